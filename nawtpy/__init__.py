@@ -1,0 +1,35 @@
+"""Navigated weighting: inverse probability weighting tuned to the estimand.
+
+Katsumata (2020), "Navigated Weighting to Improve Inverse Probability Weighting
+for Missing Data Problems and Causal Inference", arXiv:2005.10998.
+"""
+
+from . import datasets, nawtilus
+from ._bootstrap import BootstrapResults
+from ._effect import Effect
+from ._errors import InputError, NAWTWarning, NoSolutionError
+from ._model import NAWT
+from ._results import JTest, NAWTResults
+from ._tables import Table, format_table
+
+__version__ = "0.1.0"
+
+nawt = NAWT
+from_formula = NAWT.from_formula
+
+__all__ = [
+    "NAWT",
+    "BootstrapResults",
+    "Effect",
+    "InputError",
+    "JTest",
+    "NAWTResults",
+    "NAWTWarning",
+    "NoSolutionError",
+    "Table",
+    "datasets",
+    "format_table",
+    "from_formula",
+    "nawt",
+    "nawtilus",
+]

@@ -1,0 +1,79 @@
+"""Checks of single arguments, each with an error that names the way out."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from ._errors import InputError, listing, suggestion
+
+
+def choice(value: Any, argument: str, options: Collection[str]) -> str:
+    """Return the option that a value spells, in any letter case."""
+    for option in options:
+        if isinstance(value, str) and value.lower() == option.lower():
+            return option
+    raise InputError(
+        f"{argument} must be one of {listing(options, 12)}, not {value!r}."
+        + suggestion(value, options)
+    )
+
+
+def whole(value: Any, argument: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(
+            f"{argument} must be a whole number of at least {least}, not {value!r}."
+        )
+    return int(value)
+
+
+def flag(value: Any, argument: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def power(value: Any, argument: str) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Real)
+        or not 0 <= float(value) < np.inf
+    ):
+        raise InputError(
+            f"{argument} is the power of the score in the weighting function and must "
+            f"be a finite number of at least 0, not {value!r}."
+        )
+    return float(value)
+
+
+def powers(values: Any, argument: str) -> tuple[float, ...]:
+    listed = (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else []
+    )
+    if not listed:
+        raise InputError(f"{argument} must be a list of numbers, such as [0, 2, 4].")
+    return tuple(dict.fromkeys(power(value, f"Each of {argument}") for value in listed))
+
+
+def significance(alpha: Any) -> float:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise InputError(
+            f"Here alpha is the significance level, between 0 and 1 (0.05 gives a 95% "
+            f"interval), not {alpha!r}. The power of the weighting function, also called "
+            "alpha, is set in from_formula(..., alpha=2)."
+        )
+    return float(alpha)
+
+
+def refuse_unknown(
+    given: Iterable[str], known: Collection[str], where: str, aliases: Mapping[str, str]
+) -> None:
+    """Raise TypeError for the first unknown keyword; `aliases` has hints for some."""
+    for name in given:
+        if name not in known:
+            hint = f" {aliases[name]}" if name in aliases else suggestion(name, known)
+            hint = hint or f" It takes {listing(known, 20) or 'none'}."
+            raise TypeError(f"{where} has no option {name!r}.{hint}")

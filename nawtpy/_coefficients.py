@@ -1,0 +1,217 @@
+"""The statsmodels side of the results: the coefficients and tests on them.
+
+Every member inherited from statsmodels is either right for a pseudo-likelihood
+or says why it does not apply.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from ._core.arrays import Array
+from ._core.equations import coefficient_spread
+from ._core.problem import Fit
+from ._data._patsy import constraints
+from ._errors import InputError
+from ._likelihood import PseudoLikelihood
+from ._record import Record
+
+
+def _does_not_apply(name: str, reason: str) -> property:
+    def refuse(self: object) -> NoReturn:
+        raise AttributeError(f"{name} does not apply to NAWT: {reason}")
+
+    return property(refuse, doc=f"Does not apply: {reason}")
+
+
+_NO_CRITERION = (
+    "a pseudo-likelihood is not a likelihood, and its scale changes with alpha. "
+    "Compare models by balance() and compare()."
+)
+_NO_OUTER_PRODUCT = (
+    "the outer product of the scores is the variance only under a true likelihood. "
+    "Use bse and cov_params()."
+)
+
+
+class CoefficientResults(GenericLikelihoodModelResults):
+    """Base of `NAWTResults`."""
+
+    def __init__(self, model: PseudoLikelihood, record: Record, fit: Fit | None):
+        self.model, self._record, self._fitted = model, record, fit
+        self._cache: dict[str, Any] = {}
+        self.endog, self.exog, self.nobs = model.endog, model.exog, model._about.nobs
+        self.df_model, self.df_resid = model.df_model, model.df_resid
+        self.k_constant, self.scale = model.k_constant, 1.0
+        self.cov_type, self.converged = record.covariance.kind, record.converged
+        self.use_t = bool(np.isfinite(record.inference.df[0]))
+        self.mle_retvals = {
+            "converged": self.converged,
+            "iterations": max(fitted.iterations for fitted in record.models),
+        }
+
+    @property
+    def _fit(self) -> Fit:
+        self.model._rows()
+        assert self._fitted is not None
+        return self._fitted
+
+    def _labelled(self, values: Array) -> pd.Series:
+        names = self.model.exog_names
+        return pd.Series(values[: len(names)], names, copy=True)
+
+    @property
+    def params(self) -> pd.Series:
+        """The score model's coefficients."""
+        return self._labelled(self._record.inference.estimates)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._labelled(self._record.inference.se)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each coefficient over its standard error."""
+        return self._labelled(self._record.inference.statistics)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values of the coefficients."""
+        return self._labelled(self._record.inference.pvalues)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as `cov_params()`: there is no scale to take out."""
+        names = self.model.exog_names
+        cov = self._record.inference.cov[: len(names), : len(names)]
+        return pd.DataFrame(cov, names, names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficients' intervals at the significance level `alpha`."""
+        names = self.model.exog_names
+        return pd.DataFrame(self._record.inference.intervals(alpha)[: len(names)], names)
+
+    def _plain(self, df: float = np.inf) -> LikelihoodModelResults:
+        """Return the estimates as bare arrays, which statsmodels' tests expect."""
+        cov = self.normalized_cov_params.to_numpy()
+        plain = LikelihoodModelResults(
+            self.model, self.params.to_numpy(), cov, use_t=self.use_t
+        )
+        plain.df_resid = df if self.use_t else self.df_resid
+        return plain
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the coefficients' covariance, or that of some combinations of them."""
+        if all(argument is None for argument in (r_matrix, column, scale, cov_p, other)):
+            return self.normalized_cov_params
+        if column is not None and np.asarray(column).dtype.kind in "UO":
+            return self.normalized_cov_params.loc[column, column]
+        return self._plain().cov_params(r_matrix, column, scale, cov_p, other)
+
+    def _hypothesis(self, r_matrix: Any) -> tuple[Array, Array, LikelihoodModelResults]:
+        """A t or F test takes the fewest degrees of freedom among its coefficients."""
+        r, q = constraints(r_matrix, self.model.exog_names)
+        df = self._record.inference.df[: r.shape[1]][r.any(axis=0)].min(initial=np.inf)
+        return r, q, self._plain(float(df))
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one by one, as in ``t_test("age = educ")``."""
+        r, q, plain = self._hypothesis(r_matrix)
+        return plain.t_test(
+            (r, q), cov_p=None if cov_p is None else np.asarray(cov_p), use_t=use_t
+        )
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool | None = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly, as in ``wald_test("age = 0, educ = 0")``."""
+        r, q, plain = self._hypothesis(r_matrix)
+        cov_p = None if cov_p is None else np.asarray(cov_p)
+        if invcov is None:
+            # statsmodels takes a pseudo-inverse, which drops directions on a small scale.
+            se = np.sqrt(np.diag(plain.cov_params(r, cov_p=cov_p)))
+            se = np.where(se > 0, se, 1.0)
+            r, q = r / se[:, None], q / se
+        return plain.wald_test(
+            (r, q), cov_p, invcov, use_f, df_constraints, scalar is not False
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term's coefficients jointly, in both score models where there are two."""
+        terms, identity = np.array(self.model._terms), np.eye(self.model.nparams)
+        tests = [
+            (term, identity[terms == term]) for term in dict.fromkeys(self.model._terms)
+        ]
+        if skip_single:
+            tests = [test for test in tests if len(test[1]) > len(self._record.models)]
+        for part in combine_terms or ():
+            tests.append((part, identity[np.char.find(terms, part) >= 0]))
+            if not len(tests[-1][1]):
+                raise InputError(f"combine_terms: no term of the model contains {part!r}.")
+        rows = {}
+        for name, hypothesis in [*tests, *(extra_constraints or ())]:
+            test = self.wald_test(hypothesis, scalar=scalar)
+            df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
+            rows[name] = [test.statistic, float(test.pvalue), *df]
+        columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    @property
+    def covjhj(self) -> Array:
+        """The HC0 sandwich covariance, whatever `cov_type` is."""
+        return coefficient_spread(self._fit).cov
+
+    aic = _does_not_apply("aic", _NO_CRITERION)
+    bic = _does_not_apply("bic", _NO_CRITERION)
+    covjac = _does_not_apply("covjac", _NO_OUTER_PRODUCT)
+    bsejac = _does_not_apply("bsejac", _NO_OUTER_PRODUCT)
+
+    def get_prediction(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Does not apply: NAWT's scores are tuned for weighting, not for prediction."""
+        raise NotImplementedError(
+            "NAWT's scores are tuned for weighting and may be far off where omega is "
+            "small, so intervals for them would mislead. Use predict() for the scores."
+        )
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Does not apply: it would compare scores, not effects."""
+        raise NotImplementedError(
+            "t_test_pairwise would compare the levels' propensity coefficients, not "
+            "their effects. If that is what you want, write the contrast in t_test()."
+        )
+
+    def get_nlfun(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Does not apply: statsmodels leaves it unimplemented."""
+        raise NotImplementedError(
+            "statsmodels does not implement get_nlfun. For the standard error of your "
+            "own statistic, use bootstrap(statistic=...)."
+        )

@@ -1,0 +1,50 @@
+"""Array helpers for working through the rows in cache-sized chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+# Values in each per-row temporary: small enough to stay in cache, large enough
+# to hide the interpreter's overhead.
+CHUNK = 8192
+
+
+def chunks(n: int, batch: int = 1) -> Iterator[slice]:
+    """Cut n rows into slices, shorter ones the more replicates share them."""
+    size = max(CHUNK // batch, 256)
+    return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+def grams(x: Array, weights: Array) -> Array:
+    """Return sum_i w_i x_i x_i' for each row of weights: (B, k, k)."""
+    k = len(x)
+    if len(weights) < k:
+        return np.stack([(x * w) @ x.T for w in weights])
+    # With many replicates, one matrix product over the column pairs serves all.
+    pairs = (x[:, None, :] * x).reshape(k * k, -1)
+    return (weights @ pairs.T).reshape(-1, k, k)
+
+
+def ones(n: int) -> Array:
+    """Return n read-only ones that take no memory."""
+    return np.broadcast_to(1.0, (n,))
+
+
+def safe_exp(x: Array) -> Array:
+    """Return exp(x), kept finite so that a zero factor still gives zero."""
+    bounded = np.minimum(x, 700.0)
+    return np.exp(bounded, out=bounded)
+
+
+def probabilities(log_odds: Array) -> tuple[Array, Array]:
+    """Return p and 1 - p, each to full relative precision."""
+    q = safe_exp(-log_odds)
+    p = 1.0 / (1.0 + q)
+    q *= p
+    return p, q

@@ -1,0 +1,130 @@
+"""Bootstrap replicates.
+
+A resample is a vector of counts, so replicates are weighted fits of the same
+matrix and many are solved at once, starting from the full-sample estimate. Any
+replicate that this leaves unverified is refitted from scratch on its own rows,
+exactly as a user would refit it. So is every replicate of a method that makes
+choices from the data (a mixture, GMM, a rule for alpha).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._errors import NoSolutionError
+from .arrays import Array
+from .effects import Means, Outcome
+from .problem import Fit, Spec
+from .selection import fit_model
+from .solver import maximize, pseudo_likelihood
+from .weights import arm_weights, normalise
+
+# Steps allowed from the warm start before a replicate is refitted on its own.
+_WARM_STEPS = 25
+# The most replicates in a batch, and the most values in one of its arrays.
+_BATCH, _BATCH_VALUES = 64, 2**21
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """Everything a worker needs to make replicates."""
+
+    fit: Fit
+    #: The specification as the user gave it, before any choice of alpha.
+    spec: Spec
+    #: The outcome that the choice of alpha looks at.
+    y: Array | None
+    #: Cluster codes 0..G-1; None resamples rows.
+    groups: Array | None
+    outcome: Outcome | None = None
+    #: Called with a resample's row positions and final weights.
+    statistic: Callable[[Array, Array], Array] | None = None
+    #: How many values the statistic returns.
+    width: int = 0
+
+    @property
+    def batch_size(self) -> int:
+        """Depends on the problem alone, so that a seed fixes every digit."""
+        problem = self.fit.problem
+        largest = max(len(problem), len(problem.design) ** 2)
+        return int(np.clip(_BATCH_VALUES // largest, 1, _BATCH))
+
+    def run(self, seed: np.random.SeedSequence, size: int) -> Array:
+        """Return one row per replicate: coefficients, then means, then the statistic.
+
+        A replicate with no solution is all NaN. A coefficient that a resample
+        does not identify is NaN on its own.
+        """
+        fit, counts = self.fit, self._counts(np.random.default_rng(seed), size)
+        n_coefs = fit.working.size
+        n_means = 0 if self.outcome is None else len(fit.estimand.arms)
+        table = np.full((size, n_coefs + n_means + self.width), np.nan)
+        solved, working = self._solve_together(counts)
+        if len(solved):
+            raw = fit.problem.design.to_raw(working.transpose(0, 2, 1))
+            table[solved, :n_coefs] = raw.transpose(0, 2, 1).reshape(len(solved), -1)
+        if len(solved) and self.outcome is not None:
+            means = Means(fit, self.outcome).solve(working, counts[solved] * fit.problem.s)
+            table[solved, n_coefs : n_coefs + n_means] = means
+        if self.statistic is not None:
+            for i, coefs in zip(solved, working, strict=True):
+                rows = _rows(counts[i])
+                weights = normalise(arm_weights(fit.moved(coefs))[:, rows])
+                table[i, n_coefs + n_means :] = self.statistic(rows, weights)
+        for i in np.flatnonzero(np.isnan(table[:, : n_coefs + n_means]).any(1)):
+            table[i] = self._refit(_rows(counts[i]))
+        return table
+
+    def _counts(self, rng: np.random.Generator, size: int) -> Array:
+        units = len(self.fit.problem) if self.groups is None else self.groups.max() + 1
+        counts = np.empty((size, units))
+        for row in counts:
+            row[:] = np.bincount(rng.integers(units, size=units), minlength=units)
+        return counts if self.groups is None else counts[:, self.groups]
+
+    def _solve_together(self, counts: Array) -> tuple[Array, Array]:
+        """Return which replicates were verified, and their working coefficients."""
+        fit, problem = self.fit, self.fit.problem
+        working = np.repeat(fit.working[None], len(counts), axis=0)
+        fixed = self.spec.method in ("score", "cb") and self.spec.alpha == fit.spec.alpha
+        verified = np.full(len(counts), fixed)
+        for model in range(len(fit.models) if fixed else 0):
+            objective = pseudo_likelihood(
+                fit.weighting(model),
+                problem.design,
+                problem.t,
+                counts * problem.score_weights,
+            )
+            solution = maximize(objective, problem.design, working[:, model], _WARM_STEPS)
+            working[:, model] = solution.coefs
+            verified &= solution.verified
+        return np.flatnonzero(verified), working[verified]
+
+    def _refit(self, rows: Array) -> Array | float:
+        y = None if self.y is None else self.y[rows]
+        try:
+            fit = fit_model(self.fit.problem.resample(rows), self.spec, y)[0]
+            parts = [self._comparable(fit)]
+            if self.outcome is not None:
+                parts.append(Means(fit, self.outcome.resample(rows)).estimate())
+        except NoSolutionError:
+            return np.nan
+        if self.statistic is not None:
+            parts.append(self.statistic(rows, normalise(arm_weights(fit))))
+        return np.concatenate(parts)
+
+    def _comparable(self, fit: Fit) -> Array:
+        """Return a refit's coefficients where they mean what the full sample's do."""
+        design, full = fit.problem.design, self.fit.problem.design
+        coefs = np.full((len(fit.models), len(fit.problem.x)), np.nan)
+        coefs[:, design.kept] = [model.coefs for model in fit.models]
+        newly_lost = np.isin(design.dropped, full.kept)
+        coefs[:, design.null[newly_lost].any(axis=0)] = np.nan
+        return coefs[:, full.kept].ravel()
+
+
+def _rows(counts: Array) -> Array:
+    return np.repeat(np.arange(len(counts)), counts.astype(int))

@@ -1,0 +1,51 @@
+"""Rows whose group the covariates predict without error.
+
+Such rows have a score of exactly 0 or 1 under every weighting, at an infinite
+coefficient. Whether the estimate survives that depends on the estimand.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .arrays import Array
+from .design import Design
+
+# Log-odds of its own group beyond which a row may be one of them.
+_SATURATED = 8.0
+# A margin below this, on a direction of unit mean square, is rounding error.
+_MARGIN = 1e-6
+
+
+def sides(direction: Array, x: Array) -> Array:
+    """Return -1 or 1 where a direction drives the score to 0 or 1, else 0."""
+    margin = direction @ x
+    return np.where(np.abs(margin) > _MARGIN, np.sign(margin), 0.0)
+
+
+def find_direction(x: Array, t: Array, s: Array, eta: Array) -> Array | None:
+    """Return a direction that separates some rows and leaves the rest alone.
+
+    `eta` is the linear predictor of a logistic fit that has run off. Its part
+    that the unsaturated rows cannot see is the candidate. The candidate is
+    checked on every row, so what is returned is a proof of separation.
+    """
+    sign, used = 2.0 * t - 1.0, s > 0
+    ordinary = used & (sign * eta < _SATURATED)
+    while True:
+        null = Design.build(x, 1.0 * ordinary).null if ordinary.any() else np.eye(len(x))
+        if not len(null):
+            return None
+        free = Design.build(null @ x, 1.0 * used)
+        if not len(free):
+            return None
+        z = free.columns * used
+        part = free.to_raw(free.invert(z @ z.T) @ (z @ eta)) @ null[free.kept]
+        direction = part / np.sqrt(np.mean((part @ x)[used] ** 2))
+        side = sides(direction, x)
+        wrong = used & (side == -sign)
+        if not wrong.any():
+            return direction if side[used].any() else None
+        if ordinary[wrong].all():
+            return None
+        ordinary |= wrong

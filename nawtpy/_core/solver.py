@@ -1,0 +1,138 @@
+"""A safeguarded Newton search for a finite local maximum, in batches.
+
+The objective need not be concave and its gradient also vanishes at infinity, so
+a small gradient proves nothing. A maximum is *verified* when the Hessian is
+negative definite and the Newton step moves no row's linear predictor.
+
+Steps are judged from the gradient and Hessian at both of their ends. That needs
+no hypergeometric function, and it still resolves a direction whose gain is far
+below the rounding error of the objective itself.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, chunks, grams
+from .design import Design
+from .weightings import Weighting
+
+#: Maps (coefficients, which replicates they belong to) to the gradients, (B, k),
+#: and minus the Hessians, (B, k, k).
+Objective = Callable[[Array, Array], tuple[Array, Array]]
+
+#: Steps after which a search that has not settled counts as running off.
+PATIENCE = 200
+#: Curvature below this share of the largest one seen is rounding error.
+FLAT = 3e-13
+# The step that passes this test is still taken, so the error left is its square.
+_NEGLIGIBLE = 1e-6
+# Below this the quadratic model is exact enough to need no check.
+_TRUSTED = 1e-3
+# A step moves a row's linear predictor by at most _CAP + _GROWTH * |predictor|:
+# short where scores respond, long in the tails where they do not.
+_CAP, _GROWTH = 2.0, 0.5
+
+
+@dataclass(frozen=True)
+class Solution:
+    coefs: Array
+    verified: Array
+    iterations: Array
+
+
+def pseudo_likelihood(
+    weighting: Weighting, design: Design, t: Array, weights: Array
+) -> Objective:
+    """Return the objective of a weighting, with a row of weights per replicate."""
+    k, n = design.columns.shape
+
+    def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
+        batch = len(coefs)
+        own = weights if batch == len(weights) else weights[which]
+        gradient, hessian = np.zeros((batch, k)), np.zeros((batch, k, k))
+        for rows in chunks(n, batch):
+            x, s = design.columns[:, rows], own[:, rows]
+            score, curvature = weighting.derivatives(coefs @ x, t[rows])
+            score *= s
+            curvature *= s
+            gradient += score @ x.T
+            hessian += grams(x, curvature)
+        return gradient, hessian
+
+    return evaluate
+
+
+def maximize(
+    objective: Objective, design: Design, start: Array, limit: int = PATIENCE
+) -> Solution:
+    """Climb from each row of `start` for at most `limit` steps."""
+    result = Solution(start.copy(), np.zeros(len(start), bool), np.zeros(len(start), int))
+    live = np.arange(len(start))
+    coefs, damping, largest = start, np.ones(len(start)), np.zeros(len(start))
+    # Overflow marks a trial step as too long; it is handled, not reported.
+    with np.errstate(all="ignore"):
+        gradient, hessian = objective(coefs, live)
+        for iteration in range(limit + 1):
+            step, curvatures = _newton_step(gradient, hessian, design.whitener)
+            sizes = np.abs(curvatures)
+            largest = np.maximum(largest, sizes.max(1))
+            resolved = sizes.min(1) > FLAT * largest
+            movement = np.abs(step) @ design.reach
+            settled = ~(movement > _NEGLIGIBLE)
+            done = settled | ~resolved | (iteration == limit)
+            if done.any():
+                verified = settled & resolved & (curvatures[:, 0] > 0)
+                final = np.where(verified[:, None], coefs + step, coefs)
+                result.coefs[live[done]] = final[done]
+                result.verified[live[done]] = verified[done]
+                result.iterations[live[done]] = iteration
+                if done.all():
+                    break
+                state = live, coefs, gradient, hessian, step, movement, damping, largest
+                live, coefs, gradient, hessian, step, movement, damping, largest = (
+                    array[~done] for array in state
+                )
+            length = damping * _longest(design, coefs, step, movement)
+            step *= length[:, None]
+            trial = objective(coefs + step, live)
+            good = _climbs(step, gradient, hessian, *trial)
+            good |= length * movement < _TRUSTED
+            coefs = np.where(good[:, None], coefs + step, coefs)
+            gradient = np.where(good[:, None], trial[0], gradient)
+            hessian = np.where(good[:, None, None], trial[1], hessian)
+            damping = np.where(good, 1.0, damping * 0.4)
+    return result
+
+
+def _newton_step(gradient: Array, hessian: Array, whitener: Array) -> tuple[Array, Array]:
+    """Return an uphill step and the curvatures; a wrong-signed one is flipped."""
+    whitened = whitener.T @ hessian @ whitener
+    whitened[~np.isfinite(whitened).all(axis=(1, 2))] = 0.0
+    curvatures, axes = np.linalg.eigh(whitened)
+    axes = whitener @ axes
+    along = (gradient[:, None, :] @ axes)[:, 0] / np.abs(curvatures)
+    return (axes @ along[:, :, None])[:, :, 0], curvatures
+
+
+def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Array:
+    """Return the share of each step that respects the cap."""
+    excess = np.ones(len(coefs))
+    long = np.flatnonzero(movement > _CAP)
+    if len(long):
+        coefs, step = coefs[long] * _GROWTH, step[long]
+        for rows in chunks(design.columns.shape[1], len(long)):
+            x = design.columns[:, rows]
+            ratio = np.abs(step @ x) / (_CAP + np.abs(coefs @ x))
+            excess[long] = np.maximum(excess[long], ratio.max(1))
+    return 1.0 / excess
+
+
+def _climbs(step: Array, g0: Array, h0: Array, g1: Array, h1: Array) -> Array:
+    """Whether the trapezoid rule and its cubic correction both find a gain."""
+    trapezoid = ((g0 + g1) * step).sum(1) / 2
+    correction = (step[:, None, :] @ (h1 - h0) @ step[:, :, None])[:, 0, 0] / 12
+    return trapezoid + np.minimum(correction, 0.0) > 1e-4 * (g0 * step).sum(1)

@@ -1,0 +1,1 @@
+"""The one place where data enter: frames and formulas in, clean arrays out."""

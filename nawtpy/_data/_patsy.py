@@ -1,0 +1,232 @@
+"""Every use of patsy: term algebra, contrast coding, labels and built-ins.
+
+Patsy decides which columns a formula has and what they are called. It never
+sees the rows: it gets stand-ins that carry only each factor's levels or width.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import patsy
+import patsy.builtins
+from patsy.categorical import _CategoricalBox
+from patsy.desc import Evaluator
+from patsy.parse_formula import parse_formula
+from patsy.util import SortAnythingKey
+
+from .._core.arrays import Array
+from .._errors import InputError, warn
+
+MAX_COLUMNS = 2000
+BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+
+#: A term is the positions of its factors; () is the intercept.
+Term = tuple[int, ...]
+#: One factor's part in a column: which of its columns, or a value per level.
+Part = tuple[int, int | Array]
+
+
+def label(python: str) -> str:
+    """Space an expression as patsy does in column names."""
+    return str(patsy.EvalFactor(python).name())
+
+
+def unbox(value: Any) -> tuple[Any, Any, Any] | None:
+    """Return the data, contrast and levels of a `C(...)`; None for anything else."""
+    if isinstance(value, _CategoricalBox):
+        return value.data, value.contrast, value.levels
+    return None
+
+
+def sort_levels(levels: Sequence[Any]) -> list[Any]:
+    try:
+        return sorted(levels)
+    except TypeError:
+        return sorted(levels, key=SortAnythingKey)
+
+
+def new_transform(function: Any) -> Any:
+    """Return a fresh state for `bs`, `center` and their like; None for a plain function."""
+    factory = getattr(function, "__patsy_stateful_transform__", None)
+    return None if factory is None else factory()
+
+
+def namespace_of(environment: Any) -> Mapping[str, Any] | None:
+    return environment.namespace if isinstance(environment, patsy.EvalEnvironment) else None
+
+
+def constraints(hypothesis: Any, names: list[str]) -> tuple[Array, Array]:
+    """Return R and q of a linear hypothesis R b = q, in any form statsmodels takes."""
+    try:
+        parsed = patsy.DesignInfo(names).linear_constraint(hypothesis)
+    except (patsy.PatsyError, ValueError) as error:
+        raise InputError(
+            f"Cannot read the hypothesis: {error}\nThe coefficients are {names}."
+        ) from None
+    return parsed.coefs, parsed.constants[:, 0]
+
+
+def too_wide(count: str, cause: str = "") -> InputError:
+    return InputError(
+        f"The design would have {count} columns; the limit is {MAX_COLUMNS:,}.{cause} "
+        "Remove or coarsen terms: an identifier is not a covariate."
+    )
+
+
+def expand(skeleton: str, labels: Sequence[str], has_dot: bool) -> list[Term]:
+    """Expand a right side in which factor i is written `f<i>`."""
+    try:
+        tree = parse_formula(skeleton).args[-1]
+        algebra = _Algebra(labels, has_dot)
+        for node in reversed(list(_nodes(tree))):
+            algebra.add(node)
+        result = algebra.eval(tree)
+    except patsy.PatsyError as error:
+        if "numbers besides" in error.message:
+            raise InputError(
+                "Outside I(), the signs + - * / combine terms and take no numbers but "
+                "0 and 1. For arithmetic write I(income / 1000)."
+            ) from None
+        raise InputError(
+            f"Cannot read the formula's terms ({error.message}). Join terms with +, "
+            "as in 'age + educ', and put arithmetic inside I()."
+        ) from None
+    terms = [_positions(term) for term in result.terms]
+    return terms if result.intercept_removed else [(), *terms]
+
+
+def _positions(term: Any) -> Term:
+    return tuple(int(factor.code[1:]) for factor in term.factors)
+
+
+def _nodes(tree: Any) -> Iterator[Any]:
+    """Yield each operator before its operands. An exponent is not an operand."""
+    stack = [tree]
+    while stack:
+        node = stack.pop()
+        yield node
+        stack.extend(node.args[:1] if node.type == "**" else node.args)
+
+
+class _Algebra(Evaluator):
+    """Patsy's evaluator, run from the leaves up with a look at each step.
+
+    That keeps a long sum from exhausting the stack, and lets a product be refused
+    before it is multiplied out.
+    """
+
+    def __init__(self, labels: Sequence[str], has_dot: bool):
+        super().__init__()
+        self.labels, self.has_dot = labels, has_dot
+        self.done: dict[int, Any] = {}
+
+    def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
+        return self.done[id(tree)]
+
+    def add(self, node: Any) -> None:
+        if node.type == "**":
+            self._check_power(self.eval(node.args[0]).terms, node.args[1])
+        elif len(node.args) == 2:
+            self._check_pair(node.type, *(self.eval(arg).terms for arg in node.args))
+        self.done[id(node)] = result = super().eval(node)
+        if len(result.terms) > MAX_COLUMNS:
+            raise too_wide(f"at least {len(result.terms):,}")
+
+    def _name(self, term: Any) -> str:
+        return ":".join(self.labels[i] for i in _positions(term))
+
+    def _check_power(self, terms: Sequence[Any], exponent: Any) -> None:
+        text = getattr(exponent.token, "extra", None)
+        if len(terms) == 1 and exponent.type != "ONE":
+            name, power = self._name(terms[0]), text if exponent.type == "NUMBER" else "2"
+            raise InputError(
+                f"Outside I(), a power crosses terms, so {name}^{power} would mean just "
+                f"{name}. For the power, write I({name}^{power})."
+            )
+        if exponent.type == "NUMBER" and str(text).isdigit():
+            orders = range(1, min(int(str(text)), len(terms)) + 1)
+            count = sum(math.comb(len(terms), order) for order in orders)
+            if count > MAX_COLUMNS:
+                raise too_wide(f"at least {count:,}")
+
+    def _check_pair(self, operator: str, left: Sequence[Any], right: Sequence[Any]) -> None:
+        if operator in "*:" and len(left) * len(right) > 2 * MAX_COLUMNS:
+            raise too_wide(f"some {len(left) * len(right):,}")
+        if operator in "*:" and len(left) == 1 and left == right:
+            name = self._name(left[0])
+            warn(
+                f"{name}{operator}{name} means just {name}. For its square, write "
+                f"I({name}^2)."
+            )
+        if operator == "-" and right and not self.has_dot and not set(left) & set(right):
+            name = self._name(right[0])
+            warn(
+                f"'- {name}' removes a term that the formula does not have, so it does "
+                f"nothing. For a difference, write I(x - {name})."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class _StandIn:
+    """A patsy factor with no rows behind it."""
+
+    label: str
+    position: int
+    value: Any
+    origin = None
+
+    def name(self) -> str:
+        return self.label
+
+    def memorize_passes_needed(self, state: Any, environment: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        return self.value
+
+
+def code(
+    terms: Sequence[Term], labels: Sequence[str], shapes: Sequence[int | tuple[Any, Any]]
+) -> list[tuple[str, str, tuple[Part, ...]]]:
+    """Return each column's name, term and parts, in patsy's order.
+
+    A factor's shape is its number of columns, or its (levels, contrast).
+    """
+    values = (
+        np.zeros((1, s)) if isinstance(s, int) else _CategoricalBox([], s[1], s[0])
+        for s in shapes
+    )
+    factors = [_StandIn(labels[i], i, value) for i, value in enumerate(values)]
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [[patsy.Term([factors[i] for i in term]) for term in terms]],
+            lambda: iter([None]),
+            patsy.EvalEnvironment([]),
+        )
+    except Exception as error:  # contrasts are the user's own objects
+        names = [
+            name for name, s in zip(labels, shapes, strict=True) if not isinstance(s, int)
+        ]
+        raise InputError(
+            f"Cannot make dummies of {', '.join(names)}: {error}. Check that the "
+            "contrast and its reference level fit the levels on the rows used."
+        ) from error
+    columns = []
+    for term, subterms in info.term_codings.items():
+        for subterm in subterms:
+            choices = [
+                [(f.position, column) for column in subterm.contrast_matrices[f].matrix.T]
+                if f in subterm.contrast_matrices
+                else [(f.position, j) for j in range(info.factor_infos[f].num_columns)]
+                for f in reversed(subterm.factors)  # the first factor varies fastest
+            ]
+            columns += [(term.name(), parts[::-1]) for parts in product(*choices)]
+    return [
+        (name, *column) for name, column in zip(info.column_names, columns, strict=True)
+    ]

@@ -1,0 +1,94 @@
+"""The one mask that says which rows are used, and why the others are not."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._errors import InputError, counted, listing, warn
+from .factors import Factor, Memory
+from .layout import Value
+from .source import ALL, Rows, Source
+
+OUTSIDE, MISSING, WEIGHTLESS = "outside the subset", "with missing values", "of zero weight"
+
+
+class Mask:
+    """`refusal`, if given, makes a missing value an error and says how to go on."""
+
+    def __init__(self, source: Source, refusal: str | None):
+        self.source, self.refusal = source, refusal
+        self.keep = np.ones(len(source), bool)
+        #: Rows left out, by reason.
+        self.dropped: dict[str, int] = {}
+        #: The columns and terms whose missing values cost rows.
+        self.culprits: list[str] = []
+
+    @property
+    def rows(self) -> Rows:
+        return np.flatnonzero(self.keep) if self.dropped else ALL
+
+    def __len__(self) -> int:
+        return len(self.keep) - sum(self.dropped.values())
+
+    def drop(self, rows: Array, reason: str) -> None:
+        count = int(np.count_nonzero(rows & self.keep))
+        if count:
+            self.dropped[reason] = self.dropped.get(reason, 0) + count
+            self.keep &= ~rows
+
+    def drop_missing(self, gaps: Mapping[str, Array | None]) -> None:
+        """Drop the rows where any of some named columns is missing."""
+        found = {name: gap & self.keep for name, gap in gaps.items() if gap is not None}
+        counts = {name: int(gap.sum()) for name, gap in found.items() if gap.any()}
+        if counts and self.refusal:
+            where = ", ".join(
+                f"{name!r} ({counted(n, 'row')})" for name, n in counts.items()
+            )
+            raise InputError(f"Values are missing in {where}. {self.refusal}")
+        self.culprits += counts
+        for name in counts:
+            self.drop(found[name], MISSING)
+
+    def require_rows(self) -> None:
+        if len(self) == 0:
+            reasons = [f"{counted(n, 'row')} {why}" for why, n in self.dropped.items()]
+            hint = f" Values are missing in {listing(self.culprits)}." * bool(self.culprits)
+            raise InputError(
+                "No rows are left to fit "
+                f"({', '.join(reasons) or 'the data are empty'}).{hint}"
+            )
+
+    def evaluate(self, factors: Sequence[Factor]) -> tuple[list[Value], list[Memory]]:
+        """Evaluate factors on the rows used, dropping rows where one is undefined."""
+        lagged = [factor for factor in factors if factor.reads_neighbours]
+        if lagged and self.dropped:
+            raise InputError(
+                f"{lagged[0].label} reads neighbouring rows, and some rows are left out. "
+                "Compute it as a column of the data first."
+            )
+        while True:
+            self.require_rows()
+            rows, before = self.rows, self.keep.copy()
+            memories: list[Memory] = [{} for _ in factors]
+            values = [
+                Value.of(f, self.source, rows, m)
+                for f, m in zip(factors, memories, strict=True)
+            ]
+            gaps = {}
+            for factor, value in zip(factors, values, strict=True):
+                if value.undefined is not None:
+                    gaps[factor.label] = np.zeros(len(before), bool)
+                    gaps[factor.label][rows] = value.undefined
+            if not gaps:
+                return values, memories
+            self.drop_missing(gaps)
+            self.require_rows()
+            warn(
+                f"Dropped {counted(int(before.sum()) - len(self), 'row')} on which "
+                f"{', '.join(gaps)} is undefined (NaN)."
+            )
+            if lagged:  # a second evaluation would shift them again
+                return [value.take(self.keep[before]) for value in values], memories

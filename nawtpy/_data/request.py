@@ -1,0 +1,176 @@
+"""What the user handed over, lined up but not yet masked or evaluated."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import Array
+from .._errors import InputError
+from . import _patsy
+from .factors import Factor
+from .formula import Formula, caller_names
+from .source import ALL, Rows, Source, as_series
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """The options that concern the data, as the user gave them."""
+
+    outcome: Any = None
+    sample_weights: Any = None
+    balance: str | None = None
+    treated: Any = None
+    subset: Any = None
+    missing: str = "drop"
+    eval_env: Any = None
+
+
+@dataclass(frozen=True)
+class Request:
+    source: Source
+    formula: Formula
+    balance: Formula | None
+    #: Each of these two reads one column of the source.
+    outcome: Factor | None
+    weights: Factor | None
+    treated: Any
+    subset: Array | None
+    missing: str
+
+    @classmethod
+    def of_formula(cls, formula: str, data: Any, options: DataOptions) -> Request:
+        return cls._complete(Source.of(data), formula, options)
+
+    @classmethod
+    def of_arrays(cls, endog: Any, exog: Any, options: DataOptions) -> Request:
+        source = matrix_source(exog)
+        if not source.labelled and isinstance(endog, pd.Series | pd.DataFrame):
+            if len(endog) == len(source):
+                source = Source(source.frame.set_axis(endog.index))
+        if len(source.frame.columns) > _patsy.MAX_COLUMNS:
+            raise _patsy.too_wide(f"{len(source.frame.columns):,}")
+        response = _per_row(source, endog, "endog", ALL)
+        return cls._complete(source, Formula.of_matrix(response, source.names), options)
+
+    @classmethod
+    def _complete(
+        cls, source: Source, formula: str | Formula, options: DataOptions
+    ) -> Request:
+        subset = None if options.subset is None else source.subset(options.subset)
+        needed = ALL if subset is None else np.flatnonzero(subset)
+        outcome, weights = (
+            None if value is None else _per_row(source, value, argument, needed)
+            for argument, value in (
+                ("outcome", options.outcome),
+                ("sample_weights", options.sample_weights),
+            )
+        )
+        caller = caller_names(options.eval_env)
+        if not isinstance(formula, Formula):
+            formula = Formula.read(
+                formula,
+                "formula",
+                source,
+                caller,
+                needed,
+                lambda: _twins(source, outcome, weights),
+            )
+        request = cls(
+            source,
+            formula,
+            None,
+            outcome,
+            weights,
+            options.treated,
+            subset,
+            options.missing,
+        )
+        if options.balance is None:
+            return request
+        balance = Formula.read(
+            options.balance, "balance", source, caller, needed, request.reserved
+        )
+        return replace(request, balance=balance)
+
+    @property
+    def response(self) -> Factor:
+        assert self.formula.response is not None
+        return self.formula.response
+
+    def reserved(self) -> set[str]:
+        """Return the columns that "." never stands for."""
+        return _twins(self.source, self.outcome, self.weights) | set(self.response.columns)
+
+
+def _per_row(source: Source, value: Any, argument: str, needed: Rows) -> Factor:
+    values = source.vector(value, argument, needed)
+    if isinstance(value, str):
+        return Factor.column(value)
+    source.extras[f"<{argument}>"] = values
+    return Factor.column(f"<{argument}>", label_of(values, argument))
+
+
+def label_of(values: pd.Series, otherwise: str) -> str:
+    return values.name if isinstance(values.name, str) and values.name else otherwise
+
+
+def _twins(source: Source, *factors: Factor | None) -> set[str]:
+    names: set[str] = set()
+    for factor in filter(None, factors):
+        name = factor.columns[0]
+        names |= {name} if source.has(name) else columns_like(source, source[name])
+    return names
+
+
+def columns_like(source: Source, values: pd.Series) -> set[str]:
+    """Return the columns that values passed on their own were evidently taken from."""
+
+    def floats(series: pd.Series) -> Array:
+        return series.to_numpy(dtype=float, na_value=np.nan)
+
+    found = {str(values.name)} if source.has(str(values.name)) else set()
+    if values.dtype.kind in "biuf":
+        given = floats(values)
+        for name, column in source.frame.items():
+            if column.dtype.kind in "biuf" and np.array_equal(floats(column), given, True):
+                found.add(str(name))
+    return found
+
+
+def matrix_source(exog: Any, names: list[str] | None = None) -> Source:
+    """Return a matrix as a frame; unnamed columns get statsmodels' names."""
+    if isinstance(exog, pd.Series):
+        exog = exog.to_frame(label_of(exog, "x1"))
+    if hasattr(exog, "columns") or isinstance(exog, dict):
+        return Source.of(exog)
+    matrix = (
+        np.ma.filled(exog.astype(float), np.nan)
+        if np.ma.isMaskedArray(exog)
+        else np.asarray(exog)
+    )
+    if matrix.ndim == 1:
+        one_row = names is not None and len(names) > 1
+        matrix = matrix[None] if one_row else as_series(matrix, "exog").to_numpy()[:, None]
+    if matrix.ndim != 2 or not matrix.size:
+        raise InputError(
+            f"exog must be a matrix with a row per observation, but its shape is "
+            f"{matrix.shape}. For a formula, use from_formula."
+        )
+    if names is None:
+        names = getattr(getattr(exog, "design_info", None), "column_names", None)
+    if names is None:
+        names = [f"x{j}" for j in range(1, matrix.shape[1] + 1)]
+        constant = next(
+            (j for j, c in enumerate(matrix.T) if c[0] == 1 and (c == 1).all()), None
+        )
+        if constant is not None:
+            names = [*names[:constant], "const", *names[constant:-1]]
+    if len(names) != matrix.shape[1]:
+        raise InputError(
+            f"The new rows need the {len(names)} columns of exog, not {matrix.shape[1]}."
+        )
+    return Source(pd.DataFrame(matrix, columns=names, copy=False), labelled=False)

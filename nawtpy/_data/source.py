@@ -1,0 +1,205 @@
+"""The user's table, and per-row values passed beside it, lined up by position."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import Array
+from .._errors import InputError, counted, listing, suggestion
+
+#: Row positions; a slice stands for all rows and costs nothing.
+Rows = Array | slice
+ALL = slice(None)
+
+
+@dataclass
+class Source:
+    """A frame that is only ever read, and values aligned with it."""
+
+    frame: pd.DataFrame
+    #: Whether the index is the user's own, and so can align a Series.
+    labelled: bool = True
+    #: Per-row values from outside the frame, by name.
+    extras: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: Any) -> Source:
+        """Accept a pandas, polars or Arrow table, or a dict of columns."""
+        if isinstance(data, pd.DataFrame):
+            # A shallow copy is not moved by a later in-place sort or drop.
+            return cls(data.copy(deep=False))
+        if isinstance(data, Mapping):
+            return cls._of_columns(data)
+        if isinstance(data, np.ndarray) and data.dtype.names:
+            return cls(pd.DataFrame(data), labelled=False)
+        if hasattr(data, "get_columns"):
+            return cls._of_columns({c.name: _from_polars(c) for c in data.get_columns()})
+        if hasattr(data, "to_pandas"):
+            return cls(data.to_pandas(), labelled=False)
+        raise InputError(
+            "data must be a pandas or polars DataFrame or a dict of columns, not "
+            f"{type(data).__name__}. (A lazy frame needs .collect() first.)"
+        )
+
+    @classmethod
+    def _of_columns(cls, columns: Mapping[Any, Any]) -> Source:
+        index = next((v.index for v in columns.values() if isinstance(v, pd.Series)), None)
+        labelled = index is not None
+        if index is None:
+            name = next(iter(columns), None)
+            index = pd.RangeIndex(len(as_series(columns.get(name, []), f"Column {name!r}")))
+        empty = cls(pd.DataFrame(index=index), labelled)
+        aligned = {k: empty.align(v, f"Column {k!r}") for k, v in columns.items()}
+        return cls(pd.DataFrame(aligned).set_axis(index), labelled)
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @cached_property
+    def _labels(self) -> dict[str, list[Hashable]]:
+        labels: dict[str, list[Hashable]] = {}
+        for label in self.frame.columns.tolist():
+            labels.setdefault(_normal(str(label)), []).append(label)
+        return labels
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._labels)
+
+    def has(self, name: str) -> bool:
+        return _normal(name) in self._labels
+
+    def scratch(self) -> Source:
+        """Return a copy whose extras can grow without touching this one's."""
+        return Source(self.frame, self.labelled, dict(self.extras))
+
+    def __getitem__(self, name: str) -> Any:
+        if name in self.extras:
+            return self.extras[name]
+        labels = self._labels.get(_normal(name))
+        if labels is None:
+            raise InputError(self.no_column(name))
+        if len(labels) > 1:
+            raise InputError(
+                f"The data have {len(labels)} columns named {name!r}. Rename or drop "
+                "all but one."
+            )
+        return self.frame[labels[0]]
+
+    def no_column(self, name: str) -> str:
+        hint = suggestion(name, self.names) or f" They have {listing(self.names)}."
+        return f"The data have no column {name!r}.{hint}"
+
+    def vector(self, value: Any, argument: str, needed: Rows = ALL) -> pd.Series:
+        """Return a column given by name, or the values given, for every row."""
+        if not isinstance(value, str):
+            return self.align(value, argument, needed)
+        if not self.has(value):
+            raise InputError(f"{argument}={value!r}: {self.no_column(value)}")
+        return self[value]
+
+    def align(self, value: Any, what: str, needed: Rows = ALL) -> pd.Series:
+        """Return a copy of one value per row: a Series by index, the rest by position."""
+        if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
+            value = value.iloc[:, 0]
+        if isinstance(value, pd.Series):
+            return self.by_index(value, what, needed)
+        series = as_series(value, what)
+        if len(series) != len(self):
+            raise InputError(
+                f"{what} has {counted(len(series), 'value')}, but the data have "
+                f"{counted(len(self), 'row')}. Give one value for every row of the "
+                "data, including rows that are left out of the fit."
+            )
+        return series
+
+    def by_index(self, value: Any, what: str, needed: Rows = ALL) -> Any:
+        """Align a Series or DataFrame whose index covers the needed rows."""
+        index, positions = self.frame.index, pd.RangeIndex(len(self))
+        if value.index.equals(index):
+            return value.copy().set_axis(positions)
+        wanted = index[needed]
+        if self.labelled and value.index.equals(wanted):
+            return value.set_axis(positions[needed]).reindex(positions)
+        if not self.labelled:
+            problem = "the data have no index to match it with"
+        elif not (index.is_unique and value.index.is_unique):
+            problem = "it differs from the data's, and repeated labels cannot be matched"
+        elif value.index.nlevels != index.nlevels or value.index.dtype == bool:
+            problem = "it is of another kind than the data's"
+        elif not (found := wanted.isin(value.index)).all():
+            problem = f"it lacks the data's labels {listing(wanted[~found], 3)}"
+        else:
+            return value.reindex(index).set_axis(positions)
+        raise InputError(
+            f"{what} cannot be aligned by its index: {problem}. Make it a column of "
+            "the data, or pass .to_numpy() if its rows are in the data's order."
+        )
+
+    def subset(self, subset: Any) -> Array:
+        """Return the mask for a boolean vector or a list of index labels."""
+        if isinstance(subset, str) or callable(subset) or np.ndim(subset) == 0:
+            raise InputError(
+                "subset takes booleans or index labels, as in subset=data['age'] > 30."
+            )
+        values = as_series(subset, "subset")
+        if pd.api.types.infer_dtype(values) == "boolean":
+            return (
+                self.align(subset, "subset")
+                .astype("boolean")
+                .to_numpy(bool, na_value=False)
+            )
+        labels, index = pd.Index(values.tolist()), self.frame.index
+        unknown = labels[~labels.isin(index)]
+        if len(unknown) or not labels.is_unique and index.is_unique:
+            fault = f"lacks {listing(unknown, 3)}" if len(unknown) else "has each just once"
+            raise InputError(
+                f"subset is not boolean, so it is read as index labels, but the data's "
+                f"index {fault}. For a 0/1 marker, pass subset=(marker == 1)."
+            )
+        return np.asarray(index.isin(labels))
+
+
+def as_series(value: Any, what: str) -> pd.Series:
+    """Copy anything one-dimensional into a Series with a positional index."""
+    if isinstance(value, pd.Series):
+        return value.reset_index(drop=True)
+    name = getattr(value, "name", None)
+    if type(value).__module__.startswith("polars") and hasattr(value, "null_count"):
+        value = _from_polars(value) if len(value.shape) == 1 else value.to_numpy()
+    elif isinstance(value, list | tuple) and not (value and isinstance(value[0], list)):
+        return pd.Series(list(value))  # NumPy would turn [1, "a"] or ["a", nan] into text
+    if not isinstance(value, pd.api.extensions.ExtensionArray):
+        value = np.asanyarray(value)
+        if value.ndim == 2 and value.shape[1] == 1:
+            value = value[:, 0]
+        if value.ndim != 1:
+            raise InputError(
+                f"{what} must hold one value per row, but its shape is {value.shape}."
+            )
+        value = value if np.ma.isMaskedArray(value) else np.asarray(value)
+    return pd.Series(value, name=name, copy=True)
+
+
+def _from_polars(column: Any) -> Any:
+    """Convert without pyarrow, which polars' own `to_pandas` needs."""
+    kind = type(column.dtype).__name__
+    if kind == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    if kind == "Categorical":
+        return pd.Categorical(column.to_list())
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list(), dtype="Int64")  # to_numpy may give float32
+    return column.to_numpy()
+
+
+def _normal(name: str) -> str:
+    """An accent can be stored in two ways that look the same."""
+    return unicodedata.normalize("NFC", name)

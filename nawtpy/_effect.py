@@ -1,0 +1,167 @@
+"""An estimated effect, with its uncertainty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ._core.effects import ESTIMATORS, SCALES
+from ._core.estimands import ESTIMANDS
+from ._errors import counted
+from ._inference import Inference
+from ._saved import Saved
+from ._tables import Table
+
+# A variance that rests on fewer rows makes the normal HC0 interval too short.
+_FEW_ROWS = 20
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Effect(Saved):
+    """The effect on one outcome, as returned by `NAWTResults.effect`.
+
+    On the ratio and odds-ratio scales the interval and the p-value are formed on
+    the log scale, and `se` is the estimate times the log's standard error.
+
+    Attributes
+    ----------
+    estimand, outcome, estimator, scale, cov_type : str
+        What was estimated, and how.
+    """
+
+    estimand: str
+    outcome: str
+    estimator: str
+    scale: str
+    cov_type: str
+    _inference: Inference
+    _coefficients: list[str]
+    #: Rows used and rows dropped.
+    _rows: tuple[int, int]
+
+    @property
+    def estimate(self) -> float:
+        """Treated mean against control mean; for the AO, the average outcome."""
+        return float(SCALES[self.scale].inverse(self._inference.estimates[-1]))
+
+    @property
+    def _slope(self) -> float:
+        return self.estimate if SCALES[self.scale].multiplicative else 1.0
+
+    @property
+    def se(self) -> float:
+        """The standard error, which allows for the estimated scores."""
+        return float(self._inference.se[-1]) * self._slope
+
+    @property
+    def pvalue(self) -> float:
+        """Two-sided p-value against no effect: a difference of 0 or a ratio of 1."""
+        return float(self._inference.pvalues[-1])
+
+    @property
+    def df(self) -> float:
+        """Degrees of freedom of the t interval; infinite where there is none."""
+        return float(self._inference.df[-1])
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the (lower, upper) limits at the significance level `alpha`."""
+        lower, upper = SCALES[self.scale].inverse(self._inference.intervals(alpha)[-1])
+        return float(lower), float(upper)
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """Each arm's weighted `mean` and its standard error `se`."""
+        arms, inference = slice(len(self._coefficients), -1), self._inference
+        return pd.DataFrame(
+            {"mean": inference.estimates[arms], "se": inference.se[arms]},
+            index=[arm.name for arm in ESTIMANDS[self.estimand].arms],
+        )
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The joint covariance of the coefficients and, last, the `effect`."""
+        keep = [*range(len(self._coefficients)), -1]
+        scale = np.r_[np.ones(len(self._coefficients)), self._slope]
+        cov = self._inference.cov[np.ix_(keep, keep)] * np.outer(scale, scale)
+        names = [*self._coefficients, "effect"]
+        return pd.DataFrame(cov, names, names)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return one row: estimate, se, statistic, df, pvalue, lower and upper."""
+        statistic = float(self._inference.statistics[-1])
+        values = [
+            self.estimate,
+            self.se,
+            statistic,
+            self.df,
+            self.pvalue,
+            *self.conf_int(alpha),
+        ]
+        columns = ["estimate", "se", "statistic", "df", "pvalue", "lower", "upper"]
+        return pd.DataFrame([values], [self.estimand], columns)
+
+    def summary(self, alpha: float = 0.05) -> Table:
+        """Return a table of the effect and the arms' means."""
+        header, rows = self._table(alpha)
+        used, dropped = self._rows
+        title = (
+            f"Outcome: {self.outcome}. Estimator: {ESTIMATORS[self.estimator].label}. "
+            f"Covariance: {self.cov_type}. {counted(used, 'row')} used, {dropped:,} "
+            "dropped."
+        )
+        return Table.of(["", *header], rows, [title, *self._notes()])
+
+    def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
+        """Return the header and rows that both summaries print."""
+        inference, first = self._inference, len(self._coefficients)
+        label = self.estimand + f" ({SCALES[self.scale].label})" * (
+            self.scale != "difference"
+        )
+        effect = self.estimate, self.se, inference.statistics[-1], self.pvalue
+        rows = [inference_row(label, *effect, *self.conf_int(alpha))]
+        if ESTIMANDS[self.estimand].is_contrast:
+            limits = inference.intervals(alpha)[first:-1]
+            for (arm, mean), interval in zip(self.means.iterrows(), limits, strict=True):
+                rows.insert(
+                    1, [f"Mean, {arm}", mean["mean"], mean["se"], "", "", *interval]
+                )
+        return inference_header("estimate", np.isfinite(self.df), alpha), rows
+
+    def _notes(self) -> list[str]:
+        inference, notes = self._inference, []
+        if np.isfinite(self.df):
+            notes.append(f"The effect's t interval has {self.df:,.1f} degrees of freedom.")
+        if self.scale != "difference":
+            notes.append("The test and the interval are formed on the log scale.")
+        if self.cov_type == "HC0" and inference.rows_behind < _FEW_ROWS:
+            notes.append(
+                f"A few rows dominate the effect's variance (in effect "
+                f"{inference.rows_behind:.0f}), so this interval is likely too narrow. "
+                "Use fit(cov_type='HC3')."
+            )
+        if inference.replicates is not None:
+            nrep = len(inference.replicates) + inference.n_failed
+            notes.append(f"Intervals are percentiles of {nrep:,} bootstrap replicates.")
+        return notes + inference.failure_notes
+
+    def __repr__(self) -> str:
+        lower, upper = self.conf_int()
+        scale = f" ({SCALES[self.scale].label})" * (self.scale != "difference")
+        return (
+            f"<{self.estimand}{scale} on {self.outcome}: {self.estimate:.6g}, se "
+            f"{self.se:.6g}, 95% interval {lower:.6g} to {upper:.6g}>"
+        )
+
+
+def inference_header(first: str, use_t: bool, alpha: float) -> list[str]:
+    z = "t" if use_t else "z"
+    return [first, "std err", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def inference_row(
+    label: str, estimate: float, se: float, z: float, p: float, lower: float, upper: float
+) -> list[object]:
+    statistic = f"{z:.3f}" if abs(z) < 1000 else f"{z:.3g}"
+    return [label, estimate, se, statistic, f"{p:.3f}", lower, upper]

@@ -1,0 +1,60 @@
+"""The package's errors and warnings, and helpers for wording them."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+
+
+class InputError(ValueError):
+    """The data, a formula or an argument cannot be used as given."""
+
+
+class NoSolutionError(ValueError):
+    """No finite estimate exists for these data and this score model."""
+
+
+class NAWTWarning(UserWarning):
+    """The result stands, but something about it deserves a look."""
+
+
+def is_ours(frame: FrameType) -> bool:
+    """Whether a stack frame runs this package's code and not the user's."""
+    module = str(frame.f_globals.get("__name__"))
+    return module == "functools" or module.partition(".")[0] == __package__
+
+
+def warn(message: str, category: type[Warning] = NAWTWarning) -> None:
+    """Issue a warning that points at the user's own line."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and is_ours(frame):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_all(messages: Iterable[str]) -> None:
+    for message in messages:
+        warn(message)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Quote the first few items and count the rest."""
+    plain = [getattr(item, "item", lambda item=item: item)() for item in items]
+    shown = ", ".join(repr(item) for item in plain[:most])
+    return shown if len(plain) <= most else f"{shown} and {len(plain) - most:,} more"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return " Did you mean ...?" for the nearest known name, or nothing."""
+    folded = {str(option).strip().lower(): option for option in known}
+    close = difflib.get_close_matches(str(name).lower(), folded, n=1)
+    return f" Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def counted(number: int, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

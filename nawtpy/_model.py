@@ -1,0 +1,228 @@
+"""The model: from the user's data and options to fitted results."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from . import _explain
+from ._arguments import refuse_unknown, whole
+from ._core.arrays import Array
+from ._core.effects import Outcome
+from ._core.estimands import ESTIMANDS
+from ._core.problem import Fit, Spec
+from ._core.scores import NoOverlap, RanOff, Search
+from ._core.selection import fit_model
+from ._core.solver import PATIENCE
+from ._core.weights import effective_sizes
+from ._data.request import Request
+from ._data.sample import Description, Sample, read_sample
+from ._errors import warn, warn_all
+from ._inference import Covariance, cluster_notes, infer, read_covariance
+from ._likelihood import PseudoLikelihood
+from ._options import read_options
+from ._record import Record
+from ._results import NAWTResults
+from ._saved import Saved
+
+_NOT_FOR_FIT = {
+    "method": "There is one solver. Set the estimation method in from_formula().",
+    "disp": "fit() prints nothing, so leave it out.",
+    "groups": "Write cov_kwds={'groups': ...}.",
+    "use_t": "cov_type='HC3' and cov_type='cluster' give t intervals.",
+    **dict.fromkeys(("alpha", "estimand", "outcome"), "It is an option of from_formula()."),
+}
+
+
+class NAWT(Saved, PseudoLikelihood):
+    r"""Navigated weighting: a propensity model tuned to the estimand.
+
+    The coefficients solve :math:`\sum_i s_i (t_i - p_i)\,\omega(p_i)\,x_i = 0`,
+    where :math:`\omega` stresses the rows whose weights matter most to the
+    estimand: :math:`p^\alpha` for the ATT.
+
+    Parameters
+    ----------
+    endog : array_like
+        The treatment; for the AO, 1 where the outcome is missing.
+    exog : array_like
+        The covariates, with a constant column. `from_formula` builds both.
+    estimand : {"ATT", "ATC", "ATE", "ATEcombined", "ATO", "AO"}, default "ATT"
+        "MO" is another name for "AO", the average of a partly missing outcome.
+    alpha : float, "adaptive" or "entropy", default 2
+        The power; 0 is standard IPW. The two rules choose among `alpha_grid`.
+    alpha_grid : sequence of float, default (0, 2, 4)
+    method : {"score", "cb", "both", "gmm"}, default "score"
+        Power weighting, exact covariate balancing, a mixture of the two, or
+        over-identified GMM on both sets of conditions.
+    twostep : bool, default True
+        False gives continuously updating GMM, under "gmm" or "both".
+    balance : str, optional
+        Right-side formula of the terms that "gmm" balances; by default the model's.
+    omega : callable, optional
+        A weighting function in place of ``p ** alpha``, written for the ATT. Like
+        the power, it is mirrored for the treated arm's model.
+    link : {"logit", "probit"}, default "logit"
+    outcome, sample_weights : str or array_like, optional
+        A column name or one value per row.
+    treated : optional
+        The treated level, where the treatment is not 0/1 or boolean.
+    subset : array_like, optional
+        Booleans or index labels of the rows to use.
+    missing : {"drop", "raise"}, default "drop"
+    eval_env : dict, int or patsy.EvalEnvironment, optional
+        Where a formula's other names come from; by default the caller.
+    """
+
+    def __init__(self, endog: Any, exog: Any, **options: Any):
+        spec, data_options = read_options(options)
+        sample, about = read_sample(
+            Request.of_arrays(endog, exog, data_options), ESTIMANDS[spec.estimand]
+        )
+        self._set_up(spec, about, sample)
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **options: Any) -> NAWT:
+        """Create a model from an R or patsy formula.
+
+        Parameters
+        ----------
+        formula : str
+            As in ``"treat ~ age + I(age^2) + factor(region)"``. It is evaluated
+            as Python, so it must come from a source you trust.
+        data : DataFrame or dict
+            A pandas or polars frame, or a dict of columns. It is never changed.
+        **options
+            See `NAWT`.
+        """
+        spec, data_options = read_options(options)
+        sample, about = read_sample(
+            Request.of_formula(formula, data, data_options), ESTIMANDS[spec.estimand]
+        )
+        return cls._of(spec, about, sample)
+
+    @classmethod
+    def _of(
+        cls,
+        spec: Spec,
+        about: Description,
+        sample: Sample | None,
+        kept: Array | None = None,
+    ) -> NAWT:
+        model = cls.__new__(cls)
+        model._set_up(spec, about, sample, kept)
+        return model
+
+    def _solve(self, search: Search | None = None) -> tuple[Fit, tuple[float, ...]]:
+        sample = self._rows()
+        try:
+            return fit_model(sample.problem, self._spec, sample.y, search)
+        except (RanOff, NoOverlap) as error:
+            raise _explain.no_solution(error, self._spec, sample, self._about) from None
+
+    def _settle(self) -> Fit:
+        return self._solve()[0]
+
+    def fit(
+        self,
+        start_params: Any = None,
+        maxiter: int = PATIENCE,
+        cov_type: str = "HC0",
+        cov_kwds: dict[str, Any] | None = None,
+        **unknown: Any,
+    ) -> NAWTResults:
+        """Fit the score model by Newton's method.
+
+        Parameters
+        ----------
+        start_params : array_like, optional
+            Where to start. By default, or if they lead to no maximum, the search
+            starts from the logistic regression.
+        maxiter : int, default 200
+            The most Newton steps to take from there.
+        cov_type : {"HC0", "HC3", "cluster", "bootstrap"}, default "HC0"
+            The paper's sandwich, its leave-one-out form for small or heavy-tailed
+            samples, the cluster sandwich, or the bootstrap.
+        cov_kwds : dict, optional
+            "cluster" needs ``groups``. "bootstrap" takes ``nrep``, ``seed``,
+            ``groups``, ``n_jobs`` and ``progress``, as in `NAWTResults.bootstrap`.
+
+        Raises
+        ------
+        NoSolutionError
+            Where no finite estimate exists.
+        """
+        refuse_unknown(
+            unknown,
+            ("start_params", "maxiter", "cov_type", "cov_kwds"),
+            "fit",
+            _NOT_FOR_FIT,
+        )
+        kind, groups, plan = read_covariance(cov_type, cov_kwds)
+        model, codes = (self, None) if groups is None else self._with_groups(groups)
+        n_groups = None if codes is None else int(codes.max()) + 1
+        search = Search(model._start(start_params), whole(maxiter, "maxiter", 0))
+        return model._fit(search, Covariance(kind, codes, n_groups, plan))
+
+    def _with_groups(self, groups: Any) -> tuple[NAWT, Array]:
+        """Return the model of the rows that have a group, and their cluster codes."""
+        sample = self._rows()
+        codes = sample.groups(groups)
+        if (codes >= 0).all():
+            return self, codes
+        without = np.zeros(len(sample.source), bool)
+        without[sample.rows] = codes < 0
+        sample, about = read_sample(sample.request, self._estimand, without)
+        return self._of(self._spec, about, sample), sample.groups(groups)
+
+    def _start(self, start_params: Any) -> Array | None:
+        if start_params is None:
+            return None
+        start = np.zeros((len(self._estimand.models), len(self._about.layout.columns)))
+        start[:, self._kept] = self._vector(start_params, "start_params")
+        return start
+
+    def _fit(self, search: Search, covariance: Covariance) -> NAWTResults:
+        sample, about = self._rows(), self._about
+        notes = (
+            [] if covariance.groups is None else cluster_notes(covariance.groups, sample.t)
+        )
+        fit, skipped = self._solve(search)
+        problem = fit.problem
+        if problem.directions:
+            notes.append(_explain.separation_note(fit, sample, about))
+        sizes = effective_sizes(fit)
+        notes += _explain.size_notes(fit.estimand, sizes)
+        warn_all(notes)
+        if not all(model.converged for model in fit.models):
+            notes.insert(
+                0,
+                f"NOT CONVERGED after maxiter={search.maxiter} steps: these numbers "
+                "are not the estimate. Raise maxiter.",
+            )
+            warn(notes[0], ConvergenceWarning)
+
+        outcome = None if sample.y is None else Outcome(sample.y)
+        assert not isinstance(fit.spec.alpha, str)
+        record = Record(
+            self._spec,
+            fit.spec.alpha,
+            skipped,
+            fit.models,
+            problem.directions,
+            problem.design.kept,
+            sizes,
+            covariance,
+            infer(fit, covariance, outcome, self._spec, sample.y),
+            tuple(notes),
+        )
+        warn_all(record.inference.failure_notes)
+        same = np.array_equal(record.kept, self._kept)
+        model = self if same else self._of(self._spec, about, sample, record.kept)
+        model._settled = fit
+        return NAWTResults(model, record, fit)
+
+    def _without_data(self) -> NAWT:
+        return self._of(self._spec, self._about, None, self._kept)

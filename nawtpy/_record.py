@@ -1,0 +1,63 @@
+"""What a fit found, in a form that holds none of the rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from ._core.arrays import Array
+from ._core.estimands import ESTIMANDS
+from ._core.links import LINKS
+from ._core.problem import ScoreFit, Spec, limits
+from ._inference import Covariance, Inference
+
+
+@dataclass(frozen=True)
+class Record:
+    #: As the user gave it; `alpha` is the one used.
+    spec: Spec
+    alpha: float | None
+    #: Alphas passed over for want of a solution.
+    skipped: tuple[float, ...]
+    models: tuple[ScoreFit, ...]
+    #: Directions of separation, and the columns that have a finite coefficient.
+    directions: tuple[Array, ...]
+    kept: Array
+    #: Effective sizes of the score models, then of the arms, then of the sample.
+    sizes: Array
+    covariance: Covariance
+    #: Of the coefficients and, if the model has an outcome, of its Hajek effect.
+    inference: Inference
+    #: The cautions that `fit` gave.
+    notes: tuple[str, ...]
+
+    @property
+    def converged(self) -> bool:
+        return all(model.converged for model in self.models)
+
+    def scores(self, x: Array) -> Array:
+        """Return the scores of any rows, one row of the result per model."""
+        eta = np.array([model.coefs for model in self.models]) @ x[self.kept]
+        return special.expit(
+            LINKS[self.spec.link].log_odds(eta) + limits(self.directions, x)
+        )
+
+    def effective_sizes(self) -> dict[str, float]:
+        estimand = ESTIMANDS[self.spec.estimand]
+        scores = [f"score_{name}" for name in estimand.model_names] or ["score"]
+        names = [*scores, *(arm.name for arm in estimand.arms)]
+        return dict(zip(names, self.sizes[:-1].tolist(), strict=True))
+
+    def j_tests(self) -> list[tuple[float, int, float]]:
+        """Return each GMM model's statistic, degrees of freedom and p-value."""
+        return [
+            (
+                m.j_statistic,
+                m.j_df,
+                float(special.chdtrc(m.j_df, m.j_statistic)) if m.j_df else np.nan,
+            )
+            for m in self.models
+            if m.j_statistic is not None and m.j_df is not None
+        ]

@@ -1,0 +1,75 @@
+"""Example data: the LaLonde table and the paper's simulation."""
+
+from __future__ import annotations
+
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+from .._arguments import choice, whole
+
+__all__ = ["load_lalonde", "make_kang_schafer"]
+
+
+def load_lalonde() -> pd.DataFrame:
+    """Return the National Supported Work experiment with the PSID comparison group.
+
+    The 3,212 rows are the experiment's 297 treated and 425 controls
+    (``exper == 1``) and 2,490 PSID respondents. They come from LaLonde (1986)
+    and Dehejia and Wahba (1999), as assembled by Imai and Ratkovic (2014). The
+    licence of this package's code does not cover them.
+
+    Returns
+    -------
+    DataFrame
+        ``exper``, ``treat``, ``age``, ``educ`` (years), ``black``, ``hisp``,
+        ``married``, ``nodegr`` (no high-school degree), the earnings ``re74``,
+        ``re75`` and ``re78`` in dollars, and ``re74.miss``, which marks the rows
+        whose 1974 earnings were missing.
+    """
+    with resources.files(__name__).joinpath("lalonde.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def make_kang_schafer(n: int = 1000, scenario: str = "a", seed: Any = None) -> pd.DataFrame:
+    """Draw from the paper's version of the Kang and Schafer (2007) design.
+
+    The effect is 10 for everyone. In every scenario the model to fit is
+    ``treat ~ x1 + x2 + x3 + x4``.
+
+    Parameters
+    ----------
+    n : int
+        Number of rows.
+    scenario : {"a", "b", "c"}
+        In "a" the covariates are the true ones and that model is right. In "b"
+        only nonlinear transforms of them are seen. "c" is "b" with the sign of
+        the true score's linear predictor reversed.
+    seed : int, SeedSequence or Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        ``treat``, ``y``, the observed covariates ``x1`` to ``x4``, and the true
+        ones ``true1`` to ``true4``.
+    """
+    scenario = choice(scenario, "scenario", ("a", "b", "c"))
+    rng = np.random.default_rng(seed)
+    true = x1, x2, x3, x4 = rng.standard_normal((4, whole(n, "n", 1)))
+    log_odds = (x1 - 0.5 * x2 + 0.25 * x3 + 0.1 * x4) * (-1 if scenario == "c" else 1)
+    treat = (rng.random(n) < expit(log_odds)).astype(np.int64)
+    y = 210 + 10 * treat + 27.4 * x1 + 13.7 * (x2 + x3 + x4) + rng.standard_normal(n)
+    # The paper prints x1 + x4 in the last transform; its tables come from x2 + x4.
+    transformed = (
+        np.exp(x1 / 2),
+        x2 / (1 + np.exp(x1)) + 10,
+        (x1 * x3 / 25 + 0.6) ** 3,
+        (x2 + x4 + 20) ** 2,
+    )
+    columns = {"treat": treat, "y": y}
+    for prefix, block in (("x", true if scenario == "a" else transformed), ("true", true)):
+        columns |= {f"{prefix}{j}": x for j, x in enumerate(block, 1)}
+    return pd.DataFrame(columns)
