@@ -165,7 +165,7 @@ class CoefficientResults(GenericLikelihoodModelResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test each term's coefficients jointly, in both score models where there are two."""
+        """Test each term's coefficients jointly, across both of the ATE's models."""
         terms, identity = np.array(self.model._terms), np.eye(self.model.nparams)
         tests = [
             (term, identity[terms == term]) for term in dict.fromkeys(self.model._terms)

@@ -66,7 +66,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
             self.data.orig_endog = self.data.orig_exog = None
 
     def initialize(self) -> None:
-        """Do nothing: the rank is already known, and statsmodels would work it out again."""
+        """Do nothing: statsmodels would work out the rank, which is already known."""
 
     def _rows(self) -> Sample:
         if self._sample is None:

@@ -126,7 +126,7 @@ def weights(fit: Fit, naive: Fit, ax: Axes | None) -> Figure:
 
 
 def _distinct_points(x: Array, y: Array, cells: int = 400) -> Array:
-    """Keep one point per cell of a fine grid: every outlier stays, and the file is small."""
+    """Keep one point per cell of a fine grid: outliers stay, and the file is small."""
     column, row = (np.rint(v / max(x.max(), y.max()) * cells).astype(int) for v in (x, y))
     return np.unique(column * (cells + 1) + row, return_index=True)[1]
 

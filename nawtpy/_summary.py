@@ -243,7 +243,7 @@ def _model_notes(record: Record, about: Description) -> list[str]:
             + (
                 ". Each bootstrap replicate repeats the choice."
                 if repeated
-                else ". The sandwich standard errors ignore the choice; the bootstrap repeats it."
+                else ". The sandwich standard errors ignore the choice."
             )
         )
     if about.balance:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ Array = NDArray[Any]
 
 # Values in each per-row temporary: small enough to stay in cache, large enough
 # to hide the interpreter's overhead.
-CHUNK = 8192
+CHUNK = 16384
 
 
 def chunks(n: int, batch: int = 1) -> Iterator[slice]:
@@ -25,10 +26,19 @@ def grams(x: Array, weights: Array) -> Array:
     """Return sum_i w_i x_i x_i' for each row of weights: (B, k, k)."""
     k = len(x)
     if len(weights) < k:
-        return np.stack([(x * w) @ x.T for w in weights])
+        return np.array([(x * w) @ x.T for w in weights])
     # With many replicates, one matrix product over the column pairs serves all.
-    pairs = (x[:, None, :] * x).reshape(k * k, -1)
-    return (weights @ pairs.T).reshape(-1, k, k)
+    first, second, place = _pairs(k)
+    return (weights @ (x[first] * x[second]).T)[:, place]
+
+
+@cache
+def _pairs(k: int) -> tuple[Array, Array, Array]:
+    """Return the pairs i <= j, and which of them each cell of a symmetric matrix is."""
+    first, second = np.triu_indices(k)
+    place = np.empty((k, k), np.intp)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return first, second, place
 
 
 def ones(n: int) -> Array:
@@ -38,7 +48,7 @@ def ones(n: int) -> Array:
 
 def safe_exp(x: Array) -> Array:
     """Return exp(x), kept finite so that a zero factor still gives zero."""
-    bounded = np.minimum(x, 700.0)
+    bounded = np.minimum(x, 80.0 if x.dtype == np.float32 else 700.0)
     return np.exp(bounded, out=bounded)
 
 

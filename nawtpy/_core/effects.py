@@ -196,8 +196,8 @@ class _ArmMean:
             w, _, g, _ = self._weights(eta, rows)
             m = None if design is None else slopes @ design.columns[:, rows]
             upper, lower = self.estimator.terms(w, g, self.y[rows], m)
-            top += (s[:, rows] * upper).sum(1)
-            bottom += (s[:, rows] * lower).sum(1)
+            top += np.einsum("...i,...i", s[:, rows], upper)
+            bottom += np.einsum("...i,...i", s[:, rows], lower)
         return top / bottom, slopes
 
     def _regress(self, design: Design, coefs: Array, s: Array) -> Array:

@@ -19,13 +19,13 @@ from .arrays import Array
 from .effects import Means, Outcome
 from .problem import Fit, Spec
 from .selection import fit_model
-from .solver import maximize, pseudo_likelihood
+from .solver import approach, maximize, pseudo_likelihood
 from .weights import arm_weights, normalise
 
 # Steps allowed from the warm start before a replicate is refitted on its own.
 _WARM_STEPS = 25
 # The most replicates in a batch, and the most values in one of its arrays.
-_BATCH, _BATCH_VALUES = 64, 2**21
+_BATCH, _BATCH_VALUES = 128, 2**21
 
 
 @dataclass(frozen=True)
@@ -90,15 +90,13 @@ class Resampler:
         fit, problem = self.fit, self.fit.problem
         working = np.repeat(fit.working[None], len(counts), axis=0)
         fixed = self.spec.method in ("score", "cb") and self.spec.alpha == fit.spec.alpha
-        verified = np.full(len(counts), fixed)
+        verified, weights = np.full(len(counts), fixed), counts * problem.score_weights
         for model in range(len(fit.models) if fixed else 0):
-            objective = pseudo_likelihood(
-                fit.weighting(model),
-                problem.design,
-                problem.t,
-                counts * problem.score_weights,
+            data = fit.weighting(model), problem.design, problem.t, weights
+            start = approach(*data, working[:, model], _WARM_STEPS)
+            solution = maximize(
+                pseudo_likelihood(*data), problem.design, start, _WARM_STEPS
             )
-            solution = maximize(objective, problem.design, working[:, model], _WARM_STEPS)
             working[:, model] = solution.coefs
             verified &= solution.verified
         return np.flatnonzero(verified), working[verified]

@@ -19,8 +19,8 @@ from .separation import find_direction
 from .solver import PATIENCE, Objective, maximize, pseudo_likelihood
 from .weightings import Power, Weighting
 
-# A problem with more rows than this starts from its fit on a random sixteenth.
-_PILOT_ABOVE, _PILOT_SHARE = 40_000, 16
+# A problem with more rows than this starts from its fit on a random tenth.
+_PILOT_ABOVE, _PILOT_SHARE = 40_000, 10
 
 
 class RanOff(NoSolutionError):

@@ -12,7 +12,7 @@ below the rounding error of the objective itself.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,7 +29,9 @@ PATIENCE = 200
 #: Curvature below this share of the largest one seen is rounding error.
 FLAT = 3e-13
 # The step that passes this test is still taken, so the error left is its square.
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 4e-6
+# From a step this short, one more iteration as a rule passes that test.
+_NEAR = 1e-2
 # Below this the quadratic model is exact enough to need no check.
 _TRUSTED = 1e-3
 # A step moves a row's linear predictor by at most _CAP + _GROWTH * |predictor|:
@@ -51,7 +53,7 @@ def pseudo_likelihood(
     k, n = design.columns.shape
 
     def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
-        batch = len(coefs)
+        batch, coefs = len(coefs), coefs.astype(design.columns.dtype)
         own = weights if batch == len(weights) else weights[which]
         gradient, hessian = np.zeros((batch, k)), np.zeros((batch, k, k))
         for rows in chunks(n, batch):
@@ -67,7 +69,11 @@ def pseudo_likelihood(
 
 
 def maximize(
-    objective: Objective, design: Design, start: Array, limit: int = PATIENCE
+    objective: Objective,
+    design: Design,
+    start: Array,
+    limit: int = PATIENCE,
+    tolerance: float = _NEGLIGIBLE,
 ) -> Solution:
     """Climb from each row of `start` for at most `limit` steps."""
     result = Solution(start.copy(), np.zeros(len(start), bool), np.zeros(len(start), int))
@@ -82,7 +88,7 @@ def maximize(
             largest = np.maximum(largest, sizes.max(1))
             resolved = sizes.min(1) > FLAT * largest
             movement = np.abs(step) @ design.reach
-            settled = ~(movement > _NEGLIGIBLE)
+            settled = ~(movement > tolerance)
             done = settled | ~resolved | (iteration == limit)
             if done.any():
                 verified = settled & resolved & (curvatures[:, 0] > 0)
@@ -108,6 +114,22 @@ def maximize(
     return result
 
 
+def approach(
+    weighting: Weighting, design: Design, t: Array, weights: Array, start: Array, limit: int
+) -> Array:
+    """Return a closer start for `maximize`, from a rough search in single precision.
+
+    Single precision is about three times as fast, and `maximize` still takes the
+    last steps and gives the verdict in double.
+    """
+    rough = replace(design, columns=design.columns.astype(np.float32))
+    objective = pseudo_likelihood(
+        weighting, rough, t.astype(np.float32), weights.astype(np.float32)
+    )
+    solution = maximize(objective, rough, start, limit, _NEAR)
+    return np.where(solution.verified[:, None], solution.coefs, start)
+
+
 def _newton_step(gradient: Array, hessian: Array, whitener: Array) -> tuple[Array, Array]:
     """Return an uphill step and the curvatures; a wrong-signed one is flipped."""
     whitened = whitener.T @ hessian @ whitener
@@ -123,7 +145,9 @@ def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Arra
     excess = np.ones(len(coefs))
     long = np.flatnonzero(movement > _CAP)
     if len(long):
-        coefs, step = coefs[long] * _GROWTH, step[long]
+        coefs, step = (
+            a[long].astype(design.columns.dtype) for a in (coefs * _GROWTH, step)
+        )
         for rows in chunks(design.columns.shape[1], len(long)):
             x = design.columns[:, rows]
             ratio = np.abs(step @ x) / (_CAP + np.abs(coefs @ x))

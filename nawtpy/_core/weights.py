@@ -9,14 +9,16 @@ from .arrays import Array, chunks
 from .problem import Fit
 
 
-def arm_weights(fit: Fit, rows: slice = slice(None), eta: Array | None = None) -> Array:
+def arm_weights(fit: Fit) -> Array:
     """Return s * w, one row per arm, zero off the arm and not yet normalised."""
+    return np.array(_arm_weights(fit, slice(None), fit.eta()))
+
+
+def _arm_weights(fit: Fit, rows: slice, eta: Array) -> list[Array]:
     problem = fit.problem
-    log_odds = problem.log_odds(fit.link, fit.eta(rows) if eta is None else eta, rows)
-    t, s = problem.t[rows], problem.s[rows]
-    return np.array(
-        [s * arm.weight(log_odds[arm.model], t)[0] for arm in fit.estimand.arms]
-    )
+    log_odds, t = problem.log_odds(fit.link, eta, rows), problem.t[rows]
+    arms = fit.estimand.arms
+    return [problem.s[rows] * arm.weight(log_odds[arm.model], t)[0] for arm in arms]
 
 
 def normalise(weights: Array) -> Array:
@@ -40,13 +42,13 @@ def score_weights(fit: Fit) -> Array:
 def effective_sizes(fit: Fit) -> Array:
     """Return (sum w)^2 / sum w^2 of each score model, each arm and the sample."""
     weightings = [fit.weighting(model) for model in range(len(fit.models))]
-    first = second = np.zeros(())
+    sums = np.zeros(())
     for rows in chunks(len(fit.problem)):
         eta, s = fit.eta(rows), fit.problem.score_weights[rows]
         scores = [s * w.omega(e) for w, e in zip(weightings, eta, strict=True)]
-        w = np.vstack([*scores, arm_weights(fit, rows, eta), s])
-        first, second = first + w.sum(1), second + np.einsum("ij,ij->i", w, w)
-    return first**2 / second
+        parts = *scores, *_arm_weights(fit, rows, eta), s
+        sums = sums + np.array([(w.sum(), np.einsum("i,i", w, w)) for w in parts])
+    return sums[:, 0] ** 2 / sums[:, 1]
 
 
 def divergence(fit: Fit) -> float:

@@ -151,7 +151,7 @@ class Layout:
     def _refuse(self, column: Column, values: Array, arrays: Sequence[Array]) -> None:
         for i, _ in column.parts:
             label = self.factors[i].label
-            hint = "The log of 0 is infinite: try log1p(x), or leave the rows out with subset=."
+            hint = "For log(0), try log1p(x), or leave those rows out with subset=."
             check_finite(arrays[i], label, hint if "log" in label else "")
         raise InputError(
             f"{column.name} reaches {np.abs(values).max():.3g}, too large to compute "

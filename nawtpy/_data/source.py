@@ -83,6 +83,15 @@ class Source:
     def __getitem__(self, name: str) -> Any:
         if name in self.extras:
             return self.extras[name]
+        if name not in self._read:  # pandas is slow to hand out a column
+            self._read[name] = self._column(name)
+        return self._read[name]
+
+    @cached_property
+    def _read(self) -> dict[str, pd.Series]:
+        return {}
+
+    def _column(self, name: str) -> pd.Series:
         labels = self._labels.get(_normal(name))
         if labels is None:
             raise InputError(self.no_column(name))
