@@ -1,0 +1,1 @@
+"""Measurements of speed, coverage and agreement with the paper. See ./run."""

@@ -1,0 +1,1 @@
+"""Reproduces Katsumata (2020) through nawtpy's public interface."""
