@@ -66,8 +66,8 @@ def covered(limits: Array) -> str:
     return f"{np.mean((limits[:, 0] <= 0) & (limits[:, 1] >= 0)):.3f}"
 
 
-def j_pvalues(estimand: str, rng: np.random.Generator) -> list[float]:
-    data, pvalues = nawt.datasets.make_kang_schafer(1000, seed=rng), []
+def j_pvalues(estimand: str, n: int, rng: np.random.Generator) -> list[float]:
+    data, pvalues = nawt.datasets.make_kang_schafer(n, seed=rng), []
     for twostep in (True, False):
         model = nawt.from_formula(
             KANG_SCHAFER, data, estimand=estimand, method="gmm", twostep=twostep
@@ -124,17 +124,20 @@ def main() -> None:
     )
 
     rows = []
-    for estimand in ("ATT", "ATEcombined"):
-        p = simulate(f"J test {estimand}", partial(j_pvalues, estimand), samples)
+    for estimand, n in product(("ATT", "ATEcombined"), (1000, 5000, 20_000)):
+        p = simulate(
+            f"J test {estimand} {n}", partial(j_pvalues, estimand, n), samples // 2
+        )
         rows.append(
             [
                 estimand,
+                f"{n:,}",
                 *(f"{rate:.3f}" for rate in (p < 0.05).mean(axis=0)),
                 str(np.isnan(p).sum()),
             ]
         )
-    header = ["estimand", "two-step", "continuously updating", "no solution"]
-    show("J test rejections at 5%, scenario (a), n = 1,000", header, rows)
+    header = ["estimand", "n", "two-step", "continuously updating", "no solution"]
+    show(f"J test rejections at 5%, scenario (a), {samples // 2:,} samples", header, rows)
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -68,16 +69,18 @@ def replicate(
     sizes = [min(size, plan.nrep - start) for start in range(0, plan.nrep, size)]
     seeds = np.random.SeedSequence(plan.seed).spawn(len(sizes))
     tasks = (
-        joblib.delayed(resampler.run)(*task) for task in zip(seeds, sizes, strict=True)
+        joblib.delayed(_run)(resampler, *task) for task in zip(seeds, sizes, strict=True)
     )
     shown = _has_audience() if plan.progress is None else plan.progress
     tables = []
-    with tqdm(
+    bar = tqdm(
         total=plan.nrep,
         desc="Bootstrap",
         disable=not shown,
         delay=0 if plan.progress else 1,
-    ) as bar:
+    )
+    # Workers that are threads would restore one another's limit; this one outlasts them.
+    with bar, _thread_pools().limit(limits=1, user_api="blas"):
         for batch in joblib.Parallel(plan.n_jobs, return_as="generator")(tasks):
             tables.append(batch)
             bar.update(len(batch))
@@ -92,6 +95,19 @@ def replicate(
             "fewer terms."
         )
     return table[~failed], n_failed
+
+
+def _run(resampler: Resampler, seed: np.random.SeedSequence, size: int) -> Array:
+    # The last digits of a matrix product depend on how many threads share it.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        return resampler.run(seed, size)
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
 
 
 def _has_audience() -> bool:

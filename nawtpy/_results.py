@@ -307,7 +307,7 @@ class NAWTResults(Saved, CoefficientResults):
             raise InputError(
                 f"groups is missing on {counted(int((codes < 0).sum()), 'row')} of "
                 "the fit. Pass it to fit(cov_type='bootstrap', "
-                f"cov_kwds={'groups': ...}), which drops those rows first."
+                "cov_kwds={'groups': ...}), which drops those rows first."
             )
         warn_all(cluster_notes(codes, sample.t))
         return codes

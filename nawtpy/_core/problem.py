@@ -12,7 +12,7 @@ from .arrays import Array
 from .design import Design
 from .estimands import ESTIMANDS, Estimand
 from .links import LINKS, Link
-from .separation import sides
+from .separation import lost_columns, sides
 from .weightings import Balancing, Custom, Mixture, Power, Weighting
 
 
@@ -76,7 +76,12 @@ class Problem:
     def separated(self, directions: tuple[Array, ...]) -> Problem:
         """Return the problem in which some directions have set their rows aside."""
         free = limits(directions, self.x) == 0
-        design = Design.build(self.x * free, self.s * free)
+        x, s = self.x * free, self.s * free
+        lost, null = lost_columns(Design.build(x, s).null)
+        x[lost] = 0.0
+        design = Design.build(x, s)
+        if np.array_equal(design.dropped, lost):
+            design = replace(design, null=null)
         return Problem(self.x, self.t, self.s, self.balance, design, directions)
 
     def __len__(self) -> int:

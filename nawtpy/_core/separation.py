@@ -49,3 +49,19 @@ def find_direction(x: Array, t: Array, s: Array, eta: Array) -> Array | None:
         if ordinary[wrong].all():
             return None
         ordinary |= wrong
+
+
+def lost_columns(null: Array) -> tuple[Array, Array]:
+    """Choose the column to give up for each relation among the remaining rows.
+
+    It is the relation's second. Where a reference level is gone, that makes the
+    next level the reference, as it would be in a fit without those rows. Returns
+    the columns in order, and the relations rearranged to match.
+    """
+    null, lost = null.copy(), np.zeros(len(null), int)
+    for i, relation in enumerate(null):
+        lost[i] = np.flatnonzero(relation)[:2][-1]
+        change = np.outer(null[i + 1 :, lost[i]] / relation[lost[i]], relation)
+        rest = null[i + 1 :] - change
+        null[i + 1 :] = np.where(np.abs(rest) > _MARGIN * np.abs(change), rest, 0.0)
+    return np.sort(lost), null[np.argsort(lost)]

@@ -129,7 +129,7 @@ def telling_values(values: Any) -> list[Any]:
 
 
 def check_finite(values: Array, what: str, hint: str = "") -> None:
-    if not np.isfinite(values).all():
+    if np.isinf(values).any():
         raise InputError(
             f"{what} is infinite on {counted(int(np.isinf(values).sum()), 'row')}. "
             + (hint or "Correct those values, or set them to NaN to drop the rows.")
@@ -171,3 +171,15 @@ def check_really_categories(levels: Sequence[Any], name: str) -> None:
             f"as a category: {listing(np.array(levels, object)[repeated])}. Merge them "
             f"with .str.strip().str.lower(), or write C({name})."
         )
+
+
+def factorize(values: Any, label: str) -> tuple[Array, list[Any]]:
+    """Return codes, -1 where missing, and the distinct values as plain Python ones."""
+    try:
+        codes, found = pd.factorize(values)
+    except TypeError:
+        raise InputError(
+            f"{label} holds lists or the like, which are neither numbers nor categories. "
+            "Split it into columns of single values."
+        ) from None
+    return codes, pd.Series(found).tolist()

@@ -15,7 +15,7 @@ import pandas as pd
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing
 from . import _patsy, functions, operators
-from .columns import HOW_TO_CONVERT, is_text, telling_values, widen
+from .columns import HOW_TO_CONVERT, check_finite, is_text, telling_values, widen
 from .rewriting import SEES_MISSING, Rewriter
 from .source import ALL, Rows, Source
 from .syntax import Piece
@@ -100,12 +100,17 @@ class Factor:
         values = {name: widen(source[name], rows) for name in self.columns}
         if self.is_column:
             return values[self.columns[0]], None
+        for name, column in values.items():
+            if isinstance(column, np.ndarray):
+                check_finite(column, f"Column {name!r}")
         n = len(source) if isinstance(rows, slice) else len(rows)
         tests = operators.Tests(n)
         scope = {
             "_column": lambda name: _own_copy(values[name]),
             "_object": self._object,
-            "_call": lambda position, function: _remembering(function, position, memory),
+            "_call": lambda position, function: _remembering(
+                function, position, memory, self.label
+            ),
             "_arithmetic": operators.arithmetic,
             "_tests": tests,
         }
@@ -165,7 +170,7 @@ def _own_copy(values: Any) -> Any:
     return pd.Series(values, copy=True) if values.ndim == 1 else values.copy()
 
 
-def _remembering(function: Any, position: int, memory: Memory) -> Any:
+def _remembering(function: Any, position: int, memory: Memory, label: str) -> Any:
     transform = _patsy.new_transform(function)
     if transform is None:
         return function
@@ -174,6 +179,10 @@ def _remembering(function: Any, position: int, memory: Memory) -> Any:
         if position not in memory:
             if (kwargs.get("df") or 0) > _patsy.MAX_COLUMNS:
                 raise _patsy.too_wide(f"{kwargs['df']:,}")
+            for x in (np.asarray(x) for x in args[:1] if np.asarray(x).dtype.kind == "f"):
+                check_finite(x, f"The argument of {label}")
+                if np.isnan(x).any():
+                    return x  # those rows are dropped, and it then learns from the rest
             transform.memorize_chunk(*args, **kwargs)
             transform.memorize_finish()
             memory[position] = vars(transform)
@@ -251,4 +260,5 @@ class _Resolver:
 
 
 def _is_array(value: Any) -> bool:
-    return isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
+    shape = getattr(value, "shape", None)
+    return isinstance(value, list | tuple) or (isinstance(shape, tuple) and shape != ())

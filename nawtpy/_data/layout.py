@@ -17,6 +17,7 @@ from .columns import (
     HOW_TO_CONVERT,
     check_finite,
     check_really_categories,
+    factorize,
     is_text,
     missing_rows,
     numbers,
@@ -179,7 +180,7 @@ def _code(factor: Factor, value: Value) -> tuple[Array, _Shape]:
         raise InputError(f"{label} has several columns, so it cannot be a category.")
     if value.levels is None and data.dtype == bool:
         return data.astype(np.intp), ([False, True], value.contrast)
-    codes, found = _factorize(data, label)
+    codes, found = factorize(data, label)
     if not value.declared:
         check_really_categories(found, label)
     if value.levels is not None:
@@ -201,17 +202,6 @@ def _code(factor: Factor, value: Value) -> tuple[Array, _Shape]:
     return _positions(found, levels, label)[codes], (levels, value.contrast)
 
 
-def _factorize(data: Any, label: str) -> tuple[Array, list[Any]]:
-    try:
-        codes, found = pd.factorize(data)
-    except TypeError:
-        raise InputError(
-            f"{label} holds values such as {data[0]!r}, which are neither numbers nor "
-            "categories. Split it into columns of single values."
-        ) from None
-    return codes, pd.Series(found).tolist()
-
-
 def _positions(found: list[Any], levels: list[Any], label: str) -> Array:
     position = {level: i for i, level in enumerate(levels)}
     unknown = [level for level in found if level not in position]
@@ -226,7 +216,7 @@ def _positions(found: list[Any], levels: list[Any], label: str) -> Array:
 def _recode(factor: Factor, value: Value, levels: list[Any] | None) -> Array:
     """Code new rows as the fit's rows were coded."""
     if levels is not None:
-        codes, found = _factorize(value.data, factor.label)
+        codes, found = factorize(value.data, factor.label)
         return _positions(found, levels, factor.label)[codes]
     data = value.data
     if not isinstance(data, np.ndarray):

@@ -15,7 +15,7 @@ from .._core.design import Design
 from .._core.estimands import Estimand
 from .._core.problem import Problem
 from .._errors import InputError, counted, listing, warn
-from .columns import check_finite, missing_rows, numbers
+from .columns import check_finite, factorize, missing_rows, numbers, widen
 from .factors import Factor
 from .formula import Formula
 from .layout import Layout
@@ -170,9 +170,8 @@ class Sample:
 
     def groups(self, value: Any) -> Array:
         """Return cluster codes for the rows used; -1 where the group is missing."""
-        return pd.factorize(self.source.vector(value, "groups", self.rows).iloc[self.rows])[
-            0
-        ]
+        values = self.source.vector(value, "groups", self.rows)
+        return factorize(widen(values, self.rows), "groups")[0]
 
 
 def read_sample(

@@ -5,10 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing
+from .columns import factorize
 
 
 def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:
@@ -20,7 +20,7 @@ def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:
         ones = np.count_nonzero(t == 1)
         if 0 < ones < len(t) and np.count_nonzero(t) == ones:
             return t
-    codes, levels = pd.factorize(values)
+    codes, levels = factorize(values, name)
     found = sorted(levels, key=str)
     if len(found) != 2:
         way_out = (

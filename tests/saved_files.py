@@ -1,0 +1,70 @@
+"""Writes the saved file of the current format, and says what such a file must give."""
+
+import pickle
+import warnings
+
+import numpy as np
+from support import DATA, fit, make_people
+
+from nawtpy import _saving, nawtilus
+
+FORMULA = (
+    "treat ~ np.log(income) + C(region, Sum) + bs(age, df=3) + poly(educ, 2) + I(age > cut)"
+)
+
+
+def numbers(res):
+    """Everything that a loaded file must give again."""
+    found = [res.params, res.conf_int(), res.effect().conf_int(), res.effective_n, res.llf]
+    found.append(res.predict(make_people(200)[:9]))
+    if res.model.exog is not None:
+        found += [res.weights, res.effect("educ", estimator="aipw", covariates="age").se]
+        found.append(res.balance("married").diff_adjusted)
+    return np.concatenate([np.ravel(part) for part in found]).tolist()
+
+
+def examples():
+    data = make_people(200)
+    lone = data.assign(
+        treat=data.treat * (data.region != "east"), y=data.y.where(data.index > 2)
+    )
+    options = {"eval_env": {"cut": 40}, "alpha": 0.5}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        results = {
+            "plain": fit(FORMULA, data, sample_weights=1 + data.married, **options),
+            "stripped": fit(FORMULA, data, "HC3", estimand="ATE", method="both", **options),
+            "gmm": fit(
+                "treat ~ age",
+                data,
+                "cluster",
+                {"groups": "age"},
+                method="gmm",
+                balance="educ",
+            ),
+            "separated": fit(
+                "treat ~ age + region",
+                lone,
+                "bootstrap",
+                {"nrep": 20, "seed": 0},
+                omega=np.sqrt,
+            ),
+        }
+    results["stripped"].remove_data()
+    return results
+
+
+def contents():
+    results = examples()
+    return {
+        "results": results,
+        "numbers": {name: numbers(res) for name, res in results.items()},
+        "effect": results["plain"].effect(scale="ratio"),
+        "bootstrap": results["gmm"].bootstrap(5, seed=0),
+        "nawtilus": nawtilus.Fit(results["plain"], 0.9),
+    }
+
+
+if __name__ == "__main__":
+    with (DATA / f"format_{_saving.FORMAT}.pickle").open("xb") as file:
+        pickle.dump(contents(), file, protocol=4)

@@ -1,0 +1,61 @@
+"""Formulas, data and comparisons that several test files use."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import nawtpy as nawt
+from nawtpy._data.formula import caller_names
+
+DATA = Path(__file__).parent / "data"
+TRUE = "treat ~ x1 + x2 + x3 + x4"
+WRONG = "treat ~ z1 + z2 + z3 + z4"
+LINEAR = (
+    "exper ~ age + educ + black + hisp + married + nodegr + I(re75/1000)"
+    " + I(re75 == 0) + I(re74/1000)"
+)
+ESTIMANDS = ["ATT", "ATC", "ATE", "ATEcombined", "ATO", "AO"]
+ESTIMATORS = ["hajek", "ht", "aipw", "wls"]
+
+
+def make_people(n=400, seed=5):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "age": rng.integers(18, 65, n),
+            "educ": rng.integers(8, 19, n),
+            "income": np.round(rng.lognormal(7, 0.5, n) * 2) / 2,
+            "region": rng.choice(["east", "north", "south", "west"], n),
+            "married": rng.integers(0, 2, n),
+        }
+    )
+    log_odds = 0.06 * (data.age - 41) - 0.15 * (data.educ - 13) + 0.4 * data.married
+    data["treat"] = (rng.random(n) < expit(log_odds)).astype(np.int64)
+    data["y"] = np.round(data.age / 10 + data.treat + rng.standard_normal(n), 2)
+    return data
+
+
+def fit(formula, data, cov_type="HC0", cov_kwds=None, **options):
+    options = {"outcome": "y", "eval_env": caller_names(1), **options}
+    model = nawt.from_formula(formula, data, **options)
+    return model.fit(cov_type=cov_type, cov_kwds=cov_kwds)
+
+
+def assert_same_effect(a, b, rtol=1e-8):
+    a, b = (x if isinstance(x, nawt.Effect) else x.effect() for x in (a, b))
+    assert_allclose(a.estimate, b.estimate, rtol=0, atol=rtol * b.se)
+    assert_allclose(a.se, b.se, rtol=rtol)
+
+
+def assert_same_fit(a, b):
+    assert_same_effect(a, b)
+    assert a.nobs == b.nobs
+    assert_allclose(a.params, b.params, rtol=1e-7, atol=1e-10)
+
+
+def flat(summary):
+    """The summary's text with its line breaks undone."""
+    return " ".join(str(summary).split())

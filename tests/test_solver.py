@@ -1,0 +1,105 @@
+"""Reaching the maximum, and saying so when there is none."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from support import LINEAR, TRUE, assert_same_effect, assert_same_fit, fit, flat
+
+import nawtpy as nawt
+from nawtpy._core import arrays, scores
+
+
+def test_random_starts_reach_one_maximum(lalonde):
+    model = nawt.from_formula(LINEAR, lalonde)
+    best, rng = model.fit(), np.random.default_rng(0)
+    for spread in (1, 3, 10, 1e4):
+        start = best.params + spread * best.bse * rng.standard_normal(model.nparams)
+        assert_allclose(model.fit(start).params, best.params, rtol=1e-8)
+    assert model.fit(best.params[::-1]).mle_retvals["iterations"] == 0
+
+
+def test_a_general_optimiser_finds_the_same_maximum(ks):
+    model = nawt.from_formula(TRUE, ks, alpha=1.3)
+    found = optimize.minimize(model.nloglike, np.zeros(5), method="Powell", tol=1e-13)
+    assert_allclose(model.fit().params, found.x, atol=1e-5)
+
+
+@pytest.mark.parametrize("maxiter", [1, 200, 5000])
+def test_rare_treatment_has_no_solution(maxiter, rare):
+    model = nawt.from_formula("treat ~ .", rare, outcome="y")
+    with pytest.raises(nawt.NoSolutionError, match="no finite maximum.*rare.*'adaptive'"):
+        model.fit(maxiter=maxiter)
+
+
+@pytest.mark.parametrize("rule", ["adaptive", "entropy"])
+def test_rules_pass_over_alphas_with_no_solution(rule, rare):
+    res = fit("treat ~ .", rare, alpha=rule)
+    assert_same_fit(res, fit("treat ~ .", rare, alpha=0))
+    assert "no solution at 2, 4" in flat(res.summary())
+    with pytest.raises(nawt.NoSolutionError, match="Add 0"):
+        fit("treat ~ .", rare, alpha=rule, alpha_grid=[2, 4])
+
+
+def test_cb_outside_the_convex_hull(lalonde):
+    with pytest.raises(nawt.NoSolutionError, match="balance the covariate means"):
+        nawt.from_formula(LINEAR, lalonde, estimand="ATC", method="cb").fit()
+
+
+def test_cb_is_solved_exactly_when_a_linear_programme_finds_weights():
+    verdicts = []
+    for seed in range(60):
+        data = nawt.datasets.make_kang_schafer(50, "b", seed)
+        x = data[["x1", "x2", "x3", "x4"]].assign(one=1)
+        controls, target = x[data.treat == 0].T, x[data.treat == 1].mean()
+        feasible = optimize.linprog(
+            np.zeros(controls.shape[1]), A_eq=controls, b_eq=target
+        ).success
+        try:
+            solved = (
+                nawt.from_formula(TRUE, data, method="cb")._solve()[0].models[0].converged
+            )
+        except nawt.NoSolutionError:
+            solved = False
+        assert solved == feasible
+        verdicts.append(solved)
+    assert 5 < sum(verdicts) < 55
+
+
+def test_running_out_of_steps_warns_and_shows(ks):
+    with pytest.warns(ConvergenceWarning, match="maxiter=1"):
+        res = nawt.from_formula(TRUE, ks, outcome="y").fit(maxiter=1)
+    assert not res.converged
+    assert "Converged: False" in flat(res.summary())
+    assert "NOT CONVERGED" in flat(res.summary())
+
+
+@pytest.mark.parametrize("options", [{}, {"estimand": "ATE", "method": "both"}])
+def test_chunks_and_pilot_samples_change_nothing(options, monkeypatch):
+    data = nawt.datasets.make_kang_schafer(6000, "b", 0)
+    whole = fit(TRUE, data, "HC3", **options)
+    expected = whole.effect(estimator="wls")
+    monkeypatch.setattr(arrays, "CHUNK", 700)
+    monkeypatch.setattr(scores, "_PILOT_ABOVE", 500)
+    pieces = fit(TRUE, data, "HC3", **options)
+    assert_same_fit(pieces, whole)
+    assert_same_effect(pieces.effect(estimator="wls"), expected)
+    assert_allclose(pieces.effective_n, whole.effective_n)
+
+
+def test_a_pilot_sample_hides_no_overlap_failure(monkeypatch):
+    monkeypatch.setattr(scores, "_PILOT_ABOVE", 500)
+    data = nawt.datasets.make_kang_schafer(6000, "a", 0)
+    data["lone"] = data.index.isin(data.index[data.treat == 1][:2])
+    with pytest.raises(nawt.NoSolutionError, match="lone"):
+        fit(TRUE + " + lone", data)
+
+
+def test_a_category_with_very_few_treated_is_fitted():
+    data = nawt.datasets.make_kang_schafer(2000, "a", 0)
+    data["remote"] = data.index >= 1400
+    data.loc[data.remote, "treat"] = 0
+    data.loc[1999, "treat"] = 1
+    res = fit("treat ~ remote", data, alpha=3)
+    assert_allclose(res.ps[data.remote], 1 / 600, rtol=1e-5)
