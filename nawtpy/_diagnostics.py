@@ -57,84 +57,91 @@ def _spread_weights(fit: Fit, denominator: str) -> tuple[str, list[Array]]:
     }[denominator]
 
 
+class _Scaler:
+    """Finds what a covariate's difference in means is divided by."""
+
+    def __init__(self, fit: Fit, denominator: str = "target", binary: str = "raw"):
+        self.name, self.weights = _spread_weights(fit, denominator)
+        self.everyone, self.binary_too = fit.problem.s, binary == "standardize"
+
+    def __call__(self, values: Array) -> tuple[float, str]:
+        is_binary = _is_binary(values)
+        if not self.weights or (is_binary and not self.binary_too):
+            return float(np.ptp(values)) if is_binary else 1.0, "raw"
+        variance = np.mean([balance.variance(values, w) for w in self.weights])
+        if variance > 0:
+            return float(np.sqrt(variance)), self.name
+        # Constant in that group, yet a difference must still show.
+        return float(np.sqrt(balance.variance(values, self.everyone))), "sd of all"
+
+    def describe(self) -> str:
+        raw = "binary covariates are left raw, as differences in proportions"
+        if not self.weights:
+            return "are not standardized"
+        divided = f"are divided by the {self.name} (n - 1)"
+        return (
+            f"{divided}, binary covariates too" if self.binary_too else f"{divided}; {raw}"
+        )
+
+
+def _is_binary(values: Array) -> bool:
+    return bool(((values == values.min()) | (values == values.max())).all())
+
+
 def balance_table(
-    fit: Fit,
-    x: Sequence[Array],
-    names: Sequence[str],
-    denominator: str = "target",
-    binary: str = "raw",
+    fit: Fit, x: Sequence[Array], names: Sequence[str], denominator: str, binary: str
 ) -> pd.DataFrame:
-    (first, second), before, after = compared_groups(fit)
-    spread_name, spread_weights = _spread_weights(fit, denominator)
-    rows = {}
+    (first, second), *stages = compared_groups(fit)
+    gaps = np.array([pair[1] - pair[0] for pair in stages])
+    scaler, rows = _Scaler(fit, denominator, binary), {}
     for name, values in zip(names, x, strict=True):
-        low, high = values.min(), values.max()
-        if low == high:
+        if np.ptp(values) == 0:
             continue
-        is_binary = bool(((values == low) | (values == high)).all())
-        scaled_by, scale = "raw", high - low if is_binary else 1.0
-        if spread_weights and (binary == "standardize" or not is_binary):
-            variances = [balance.variance(values, w) for w in spread_weights]
-            scaled_by, scale = spread_name, float(np.sqrt(np.mean(variances)))
-            if not scale > 0:  # constant in that group, yet a difference must still show
-                scaled_by, scale = (
-                    "sd of all",
-                    np.sqrt(balance.variance(values, fit.problem.s)),
-                )
-        means = np.array([before @ values, after @ values])
-        variance = np.array(
-            [[balance.variance(values, w) for w in pair] for pair in (before, after)]
-        )
-        defined = (variance[:, 0] > 0) & (not is_binary)
+        is_binary, (scale, scaled_by) = _is_binary(values), scaler(values)
+        below, above = np.array(
+            [[balance.variance(values, w) for w in pair] for pair in stages]
+        ).T
         ratios = np.divide(
-            variance[:, 1], variance[:, 0], out=np.full(2, np.nan), where=defined
-        )
-        distances = balance.ks_distances(
-            values, np.array([before[1] - before[0], after[1] - after[0]])
-        )
-        kind, differences = (
-            "binary" if is_binary else "continuous",
-            (means[:, 1] - means[:, 0]) / scale,
+            above, below, out=np.full(2, np.nan), where=(below > 0) & (not is_binary)
         )
         rows[name] = [
-            kind,
-            *differences,
-            *ratios,
-            *distances,
-            *means[:, ::-1].ravel(),
+            "binary" if is_binary else "continuous",
+            *(gaps @ values / scale),
             scale,
             scaled_by,
+            *ratios,
+            *balance.ks_distances(values, gaps),
+            *(w @ values for pair in stages for w in pair[::-1]),
         ]
-    stages = ("unadjusted", "adjusted")
+    when = ("unadjusted", "adjusted")
     columns = [
         "type",
-        *(f"{what}_{stage}" for what in ("diff", "var_ratio", "ks") for stage in stages),
-        *(f"mean_{group}_{stage}" for stage in stages for group in (second, first)),
+        *(f"diff_{stage}" for stage in when),
         "denominator",
         "scaled_by",
+        *(f"{what}_{stage}" for what in ("var_ratio", "ks") for stage in when),
+        *(f"mean_{group}_{stage}" for stage in when for group in (second, first)),
     ]
     table = NotedFrame(list(rows.values()), pd.Index(rows, name="covariate"), columns)
-    standardized = (
-        "are not standardized"
-        if not spread_weights
-        else f"are divided by the {spread_name} (n - 1)"
-    )
     table.attrs["note"] = (
-        f"Differences in means, {second} minus {first}, {standardized}"
-        + (
-            ", binary covariates too."
-            if binary == "standardize" and spread_weights
-            else "; binary covariates are left raw, as differences in proportions."
-        )
+        f"Differences in means, {second} minus {first}, {scaler.describe()}."
     )
     return table
+
+
+def _worst_imbalance(fit: Fit) -> float:
+    after, scaler = compared_groups(fit)[2], _Scaler(fit)
+    gap = after[1] - after[0]
+    return max(
+        (abs(gap @ x) / scaler(x)[0] for x in fit.problem.x if np.ptp(x)), default=0.0
+    )
 
 
 def comparison_table(
     fit: Fit, alphas: Sequence[float], effect_of: Callable[[Fit], Effect] | None
 ) -> pd.DataFrame:
     method = "score" if fit.spec.method == "cb" else fit.spec.method
-    n_models, names = len(fit.models), [str(j) for j in range(len(fit.problem.x))]
+    n_models = len(fit.models)
     weighted = [not arm.is_target for arm in fit.estimand.arms]
     rows = []
     for alpha in alphas:
@@ -144,13 +151,10 @@ def comparison_table(
                 fit.problem, replace(fit.spec, method=method, alpha=alpha, omega=None)
             )
             sizes = effective_sizes(other)
-            imbalance = balance_table(other, list(fit.problem.x), names)[
-                "diff_adjusted"
-            ].abs()
             row = {
                 "effective_n": sizes[n_models:-1][weighted].min(),
                 "effective_n_score": sizes[:n_models].min(),
-                "max_imbalance": imbalance.max(),
+                "max_imbalance": _worst_imbalance(other),
                 "note": "standard IPW" if alpha == 0 and method == "score" else "",
             }
             if effect_of is not None:

@@ -55,6 +55,12 @@ def _literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
+def _wrapped(name: str) -> str:
+    """Break a very long name into lines of about equal length."""
+    lines = -(-len(name) // 72)
+    return name if lines == 1 else textwrap.fill(name, len(name) // lines + 6)
+
+
 def love(
     table: pd.DataFrame,
     absolute: bool,
@@ -71,7 +77,7 @@ def love(
     raw = (table["scaled_by"] == "raw").to_numpy()
     marked = raw & ~raw.all()
     names = [
-        textwrap.fill(f"{name}{' *' * int(star)}", 48)
+        _wrapped(f"{name}{' *' * int(star)}")
         for name, star in zip(table.index, marked, strict=True)
     ]
     lines = max(name.count("\n") + 1 for name in names)
@@ -202,7 +208,7 @@ def overlap(fit: Fit, ax: Axes | None) -> Figure:
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.3g}")
     label = _score_label(fit) + " (mean of the two models)" * (len(fit.models) > 1)
-    return _finish(ax, label, f"Share of group ({names[0]} below, {names[1]} above)")
+    return _finish(ax, label, "Share of group")
 
 
 def alphas(table: pd.DataFrame, label: str, used: float | None, ax: Axes | None) -> Figure:

@@ -85,9 +85,18 @@ def test_hc3_is_close_to_refitting_without_each_row(estimand):
 
     assert hc0.effect().se < 0.75 * jackknife([r.effect().estimate for r in refits])
     assert_allclose(hc3.bse, jackknife([r.params for r in refits]), rtol=0.1)
-    for options in ({}, {"estimator": "wls", "covariates": "x1"}):
-        estimates = [refit.effect(**options).estimate for refit in refits]
-        assert_allclose(hc3.effect(**options).se, jackknife(estimates), rtol=0.1)
+    assert_allclose(
+        hc3.effect().se, jackknife([r.effect().estimate for r in refits]), rtol=0.1
+    )
+
+
+def test_hc3_is_close_to_refitting_under_every_estimator(people):
+    hc3 = fit(MILD, people, "HC3", estimand="ATEcombined")
+    refits = [fit(MILD, people.drop(index=i), estimand="ATEcombined") for i in people.index]
+    for estimator in ESTIMATORS:
+        estimates = [refit.effect(estimator=estimator).estimate for refit in refits]
+        jackknife = np.std(estimates) * np.sqrt(len(people))
+        assert_allclose(hc3.effect(estimator=estimator).se, jackknife, rtol=0.03)
 
 
 @pytest.mark.filterwarnings("ignore:.*effective sample size of only")

@@ -7,10 +7,6 @@ import numpy as np
 from .arrays import Array
 
 
-def mean(x: Array, w: Array) -> float:
-    return float(w @ x / w.sum())
-
-
 def variance(x: Array, w: Array) -> float:
     """Return the weighted variance that divides by n - 1 under equal weights."""
     w = w / w.sum()

@@ -121,10 +121,10 @@ HOW_TO_CONVERT = (
 )
 
 
-def telling_values(values: Any) -> list[Any]:
+def telling_values(values: Any) -> list[str]:
     """Return a few distinct values, first those that keep a column from being numeric."""
-    distinct = pd.Series(pd.unique(pd.Series(values).dropna().astype(object)), dtype=object)
-    plain = pd.to_numeric(distinct.astype(str), errors="coerce").notna()
+    distinct = pd.Series(values).dropna().astype(object).map(str).drop_duplicates()
+    plain = pd.to_numeric(distinct, errors="coerce").notna()
     return [*distinct[~plain][:3], *distinct[plain][:3]][:3]
 
 

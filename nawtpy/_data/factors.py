@@ -61,7 +61,7 @@ class Factor:
         bare = len(columns) == 1 and piece.python in (columns[0], f"Q({columns[0]!r})")
         if bare and not piece.typed.startswith("Q("):
             return cls.column(columns[0])
-        label = _patsy.label(piece.python) if piece.python == piece.typed else piece.typed
+        label = _patsy.label(piece.typed) if piece.is_patsy else piece.typed
         return cls(label, ast.unparse(_parse(piece)), columns, resolver.objects)
 
     @property

@@ -56,6 +56,8 @@ class Piece:
 
     typed: str
     python: str
+    #: Whether patsy could read it as typed.
+    is_patsy: bool
 
 
 @dataclass(frozen=True)
@@ -160,7 +162,7 @@ def _refuse_loose(outside_brackets: set[str]) -> None:
 
 def _piece(tokens: list[_Token], is_column: Callable[[str], bool]) -> Piece:
     typed, python = [], []
-    after_value = False
+    after_value, is_patsy = False, True
     for token, following in zip(tokens, [*tokens[1:], _Token("", "", False)], strict=True):
         text = token.text
         if token.kind == "quoted":
@@ -171,9 +173,10 @@ def _piece(tokens: list[_Token], is_column: Callable[[str], bool]) -> Piece:
             text = _SPELLINGS.get(text, text)
         is_word = keyword.iskeyword(text) and text not in ("True", "False", "None")
         after_value = token.text in _CLOSING or (token.kind != "symbol" and not is_word)
+        is_patsy &= text == token.text or token.text in "&|"
         typed.append(" " * token.spaced + token.text)
         python.append(" " * token.spaced + text)
-    return Piece("".join(typed).strip(), "".join(python).strip())
+    return Piece("".join(typed).strip(), "".join(python).strip(), is_patsy)
 
 
 def _name(name: str, following: _Token, is_column: Callable[[str], bool]) -> str:
