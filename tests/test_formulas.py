@@ -278,7 +278,7 @@ def test_predict_warns_of_terms_that_pool_rows(people):
 
 PEOPLE = make_people()
 FACTORS = st.sampled_from(
-    ["age", "educ", "region", "C(married)", "np.log(income)", "Q('income')", "I(age**2)"]
+    ["age", "educ", "region", "C(married)", "np.log(income)", "Q('married')", "I(age**2)"]
     + ["bs(income, df=4)", "center(educ / 2)", "standardize(np.sqrt(age))", "I(educ>12)"]
     + ["C(educ // 6, Sum)", "C(age // 25, Treatment(1))", "I((age > 30) & (educ < 15))"]
     + ["I(~(age > 50) | (married == 1))", "np.where(educ != 12, age, -age)", "I(age % 3)"]

@@ -21,6 +21,7 @@ PARTS = {
     "figures": figures.run,
     "large": appendices.large_sample,
     "finite": appendices.finite_sample,
+    "rules": simulations.rules,
     "rare": simulations.rare_treatment,
 }
 

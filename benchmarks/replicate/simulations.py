@@ -1,4 +1,4 @@
-"""The main simulation, the table across alpha and n, and a rare treatment."""
+"""The main simulation, the table across alpha and n, and designs the paper lacks."""
 
 from __future__ import annotations
 
@@ -82,6 +82,27 @@ def alpha_table(settings: Settings) -> None:
     show("The ATT across alpha and n", ["n", "scenario", "alpha", *BESIDE_PAPER], rows)
 
 
+def rules(settings: Settings) -> None:
+    samples, alphas, rows = settings.count(2000), (0, 2, "adaptive", "entropy"), []
+    for scenario in "abc":
+        options = [{"alpha": alpha} for alpha in alphas]
+        draws = simulate(
+            f"scenario {scenario}", partial(draw, 1000, scenario, options), samples
+        )
+        rows.append([scenario, *_rmse_cells(draws, truth=10)])
+    title = f"Choosing alpha: RMSE of the ATT, n = 1,000, {samples:,} samples"
+    show(title, ["scenario", "IPW", "alpha 2", "adaptive", "entropy"], rows)
+
+
+def _rmse_cells(draws: Array, truth: float) -> list[str]:
+    """Return each estimator's RMSE, with its count of unsolved samples in brackets."""
+    found = (performance(one, truth) for one in draws.swapaxes(0, 1))
+    return [
+        with_error(rmse) + f" [{unsolved}]" * bool(unsolved)
+        for (_, rmse, _), unsolved in found
+    ]
+
+
 def draw_rare(n: int, intercept: float, rng: np.random.Generator) -> Any:
     x = rng.standard_normal((n, 6))
     data = pd.DataFrame(x, columns=[f"x{j}" for j in range(1, 7)])
@@ -97,10 +118,6 @@ def rare_treatment(settings: Settings) -> None:
             draws = simulate(
                 f"{share} treated of {n}", partial(draw_rare, n, intercept), samples
             )
-            cells = []
-            for j in range(len(RARE)):
-                (_, rmse, _), unsolved = performance(draws[:, j], truth=0)
-                cells.append(with_error(rmse) + f" [{unsolved}]" * bool(unsolved))
-            rows.append([share, f"{n:,}", *cells])
+            rows.append([share, f"{n:,}", *_rmse_cells(draws, truth=0)])
     title = f"Rare treatment: RMSE of the ATT, [samples of {samples:,} with no solution]"
     show(title, ["treated", "n", *RARE], rows)
