@@ -67,10 +67,7 @@ def replicate(
 
     size = resampler.batch_size
     sizes = [min(size, plan.nrep - start) for start in range(0, plan.nrep, size)]
-    seeds = np.random.SeedSequence(plan.seed).spawn(len(sizes))
-    tasks = (
-        joblib.delayed(_run)(resampler, *task) for task in zip(seeds, sizes, strict=True)
-    )
+    trial, *seeds = np.random.SeedSequence(plan.seed).spawn(1 + len(sizes))
     shown = _has_audience() if plan.progress is None else plan.progress
     tables = []
     bar = tqdm(
@@ -81,6 +78,17 @@ def replicate(
     )
     # Workers that are threads would restore one another's limit; this one outlasts them.
     with bar, _thread_pools().limit(limits=1, user_api="blas"):
+        if resampler.has_rival_maxima(trial, min(plan.nrep, 16 + plan.nrep // 100)):
+            warn(
+                "The pseudo-likelihood has several maxima, and resamples differ in which "
+                "they reach. The bootstrap allows for that and the sandwich does not. It "
+                "points to a badly specified score model: try squares or interactions."
+            )
+            resampler = replace(resampler, warm=False)
+        tasks = (
+            joblib.delayed(_run)(resampler, *task)
+            for task in zip(seeds, sizes, strict=True)
+        )
         for batch in joblib.Parallel(plan.n_jobs, return_as="generator")(tasks):
             tables.append(batch)
             bar.update(len(batch))
@@ -91,8 +99,8 @@ def replicate(
         raise NoSolutionError(
             f"{n_failed:,} of {plan.nrep:,} bootstrap replicates had no solution, too many "
             "for the rest to give an honest interval. The estimate itself is fragile: try "
-            "alpha='adaptive' or a smaller alpha, merge rare categories, or use "
-            "fewer terms."
+            "alpha='adaptive' or a smaller alpha, merge rare categories, or use fewer "
+            "terms. A ratio also fails where a resample has no events in an arm."
         )
     return table[~failed], n_failed
 

@@ -14,6 +14,7 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
+from ._arguments import significance
 from ._core.arrays import Array
 from ._core.equations import coefficient_spread
 from ._core.problem import Fit
@@ -38,6 +39,11 @@ _NO_OUTER_PRODUCT = (
     "the outer product of the scores is the variance only under a true likelihood. "
     "Use bse and cov_params()."
 )
+
+
+class _Contrasts(ContrastResults):
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        return super().conf_int(significance(alpha))
 
 
 class CoefficientResults(GenericLikelihoodModelResults):
@@ -98,7 +104,7 @@ class CoefficientResults(GenericLikelihoodModelResults):
         names = self.model.exog_names
         return pd.DataFrame(self._record.inference.intervals(alpha)[: len(names)], names)
 
-    def _plain(self, df: float = np.inf) -> LikelihoodModelResults:
+    def _plain(self, df: Any = np.inf) -> LikelihoodModelResults:
         """Return the estimates as bare arrays, which statsmodels' tests expect."""
         cov = self.normalized_cov_params.to_numpy()
         plain = LikelihoodModelResults(
@@ -122,20 +128,29 @@ class CoefficientResults(GenericLikelihoodModelResults):
             return self.normalized_cov_params.loc[column, column]
         return self._plain().cov_params(r_matrix, column, scale, cov_p, other)
 
-    def _hypothesis(self, r_matrix: Any) -> tuple[Array, Array, LikelihoodModelResults]:
-        """A t or F test takes the fewest degrees of freedom among its coefficients."""
+    def _hypothesis(self, r_matrix: Any) -> tuple[Array, Array, Array]:
+        """Return R and q, and for each row the fewest df among its coefficients."""
         r, q = constraints(r_matrix, self.model.exog_names)
-        df = self._record.inference.df[: r.shape[1]][r.any(axis=0)].min(initial=np.inf)
-        return r, q, self._plain(float(df))
+        return (
+            r,
+            q,
+            np.where(r != 0, self._record.inference.df[: r.shape[1]], np.inf).min(axis=1),
+        )
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
-        """Test linear hypotheses one by one, as in ``t_test("age = educ")``."""
-        r, q, plain = self._hypothesis(r_matrix)
-        return plain.t_test(
-            (r, q), cov_p=None if cov_p is None else np.asarray(cov_p), use_t=use_t
+        """Test linear hypotheses one by one, as in ``t_test("age = educ")``.
+
+        Under HC3, each takes the fewest degrees of freedom among its coefficients.
+        """
+        r, q, df = self._hypothesis(r_matrix)
+        plain = self._plain(df if np.ptp(df if self.use_t else 0) else df[0])
+        found = plain.t_test(
+            (r, q), None if cov_p is None else np.asarray(cov_p), use_t=use_t
         )
+        found.__class__ = _Contrasts
+        return found
 
     def wald_test(
         self,
@@ -147,7 +162,8 @@ class CoefficientResults(GenericLikelihoodModelResults):
         scalar: bool | None = True,
     ) -> ContrastResults:
         """Test linear hypotheses jointly, as in ``wald_test("age = 0, educ = 0")``."""
-        r, q, plain = self._hypothesis(r_matrix)
+        r, q, df = self._hypothesis(r_matrix)
+        plain = self._plain(df.min())
         cov_p = None if cov_p is None else np.asarray(cov_p)
         if invcov is None:
             # statsmodels takes a pseudo-inverse, which drops directions on a small scale.
@@ -207,6 +223,13 @@ class CoefficientResults(GenericLikelihoodModelResults):
         raise NotImplementedError(
             "t_test_pairwise would compare the levels' propensity coefficients, not "
             "their effects. If that is what you want, write the contrast in t_test()."
+        )
+
+    def initialize(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Does not apply: results cannot be given other coefficients."""
+        raise NotImplementedError(
+            "The weights and effects belong to the fitted coefficients, which cannot be "
+            "replaced. Use model.fit(start_params=...)."
         )
 
     def get_nlfun(self, *args: Any, **kwargs: Any) -> NoReturn:

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterable
 from types import FrameType
 
+import numpy as np
+
 
 class InputError(ValueError):
     """The data, a formula or an argument cannot be used as given."""
@@ -43,7 +45,7 @@ def warn_all(messages: Iterable[str]) -> None:
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items and count the rest."""
-    plain = [getattr(item, "item", lambda item=item: item)() for item in items]
+    plain = [item.item() if isinstance(item, np.generic) else item for item in items]
     shown = ", ".join(repr(item) for item in plain[:most])
     return shown if len(plain) <= most else f"{shown} and {len(plain) - most:,} more"
 

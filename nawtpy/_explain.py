@@ -22,6 +22,7 @@ REASONS = {
     "cb": "no weights can balance the covariate means exactly",
     "gmm": "the GMM criterion has no finite minimum near the logistic fit",
     "logistic": "even plain logistic regression does not settle",
+    "flat": "the pseudo-likelihood is too flat to locate its maximum",
 }
 
 
@@ -40,6 +41,12 @@ def no_solution(
     if error.stage == "logistic":
         why = "Some covariate has extreme values or all but separates the groups."
         advice = "Look for missing-value codes such as 999999, and try fewer terms."
+    elif error.stage == "flat":
+        why = (
+            "Some coefficient rests only on rows whose omega is lost in rounding error "
+            "beside the others', such as a large category with very few treated rows."
+        )
+        advice = f"Try a smaller alpha, or {adaptive}."
     elif error.stage == "cb":
         why = (
             "The target population's means lie outside the range that the other "

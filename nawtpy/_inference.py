@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -134,7 +134,9 @@ def infer(
         means, spread = Means(fit, outcome).estimate_with_spread(leave_out, groups)
         estimates = np.r_[estimates, means, _contrast(means, outcome.scale, fit)]
     if covariance.plan is None:
-        return Inference(estimates, spread.cov, spread.df, spread.rows_behind)
+        return _exact_zero(
+            Inference(estimates, spread.cov, spread.df, spread.rows_behind), fit, outcome
+        )
 
     def finish(table: Array) -> Array:
         if outcome is None:
@@ -147,7 +149,28 @@ def infer(
     )
     cov = np.ma.cov(np.ma.masked_invalid(table), rowvar=False).filled(np.nan)
     normal = np.full(len(estimates), np.inf)
-    return Inference(estimates, np.atleast_2d(cov), normal, np.inf, table, n_failed)
+    found = Inference(estimates, np.atleast_2d(cov), normal, np.inf, table, n_failed)
+    return _exact_zero(found, fit, outcome)
+
+
+def _exact_zero(found: Inference, fit: Fit, outcome: Outcome | None) -> Inference:
+    """Report no effect at all where the effect and its error are both rounding error.
+
+    That is so for an outcome that the weights balance by construction.
+    """
+    if outcome is None or not fit.estimand.is_contrast:
+        return found
+    means = slice(fit.working.size, -1)
+    slopes = SCALES[outcome.scale].gradient(found.estimates[means])
+    if (
+        max(abs(found.estimates[-1]), found.se[-1])
+        < 1e-7 * np.abs(slopes * found.se[means]).max()
+    ):
+        found.estimates[-1] = found.cov[-1] = found.cov[:, -1] = 0.0
+        if found.replicates is not None:
+            found.replicates[:, -1] = 0.0
+        return replace(found, rows_behind=np.inf)
+    return found
 
 
 def _contrast(means: Array, scale: str, fit: Fit) -> Array:

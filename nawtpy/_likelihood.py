@@ -13,7 +13,7 @@ from statsmodels.base.model import GenericLikelihoodModel
 from ._core.arrays import Array
 from ._core.estimands import ESTIMANDS
 from ._core.links import LINKS
-from ._core.problem import Fit, Spec
+from ._core.problem import Fit, Problem, Spec
 from ._core.weightings import Weighting
 from ._data.sample import Description, Sample
 from ._errors import InputError
@@ -77,6 +77,12 @@ class PseudoLikelihood(GenericLikelihoodModel):
             )
         return self._sample
 
+    def _problem(self) -> Problem:
+        """Return the data, with any separated rows set aside as their columns are."""
+        problem = self._rows().problem
+        narrowed = len(self._kept) < len(problem.x)
+        return self._settled.problem if narrowed and self._settled else problem
+
     def _settle(self) -> Fit:
         raise NotImplementedError
 
@@ -94,12 +100,10 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     def _models(self, params: Any) -> Iterator[tuple[Weighting, Array, Array]]:
         """Yield each score model's weighting, linear predictor and row weights."""
-        spec, problem = self._spec, self._rows().problem
+        spec, problem = self._spec, self._problem()
         if self._settled is None and (spec.method == "both" or isinstance(spec.alpha, str)):
             self._settled = self._settle()
         fit = self._settled
-        if fit is not None and len(self._kept) < len(problem.x):
-            problem = fit.problem
         for model, coefs in enumerate(self._vector(params)):
             weighting = spec.weighting(model) if fit is None else fit.weighting(model)
             yield weighting, self.exog @ coefs, problem.score_weights
@@ -147,10 +151,10 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return the scores for a design matrix; with two score models, a column each."""
-        if exog is None:
-            self._rows()
+        limit = self._problem().limit if exog is None else None
         x = self.exog if exog is None else np.atleast_2d(np.asarray(exog, float))
-        scores = special.expit(LINKS[self._spec.link].log_odds(x @ self._vector(params).T))
+        log_odds = LINKS[self._spec.link].log_odds(x @ self._vector(params).T)
+        scores = special.expit(log_odds if limit is None else log_odds + limit[:, None])
         return scores if scores.shape[1] > 1 else scores[:, 0]
 
     def information(self, params: Any) -> NoReturn:

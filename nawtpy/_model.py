@@ -17,8 +17,9 @@ from ._core.scores import NoOverlap, RanOff, Search
 from ._core.selection import fit_model
 from ._core.solver import PATIENCE
 from ._core.weights import effective_sizes
+from ._data.reading import read_sample
 from ._data.request import Request
-from ._data.sample import Description, Sample, read_sample
+from ._data.sample import Description, Sample
 from ._errors import warn, warn_all
 from ._inference import Covariance, cluster_notes, infer, read_covariance
 from ._likelihood import PseudoLikelihood

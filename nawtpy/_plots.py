@@ -123,7 +123,13 @@ def weights(fit: Fit, naive: Fit, ax: Axes | None) -> Figure:
         )
         top = max(top, x.max(), y.max())
     ax.plot(
-        [0, top], [0, top], ":", color=_GREY, linewidth=1, label="Equal weights", zorder=1
+        [0, top],
+        [0, top],
+        ":",
+        color=_GREY,
+        linewidth=1,
+        label="Same as logistic",
+        zorder=1,
     )
     ax.set_aspect("equal")
     return _finish(

@@ -51,13 +51,20 @@ class Record:
         return dict(zip(names, self.sizes[:-1].tolist(), strict=True))
 
     def j_tests(self) -> list[tuple[float, int, float]]:
-        """Return each GMM model's statistic, degrees of freedom and p-value."""
-        return [
-            (
-                m.j_statistic,
-                m.j_df,
-                float(special.chdtrc(m.j_df, m.j_statistic)) if m.j_df else np.nan,
-            )
-            for m in self.models
-            if m.j_statistic is not None and m.j_df is not None
-        ]
+        """Return each GMM model's statistic, degrees of freedom and p-value.
+
+        The chi-square reference needs independent rows, so clusters leave no p-value.
+        """
+        tests = []
+        for model in self.models:
+            statistic, df = model.j_statistic, model.j_df
+            if statistic is not None and df is not None:
+                valid = df > 0 and self.covariance.n_groups is None
+                tests.append(
+                    (
+                        statistic,
+                        df,
+                        float(special.chdtrc(df, statistic)) if valid else np.nan,
+                    )
+                )
+        return tests

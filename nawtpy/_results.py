@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import pickle
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -28,6 +30,7 @@ from ._errors import InputError, NoSolutionError, counted, listing, warn_all
 from ._inference import Covariance, Inference, cluster_notes, infer
 from ._saved import Saved
 from ._summary import summarize
+from ._user_objects import warn_if_carries_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -229,7 +232,7 @@ class NAWTResults(Saved, CoefficientResults):
                 "The model has no outcome. Name one, as in effect('y'), or give "
                 "from_formula an outcome=."
             )
-        return sample.y, label, set()
+        return sample.y, label, {label}
 
     def _infer(
         self, fit: Fit, spec: Spec, outcome: Outcome, covariance: Covariance
@@ -488,12 +491,37 @@ class NAWTResults(Saved, CoefficientResults):
             alpha,
         )
 
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Pickle the results to a path or an open file; `load` reads them back.
+
+        Parameters
+        ----------
+        fname : str, path or file
+        remove_data : bool, default False
+            Whether to call `remove_data` first.
+        """
+        if remove_data:
+            self.remove_data()
+        try:  # before the file is opened, so that a failure cannot empty it
+            content = pickle.dumps(self, protocol=4)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise InputError(
+                f"A column of the data cannot be saved ({error}). Drop it before the fit, "
+                "or use save(..., remove_data=True)."
+            ) from error
+        if hasattr(fname, "write"):
+            fname.write(content)
+        else:
+            Path(fname).write_bytes(content)
+
     def remove_data(self) -> None:
         """Forget the rows, as before saving results that must not carry the data.
 
         The summary, the coefficients and their tests, `effect()` for the model's
         own outcome, and `predict` for new rows go on working.
         """
+        for factor in self.model._about.layout.factors:
+            warn_if_carries_rows(factor.objects, self.nobs)
         standard, llf, model = self._standard, self.llf, self.model._without_data()
         record = replace(
             self._record, covariance=replace(self._record.covariance, groups=None)

@@ -9,11 +9,9 @@ previous version's tree.
 
 from __future__ import annotations
 
-import pickle
-import sys
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
-from typing import Any, NoReturn
+from dataclasses import fields, replace
+from typing import Any
 
 from ._bootstrap import BootstrapResults, Plan
 from ._core.problem import Fit, ScoreFit, Spec
@@ -29,6 +27,7 @@ from ._inference import Covariance, Inference
 from ._model import NAWT
 from ._record import Record
 from ._results import NAWTResults
+from ._user_objects import unwrap, wrap
 from .nawtilus import Fit as NawtilusFit
 
 FORMAT = 1
@@ -104,7 +103,7 @@ def _decode(tree: Any) -> Any:
     if type(tree) is not dict:
         return tree
     parts = {key: _decode(item) for key, item in tree.items() if key != _TAG}
-    builders = {**_RECORDS, "results": _results, "model": NAWT._of, "user object": _unwrap}
+    builders = {**_RECORDS, "results": _results, "model": NAWT._of, "user object": unwrap}
     return builders[tree[_TAG]](**parts) if _TAG in tree else parts
 
 
@@ -136,50 +135,5 @@ def _results(model: NAWT, record: Record, summary: dict[str, Any] | None) -> NAW
     return NAWTResults(model, record, model._settled)
 
 
-# The user's own functions are pickled apart from the rest, so that one that will
-# not travel costs only what needs it and never the whole file.
-
-
-@dataclass(frozen=True)
-class _Unavailable:
-    """Stands in for a user's object that could not be saved or loaded."""
-
-    saved: dict[str, Any]
-    reason: str
-
-    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise InputError(
-            f"This needs your own {self.saved['name']}, which did not survive saving "
-            f"({self.reason}). Make it importable from a module, or fit again."
-        )
-
-
 def _wrap(value: Any, name: str) -> dict[str, Any]:
-    import cloudpickle
-
-    if isinstance(value, _Unavailable):
-        return {_TAG: "user object", **value.saved}
-    try:
-        blob = cloudpickle.dumps(value, protocol=4)
-    except Exception:  # pickling the user's object can raise anything
-        blob = None
-    return {
-        _TAG: "user object",
-        "name": name,
-        "blob": blob,
-        "python": tuple(sys.version_info[:2]),
-    }
-
-
-def _unwrap(**saved: Any) -> Any:
-    blob, python = saved["blob"], saved["python"]
-    if blob is None:
-        return _Unavailable(saved, "it cannot be pickled")
-    if b"cloudpickle" in blob and b"CodeType" in blob and python != sys.version_info[:2]:
-        return _Unavailable(
-            saved, f"its code was compiled by Python {python[0]}.{python[1]}"
-        )
-    try:
-        return pickle.loads(blob)
-    except Exception as error:  # and so can loading it
-        return _Unavailable(saved, str(error))
+    return {_TAG: "user object", **wrap(value, name)}

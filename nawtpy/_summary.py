@@ -246,6 +246,10 @@ def _model_notes(record: Record, about: Description) -> list[str]:
                 else ". The sandwich standard errors ignore the choice."
             )
         )
+    if record.j_tests() and record.covariance.n_groups:
+        notes.append(
+            "The J test assumes independent rows, so with clusters it has no p-value."
+        )
     if about.balance:
         notes.append(f"Balance conditions: {about.balance}.")
     if about.dropped_rows:

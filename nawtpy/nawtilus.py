@@ -96,12 +96,17 @@ class Fit(Saved):
     @property
     def ps1(self) -> pd.Series:
         """The ATE's scores from the control arm's model."""
-        return self.ps.ps1
+        return self._of_ate("ps1")
 
     @property
     def ps2(self) -> pd.Series:
         """The ATE's scores from the treated arm's model."""
-        return self.ps.ps2
+        return self._of_ate("ps2")
+
+    def _of_ate(self, name: str) -> pd.Series:
+        if self.ps.ndim == 1:
+            raise AttributeError(f"Only the ATE has two score models and a {name}. Use ps.")
+        return self.ps[name]
 
     @property
     def omega(self) -> Any:

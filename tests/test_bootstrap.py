@@ -249,3 +249,10 @@ def test_progress_shows_only_where_someone_is_watching(ks, capsys, monkeypatch):
 def test_bad_arguments(arguments, message, ks):
     with pytest.raises(ValueError, match=message):
         fit(TRUE, ks).bootstrap(**arguments)
+
+
+def test_an_omega_that_is_infinite_at_one(ks):
+    ks.loc[ks.treat.idxmax(), "x1"] = -20
+    res = fit(TRUE, ks, omega=lambda p: p**2 / (1 - p) ** 0.5)
+    assert res.ps.max() > 1 - 1e-8  # 1 in single precision
+    assert res.bootstrap(5, seed=0).n_failed == 0

@@ -68,6 +68,7 @@ def test_a_category_outside_the_target_is_harmless(level, options, people):
     assert dict(res.params) == pytest.approx(dict(reduced.params))
     assert_allclose(res.weights[data.region == level], 0)
     assert_allclose(res.predict(data), res.ps, atol=1e-12)
+    assert_allclose(res.model.predict(res.params), res.ps, atol=1e-12)
     assert_allclose(res.llf, reduced.llf)
     assert np.isfinite(res.bse).all()
     assert f"region = '{level}'" in flat(res.summary())
@@ -163,3 +164,8 @@ def test_wide_designs_are_refused_before_they_are_built(right):
 def test_more_columns_than_rows(people):
     with pytest.raises(nawt.InputError, match=r"more than the 30 rows.*C\(income\) has"):
         fit("treat ~ C(income) + age + educ", people[:30])
+
+
+def test_separation_that_leaves_no_column(people):
+    with pytest.raises(nawt.NoSolutionError, match="separates the groups"):
+        fit("treat ~ 0 + I(married * (1 - treat))", people)

@@ -29,6 +29,8 @@ def columns(right, data, **options):
         ("I(age^12)", lambda d: d.age**12.0),
         ("I(age * 4000000000 * 4000000000)", lambda d: d.age * 1.6e19),
         ("log(income)", lambda d: np.log(d.income)),
+        ("I((age > 30) - (educ > 12))", lambda d: 1 * (d.age > 30) - 1 * (d.educ > 12)),
+        ("exp(age > 30)", lambda d: np.exp(1.0 * (d.age > 30))),
         ("log(income, 2)", lambda d: np.log2(d.income)),
         ("log(income, base = 10)", lambda d: np.log10(d.income)),
         ("sqrt(exp(age / 50))", lambda d: np.exp(d.age / 100)),
@@ -222,6 +224,12 @@ def test_the_callers_vectors_follow_the_rows(people):
         ("I(20 < age < 30)", r"x > 1 & x < 5"),
         ("I((age > 30) + (educ > 12))", "counts them in R"),
         ("I(age & educ)", "bitwise"),
+        ("I(-(educ > 12) * age)", "means 'not' in pandas"),
+        ("np.power(age, 12)", "too large for whole numbers"),
+        ("age + 1st", "`1st`"),
+        ("age# + educ", "backticks"),
+        ("C(region, contr.sum)", "write Sum"),
+        ("factor(region, ordered=TRUE)", "leave out the argument 'ordered'"),
         ("I(region == 1)", "mixes text with a number"),
         ("I(age == '30')", "mixes text with a number"),
         ("I(region * 2)", "'region' is text"),
@@ -270,10 +278,40 @@ def test_a_long_sum_is_within_the_limits():
     assert columns(" + ".join(data), data.assign(treat=data.index % 2)).shape == (700, 601)
 
 
-def test_predict_warns_of_terms_that_pool_rows(people):
-    res = fit("treat ~ I(age - age.mean())", people)
+@pytest.mark.parametrize(
+    "term",
+    ["I(age - age.mean())", "I(age > np.median(age))", "pd.cut(age, 4, labels=False)"]
+    + ["region.astype('category').cat.codes", "region.map(region.value_counts())"],
+)
+def test_predict_warns_of_terms_that_pool_rows(term, people):
+    res = fit(f"treat ~ {term}", people, alpha=0)
     with pytest.warns(nawt.NAWTWarning, match="depends on other rows"):
         res.predict(people[:5])
+
+
+def test_predict_is_unmoved_by_later_changes_to_the_callers_objects(people):
+    cuts = [30, 50]
+    res = fit("treat ~ np.digitize(age, cuts)", people)
+    cuts[0] = 45
+    assert_allclose(res.predict(people), res.ps)
+
+
+def test_dot_with_values_made_from_columns(people):
+    with pytest.warns(nawt.NAWTWarning, match="sample_weights is not a column"):
+        assert (
+            "income"
+            in fit("treat ~ .", people, sample_weights=1 / people.income, alpha=0).params
+        )
+    assert "y" not in fit("treat ~ .", people, outcome=people.y * 2).params
+    with pytest.warns(nawt.NAWTWarning, match=r"outcome is not a column.*'\. - y'"):
+        nawt.from_formula("treat ~ .", people, outcome=people.y.to_numpy() * 2)
+
+
+def test_an_outcome_among_the_terms_warns(people):
+    with pytest.warns(nawt.NAWTWarning, match="'y' is also a term of the score model"):
+        nawt.from_formula("treat ~ age + y", people, outcome="y")
+    with pytest.warns(nawt.NAWTWarning, match="'y' is also a term of covariates"):
+        fit("treat ~ age", people).effect(estimator="aipw", covariates="age + y")
 
 
 PEOPLE = make_people()

@@ -44,7 +44,7 @@ def test_treatment_codings(recode, treated, people):
 @pytest.mark.parametrize(
     ("values", "treated", "message"),
     [
-        ([1, 2], None, "values 1, 2, not 0 and 1.*treated=2"),
+        ([1, 2], None, "values 1, 2, not the numbers 0 and 1.*treated=2"),
         (["No", "Yes"], None, "'No', 'Yes'.*treated='Yes'"),
         (["No", "Yes"], "yes", "'No', 'Yes', and treated='yes' is neither"),
         (["Yes", "yes ", "No"], "Yes", "3 values: 'No', 'Yes', 'yes '"),
@@ -181,6 +181,8 @@ def test_a_stata_file(people):
         lambda v: f"{v:,.0f}".replace(",", "\u00a0"),
         lambda v: f"${v:.2f}",
         lambda v: f"{v:.0f} kr",
+        lambda v: f"₹{v:.0f}",
+        lambda v: f"EUR {v:.0f}",
         lambda v: str(v),
         lambda v: "." if v < 700 else v,
         lambda v: "." if v < 700 else str(int(v > 1000)),
@@ -267,6 +269,7 @@ def test_undefined_terms_drop_the_row_and_say_so(people):
         "I(sqrt(income) > 30)",
         "poly(log(income), 2)",
         "center(log(income))",
+        "np.where(log(income) > 7, 1, 0)",
     ):
         with pytest.warns(nawt.NAWTWarning, match="Dropped 5 rows"):
             res = fit(f"treat ~ age + {term}", people)
@@ -401,3 +404,56 @@ def test_predict_on_new_rows(people):
         CLEAN.predict(new.assign(region="moon"))
     with pytest.raises(nawt.InputError, match="no column 'age'"):
         CLEAN.predict(new.drop(columns="age"))
+
+
+def test_a_term_is_evaluated_once_however_many_rows_it_drops(people):
+    with pytest.warns(nawt.NAWTWarning, match="Dropped"):
+        res = fit("treat ~ age + log(scale(income) + 1)", people)
+    z = (people.income - people.income.mean()) / people.income.std(ddof=0)
+    assert_same_fit(res, fit("treat ~ age + log(z + 1)", people.assign(z=z)[z > -1]))
+
+
+def test_index_levels_are_matched_by_name(people):
+    data = people.set_axis(
+        pd.MultiIndex.from_product([range(20)] * 2, names=["from", "to"])
+    )
+    assert_same_fit(fit(FORMULA, data, alpha=1, outcome=data.y.swaplevel()), CLEAN)
+
+
+def test_a_short_series_never_cuts_a_dict_short(people):
+    with pytest.raises(nawt.InputError, match="of one length"):
+        fit(FORMULA, {"part": people.age[:100], **people})
+
+
+def test_subsets_that_may_not_be_labels(people):
+    with pytest.raises(nawt.InputError, match="0/1 marker"):
+        fit(FORMULA, people.set_axis(people.index % 2), subset=people.married.to_numpy())
+    with pytest.warns(nawt.NAWTWarning, match="not the rows' positions"):
+        nawt.from_formula(FORMULA, people[::-1], subset=np.arange(300))
+
+
+def test_columns_changed_or_added_after_the_fit(people):
+    res = fit("treat ~ age", people)
+    people["income"], people["new"] = np.log(people.income), people.y
+    with pytest.warns(nawt.NAWTWarning, match="'income' has changed"):
+        res.effect("income")
+    with pytest.raises(nawt.InputError, match=r"added after.*data\['new'\]"):
+        res.effect("new")
+    assert_same_effect(res.effect(people["new"]), res.effect())
+
+
+def test_many_numeric_labels_are_refused_even_as_a_categorical(people):
+    with pytest.raises(nawt.InputError, match="looks numeric"):
+        fit(
+            "treat ~ pay",
+            people.assign(pay=(people.income // 10).map("{},5".format).astype("category")),
+        )
+    bands = people.assign(
+        band=np.select([people.age < 30, people.age > 45], ["<30", ">45"], "30-45")
+    )
+    assert len(fit("treat ~ band", bands).params) == 3
+
+
+def test_unused_polars_columns_of_any_type(people):
+    frame = pl.DataFrame(people.to_dict("list")).with_columns(pair=pl.struct("age", "educ"))
+    assert_same_fit(fit(FORMULA, frame, alpha=1), CLEAN)

@@ -167,3 +167,20 @@ def test_scales_that_cannot_apply(ks):
             res.effect(outcome, scale="ratio")
     with pytest.raises(ValueError, match="two means"):
         fit(TRUE, ks, estimand="AO").effect(scale="ratio")
+
+
+@pytest.mark.parametrize("estimator", ["hajek", "aipw", "wls"])
+def test_rounding_error_is_never_a_significant_effect(estimator, ks):
+    res = fit(TRUE, ks, estimand="ATE", method="cb", sample_weights="sw")
+    for outcome in (np.full(1000, 0.1), ks.x1):  # constant, and balanced by construction
+        effect = res.effect(outcome, estimator=estimator)
+        assert (effect.estimate, effect.se) == (0, 0)
+        assert np.isnan(effect.pvalue)
+    with pytest.raises(ValueError, match="strictly between 0 and 1"):
+        res.effect((ks.treat == 1) | (ks.y > 210), estimator=estimator, scale="odds_ratio")
+
+
+def test_the_j_test_gives_no_p_value_under_clusters(ks):
+    res = fit(TRUE, ks, "cluster", {"groups": "site"}, method="gmm")
+    assert np.isnan(res.j_test.pvalue)
+    assert "assumes independent rows" in flat(res.summary())

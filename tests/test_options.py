@@ -94,6 +94,7 @@ def test_the_two_meanings_of_alpha_are_kept_apart(ks):
         effect.summary,
         effect.summary_frame,
         boot.conf_int,
+        res.t_test("x1").conf_int,
     ):
         with pytest.raises(ValueError, match="significance level.*power of the weighting"):
             call(alpha=2)

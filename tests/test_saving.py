@@ -129,3 +129,19 @@ def test_remove_data_leaves_no_rows(tmp_path):
         ):
             with pytest.raises(ValueError, match="remove_data"):
                 needs_rows()
+
+
+def test_a_failed_save_leaves_the_old_file(ks, tmp_path):
+    path = tmp_path / "res.pickle"
+    path.write_text("earlier results")
+    with pytest.raises(ValueError, match="cannot be saved"):
+        fit(TRUE, ks.assign(lock=threading.Lock())).save(path)
+    assert path.read_text() == "earlier results"
+
+
+def test_remove_data_warns_of_rows_inside_a_function(ks):
+    def centred(x):
+        return x - ks.x1.mean()
+
+    with pytest.warns(nawt.NAWTWarning, match=r"centred\(\) refers to a table"):
+        fit("treat ~ centred(x1)", ks).remove_data()

@@ -1,9 +1,11 @@
 """Reaching the maximum, and saying so when there is none."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
+from scipy.special import expit
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from support import LINEAR, TRUE, assert_same_effect, assert_same_fit, fit, flat
 
@@ -103,3 +105,38 @@ def test_a_category_with_very_few_treated_is_fitted():
     data.loc[1999, "treat"] = 1
     res = fit("treat ~ remote", data, alpha=3)
     assert_allclose(res.ps[data.remote], 1 / 600, rtol=1e-5)
+
+
+def two_maxima(n, seed):
+    """A U-shaped score fitted with a line: the slope can settle on either side."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=n)
+    p = 0.04 + 0.75 * expit(4 * (x - 1.3)) + 0.73 * expit(-4 * (x + 1.3))
+    return pd.DataFrame(
+        {"x": x, "treat": rng.random(n) < p, "y": x + x * x + rng.normal(size=n)}
+    )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_row_order_never_chooses_among_maxima(seed):
+    data = two_maxima(42_000, seed)
+    model = nawt.from_formula("treat ~ x", data, outcome="y")
+    from_logistic = model.fit(fit("treat ~ x", data, alpha=0).params)
+    for order in range(3):
+        assert_same_fit(
+            fit("treat ~ x", data.sample(frac=1, random_state=order)), from_logistic
+        )
+
+
+def test_the_bootstrap_follows_each_resample_to_its_own_maximum():
+    data = two_maxima(2000, 3)
+    refits = fit("treat ~ x", data, alpha="entropy", alpha_grid=[2]).bootstrap(40, seed=1)
+    with pytest.warns(nawt.NAWTWarning, match="several maxima"):
+        batched = fit("treat ~ x", data).bootstrap(40, seed=1)
+    assert_allclose(batched.replicates, refits.replicates, rtol=1e-7)
+
+
+def test_a_maximum_lost_in_rounding_is_not_called_infinite():
+    data = pd.DataFrame({"big": np.arange(5400) >= 400, "treat": [1, 0] * 205 + [0] * 4990})
+    with pytest.raises(nawt.NoSolutionError, match="too flat.*smaller alpha"):
+        nawt.from_formula("treat ~ big", data, alpha=6).fit()

@@ -79,6 +79,7 @@ def test_t_tests_agree_with_the_table(covariance, ks):
     res = fit(TRUE, ks, *covariance)
     assert_allclose(res.t_test("x2").pvalue, res.pvalues["x2"])
     assert_allclose(res.t_test("x2").conf_int()[0], res.conf_int().loc["x2"])
+    assert_allclose(res.t_test(np.eye(5)).summary_frame().iloc[:, -2:], res.conf_int())
     assert_allclose(res.wald_test("x2").pvalue, res.pvalues["x2"])
     assert_allclose(res.bsejhj, fit(TRUE, ks).bse)
 
@@ -99,7 +100,7 @@ def test_members_that_do_not_apply_say_why(ks):
             getattr(res, name)
     model = res.model
     for method in (
-        *(res.get_prediction, res.t_test_pairwise, res.get_nlfun),
+        *(res.get_prediction, res.t_test_pairwise, res.get_nlfun, res.initialize),
         *(model.information, model.hessian_factor, model.expandparams, model.reduceparams),
     ):
         with pytest.raises(NotImplementedError, match=r"\w+ \w+"):

@@ -72,10 +72,15 @@ def _signs(means: Array) -> Array:
     return np.array([-1.0, 1.0])[-means.shape[-1] :]
 
 
+def _log_odds(means: Array) -> Array:
+    """A weighted mean of ones can fall a rounding error short of 1."""
+    return special.logit(np.where(means > 1 - 1e-12, 1.0, means))
+
+
 SCALES = {
     "difference": Scale("difference", np.asarray, np.ones_like, False),
     "ratio": Scale("ratio", np.log, np.reciprocal, True),
-    "odds_ratio": Scale("odds ratio", special.logit, lambda m: 1 / (m * (1 - m)), True),
+    "odds_ratio": Scale("odds ratio", _log_odds, lambda m: 1 / (m * (1 - m)), True),
 }
 
 
@@ -157,6 +162,14 @@ class _ArmMean:
     def __init__(self, fit: Fit, outcome: Outcome, arm: Arm):
         self.fit, self.y, self.arm = fit, outcome.y, arm
         self.estimator = ESTIMATORS["hajek" if arm.is_target else outcome.estimator]
+        # A constant's mean must be exact: rounding error over a standard error of
+        # rounding error would pass for a significant effect.
+        own = arm.holds(fit.problem.t)
+        self.constant, first = 0.0, self.y[own.argmax()]
+        centred = self.estimator.self_normalised or self.estimator.regression
+        if centred and not (own & (self.y != first)).any():
+            self.constant, self.y = first, np.zeros(len(own))
+            self.estimator = ESTIMATORS["hajek"]
         self.design: Design | None = None
         if self.estimator.regression:
             x = fit.problem.x if outcome.covariates is None else outcome.covariates
@@ -198,7 +211,7 @@ class _ArmMean:
             upper, lower = self.estimator.terms(w, g, self.y[rows], m)
             top += np.einsum("...i,...i", s[:, rows], upper)
             bottom += np.einsum("...i,...i", s[:, rows], lower)
-        return top / bottom, slopes
+        return top / bottom + self.constant, slopes
 
     def _regress(self, design: Design, coefs: Array, s: Array) -> Array:
         k, x = len(design), self.fit.problem.design.columns
@@ -223,6 +236,7 @@ class _ArmMean:
         """Return the regression's block, if there is one, and the mean's."""
         s, y, link = self.fit.problem.s[rows], self.y[rows], self.fit.link
         w, dw, g, dg = self._weights(eta, rows)
+        mean -= self.constant
         blocks, m, derivatives = [], None, {}
         if self.design is not None and slopes is not None:
             z = self.design.columns[:, rows]

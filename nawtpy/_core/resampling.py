@@ -10,7 +10,7 @@ choices from the data (a mixture, GMM, a rule for alpha).
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,10 +20,11 @@ from .effects import Means, Outcome
 from .problem import Fit, Spec
 from .selection import fit_model
 from .solver import approach, maximize, pseudo_likelihood
+from .weightings import Power
 from .weights import arm_weights, normalise
 
-# Steps allowed from the warm start before a replicate is refitted on its own.
-_WARM_STEPS = 25
+# Steps allowed in a batch before a replicate is refitted on its own.
+_STEPS = 25
 # The most replicates in a batch, and the most values in one of its arrays.
 _BATCH, _BATCH_VALUES = 128, 2**21
 
@@ -44,6 +45,8 @@ class Resampler:
     statistic: Callable[[Array, Array], Array] | None = None
     #: How many values the statistic returns.
     width: int = 0
+    #: Start from the full-sample estimate, not from each resample's logistic fit.
+    warm: bool = True
 
     @property
     def batch_size(self) -> int:
@@ -62,7 +65,8 @@ class Resampler:
         n_coefs = fit.working.size
         n_means = 0 if self.outcome is None else len(fit.estimand.arms)
         table = np.full((size, n_coefs + n_means + self.width), np.nan)
-        solved, working = self._solve_together(counts)
+        verified, working = self._solve_together(counts)
+        solved, working = np.flatnonzero(verified), working[verified]
         if len(solved):
             raw = fit.problem.design.to_raw(working.transpose(0, 2, 1))
             table[solved, :n_coefs] = raw.transpose(0, 2, 1).reshape(len(solved), -1)
@@ -85,21 +89,42 @@ class Resampler:
             row[:] = np.bincount(rng.integers(units, size=units), minlength=units)
         return counts if self.groups is None else counts[:, self.groups]
 
+    def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
+        """Whether, on some trial resamples, the two starts lead to different maxima."""
+        rng, cold = np.random.default_rng(seed), replace(self, warm=False)
+        for done in range(0, size if self._is_fixed else 0, self.batch_size):
+            counts = self._counts(rng, min(self.batch_size, size - done))
+            (one, a), (two, b) = self._solve_together(counts), cold._solve_together(counts)
+            apart = np.abs(a - b) @ self.fit.problem.design.reach
+            if (apart[one & two] > 1e-3).any():
+                return True
+        return False
+
+    @property
+    def _is_fixed(self) -> bool:
+        """Whether every replicate has the same weighting."""
+        return (
+            self.spec.method in ("score", "cb") and self.spec.alpha == self.fit.spec.alpha
+        )
+
     def _solve_together(self, counts: Array) -> tuple[Array, Array]:
-        """Return which replicates were verified, and their working coefficients."""
+        """Return whether each replicate was verified, and its working coefficients."""
         fit, problem = self.fit, self.fit.problem
         working = np.repeat(fit.working[None], len(counts), axis=0)
-        fixed = self.spec.method in ("score", "cb") and self.spec.alpha == fit.spec.alpha
-        verified, weights = np.full(len(counts), fixed), counts * problem.score_weights
-        for model in range(len(fit.models) if fixed else 0):
-            data = fit.weighting(model), problem.design, problem.t, weights
-            start = approach(*data, working[:, model], _WARM_STEPS)
-            solution = maximize(
-                pseudo_likelihood(*data), problem.design, start, _WARM_STEPS
-            )
+        verified = np.full(len(counts), self._is_fixed)
+        if not self._is_fixed:
+            return verified, working
+        data = problem.design, problem.t, counts * problem.score_weights
+        if not self.warm:
+            logistic = approach(Power(0.0), *data, np.zeros_like(working[:, 0]), _STEPS)
+            working[:] = logistic[:, None] * fit.link.shrinkage
+        for model in range(len(fit.models)):
+            weighting = fit.weighting(model)
+            start = approach(weighting, *data, working[:, model], _STEPS)
+            solution = maximize(pseudo_likelihood(weighting, *data), data[0], start, _STEPS)
             working[:, model] = solution.coefs
             verified &= solution.verified
-        return np.flatnonzero(verified), working[verified]
+        return verified, working
 
     def _refit(self, rows: Array) -> Array | float:
         y = None if self.y is None else self.y[rows]

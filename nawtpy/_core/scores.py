@@ -24,7 +24,7 @@ _PILOT_ABOVE, _PILOT_SHARE = 40_000, 10
 
 
 class RanOff(NoSolutionError):
-    """A search found no finite optimum. `stage` is a method, or "logistic"."""
+    """A search found no finite optimum. `stage` is a method, "logistic" or "flat"."""
 
     def __init__(self, stage: str):
         super().__init__(stage)
@@ -75,6 +75,8 @@ def _set_aside(problem: Problem, spec: Spec, direction: Array) -> Problem:
         raise NoOverlap(separated, direction)
     if alone.any():
         raise NoOverlap(alone, direction)
+    if not problem.x[:, ~separated].any():  # no column is left for the other rows
+        raise RanOff("logistic")
     return problem.separated(directions)
 
 
@@ -98,7 +100,11 @@ def _or_zeros(start: Array | None, design: Design) -> Array:
 
 
 def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | None:
-    """Return the maximum on a subsample of a large problem, if it has one."""
+    """Return the maximum on a subsample of a large problem, if it is a safe start.
+
+    It is safe if the way to it from the logistic fit is concave. Otherwise there
+    may be several maxima, and the subsample's luck must not choose among them.
+    """
     if len(t) <= _PILOT_ABOVE:
         return None
     offsets = np.random.default_rng(0).integers(_PILOT_SHARE, size=len(t) // _PILOT_SHARE)
@@ -108,7 +114,7 @@ def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | 
     coefs = _or_zeros(start, design)[None]
     for stage in (weighting,) if start is not None else (Power(0.0), weighting):
         solution = maximize(pseudo_likelihood(stage, design, t, s[None]), design, coefs)
-        if not solution.verified[0]:
+        if not (solution.verified[0] and solution.concave[0]):
             return None
         coefs = solution.coefs
     return coefs[0]
@@ -139,7 +145,8 @@ def _climb(
             int(solution.iterations[0]),
             bool(solution.verified[0]),
         )
-    raise RanOff(stage)
+    # A search that cannot take even one step has not run off: it has nothing to go by.
+    raise RanOff(stage if solution.iterations[0] or stage == "gmm" else "flat")
 
 
 def _given(problem: Problem, search: Search, model: int) -> Array | None:

@@ -44,6 +44,8 @@ class Solution:
     coefs: Array
     verified: Array
     iterations: Array
+    #: Whether the objective was concave at every point on the way.
+    concave: Array
 
 
 def pseudo_likelihood(
@@ -76,15 +78,18 @@ def maximize(
     tolerance: float = _NEGLIGIBLE,
 ) -> Solution:
     """Climb from each row of `start` for at most `limit` steps."""
-    result = Solution(start.copy(), np.zeros(len(start), bool), np.zeros(len(start), int))
-    live = np.arange(len(start))
-    coefs, damping, largest = start, np.ones(len(start)), np.zeros(len(start))
+    batch, live = len(start), np.arange(len(start))
+    result = Solution(
+        start.copy(), np.zeros(batch, bool), np.zeros(batch, int), np.ones(batch, bool)
+    )
+    coefs, damping, largest = start, np.ones(batch), np.zeros(batch)
     # Overflow marks a trial step as too long; it is handled, not reported.
     with np.errstate(all="ignore"):
         gradient, hessian = objective(coefs, live)
         for iteration in range(limit + 1):
             step, curvatures = _newton_step(gradient, hessian, design.whitener)
             sizes = np.abs(curvatures)
+            result.concave[live] &= curvatures[:, 0] > 0
             largest = np.maximum(largest, sizes.max(1))
             resolved = sizes.min(1) > FLAT * largest
             movement = np.abs(step) @ design.reach

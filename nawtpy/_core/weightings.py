@@ -126,7 +126,7 @@ class Custom(Weighting):
     _LOWEST, _HIGHEST = -200, 36
 
     def omega(self, eta: Array) -> Array:
-        p = special.expit(np.clip(eta, self._LOWEST, self._HIGHEST)).ravel()
+        p = special.expit(np.clip(eta.astype(float), self._LOWEST, self._HIGHEST)).ravel()
         try:
             omega = np.broadcast_to(np.asarray(self.function(p.copy()), float), p.shape)
         except (TypeError, ValueError) as error:
@@ -143,7 +143,7 @@ class Custom(Weighting):
         return omega.reshape(eta.shape)
 
     def derivatives(self, eta: Array, t: Array) -> tuple[Array, Array]:
-        h = 2.0**-10
+        eta, h = eta.astype(float), 2.0**-10
         near, far = (self.omega(eta + d) - self.omega(eta - d) for d in (h, 2 * h))
         slope = (8 * near - far) / (12 * h)
         p, q = probabilities(eta)

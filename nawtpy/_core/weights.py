@@ -46,7 +46,7 @@ def effective_sizes(fit: Fit) -> Array:
     for rows in chunks(len(fit.problem)):
         eta, s = fit.eta(rows), fit.problem.score_weights[rows]
         scores = [s * w.omega(e) for w, e in zip(weightings, eta, strict=True)]
-        parts = *scores, *_arm_weights(fit, rows, eta), s
+        parts = *scores, *_arm_weights(fit, rows, eta), fit.problem.s[rows]
         sums = sums + np.array([(w.sum(), np.einsum("i,i", w, w)) for w in parts])
     return sums[:, 0] ** 2 / sums[:, 1]
 

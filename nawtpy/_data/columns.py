@@ -17,11 +17,13 @@ _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
 _TEMPORAL = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "time", "period"}
 _MISSING_MARKS = re.compile(r"[.\-–—?*]*|\.[a-z]|#?n/?a|n\.a\.|nan|null|<na>|#[a-z/0]+[!?]")
 # A number as people and spreadsheets write it: "12,5", "1 200", "$3", "(4)", "5%".
+_MONEY = r"(?:[$¢£¥₠-₿]|us\$|r\$|usd|eur|gbp|chf|jpy|inr|cny|rs\.?|kr\.?)"
 _NUMBER = re.compile(
-    r"""[-+−(<>~='"$€£¥\s]*[.,]?\d[\d.,'’_\s]*(e[-+]?\d+)?[-%)"$€£¥\s]*|[-+]?inf"""
+    rf"""(?:[-+−(~='"\s]|{_MONEY})*[.,]?\d[\d.,'’_\s]*(e[-+]?\d+)?"""
+    rf"""(?:[-%)"\s]|{_MONEY})*|[-+]?inf"""
 )
 # So many distinct values that start with a digit are measurements or dates.
-_MANY = 50
+MANY = 50
 
 
 def missing_rows(values: Any) -> Array | None:
@@ -148,7 +150,7 @@ def check_really_categories(levels: Sequence[Any], name: str) -> None:
     texts = [str(level).strip().lower() for level in levels]
     stated = [text for text in texts if not _MISSING_MARKS.fullmatch(text)]
     numeric = sum(bool(_NUMBER.fullmatch(text)) for text in stated)
-    if len(stated) > _MANY:
+    if len(stated) > MANY:
         numeric = max(numeric, sum(text[0].isdigit() for text in stated))
     if numeric and 2 * numeric >= len(stated):
         raise InputError(

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import ast
 import builtins
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,15 +21,11 @@ from .rewriting import SEES_MISSING, Rewriter
 from .source import ALL, Rows, Source
 from .syntax import Piece
 
-# Calls that discard some of what their arguments compute.
-_CHOOSES = {"where", "select", "mask"}
 _READS_NEIGHBOURS = {"shift", "diff", "pct_change", "roll", "rolling", "expanding"} | {
     *("cumsum", "cumprod", "cummax", "cummin", "cumcount", "ffill", "bfill", "interpolate")
 }
-_POOLS_ROWS = _READS_NEIGHBOURS | {
-    *("mean", "median", "std", "var", "sum", "min", "max", "quantile", "percentile"),
-    *("nanmean", "nanmedian", "nanstd", "rank", "qcut", "groupby", "zscore"),
-}
+# Calls known to work row by row, or to remember what they learnt from the rows.
+_ROW_BY_ROW = {*functions.NAMES, "abs", "isin", "isna", "where"}
 
 #: What each transform with a memory has learnt, by the position of its call.
 Memory = dict[int, dict[str, Any]]
@@ -87,8 +84,12 @@ class Factor:
         return self._calls(_READS_NEIGHBOURS)
 
     @property
-    def pools_rows(self) -> bool:
-        return self._calls(_POOLS_ROWS)
+    def is_row_by_row(self) -> bool:
+        """Whether a row's value is sure not to depend on the other rows."""
+        own_function = any(key.endswith("()") for key in self.objects)
+        return self.is_column or (
+            self._rewritten[1].calls <= _ROW_BY_ROW and not own_function
+        )
 
     def evaluate(
         self, source: Source, rows: Rows, memory: Memory
@@ -112,7 +113,9 @@ class Factor:
                 function, position, memory, self.label
             ),
             "_arithmetic": operators.arithmetic,
+            "_minus": operators.minus,
             "_tests": tests,
+            "_branch_tests": operators.Tests(n),
         }
         try:
             with np.errstate(all="ignore"):
@@ -121,7 +124,7 @@ class Factor:
             raise
         except Exception as error:  # the user's own code can raise anything
             raise InputError(self._failure(error, values)) from error
-        return value, None if self._calls(SEES_MISSING | _CHOOSES) else tests.undecided
+        return value, None if self._calls(SEES_MISSING) else tests.undecided
 
     def _object(self, key: str) -> Any:
         return self.objects[key] if key in self.objects else _provided(key.rstrip("()"))
@@ -133,11 +136,13 @@ class Factor:
                 f"{message} Write a range as I(x > 1 & x < 5), and a choice with np.where."
             )
         for name, value in values.items():
-            if is_text(value):
+            if is_text(value) and "unexpected keyword" not in message:
                 sample = listing(telling_values(value), 3)
-                return (
-                    f"{message} Column {name!r} is text, such as {sample}. {HOW_TO_CONVERT}"
-                )
+                advice = f" {HOW_TO_CONVERT}" * any(map(str.isdigit, sample))
+                return f"{message} Column {name!r} is text, such as {sample}.{advice}"
+        if "unexpected keyword" in message:
+            argument = message.rpartition("keyword ")[2]
+            return f"Cannot evaluate {self.label}: leave out the {argument}"
         return message
 
     def per_row(self, value: Any, n: int) -> Any:
@@ -173,21 +178,26 @@ def _own_copy(values: Any) -> Any:
 def _remembering(function: Any, position: int, memory: Memory, label: str) -> Any:
     transform = _patsy.new_transform(function)
     if transform is None:
-        return function
+        return partial(operators.call, function)
 
-    def apply(*args: Any, **kwargs: Any) -> Any:
+    def apply(x: Any, *args: Any, **kwargs: Any) -> Any:
+        values = np.asarray(x)
+        if values.dtype.kind == "f":
+            check_finite(values, f"The argument of {label}")
+        if values.dtype.kind == "f" and values.ndim == 1 and np.isnan(values).any():
+            known = ~np.isnan(values)  # one NaN would spoil what it learns
+            part = np.asarray(apply(values[known], *args, **kwargs))
+            whole = np.full((len(values), *part.shape[1:]), np.nan)
+            whole[known] = part
+            return whole
         if position not in memory:
             if (kwargs.get("df") or 0) > _patsy.MAX_COLUMNS:
                 raise _patsy.too_wide(f"{kwargs['df']:,}")
-            for x in (np.asarray(x) for x in args[:1] if np.asarray(x).dtype.kind == "f"):
-                check_finite(x, f"The argument of {label}")
-                if np.isnan(x).any():
-                    return x  # those rows are dropped, and it then learns from the rest
-            transform.memorize_chunk(*args, **kwargs)
+            transform.memorize_chunk(x, *args, **kwargs)
             transform.memorize_finish()
             memory[position] = vars(transform)
         vars(transform).update(memory[position])
-        return transform.transform(*args, **kwargs)
+        return transform.transform(x, *args, **kwargs)
 
     return apply
 
@@ -242,14 +252,16 @@ class _Resolver:
         shadow = not callable(value) or getattr(value, "__module__", None) == "math"
         if name in self.caller and not (called and shadow):
             if value is not _provided(name) or value is None:
-                self.objects[key] = value
+                # A copy, so that a later change to it does not reach predict.
+                mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
+                self.objects[key] = copy.copy(value) if mutable else value
             return
         provided = _provided(name)
         if provided is not None and (called or spelled):
             return
-        if name in functions.INSTEAD:
+        for r_name in {name, spelled} & set(functions.INSTEAD):
             raise InputError(
-                f"The formula cannot use R's {name}: write {functions.INSTEAD[name]}."
+                f"The formula cannot use R's {r_name}: write {functions.INSTEAD[r_name]}."
             )
         if called:
             hint = (

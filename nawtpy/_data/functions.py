@@ -12,7 +12,7 @@ from . import _patsy
 
 
 def _log(x: Any, base: float | None = None) -> Any:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
+    return np.log(1.0 * x) / (1.0 if base is None else np.log(base))
 
 
 def _factor(x: Any, levels: Any = None) -> Any:
@@ -73,6 +73,11 @@ INSTEAD = {
     "c": "a list, as in [1, 2]",
     "T": "TRUE",
     "F": "FALSE",
+    "pi": "np.pi",
+    "contr.sum": "Sum",
+    "contr.poly": "Poly",
+    "contr.helmert": "Helmert",
+    "contr.treatment": "Treatment",
     "NA": "x.isna() to test for a missing value",
     "is.na": "x.isna()",
     "ifelse": "np.where(condition, a, b)",

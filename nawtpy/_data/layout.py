@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,6 +16,7 @@ from .._errors import InputError, counted, listing, warn
 from . import _patsy
 from .columns import (
     HOW_TO_CONVERT,
+    MANY,
     check_finite,
     check_really_categories,
     factorize,
@@ -60,6 +62,28 @@ class Value:
         plain = isinstance(self.data, np.ndarray) and not self.declared
         return plain and (self.data.dtype != bool or self.data.ndim > 1)
 
+    def depends_on_other_rows(
+        self, factor: Factor, source: Source, rows: Rows, memory: Memory
+    ) -> bool:
+        """Whether the factor gives something else on a few of the rows alone."""
+        if factor.is_row_by_row:
+            return False
+        data, positions = np.asarray(self.data), np.arange(len(source))[rows]
+        top = data.reshape(len(data), -1)[:, 0].argmax() if data.dtype.kind in "bif" else -1
+        for part in (np.array([top]), np.arange(min(32, len(data) // 2))):
+            try:
+                alone = np.asarray(Value.of(factor, source, positions[part], memory).data)
+            except InputError:
+                return True
+            same = (
+                np.allclose
+                if alone.dtype.kind == data.dtype.kind == "f"
+                else np.array_equal
+            )
+            if alone.shape != data[part].shape or not same(alone, data[part]):
+                return True
+        return False
+
     def take(self, keep: Array) -> Value:
         return replace(self, data=self.data[keep], undefined=None)
 
@@ -80,6 +104,8 @@ class Layout:
     memories: tuple[Memory, ...]
     #: Each factor's levels; None for a numeric one.
     levels: tuple[list[Any] | None, ...]
+    #: The number of columns of each numeric factor, by position.
+    widths: dict[int, int]
     columns: tuple[Column, ...]
 
     @classmethod
@@ -95,11 +121,17 @@ class Layout:
             arrays.append(array)
             shapes.append(shape)
         labels = [factor.label for factor in formula.factors]
+        name, uses = Counter(
+            labels + ["Intercept"] * (() in formula.terms) or [""]
+        ).most_common(1)[0]
+        if uses > 1:
+            raise InputError(f"Two terms are both called {name!r}. Rename the column.")
         _check_width(_least_width(formula.terms, shapes), n, labels, shapes)
         columns = tuple(Column(*c) for c in _patsy.code(formula.terms, labels, shapes))
         _check_width(len(columns), n, labels, shapes)
         levels = tuple(None if isinstance(s, int) else s[0] for s in shapes)
-        layout = cls(formula.factors, tuple(memories), levels, columns)
+        widths = {i: s for i, s in enumerate(shapes) if isinstance(s, int)}
+        layout = cls(formula.factors, tuple(memories), levels, widths, columns)
         return layout, layout._multiply(arrays, n)
 
     @property
@@ -127,6 +159,13 @@ class Layout:
             _recode(factor, value.take(keep), levels)
             for factor, value, levels in zip(self.factors, values, self.levels, strict=True)
         ]
+        for i, width in self.widths.items():
+            if arrays[i].shape[1] != width:
+                raise InputError(
+                    f"{self.factors[i].label} has "
+                    f"{counted(arrays[i].shape[1], 'column')} on the new rows and had "
+                    f"{width} in the fit. For dummies, write C(x)."
+                )
         return self._multiply(arrays, int(keep.sum())), rows[keep]
 
     def evaluate(self, source: Source, rows: Rows) -> list[Value]:
@@ -183,6 +222,8 @@ def _code(factor: Factor, value: Value) -> tuple[Array, _Shape]:
     codes, found = factorize(data, label)
     if not value.declared:
         check_really_categories(found, label)
+    elif factor.is_column and len(found) > MANY and is_text(data):
+        check_really_categories(found, label)  # a dtype alone does not vouch for so many
     if value.levels is not None:
         levels = list(value.levels)
     elif isinstance(data, pd.Categorical):

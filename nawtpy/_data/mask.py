@@ -69,26 +69,24 @@ class Mask:
                 f"{lagged[0].label} reads neighbouring rows, and some rows are left out. "
                 "Compute it as a column of the data first."
             )
-        while True:
-            self.require_rows()
-            rows, before = self.rows, self.keep.copy()
-            memories: list[Memory] = [{} for _ in factors]
-            values = [
-                Value.of(f, self.source, rows, m)
-                for f, m in zip(factors, memories, strict=True)
-            ]
-            gaps = {}
-            for factor, value in zip(factors, values, strict=True):
-                if value.undefined is not None:
-                    gaps[factor.label] = np.zeros(len(before), bool)
-                    gaps[factor.label][rows] = value.undefined
-            if not gaps:
-                return values, memories
+        self.require_rows()
+        rows, before = self.rows, self.keep.copy()
+        memories: list[Memory] = [{} for _ in factors]
+        values = [
+            Value.of(f, self.source, rows, m)
+            for f, m in zip(factors, memories, strict=True)
+        ]
+        gaps = {}
+        for factor, value in zip(factors, values, strict=True):
+            if value.undefined is not None:
+                gaps[factor.label] = np.zeros(len(before), bool)
+                gaps[factor.label][rows] = value.undefined
+        if gaps:
             self.drop_missing(gaps)
             self.require_rows()
             warn(
                 f"Dropped {counted(int(before.sum()) - len(self), 'row')} on which "
                 f"{', '.join(gaps)} is undefined (NaN)."
             )
-            if lagged:  # a second evaluation would shift them again
-                return [value.take(self.keep[before]) for value in values], memories
+            values = [value.take(self.keep[before]) for value in values]
+        return values, memories

@@ -21,7 +21,12 @@ COMPARISONS = {
     "Gt": operator.gt,
     "GtE": operator.ge,
 }
-ARITHMETIC = {"Add": operator.add, "Mult": operator.mul, "Pow": operator.pow}
+ARITHMETIC = {
+    "Add": operator.add,
+    "Sub": operator.sub,
+    "Mult": operator.mul,
+    "Pow": operator.pow,
+}
 _LOGIC = {"And": operator.and_, "Or": operator.or_}
 
 
@@ -55,12 +60,43 @@ def arithmetic(name: str, a: Any, b: Any) -> Any:
     if kinds <= {"b", "i"} and (_is_column(a) or _is_column(b)):
         # Integers stay integers, unless they would wrap around or lose a fraction.
         real = apply(a * 1.0, b * 1.0)
-        if name == "Pow" or not np.all(np.abs(real) < 2.0**53):
+        if (
+            name == "Pow"
+            or kinds == {"b"}
+            and name == "Sub"
+            or not np.all(np.abs(real) < 2.0**53)
+        ):
             exact = np.all((np.abs(real) < 2.0**53) & (real == np.round(real)))
             return real.astype(np.int64) if exact else real
     elif name == "Pow" and kinds == {"i"} and abs(b) > 64:
         return float(a) ** b  # as Python integers, a tower of powers would never end
     return apply(a, b)
+
+
+def minus(operand: Any) -> Any:
+    if _kind(operand) == "b" and _is_column(operand):
+        raise TypeError(
+            "the minus of a true/false value is a number in R but means 'not' in "
+            "pandas. Write -1*(a) for the number, or !a"
+        )
+    return -operand
+
+
+def call(function: Any, *args: Any, **kwargs: Any) -> Any:
+    """Call a function, guarding against NumPy's narrow results."""
+    result = function(*args, **kwargs)
+    if isinstance(function, np.ufunc) and getattr(result, "dtype", None) == np.float16:
+        return function(*(1.0 * arg for arg in args), **kwargs)  # given true/false values
+    # Whole numbers that have wrapped around land anywhere up to 2^63.
+    if (
+        _is_column(result)
+        and getattr(result, "dtype", None) == np.int64
+        and np.any(np.abs(1.0 * result) > 2.0**60)
+    ):
+        raise OverflowError(
+            "it is too large for whole numbers. Apply it to x.astype(float)"
+        )
+    return result
 
 
 class Tests:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._errors import InputError
+from .._errors import InputError, warn
 from . import _patsy
 from .factors import Factor
 from .formula import Formula, caller_names
@@ -118,27 +118,48 @@ def label_of(values: pd.Series, otherwise: str) -> str:
     return values.name if isinstance(values.name, str) and values.name else otherwise
 
 
-def _twins(source: Source, *factors: Factor | None) -> set[str]:
+def _twins(source: Source, outcome: Factor | None, weights: Factor | None) -> set[str]:
     names: set[str] = set()
-    for factor in filter(None, factors):
-        name = factor.columns[0]
-        names |= {name} if source.has(name) else columns_like(source, source[name])
+    for factor, argument in ((outcome, "outcome"), (weights, "sample_weights")):
+        if factor is not None:
+            name = factor.columns[0]
+            names |= (
+                {name}
+                if source.has(name)
+                else columns_behind(source, source[name], argument)
+            )
     return names
 
 
-def columns_like(source: Source, values: pd.Series) -> set[str]:
-    """Return the columns that values passed on their own were evidently taken from."""
+def equal_columns(source: Source, values: pd.Series) -> set[str]:
+    """Return the numeric columns that hold just these values."""
 
     def floats(series: pd.Series) -> Array:
         return series.to_numpy(dtype=float, na_value=np.nan)
 
-    found = {str(values.name)} if source.has(str(values.name)) else set()
-    if values.dtype.kind in "biuf":
-        given = floats(values)
-        for name, column in source.frame.items():
-            if column.dtype.kind in "biuf" and np.array_equal(floats(column), given, True):
-                found.add(str(name))
-    return found
+    if values.dtype.kind not in "biuf":
+        return set()
+    return {
+        str(name)
+        for name, column in source.frame.items()
+        if column.dtype.kind in "biuf"
+        and np.array_equal(floats(column), floats(values), True)
+    }
+
+
+def columns_behind(source: Source, values: pd.Series, argument: str) -> set[str]:
+    """Return the columns that "." must leave out for values passed on their own."""
+    found = equal_columns(source, values)
+    if found:
+        return found
+    # A transformed outcome keeps its column's name. So do weights made from a covariate.
+    if argument == "outcome" and source.has(str(values.name)):
+        return {str(values.name)}
+    warn(
+        f"{argument} is not a column of the data, so the formula's . cannot leave it out. "
+        "Subtract any column that it was made from and that is no covariate: '. - y'."
+    )
+    return set()
 
 
 def matrix_source(exog: Any, names: list[str] | None = None) -> Source:

@@ -13,6 +13,8 @@ from . import operators
 SEES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"} | {
     *("fillna", "nan_to_num", "combine_first", "fmax", "fmin")
 }
+# Calls that test their first argument and discard part of the others.
+_CHOOSES = {"where", "select", "mask"}
 # Calls whose arguments are tables to look values up in, not values per row.
 _LOOKS_UP = {"map", "isin", "replace"}
 
@@ -29,7 +31,7 @@ class Rewriter(ast.NodeTransformer):
         self.handled: set[str] = set()
         self._read: list[str] = []
         self._local: set[str] = set()
-        self._is_table, self._n_calls = False, 0
+        self._is_table, self._n_calls, self._tests = False, 0, "_tests"
         #: How the name being visited is spelt, where it need not be a column.
         self._spelled: dict[int, str] = {}
 
@@ -77,7 +79,11 @@ class Rewriter(ast.NodeTransformer):
             if isinstance(argument, ast.Name):  # as in C(x, Sum) or x.astype(float)
                 self._spelled[id(argument)] = argument.id
         outer, self._is_table = self._is_table, name in _LOOKS_UP
-        node.args = [self.visit(argument) for argument in node.args]
+        tests = self._tests
+        for i, argument in enumerate(node.args):
+            node.args[i] = self.visit(argument)
+            self._tests = "_branch_tests" if name in _CHOOSES else tests
+        self._tests = tests
         for keyword in node.keywords:
             self._is_table = keyword.arg in ("levels", "knots", "bins")
             keyword.value = self.visit(keyword.value)
@@ -120,18 +126,17 @@ class Rewriter(ast.NodeTransformer):
         self.generic_visit(node)
         name = type(node.ops[0]).__name__
         if len(node.ops) == 1 and name in operators.COMPARISONS:
-            return _call("_tests.compare", name, node.left, node.comparators[0])
+            return _call(f"{self._tests}.compare", name, node.left, node.comparators[0])
         return node
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         self.generic_visit(node)
-        return _call("_tests.logic", type(node.op).__name__, *node.values)
+        return _call(f"{self._tests}.logic", type(node.op).__name__, *node.values)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
-        return (
-            _call("_tests.negate", node.operand) if isinstance(node.op, ast.Not) else node
-        )
+        guard = {ast.Not: f"{self._tests}.negate", ast.USub: "_minus"}.get(type(node.op))
+        return _call(guard, node.operand) if guard else node
 
 
 def _call(function: str, *arguments: ast.expr | str | int) -> ast.Call:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -19,10 +19,9 @@ from .columns import check_finite, factorize, missing_rows, numbers, widen
 from .factors import Factor
 from .formula import Formula
 from .layout import Layout
-from .mask import OUTSIDE, WEIGHTLESS, Mask
-from .request import Request, columns_like, label_of, matrix_source
+from .mask import OUTSIDE, Mask
+from .request import Request, equal_columns, label_of, matrix_source
 from .source import ALL, Rows, Source
-from .treatment import code_treatment
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,8 @@ class Description:
     missing_in: list[str]
     dropped_columns: list[str]
     has_intercept: bool
+    #: The factors whose value on a row depends on the other rows.
+    pooled: list[str]
 
     @property
     def nobs(self) -> int:
@@ -53,13 +54,12 @@ class Description:
         """Return the matrix of new data's complete rows, their positions, and the index."""
         names = self.matrix_names
         source = Source.of(data) if names is None else matrix_source(data, names)
-        for factor in self.layout.factors:
-            if factor.pools_rows:
-                warn(
-                    f"{factor.label} depends on other rows, and predict works it out from "
-                    "the new rows, not from those of the fit. Compute it as a column "
-                    "instead, or use center() or standardize(), which remember the fit."
-                )
+        for label in self.pooled:
+            warn(
+                f"{label} depends on other rows, and predict works it out from the new "
+                "rows, not from those of the fit. Compute it as a column instead, or use "
+                "center() or standardize(), which remember the fit."
+            )
         return *self.layout.apply(source), source.frame.index
 
 
@@ -105,21 +105,25 @@ class Sample:
                 f"Fit again with outcome={label!r}, which drops them first, or fill "
                 "them in."
             )
-        columns = {value} if isinstance(value, str) else columns_like(self.source, values)
+        columns = (
+            {value}
+            if isinstance(value, str)
+            else equal_columns(self.source, values) or {label}
+        )
         if columns & set(self.request.formula.by_dot):
             warn(
                 f"The outcome {label!r} is a covariate of the score model, because the "
                 "formula's . stood for it. Unless this is a placebo check, fit again "
                 f"with outcome={label!r}."
             )
-        return _usable(y, needed, label), label, columns
+        return usable(y, needed, label), label, columns
 
     def regressors(
         self, text: str, caller: Mapping[str, Any], outcome: Collection[str]
     ) -> tuple[Array, list[str]]:
         """Return the independent columns of the outcome model, and their names."""
         x, names = self._matrix(text, "covariates", caller, outcome)
-        return _independent(x, names, "covariates")
+        return independent(x, names, "covariates")
 
     def added_covariates(
         self, terms: Any, caller: Mapping[str, Any]
@@ -157,6 +161,8 @@ class Sample:
             self.rows,
             lambda: {*self.request.reserved(), *reserved},
         )
+        source.warn_if_changed({name for f in formula.factors for name in f.columns})
+        warn_if_covariate(reserved, formula, argument)
         mask = Mask(
             source,
             f"{argument} cannot drop rows that the weights were fitted to. Fill them "
@@ -164,7 +170,7 @@ class Sample:
         )
         if self.positions is not None:
             mask.drop(~np.isin(np.arange(len(source)), self.positions), OUTSIDE)
-        mask.drop_missing(_gaps(source, formula.factors))
+        mask.drop_missing(gaps_in(source, formula.factors))
         layout, x = Layout.learn(formula, *mask.evaluate(formula.factors), len(mask))
         return x, layout.names
 
@@ -174,117 +180,28 @@ class Sample:
         return factorize(widen(values, self.rows), "groups")[0]
 
 
-def read_sample(
-    request: Request, estimand: Estimand, without_group: Array | None = None
-) -> tuple[Sample, Description]:
-    """Mask the rows, and make the arrays. `without_group` marks more rows as missing."""
-    source, formula, outcome = request.source, request.formula, request.outcome
-    others = request.balance.factors if request.balance else ()
-    factors = (request.response, *formula.factors, *others)
-
-    refusal = "Fill them in, or use missing='drop' to leave those rows out."
-    mask = Mask(source, None if request.missing == "drop" else refusal)
-    if request.subset is not None:
-        mask.drop(~request.subset, OUTSIDE)
-    weights = None if request.weights is None else _read_weights(request.weights, mask)
-    # With one arm, the left side says where the outcome is missing.
-    required = [request.weights, outcome if estimand.is_contrast else None]
-    mask.drop_missing(
-        {**_gaps(source, [*factors, *filter(None, required)]), "groups": without_group}
-    )
-    values, memories = mask.evaluate(factors)
-
-    rows, split = mask.rows, 1 + len(formula.factors)
-    t = code_treatment(
-        values[0].data, request.response.label, request.treated, estimand.groups[1]
-    )
-    layout, x = Layout.learn(formula, values[1:split], memories[1:split], len(t))
-    balance = None
-    if request.balance is not None:
-        terms, balance = Layout.learn(
-            request.balance, values[split:], memories[split:], len(t)
-        )
-        balance = _independent(balance, terms.names, "balance")[0]
-    del values
-    sample = Sample(
-        request,
-        None if isinstance(rows, slice) else rows,
-        x,
-        t,
-        None if weights is None else weights[rows],
-        None if outcome is None else _read_outcome(request, outcome, rows, t, estimand),
-        balance,
-    )
-    sample, kept, redundant = _full_rank(sample, layout.names)
-    has_intercept = _spans_constant(sample.x)
-    if formula.is_matrix and not has_intercept:
+def warn_if_covariate(outcome: Collection[str], formula: Formula, where: str) -> None:
+    for name in {name for factor in formula.factors for name in factor.columns} & set(
+        outcome
+    ):
         warn(
-            "exog has no constant column, so the score model has no intercept. Add one "
-            "with statsmodels.api.add_constant, or use from_formula."
+            f"The outcome {name!r} is also a term of {where}, which adjusts its "
+            "effect away."
         )
-    n_treated = int(t.sum())
-    return sample, Description(
-        formula.text,
-        layout.keep(kept),
-        layout.names if formula.is_matrix else None,
-        request.response.label,
-        None if request.treated is None else str(request.treated),
-        outcome.label if outcome else None,
-        request.weights.label if request.weights else None,
-        request.balance.text if request.balance else None,
-        (len(t) - n_treated, n_treated),
-        mask.dropped,
-        mask.culprits,
-        redundant,
-        has_intercept,
-    )
 
 
-def _gaps(source: Source, factors: Collection[Factor]) -> dict[str, Array | None]:
+def gaps_in(source: Source, factors: Collection[Factor]) -> dict[str, Array | None]:
     names = {name: f.label if f.is_column else name for f in factors for name in f.required}
     return {label: missing_rows(source[name]) for name, label in names.items()}
 
 
-def _read_weights(factor: Factor, mask: Mask) -> Array:
-    what = "sample_weights" + f" {factor.label!r}" * (factor.label != "sample_weights")
-    rows, weights = mask.rows, np.full(len(mask.source), np.nan)
-    weights[rows] = numbers(mask.source[factor.columns[0]], rows, what)
-    stated = weights[~np.isnan(weights)]
-    check_finite(stated, what)
-    if (stated < 0).any():
-        raise InputError(
-            f"{what} is negative on {counted(int((stated < 0).sum()), 'row')}. Sampling "
-            "weights cannot be; if that is a code for missing, replace it by NaN."
-        )
-    if len(stated) and not stated.any():
-        raise InputError(f"{what} is zero on every row. Some rows need a positive weight.")
-    mask.drop(weights == 0, WEIGHTLESS)
-    return weights
-
-
-def _read_outcome(
-    request: Request, outcome: Factor, rows: Rows, t: Array, estimand: Estimand
-) -> Array:
-    y = numbers(request.source[outcome.columns[0]], rows, f"The outcome {outcome.label!r}")
-    needed = estimand.needs_outcome(t)
-    gaps = int(np.count_nonzero(np.isnan(y) & needed))
-    if gaps:
-        raise InputError(
-            f"The outcome {outcome.label!r} is NaN on {counted(gaps, 'row')} that "
-            f"{request.response.label!r} marks as observed. The left side must be 1 "
-            "where the outcome is missing and 0 where it is observed: derive it with "
-            f"data[{outcome.label!r}].isna()."
-        )
-    return _usable(y, needed, outcome.label)
-
-
-def _usable(y: Array, needed: Array, label: str) -> Array:
+def usable(y: Array, needed: Array, label: str) -> Array:
     y[~needed] = 0.0
     check_finite(y, f"The outcome {label!r}")
     return y
 
 
-def _redundant_columns(design: Design, names: list[str], where: str) -> list[str]:
+def redundant_columns(design: Design, names: list[str], where: str) -> list[str]:
     """Warn of the columns that a design leaves out, and return their names."""
     dropped = design.dropped
     reasons = []
@@ -302,26 +219,7 @@ def _redundant_columns(design: Design, names: list[str], where: str) -> list[str
     return [names[j] for j in dropped]
 
 
-def _full_rank(sample: Sample, names: list[str]) -> tuple[Sample, Array, list[str]]:
-    problem = sample.problem
-    kept = problem.design.kept
-    redundant = _redundant_columns(problem.design, names, "the score model")
-    if redundant:
-        x = sample.x
-        for new, old in enumerate(kept):  # in place: the matrix may fill the memory
-            x[new] = x[old]
-        sample = replace(sample, x=x[: len(kept)])
-    return sample, kept, redundant
-
-
-def _independent(x: Array, names: list[str], where: str) -> tuple[Array, list[str]]:
+def independent(x: Array, names: list[str], where: str) -> tuple[Array, list[str]]:
     design = Design.build(x, ones(x.shape[1]))
-    _redundant_columns(design, names, where)
+    redundant_columns(design, names, where)
     return x[design.kept], [names[j] for j in design.kept]
-
-
-def _spans_constant(x: Array) -> bool:
-    if any(column[0] == column[-1] and (column == column[0]).all() for column in x):
-        return True
-    one = ones(x.shape[1])
-    return len(Design.build(np.vstack([x, one]), one).null) > 0

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import unicodedata
-from collections.abc import Hashable, Mapping
+import weakref
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._errors import InputError, counted, listing, suggestion
+from .._errors import InputError, counted, listing, suggestion, warn
 
 #: Row positions; a slice stands for all rows and costs nothing.
 Rows = Array | slice
@@ -29,12 +32,18 @@ class Source:
     #: Per-row values from outside the frame, by name.
     extras: dict[str, Any] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        self._original: Callable[[], pd.DataFrame | None] = lambda: None
+        self._read: dict[str, pd.Series] = {}
+
     @classmethod
     def of(cls, data: Any) -> Source:
         """Accept a pandas, polars or Arrow table, or a dict of columns."""
         if isinstance(data, pd.DataFrame):
             # A shallow copy is not moved by a later in-place sort or drop.
-            return cls(data.copy(deep=False))
+            source = cls(data.copy(deep=False))
+            source._original = weakref.ref(data)
+            return source
         if isinstance(data, Mapping):
             return cls._of_columns(data)
         if isinstance(data, np.ndarray) and data.dtype.names:
@@ -55,6 +64,12 @@ class Source:
         if index is None:
             name = next(iter(columns), None)
             index = pd.RangeIndex(len(as_series(columns.get(name, []), f"Column {name!r}")))
+        for name, values in columns.items():
+            if isinstance(values, pd.Series) and len(values) != len(index):
+                raise InputError(
+                    f"Column {name!r} has {counted(len(values), 'value')} and another has "
+                    f"{len(index):,}. The columns of a dict must be of one length."
+                )
         empty = cls(pd.DataFrame(index=index), labelled)
         aligned = {k: empty.align(v, f"Column {k!r}") for k, v in columns.items()}
         return cls(pd.DataFrame(aligned).set_axis(index), labelled)
@@ -78,7 +93,22 @@ class Source:
 
     def scratch(self) -> Source:
         """Return a copy whose extras can grow without touching this one's."""
-        return Source(self.frame, self.labelled, dict(self.extras))
+        scratch = copy.copy(self)
+        scratch.extras = dict(self.extras)
+        return scratch
+
+    def warn_if_changed(self, names: Iterable[str]) -> None:
+        """Say so where the user's frame no longer holds the values that will be used."""
+        now = self._original()
+        if now is None or not now.index.equals(self.frame.index):
+            return
+        for name in names:
+            if name in now and self.has(name) and not now[name].equals(self[name]):
+                warn(
+                    f"Column {name!r} has changed since the model was made, and the "
+                    f"earlier values are used. For the new ones, pass data[{name!r}] "
+                    "itself, or make the model again."
+                )
 
     def __getitem__(self, name: str) -> Any:
         if name in self.extras:
@@ -86,10 +116,6 @@ class Source:
         if name not in self._read:  # pandas is slow to hand out a column
             self._read[name] = self._column(name)
         return self._read[name]
-
-    @cached_property
-    def _read(self) -> dict[str, pd.Series]:
-        return {}
 
     def _column(self, name: str) -> pd.Series:
         labels = self._labels.get(_normal(name))
@@ -103,6 +129,12 @@ class Source:
         return self.frame[labels[0]]
 
     def no_column(self, name: str) -> str:
+        now = self._original()
+        if now is not None and name in now:
+            return (
+                f"Column {name!r} was added after the model was made. Pass "
+                f"data[{name!r}] itself, or make the model again."
+            )
         hint = suggestion(name, self.names) or f" They have {listing(self.names)}."
         return f"The data have no column {name!r}.{hint}"
 
@@ -112,6 +144,7 @@ class Source:
             return self.align(value, argument, needed)
         if not self.has(value):
             raise InputError(f"{argument}={value!r}: {self.no_column(value)}")
+        self.warn_if_changed([value])
         return self[value]
 
     def align(self, value: Any, what: str, needed: Rows = ALL) -> pd.Series:
@@ -132,6 +165,8 @@ class Source:
     def by_index(self, value: Any, what: str, needed: Rows = ALL) -> Any:
         """Align a Series or DataFrame whose index covers the needed rows."""
         index, positions = self.frame.index, pd.RangeIndex(len(self))
+        if Counter(value.index.names) == Counter(set(index.names)) and index.nlevels > 1:
+            value = value.reorder_levels(index.names)
         if value.index.equals(index):
             return value.copy().set_axis(positions)
         wanted = index[needed]
@@ -154,7 +189,11 @@ class Source:
 
     def subset(self, subset: Any) -> Array:
         """Return the mask for a boolean vector or a list of index labels."""
-        if isinstance(subset, str) or callable(subset) or np.ndim(subset) == 0:
+        if (
+            isinstance(subset, str | tuple)
+            or callable(subset)
+            or not hasattr(subset, "__len__")
+        ):
             raise InputError(
                 "subset takes booleans or index labels, as in subset=data['age'] > 30."
             )
@@ -167,13 +206,24 @@ class Source:
             )
         labels, index = pd.Index(values.tolist()), self.frame.index
         unknown = labels[~labels.isin(index)]
-        if len(unknown) or not labels.is_unique and index.is_unique:
-            fault = f"lacks {listing(unknown, 3)}" if len(unknown) else "has each just once"
-            raise InputError(
-                f"subset is not boolean, so it is read as index labels, but the data's "
-                f"index {fault}. For a 0/1 marker, pass subset=(marker == 1)."
+        is_marker = len(labels) == len(index) and labels.isin([0, 1]).all()
+        if len(unknown) or is_marker or (index.is_unique and not labels.is_unique):
+            fault = (
+                f"the data have no {listing(unknown, 3)}" if len(unknown) else "some repeat"
             )
-        return np.asarray(index.isin(labels))
+            raise InputError(
+                f"subset is not boolean, so it is read as index labels, but {fault}. For a "
+                "0/1 marker, pass subset=(marker == 1)."
+            )
+        mask = np.asarray(index.isin(labels))
+        if labels.dtype.kind == "i" and not isinstance(subset, pd.Index):
+            as_positions = np.isin(np.arange(len(index)), labels)
+            if as_positions.sum() == len(labels) and (as_positions != mask).any():
+                warn(
+                    "subset is read as index labels, which here are not the rows' "
+                    "positions. If positions were meant, pass data.index[positions]."
+                )
+        return mask
 
 
 def as_series(value: Any, what: str) -> pd.Series:
@@ -181,10 +231,15 @@ def as_series(value: Any, what: str) -> pd.Series:
     if isinstance(value, pd.Series):
         return value.reset_index(drop=True)
     name = getattr(value, "name", None)
-    if type(value).__module__.startswith("polars") and hasattr(value, "null_count"):
+    if type(value).__module__.startswith("polars") and hasattr(value, "shape"):
         value = _from_polars(value) if len(value.shape) == 1 else value.to_numpy()
-    elif isinstance(value, list | tuple) and not (value and isinstance(value[0], list)):
+    elif isinstance(value, list | tuple):
         return pd.Series(list(value))  # NumPy would turn [1, "a"] or ["a", nan] into text
+    elif not hasattr(value, "__len__"):
+        raise InputError(
+            f"{what} must be a column's name or one value per row, not "
+            f"{type(value).__name__}."
+        )
     if not isinstance(value, pd.api.extensions.ExtensionArray):
         value = np.asanyarray(value)
         if value.ndim == 2 and value.shape[1] == 1:
@@ -204,8 +259,9 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
     if kind == "Categorical":
         return pd.Categorical(column.to_list())
-    if column.dtype.is_integer() and column.null_count():
-        return pd.array(column.to_list(), dtype="Int64")  # to_numpy may give float32
+    # NumPy has no nested or 128-bit values, and would fill integers' gaps with float32.
+    if column.dtype.is_nested() or "128" in kind or column.null_count():
+        return pd.Series(column.to_list(), dtype=object).to_numpy()
     return column.to_numpy()
 
 

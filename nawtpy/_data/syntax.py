@@ -14,7 +14,7 @@ MAX_LENGTH, MAX_NESTING = 50_000, 30
 
 _LETTER = r"A-Za-z_\u0080-\U0010ffff"
 _TOKEN = re.compile(
-    rf"""(?P<space>(?:\s|\#[^\n]*|\\\n)+)
+    rf"""(?P<space>(?:\s\#[^\n]*|\s|\\\n)+)
     |(?P<string>[rRbB]?(?:"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'))
     |(?P<quoted>`[^`]+`)
     |(?P<number>(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?\w*)
@@ -22,6 +22,7 @@ _TOKEN = re.compile(
     |(?P<symbol>\*\*|//|[=!<>]=|&&|\|\||::|%(?:in|/|\*|o)?%|.)""",
     re.VERBOSE | re.DOTALL,
 )
+_NUMBER = re.compile(r"[\d_.]+([eE][-+]?\d+)?|0[xob][\da-fA-F_]+")
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^"}
 _OPENING, _CLOSING = "([{", ")]}"
 # Python's words have the precedence of R's symbols; `operators` makes them elementwise.
@@ -37,6 +38,7 @@ _INSTEAD = {
     "||": "| inside I()",
     "::": "the function's name alone",
     "$": "the column's name alone, in backticks if it contains a $",
+    "#": "a name that contains it in backticks, or a space before a comment",
     "`": "a closing backtick",
     '"': "a closing quote",
     "'": "a closing quote",
@@ -96,8 +98,9 @@ def _tokens(formula: str) -> Iterator[_Token]:
             raise InputError(
                 f"Cannot read the {text} in the formula: write {_INSTEAD[text]}."
             )
-        if kind == "number" and text.endswith("L"):
-            raise InputError(f"Cannot read {text} in the formula: write {text[:-1]}.")
+        if kind == "number" and not _NUMBER.fullmatch(text):
+            fix = text[:-1] if text.endswith("L") else f"`{text}`, if it is a column's name"
+            raise InputError(f"Cannot read {text} in the formula: write {fix}.")
         if kind != "space":
             yield _Token(kind, text, spaced)
         spaced = kind == "space"

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing
@@ -34,9 +35,14 @@ def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:
         )
     if treated is None and set(found) == {0, 1}:
         treated = 1
-    matches = [i for i, level in enumerate(levels) if np.all(level == treated)]
+    comparable = np.ndim(treated) == 0 and not pd.isna(treated)
+    matches = [i for i, level in enumerate(levels) if comparable and level == treated]
     if not matches:
-        fault = "not 0 and 1" if treated is None else f"and treated={treated!r} is neither"
+        fault = (
+            "not the numbers 0 and 1"
+            if treated is None
+            else f"and treated={treated!r} is neither"
+        )
         raise InputError(
             f"{name!r} takes the values {listing(found)}, {fault}. Say which one marks "
             f"the {meaning} rows, as in treated={listing(found[-1:])}."

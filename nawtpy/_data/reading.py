@@ -1,0 +1,156 @@
+"""From a request to a sample: mask the rows, make the arrays, drop redundant columns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._core.arrays import Array, ones
+from .._core.design import Design
+from .._core.estimands import Estimand
+from .._errors import InputError, counted, warn
+from .columns import check_finite, numbers
+from .factors import Factor
+from .layout import Layout
+from .mask import OUTSIDE, WEIGHTLESS, Mask
+from .request import Request
+from .sample import (
+    Description,
+    Sample,
+    gaps_in,
+    independent,
+    redundant_columns,
+    usable,
+    warn_if_covariate,
+)
+from .source import Rows
+from .treatment import code_treatment
+
+
+def read_sample(
+    request: Request, estimand: Estimand, without_group: Array | None = None
+) -> tuple[Sample, Description]:
+    """Mask the rows, and make the arrays. `without_group` marks more rows as missing."""
+    source, formula, outcome = request.source, request.formula, request.outcome
+    others = request.balance.factors if request.balance else ()
+    factors = (request.response, *formula.factors, *others)
+
+    refusal = "Fill them in, or use missing='drop' to leave those rows out."
+    mask = Mask(source, None if request.missing == "drop" else refusal)
+    if request.subset is not None:
+        mask.drop(~request.subset, OUTSIDE)
+    weights = None if request.weights is None else _read_weights(request.weights, mask)
+    # With one arm, the left side says where the outcome is missing.
+    required = [request.weights, outcome if estimand.is_contrast else None]
+    mask.drop_missing(
+        {**gaps_in(source, [*factors, *filter(None, required)]), "groups": without_group}
+    )
+    values, memories = mask.evaluate(factors)
+
+    rows, split = mask.rows, 1 + len(formula.factors)
+    t = code_treatment(
+        values[0].data, request.response.label, request.treated, estimand.groups[1]
+    )
+    layout, x = Layout.learn(formula, values[1:split], memories[1:split], len(t))
+    balance = None
+    if request.balance is not None:
+        terms, balance = Layout.learn(
+            request.balance, values[split:], memories[split:], len(t)
+        )
+        balance = independent(balance, terms.names, "balance")[0]
+    pooled = [
+        factor.label
+        for factor, value, memory in zip(
+            formula.factors, values[1:], memories[1:], strict=False
+        )
+        if value.depends_on_other_rows(factor, source, rows, memory)
+    ]
+    del values
+    if outcome is not None:
+        warn_if_covariate(outcome.columns, formula, "the score model")
+    sample = Sample(
+        request,
+        None if isinstance(rows, slice) else rows,
+        x,
+        t,
+        None if weights is None else weights[rows],
+        None if outcome is None else _read_outcome(request, outcome, rows, t, estimand),
+        balance,
+    )
+    sample, kept, redundant = _full_rank(sample, layout.names)
+    has_intercept = _spans_constant(sample.x)
+    if formula.is_matrix and not has_intercept:
+        warn(
+            "exog has no constant column, so the score model has no intercept. Add one "
+            "with statsmodels.api.add_constant, or use from_formula."
+        )
+    n_treated = int(t.sum())
+    return sample, Description(
+        formula.text,
+        layout.keep(kept),
+        layout.names if formula.is_matrix else None,
+        request.response.label,
+        None if request.treated is None else str(request.treated),
+        outcome.label if outcome else None,
+        request.weights.label if request.weights else None,
+        request.balance.text if request.balance else None,
+        (len(t) - n_treated, n_treated),
+        mask.dropped,
+        mask.culprits,
+        redundant,
+        has_intercept,
+        pooled,
+    )
+
+
+def _read_weights(factor: Factor, mask: Mask) -> Array:
+    what = "sample_weights" + f" {factor.label!r}" * (factor.label != "sample_weights")
+    rows, weights = mask.rows, np.full(len(mask.source), np.nan)
+    weights[rows] = numbers(mask.source[factor.columns[0]], rows, what)
+    stated = weights[~np.isnan(weights)]
+    check_finite(stated, what)
+    if (stated < 0).any():
+        raise InputError(
+            f"{what} is negative on {counted(int((stated < 0).sum()), 'row')}. Sampling "
+            "weights cannot be; if that is a code for missing, replace it by NaN."
+        )
+    if len(stated) and not stated.any():
+        raise InputError(f"{what} is zero on every row. Some rows need a positive weight.")
+    mask.drop(weights == 0, WEIGHTLESS)
+    return weights
+
+
+def _read_outcome(
+    request: Request, outcome: Factor, rows: Rows, t: Array, estimand: Estimand
+) -> Array:
+    y = numbers(request.source[outcome.columns[0]], rows, f"The outcome {outcome.label!r}")
+    needed = estimand.needs_outcome(t)
+    gaps = int(np.count_nonzero(np.isnan(y) & needed))
+    if gaps:
+        raise InputError(
+            f"The outcome {outcome.label!r} is NaN on {counted(gaps, 'row')} that "
+            f"{request.response.label!r} marks as observed. The left side must be 1 "
+            "where the outcome is missing and 0 where it is observed: derive it with "
+            f"data[{outcome.label!r}].isna()."
+        )
+    return usable(y, needed, outcome.label)
+
+
+def _full_rank(sample: Sample, names: list[str]) -> tuple[Sample, Array, list[str]]:
+    problem = sample.problem
+    kept = problem.design.kept
+    redundant = redundant_columns(problem.design, names, "the score model")
+    if redundant:
+        x = sample.x
+        for new, old in enumerate(kept):  # in place: the matrix may fill the memory
+            x[new] = x[old]
+        sample = replace(sample, x=x[: len(kept)])
+    return sample, kept, redundant
+
+
+def _spans_constant(x: Array) -> bool:
+    if any(column[0] == column[-1] and (column == column[0]).all() for column in x):
+        return True
+    one = ones(x.shape[1])
+    return len(Design.build(np.vstack([x, one]), one).null) > 0
