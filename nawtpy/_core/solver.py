@@ -29,9 +29,9 @@ PATIENCE = 200
 #: Curvature below this share of the largest one seen is rounding error.
 FLAT = 3e-13
 # The step that passes this test is still taken, so the error left is its square.
-_NEGLIGIBLE = 4e-6
+_NEGLIGIBLE = 2e-5
 # From a step this short, one more iteration as a rule passes that test.
-_NEAR = 1e-2
+_NEAR = 2e-2
 # Below this the quadratic model is exact enough to need no check.
 _TRUSTED = 1e-3
 # A step moves a row's linear predictor by at most _CAP + _GROWTH * |predictor|:

@@ -91,9 +91,13 @@ class Sample:
         s = ones(len(self.t)) if self.s is None else self.s
         return Problem.build(self.x, self.t, s, self.balance)
 
+    def _vector(self, value: Any, argument: str) -> pd.Series:
+        self.source.warn_if_changed([value] if isinstance(value, str) else [])
+        return self.source.vector(value, argument, self.rows)
+
     def outcome(self, value: Any, estimand: Estimand) -> tuple[Array, str, set[str]]:
         """Return another outcome on the rows used, its label, and its columns."""
-        values = self.source.vector(value, "outcome", self.rows)
+        values = self._vector(value, "outcome")
         label = label_of(values, "outcome")
         y = numbers(values, self.rows, f"The outcome {label!r}")
         needed = estimand.needs_outcome(self.t)
@@ -176,7 +180,7 @@ class Sample:
 
     def groups(self, value: Any) -> Array:
         """Return cluster codes for the rows used; -1 where the group is missing."""
-        values = self.source.vector(value, "groups", self.rows)
+        values = self._vector(value, "groups")
         return factorize(widen(values, self.rows), "groups")[0]
 
 

@@ -144,7 +144,6 @@ class Source:
             return self.align(value, argument, needed)
         if not self.has(value):
             raise InputError(f"{argument}={value!r}: {self.no_column(value)}")
-        self.warn_if_changed([value])
         return self[value]
 
     def align(self, value: Any, what: str, needed: Rows = ALL) -> pd.Series:
