@@ -112,7 +112,8 @@ def races(big: pd.DataFrame, huge: pd.DataFrame, rounds: int) -> Iterator[list[s
     else:
         import cbps
 
-        for data in (small, big.iloc[: len(big) // 10]):
+        # cbps builds an n by n matrix, so it cannot take the large sample.
+        for data in (small, big.iloc[:10_000]):
             peer = partial(cbps.CBPS, KANG_SCHAFER, data, att=1, method="exact")
             yield race(
                 f'n = {len(data):,}, method "cb" / cbps',
