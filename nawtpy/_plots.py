@@ -236,4 +236,5 @@ def alphas(table: pd.DataFrame, label: str, used: float | None, ax: Axes | None)
     ax.set_xlim(grid[0] - margin, grid[-1] + margin)
     if len(grid) <= 12:
         ax.set_xticks(grid, [f"{alpha:g}" for alpha in grid])
-    return _finish(ax, "Alpha (0 is standard IPW)", label)
+    has_standard = (table["note"] == "standard IPW").any()
+    return _finish(ax, "Alpha" + " (0 is standard IPW)" * int(has_standard), label)

@@ -24,6 +24,7 @@ from ._core.effects import ESTIMATORS, SCALES, Outcome, Unidentified
 from ._core.problem import Fit, Spec
 from ._core.resampling import Resampler
 from ._core.scores import fit_scores
+from ._data.factors import Factor
 from ._data.formula import caller_names
 from ._effect import Effect
 from ._errors import InputError, NoSolutionError, counted, listing, warn_all
@@ -193,7 +194,7 @@ class NAWTResults(Saved, CoefficientResults):
             raise InputError(
                 f"scale={scale!r} compares two means, and the {self.estimand} is just one."
             )
-        own = outcome is None or isinstance(outcome, str) and outcome == about.outcome
+        own = outcome is None or self._names_own_outcome(outcome)
         if (
             own
             and about.outcome is not None
@@ -222,6 +223,13 @@ class NAWTResults(Saved, CoefficientResults):
             ) from None
         warn_all(inference.failure_notes)
         return self._effect(inference, label, record.covariance, estimator, scale)
+
+    def _names_own_outcome(self, name: Any) -> bool:
+        """A Series given as the outcome may bear the name of a column it differs from."""
+        if not isinstance(name, str) or name != self.model._about.outcome:
+            return False
+        sample = self.model._sample
+        return sample is None or sample.request.outcome == Factor.column(name)
 
     def _outcome(self, outcome: Any) -> tuple[Array, str, set[str]]:
         sample, label = self.model._rows(), self.model._about.outcome
@@ -376,7 +384,9 @@ class NAWTResults(Saved, CoefficientResults):
             the smallest `effective_n` of a reweighted arm, that of the score
             model, the largest absolute adjusted difference in `balance()`, and a
             `note` that says why a row has no solution. After a bootstrap fit the
-            standard errors here are the sandwich's.
+            standard errors here are the sandwich's. The method is the fit's own,
+            except that "cb" and a user's `omega`, which have no alpha, give way
+            to the power weighting.
         """
         if not self.model._estimand.navigated:
             raise InputError(

@@ -156,3 +156,8 @@ def test_the_average_outcome_expects_nan_on_missing_rows(ks):
     derived = fit("y.isna() ~ x1 + x2 + x3 + x4", hidden, estimand="AO")
     assert_same_fit(derived, fit(TRUE, ks, estimand="AO"))
     assert derived.effect(hidden.y, estimator="aipw").se > 0
+
+
+def test_a_column_name_means_the_column_not_a_series_named_like_it(ks):
+    res = fit(TRUE, ks, outcome=np.log(ks.y))
+    assert res.effect("y").estimate == fit(TRUE, ks).effect().estimate

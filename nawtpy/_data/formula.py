@@ -27,6 +27,11 @@ class Formula:
     #: The factors are the columns of a matrix, and must be numbers.
     is_matrix: bool = False
 
+    @property
+    def columns(self) -> set[str]:
+        """The per-row values that the right side reads."""
+        return {name for factor in self.factors for name in factor.columns}
+
     @classmethod
     def read(
         cls,

@@ -165,7 +165,7 @@ class Sample:
             self.rows,
             lambda: {*self.request.reserved(), *reserved},
         )
-        source.warn_if_changed({name for f in formula.factors for name in f.columns})
+        source.warn_if_changed(formula.columns)
         warn_if_covariate(reserved, formula, argument)
         mask = Mask(
             source,
@@ -185,9 +185,7 @@ class Sample:
 
 
 def warn_if_covariate(outcome: Collection[str], formula: Formula, where: str) -> None:
-    for name in {name for factor in formula.factors for name in factor.columns} & set(
-        outcome
-    ):
+    for name in formula.columns & set(outcome):
         warn(
             f"The outcome {name!r} is also a term of {where}, which adjusts its "
             "effect away."
