@@ -111,7 +111,7 @@ class Effect(Saved):
             f"Covariance: {self.cov_type}. {counted(used, 'row')} used, {dropped:,} "
             "dropped."
         )
-        return Table.of(["", *header], rows, [title, *self._notes()])
+        return Table._of(["", *header], rows, [title, *self._notes()])
 
     def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
         """Return the header and rows that both summaries print."""

@@ -35,7 +35,7 @@ class _Panel(SimpleTable):
         widths: Sequence[int],
         title: str = "",
     ):
-        self._table = Table.of(header, rows)
+        self._table = Table._of(header, rows)
         self._lines = [[cell(value) for value in row] for row in rows]
         self._header, self._widths = list(header), widths
         super().__init__(self._lines, headers=self._header, title=title)
@@ -94,7 +94,7 @@ class _Facts(_Panel):
 
 
 def _csv_lines(lines: Sequence[str]) -> str:
-    return Table.of([], [], lines).as_csv()
+    return Table._of([], [], lines).as_csv()
 
 
 class _Summary(Summary):

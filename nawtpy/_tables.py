@@ -74,7 +74,7 @@ class Table(str):
     _notes: list[str]
 
     @classmethod
-    def of(
+    def _of(
         cls, header: Sequence[Any], rows: Sequence[Sequence[Any]], notes: Sequence[str] = ()
     ) -> Table:
         top, body = [cell(h) for h in header], [[cell(v) for v in row] for row in rows]
@@ -165,7 +165,7 @@ def format_table(frame: pd.DataFrame) -> Table:
         for label, *values in frame.itertuples(name=None)
     ]
     note = frame.attrs.get("note")
-    return Table.of([frame.index.name or "", *frame.columns], rows, [note] if note else [])
+    return Table._of([frame.index.name or "", *frame.columns], rows, [note] if note else [])
 
 
 class NotedFrame(pd.DataFrame):
