@@ -35,9 +35,7 @@ def no_solution(
     sizes = " and ".join(
         f"{n:,} {g}" for n, g in zip(about.counts, estimand.groups, strict=True)
     )
-    adaptive = (
-        "alpha='adaptive' (or 'entropy', with no outcome), which passes over such alphas"
-    )
+    adaptive = "alpha='adaptive', which passes over such alphas and needs outcome="
     if error.stage == "logistic":
         why = "Some covariate has extreme values or all but separates the groups."
         advice = "Look for missing-value codes such as 999999, and try fewer terms."
