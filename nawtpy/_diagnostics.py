@@ -155,9 +155,7 @@ def comparison_table(
                 "effective_n": sizes[n_models:-1][weighted].min(),
                 "effective_n_score": sizes[:n_models].min(),
                 "max_imbalance": _worst_imbalance(other),
-                "note": "standard IPW"
-                if (alpha, method, fit.spec.link) == (0, "score", "logit")
-                else "",
+                "note": "standard IPW" if other.spec.is_standard else "",
             }
             if effect_of is not None:
                 row |= effect_of(other).summary_frame().iloc[0].to_dict()

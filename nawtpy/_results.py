@@ -457,7 +457,7 @@ class NAWTResults(Saved, CoefficientResults):
     def _standard(self) -> Effect | str | None:
         """Standard IPW's effect, the reason it has none, or None if it is not wanted."""
         spec, label = self._record.spec, self.model._about.outcome
-        if label is None or (self.alpha, spec.method, spec.link) == (0, "score", "logit"):
+        if label is None or self._fit.spec.is_standard:
             return None
         covariance, outcome = self._record.covariance, Outcome(self._outcome(None)[0])
         try:

@@ -46,6 +46,11 @@ class Spec:
     def balancing(self, model: int) -> Weighting:
         return ESTIMANDS[self.estimand].models[model](Balancing())
 
+    @property
+    def is_standard(self) -> bool:
+        """Whether this is standard IPW: plain logistic regression."""
+        return (self.alpha, self.method, self.link) == (0, "score", "logit")
+
     def standard(self) -> Spec:
         """Return standard IPW for the same estimand."""
         return Spec(self.estimand, alpha=0.0)

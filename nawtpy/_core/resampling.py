@@ -91,8 +91,10 @@ class Resampler:
 
     def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
         """Whether, on some trial resamples, the two starts lead to different maxima."""
+        if not self._is_fixed:
+            return False
         rng, cold = np.random.default_rng(seed), replace(self, warm=False)
-        for done in range(0, size if self._is_fixed else 0, self.batch_size):
+        for done in range(0, size, self.batch_size):
             counts = self._counts(rng, min(self.batch_size, size - done))
             (one, a), (two, b) = self._solve_together(counts), cold._solve_together(counts)
             apart = np.abs(a - b) @ self.fit.problem.design.reach

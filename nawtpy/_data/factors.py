@@ -104,7 +104,7 @@ class Factor:
         for name, column in values.items():
             if isinstance(column, np.ndarray):
                 check_finite(column, f"Column {name!r}")
-        n = len(source) if isinstance(rows, slice) else len(rows)
+        n = source.count(rows)
         tests = operators.Tests(n)
         scope = {
             "_column": lambda name: _own_copy(values[name]),
@@ -135,14 +135,14 @@ class Factor:
             return (
                 f"{message} Write a range as I(x > 1 & x < 5), and a choice with np.where."
             )
-        for name, value in values.items():
-            if is_text(value) and "unexpected keyword" not in message:
-                sample = listing(telling_values(value), 3)
-                advice = f" {HOW_TO_CONVERT}" * any(map(str.isdigit, sample))
-                return f"{message} Column {name!r} is text, such as {sample}.{advice}"
         if "unexpected keyword" in message:
             argument = message.rpartition("keyword ")[2]
             return f"Cannot evaluate {self.label}: leave out the {argument}"
+        for name, value in values.items():
+            if is_text(value):
+                sample = listing(telling_values(value), 3)
+                advice = f" {HOW_TO_CONVERT}" * any(map(str.isdigit, sample))
+                return f"{message} Column {name!r} is text, such as {sample}.{advice}"
         return message
 
     def per_row(self, value: Any, n: int) -> Any:
@@ -259,7 +259,8 @@ class _Resolver:
         provided = _provided(name)
         if provided is not None and (called or spelled):
             return
-        for r_name in {name, spelled} & set(functions.INSTEAD):
+        r_name = spelled if spelled in functions.INSTEAD else name
+        if r_name in functions.INSTEAD:
             raise InputError(
                 f"The formula cannot use R's {r_name}: write {functions.INSTEAD[r_name]}."
             )

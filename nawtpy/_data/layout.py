@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -48,7 +47,7 @@ class Value:
         value, undefined = factor.evaluate(source, rows, memory)
         boxed = _patsy.unbox(value)
         data, contrast, levels = boxed or (value, None, None)
-        data = factor.per_row(data, len(source) if isinstance(rows, slice) else len(rows))
+        data = factor.per_row(data, source.count(rows))
         if not factor.is_column:
             masks = [
                 m for m in (undefined, missing_rows(data)) if m is not None and m.any()
@@ -121,10 +120,9 @@ class Layout:
             arrays.append(array)
             shapes.append(shape)
         labels = [factor.label for factor in formula.factors]
-        name, uses = Counter(
-            labels + ["Intercept"] * (() in formula.terms) or [""]
-        ).most_common(1)[0]
-        if uses > 1:
+        names = [*labels, "Intercept"] if () in formula.terms else labels
+        if len(set(names)) < len(names):
+            name = max(names, key=names.count)
             raise InputError(f"Two terms are both called {name!r}. Rename the column.")
         _check_width(_least_width(formula.terms, shapes), n, labels, shapes)
         columns = tuple(Column(*c) for c in _patsy.code(formula.terms, labels, shapes))
@@ -220,10 +218,9 @@ def _code(factor: Factor, value: Value) -> tuple[Array, _Shape]:
     if value.levels is None and data.dtype == bool:
         return data.astype(np.intp), ([False, True], value.contrast)
     codes, found = factorize(data, label)
-    if not value.declared:
+    # A categorical dtype alone does not vouch for very many levels.
+    if not value.declared or (factor.is_column and len(found) > MANY and is_text(data)):
         check_really_categories(found, label)
-    elif factor.is_column and len(found) > MANY and is_text(data):
-        check_really_categories(found, label)  # a dtype alone does not vouch for so many
     if value.levels is not None:
         levels = list(value.levels)
     elif isinstance(data, pd.Categorical):

@@ -60,12 +60,8 @@ def arithmetic(name: str, a: Any, b: Any) -> Any:
     if kinds <= {"b", "i"} and (_is_column(a) or _is_column(b)):
         # Integers stay integers, unless they would wrap around or lose a fraction.
         real = apply(a * 1.0, b * 1.0)
-        if (
-            name == "Pow"
-            or kinds == {"b"}
-            and name == "Sub"
-            or not np.all(np.abs(real) < 2.0**53)
-        ):
+        needs_floats = name == "Pow" or (name == "Sub" and kinds == {"b"})
+        if needs_floats or not np.all(np.abs(real) < 2.0**53):
             exact = np.all((np.abs(real) < 2.0**53) & (real == np.round(real)))
             return real.astype(np.int64) if exact else real
     elif name == "Pow" and kinds == {"i"} and abs(b) > 64:

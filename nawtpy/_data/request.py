@@ -139,11 +139,11 @@ def equal_columns(source: Source, values: pd.Series) -> set[str]:
 
     if values.dtype.kind not in "biuf":
         return set()
+    given = floats(values)
     return {
         str(name)
         for name, column in source.frame.items()
-        if column.dtype.kind in "biuf"
-        and np.array_equal(floats(column), floats(values), True)
+        if column.dtype.kind in "biuf" and np.array_equal(floats(column), given, True)
     }
 
 

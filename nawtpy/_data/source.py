@@ -77,6 +77,9 @@ class Source:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def count(self, rows: Rows) -> int:
+        return len(self) if isinstance(rows, slice) else len(rows)
+
     @cached_property
     def _labels(self) -> dict[str, list[Hashable]]:
         labels: dict[str, list[Hashable]] = {}
