@@ -5,12 +5,12 @@ for Missing Data Problems and Causal Inference", arXiv:2005.10998.
 """
 
 from . import datasets, nawtilus
-from ._bootstrap import BootstrapResults
-from ._effect import Effect
 from ._errors import InputError, NAWTWarning, NoSolutionError
-from ._model import NAWT
-from ._results import JTest, NAWTResults
-from ._tables import Table, format_table
+from ._inference.bootstrap import BootstrapResults
+from ._model.model import NAWT
+from ._model.results import JTest, NAWTResults
+from ._report.effect import Effect
+from ._report.tables import Table, format_table
 
 __version__ = "0.1.0"
 

@@ -13,21 +13,21 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
-from ._bootstrap import BootstrapResults, Plan
 from ._core.problem import Fit, ScoreFit, Spec
-from ._data.factors import Factor
-from ._data.formula import Formula
-from ._data.layout import Column, Layout
-from ._data.request import Request
-from ._data.sample import Description, Sample
-from ._data.source import Source
-from ._effect import Effect
 from ._errors import InputError
-from ._inference import Covariance, Inference
-from ._model import NAWT
-from ._record import Record
-from ._results import NAWTResults
-from ._user_objects import unwrap, wrap
+from ._formula.factors import Factor
+from ._formula.formula import Formula
+from ._formula.layout import Column, Layout
+from ._formula.user_objects import unwrap, wrap
+from ._frames.source import Source
+from ._inference.bootstrap import BootstrapResults, Plan
+from ._inference.covariance import Covariance, Inference
+from ._inference.record import Record
+from ._model.model import NAWT
+from ._model.results import NAWTResults
+from ._report.effect import Effect
+from ._sample.request import Request
+from ._sample.sample import Description, Sample
 from .nawtilus import Fit as NawtilusFit
 
 FORMAT = 1

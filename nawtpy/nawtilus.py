@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from . import _plots
 from ._arguments import flag
 from ._errors import InputError
-from ._model import NAWT
-from ._results import NAWTResults
+from ._model.model import NAWT
+from ._model.results import NAWTResults
+from ._report import plots as _plots
 from ._saved import Saved
 
 if TYPE_CHECKING:

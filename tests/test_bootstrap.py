@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from support import LINEAR, TRUE, WRONG, fit, flat, make_people
 
 import nawtpy as nawt
-from nawtpy import _bootstrap
+from nawtpy._inference import bootstrap as _bootstrap
 
 MILD = "treat ~ age + educ"
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from support import assert_same_effect, assert_same_fit, fit, make_people
 
 import nawtpy as nawt
-from nawtpy._data.formula import caller_names
+from nawtpy._formula.formula import caller_names
 
 
 def columns(right, data, **options):

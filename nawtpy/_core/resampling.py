@@ -15,13 +15,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._errors import NoSolutionError
+from .arms import arm_weights, normalise
 from .arrays import Array
 from .effects import Means, Outcome
 from .problem import Fit, Spec
 from .selection import fit_model
 from .solver import approach, maximize, pseudo_likelihood
 from .weightings import Power
-from .weights import arm_weights, normalise
 
 # Steps allowed in a batch before a replicate is refitted on its own.
 _STEPS = 25

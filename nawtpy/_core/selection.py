@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
+from .arms import divergence
 from .arrays import Array
 from .effects import Means, Outcome
 from .problem import Fit, Problem, Spec
 from .scores import RanOff, Search, fit_scores
-from .weights import divergence
 
 
 def _variance(fit: Fit, y: Array | None) -> float:

@@ -10,13 +10,13 @@ import pandas as pd
 from scipy import linalg, special
 from statsmodels.base.model import GenericLikelihoodModel
 
-from ._core.arrays import Array
-from ._core.estimands import ESTIMANDS
-from ._core.links import LINKS
-from ._core.problem import Fit, Problem, Spec
-from ._core.weightings import Weighting
-from ._data.sample import Description, Sample
-from ._errors import InputError
+from .._core.arrays import Array
+from .._core.estimands import ESTIMANDS
+from .._core.links import LINKS
+from .._core.problem import Fit, Problem, Spec
+from .._core.weightings import Weighting
+from .._errors import InputError
+from .._sample.sample import Description, Sample
 
 
 class PseudoLikelihood(GenericLikelihoodModel):

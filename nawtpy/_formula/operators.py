@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .columns import is_text
+from .._frames.columns import is_text
 
 #: By the names of Python's syntax nodes.
 COMPARISONS = {

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ._core.effects import ESTIMATORS, SCALES
-from ._core.estimands import ESTIMANDS
-from ._errors import counted
-from ._inference import Inference
-from ._saved import Saved
-from ._tables import Table
+from .._core.effects import ESTIMATORS, SCALES
+from .._core.estimands import ESTIMANDS
+from .._errors import counted
+from .._inference.covariance import Inference
+from .._saved import Saved
+from .tables import Table
 
 # A variance that rests on fewer rows makes the normal HC0 interval too short.
 _FEW_ROWS = 20

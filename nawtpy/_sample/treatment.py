@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing
-from .columns import factorize
+from .._frames.columns import factorize
 
 
 def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ._core.arrays import Array
-from ._core.problem import Fit
-from ._core.weights import arm_weights, score_weights
-from ._diagnostics import compared_groups
-from ._errors import InputError
+from .._core.arms import arm_weights, score_weights
+from .._core.arrays import Array
+from .._core.problem import Fit
+from .._errors import InputError
+from .diagnostics import compared_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

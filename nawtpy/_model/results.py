@@ -14,24 +14,25 @@ import pandas as pd
 from scipy import special
 from statsmodels.iolib.summary import Summary
 
-from . import _diagnostics, _plots
-from ._arguments import choice, powers, significance
-from ._bootstrap import BootstrapResults, Plan, bootstrap_statistic
-from ._coefficients import CoefficientResults
-from ._core import weights as weighting
-from ._core.arrays import Array
-from ._core.effects import ESTIMATORS, SCALES, Outcome, Unidentified
-from ._core.problem import Fit, Spec
-from ._core.resampling import Resampler
-from ._core.scores import fit_scores
-from ._data.factors import Factor
-from ._data.formula import caller_names
-from ._effect import Effect
-from ._errors import InputError, NoSolutionError, counted, listing, warn_all
-from ._inference import Covariance, Inference, cluster_notes, infer
-from ._saved import Saved
-from ._summary import summarize
-from ._user_objects import warn_if_carries_rows
+from .._arguments import choice, powers, significance
+from .._core import arms as weighting
+from .._core.arrays import Array
+from .._core.effects import ESTIMATORS, SCALES, Outcome, Unidentified
+from .._core.problem import Fit, Spec
+from .._core.resampling import Resampler
+from .._core.scores import fit_scores
+from .._errors import InputError, NoSolutionError, counted, listing, warn_all
+from .._formula.factors import Factor
+from .._formula.formula import caller_names
+from .._formula.user_objects import warn_if_carries_rows
+from .._inference.bootstrap import BootstrapResults, Plan, bootstrap_statistic
+from .._inference.covariance import Covariance, Inference, cluster_notes, infer
+from .._report import diagnostics as _diagnostics
+from .._report import plots as _plots
+from .._report.effect import Effect
+from .._report.summary import summarize
+from .._saved import Saved
+from .coefficients import CoefficientResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

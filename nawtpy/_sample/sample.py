@@ -15,13 +15,13 @@ from .._core.design import Design
 from .._core.estimands import Estimand
 from .._core.problem import Problem
 from .._errors import InputError, counted, listing, warn
-from .columns import check_finite, factorize, missing_rows, numbers, widen
-from .factors import Factor
-from .formula import Formula
-from .layout import Layout
+from .._formula.factors import Factor
+from .._formula.formula import Formula
+from .._formula.layout import Layout
+from .._frames.columns import check_finite, factorize, missing_rows, numbers, widen
+from .._frames.source import ALL, Rows, Source
 from .mask import OUTSIDE, Mask
 from .request import Request, equal_columns, label_of, matrix_source
-from .source import ALL, Rows, Source
 
 
 @dataclass(frozen=True)

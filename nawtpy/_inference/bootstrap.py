@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._arguments import flag, significance, whole
-from ._core.arrays import Array
-from ._core.resampling import Resampler
-from ._core.weights import arm_weights, normalise
-from ._errors import InputError, NoSolutionError, counted, warn, warn_all
-from ._saved import Saved
+from .._arguments import flag, significance, whole
+from .._core.arms import arm_weights, normalise
+from .._core.arrays import Array
+from .._core.resampling import Resampler
+from .._errors import InputError, NoSolutionError, counted, warn, warn_all
+from .._saved import Saved
 
 # Beyond this share of failures, the surviving replicates are too select to trust.
 _MOST_FAILED = 0.25

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ._core.arrays import Array
-from ._core.estimands import ESTIMANDS
-from ._core.links import LINKS
-from ._core.problem import ScoreFit, Spec, limits
-from ._inference import Covariance, Inference
+from .._core.arrays import Array
+from .._core.estimands import ESTIMANDS
+from .._core.links import LINKS
+from .._core.problem import ScoreFit, Spec, limits
+from .covariance import Covariance, Inference
 
 
 @dataclass(frozen=True)

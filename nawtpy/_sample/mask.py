@@ -8,9 +8,9 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing, warn
-from .factors import Factor, Memory
-from .layout import Value
-from .source import ALL, Rows, Source
+from .._formula.coding import Value
+from .._formula.factors import Factor, Memory
+from .._frames.source import ALL, Rows, Source
 
 OUTSIDE, MISSING, WEIGHTLESS = "outside the subset", "with missing values", "of zero weight"
 

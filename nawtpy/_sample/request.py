@@ -10,10 +10,10 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import InputError, warn
-from . import _patsy
-from .factors import Factor
-from .formula import Formula, caller_names
-from .source import ALL, Rows, Source, as_series
+from .._formula import _patsy
+from .._formula.factors import Factor
+from .._formula.formula import Formula, caller_names
+from .._frames.source import ALL, Rows, Source, as_series
 
 
 @dataclass(frozen=True)

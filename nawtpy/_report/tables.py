@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from tabulate import tabulate
 
-from ._errors import InputError
+from .._errors import InputError
 
 WIDTH = 78
 

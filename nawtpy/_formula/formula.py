@@ -10,9 +10,9 @@ from types import FrameType
 from typing import Any
 
 from .._errors import InputError, is_ours
+from .._frames.source import Rows, Source
 from . import _patsy
 from .factors import Factor
-from .source import Rows, Source
 from .syntax import Piece, parse
 
 

@@ -10,9 +10,10 @@ from .._core.arrays import Array, ones
 from .._core.design import Design
 from .._core.estimands import Estimand
 from .._errors import InputError, counted, warn
-from .columns import check_finite, numbers
-from .factors import Factor
-from .layout import Layout
+from .._formula.factors import Factor
+from .._formula.layout import Layout
+from .._frames.columns import check_finite, numbers
+from .._frames.source import Rows
 from .mask import OUTSIDE, WEIGHTLESS, Mask
 from .request import Request
 from .sample import (
@@ -24,7 +25,6 @@ from .sample import (
     usable,
     warn_if_covariate,
 )
-from .source import Rows
 from .treatment import code_treatment
 
 

@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ._core import balance
-from ._core.arrays import Array
-from ._core.problem import Fit
-from ._core.scores import RanOff, fit_scores
-from ._core.weights import arm_weights, effective_sizes, target_weights
-from ._effect import Effect
-from ._errors import NoSolutionError
-from ._explain import REASONS
-from ._tables import NotedFrame
+from .._core import balance
+from .._core.arms import arm_weights, effective_sizes, target_weights
+from .._core.arrays import Array
+from .._core.problem import Fit
+from .._core.scores import RanOff, fit_scores
+from .._errors import NoSolutionError
+from .effect import Effect
+from .notes import REASONS
+from .tables import NotedFrame
 
 DENOMINATORS = ("target", "treated", "control", "pooled", "all", "none")
 BINARY = ("raw", "standardize")

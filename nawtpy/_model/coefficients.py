@@ -14,14 +14,14 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from ._arguments import significance
-from ._core.arrays import Array
-from ._core.equations import coefficient_spread
-from ._core.problem import Fit
-from ._data._patsy import constraints
-from ._errors import InputError
-from ._likelihood import PseudoLikelihood
-from ._record import Record
+from .._arguments import significance
+from .._core.arrays import Array
+from .._core.equations import coefficient_spread
+from .._core.problem import Fit
+from .._errors import InputError
+from .._formula._patsy import constraints
+from .._inference.record import Record
+from .likelihood import PseudoLikelihood
 
 
 def _does_not_apply(name: str, reason: str) -> property:

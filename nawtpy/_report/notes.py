@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from ._core.arrays import Array
-from ._core.estimands import ESTIMANDS, Estimand
-from ._core.problem import Fit, Spec
-from ._core.scores import NoOverlap, RanOff
-from ._data.sample import Description, Sample
-from ._errors import NoSolutionError, counted, listing
+from .._core.arrays import Array
+from .._core.estimands import ESTIMANDS, Estimand
+from .._core.problem import Fit, Spec
+from .._core.scores import NoOverlap, RanOff
+from .._errors import NoSolutionError, counted, listing
+from .._sample.sample import Description, Sample
 
 # An arm's mean that rests on fewer effective rows has no trustworthy interval.
 _FEW_ROWS = 10

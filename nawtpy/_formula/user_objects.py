@@ -14,7 +14,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from ._errors import InputError, warn
+from .._errors import InputError, warn
 
 
 @dataclass(frozen=True)

@@ -7,26 +7,26 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from . import _explain
-from ._arguments import refuse_unknown, whole
-from ._core.arrays import Array
-from ._core.effects import Outcome
-from ._core.estimands import ESTIMANDS
-from ._core.problem import Fit, Spec
-from ._core.scores import NoOverlap, RanOff, Search
-from ._core.selection import fit_model
-from ._core.solver import PATIENCE
-from ._core.weights import effective_sizes
-from ._data.reading import read_sample
-from ._data.request import Request
-from ._data.sample import Description, Sample
-from ._errors import warn, warn_all
-from ._inference import Covariance, cluster_notes, infer, read_covariance
-from ._likelihood import PseudoLikelihood
-from ._options import read_options
-from ._record import Record
-from ._results import NAWTResults
-from ._saved import Saved
+from .._arguments import refuse_unknown, whole
+from .._core.arms import effective_sizes
+from .._core.arrays import Array
+from .._core.effects import Outcome
+from .._core.estimands import ESTIMANDS
+from .._core.problem import Fit, Spec
+from .._core.scores import NoOverlap, RanOff, Search
+from .._core.selection import fit_model
+from .._core.solver import PATIENCE
+from .._errors import warn, warn_all
+from .._inference.covariance import Covariance, cluster_notes, infer, read_covariance
+from .._inference.record import Record
+from .._report import notes as _explain
+from .._sample.reading import read_sample
+from .._sample.request import Request
+from .._sample.sample import Description, Sample
+from .._saved import Saved
+from .likelihood import PseudoLikelihood
+from .options import read_options
+from .results import NAWTResults
 
 _NOT_FOR_FIT = {
     "method": "There is one solver. Set the estimation method in from_formula().",

@@ -5,14 +5,14 @@ from __future__ import annotations
 from dataclasses import fields, replace
 from typing import Any
 
-from ._arguments import choice, flag, power, powers, refuse_unknown
-from ._core.estimands import ESTIMANDS
-from ._core.links import LINKS
-from ._core.problem import Spec
-from ._core.scores import METHODS
-from ._core.selection import RULES
-from ._data.request import DataOptions
-from ._errors import InputError, warn
+from .._arguments import choice, flag, power, powers, refuse_unknown
+from .._core.estimands import ESTIMANDS
+from .._core.links import LINKS
+from .._core.problem import Spec
+from .._core.scores import METHODS
+from .._core.selection import RULES
+from .._errors import InputError, warn
+from .._sample.request import DataOptions
 
 _SPEC = [field.name for field in fields(Spec)]
 _DATA = [field.name for field in fields(DataOptions)]

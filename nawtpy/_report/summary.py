@@ -12,13 +12,13 @@ import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from ._core.estimands import ESTIMANDS
-from ._data.mask import MISSING
-from ._data.sample import Description
-from ._effect import Effect, inference_header, inference_row
-from ._errors import listing
-from ._record import Record
-from ._tables import WIDTH, Table, cell, latex, number, wrap
+from .._core.estimands import ESTIMANDS
+from .._errors import listing
+from .._inference.record import Record
+from .._sample.mask import MISSING
+from .._sample.sample import Description
+from .effect import Effect, inference_header, inference_row
+from .tables import WIDTH, Table, cell, latex, number, wrap
 
 # NAWT's standard error is "much the larger" beyond this multiple of standard IPW's.
 _MUCH_LARGER = 1.5

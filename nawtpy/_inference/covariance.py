@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ._arguments import choice, refuse_unknown, significance
-from ._bootstrap import Plan, failure_notes, percentiles, replicate
-from ._core.arrays import Array
-from ._core.effects import SCALES, Means, Outcome
-from ._core.equations import coefficient_spread
-from ._core.problem import Fit, Spec
-from ._core.resampling import Resampler
-from ._errors import InputError
+from .._arguments import choice, refuse_unknown, significance
+from .._core.arrays import Array
+from .._core.effects import SCALES, Means, Outcome
+from .._core.equations import coefficient_spread
+from .._core.problem import Fit, Spec
+from .._core.resampling import Resampler
+from .._errors import InputError
+from .bootstrap import Plan, failure_notes, percentiles, replicate
 
 _KEYWORDS = {
     "HC0": (),

@@ -15,10 +15,10 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing
+from .._frames.columns import HOW_TO_CONVERT, check_finite, is_text, telling_values, widen
+from .._frames.source import ALL, Rows, Source
 from . import _patsy, functions, operators
-from .columns import HOW_TO_CONVERT, check_finite, is_text, telling_values, widen
 from .rewriting import SEES_MISSING, Rewriter
-from .source import ALL, Rows, Source
 from .syntax import Piece
 
 _READS_NEIGHBOURS = {"shift", "diff", "pct_change", "roll", "rolling", "expanding"} | {

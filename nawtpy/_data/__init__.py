@@ -1,1 +1,0 @@
-"""The one place where data enter: frames and formulas in, clean arrays out."""

@@ -1,0 +1,157 @@
+"""From a formula's factors to the columns of a matrix, now and for new rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._core.arrays import Array
+from .._errors import InputError, counted
+from .._frames.columns import (
+    check_finite,
+    missing_rows,
+)
+from .._frames.source import Rows, Source
+from . import _patsy
+from .coding import Shape, Value, as_matrix, code, recode
+from .factors import Factor, Memory
+from .formula import Formula
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    term: str
+    #: The column is the product of these.
+    parts: tuple[_patsy.Part, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to make the columns; it holds nothing of the rows they were made from."""
+
+    factors: tuple[Factor, ...]
+    memories: tuple[Memory, ...]
+    #: Each factor's levels; None for a numeric one.
+    levels: tuple[list[Any] | None, ...]
+    #: The number of columns of each numeric factor, by position.
+    widths: dict[int, int]
+    columns: tuple[Column, ...]
+
+    @classmethod
+    def learn(
+        cls, formula: Formula, values: Sequence[Value], memories: Sequence[Memory], n: int
+    ) -> tuple[Layout, Array]:
+        """Return the layout, and the matrix of the rows it was learnt from."""
+        arrays, shapes = [], []
+        for factor, value in zip(formula.factors, values, strict=True):
+            array, shape = (
+                as_matrix(factor, value) if formula.is_matrix else code(factor, value)
+            )
+            arrays.append(array)
+            shapes.append(shape)
+        labels = [factor.label for factor in formula.factors]
+        names = [*labels, "Intercept"] if () in formula.terms else labels
+        if len(set(names)) < len(names):
+            name = max(names, key=names.count)
+            raise InputError(f"Two terms are both called {name!r}. Rename the column.")
+        _check_width(_least_width(formula.terms, shapes), n, labels, shapes)
+        columns = tuple(Column(*c) for c in _patsy.code(formula.terms, labels, shapes))
+        _check_width(len(columns), n, labels, shapes)
+        levels = tuple(None if isinstance(s, int) else s[0] for s in shapes)
+        widths = {i: s for i, s in enumerate(shapes) if isinstance(s, int)}
+        layout = cls(formula.factors, tuple(memories), levels, widths, columns)
+        return layout, layout._multiply(arrays, n)
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    def keep(self, positions: Array) -> Layout:
+        return replace(self, columns=tuple(self.columns[i] for i in positions))
+
+    def apply(self, source: Source) -> tuple[Array, Array]:
+        """Return the matrix of the complete rows of new data, and their positions."""
+        complete = np.ones(len(source), bool)
+        for name in {name for factor in self.factors for name in factor.required}:
+            if (mask := missing_rows(source[name])) is not None:
+                complete &= ~mask
+        rows = np.flatnonzero(complete)
+        if not len(rows):
+            return np.empty((len(self.columns), 0)), rows
+        values = self.evaluate(source, rows)
+        keep = np.ones(len(rows), bool)
+        for value in values:
+            if value.undefined is not None:
+                keep &= ~value.undefined
+        arrays = [
+            recode(factor, value.take(keep), levels)
+            for factor, value, levels in zip(self.factors, values, self.levels, strict=True)
+        ]
+        for i, width in self.widths.items():
+            if arrays[i].shape[1] != width:
+                raise InputError(
+                    f"{self.factors[i].label} has "
+                    f"{counted(arrays[i].shape[1], 'column')} on the new rows and had "
+                    f"{width} in the fit. For dummies, write C(x)."
+                )
+        return self._multiply(arrays, int(keep.sum())), rows[keep]
+
+    def evaluate(self, source: Source, rows: Rows) -> list[Value]:
+        pairs = zip(self.factors, self.memories, strict=True)
+        return [Value.of(factor, source, rows, memory) for factor, memory in pairs]
+
+    def _multiply(self, arrays: Sequence[Array], n: int) -> Array:
+        x = np.empty((len(self.columns), n))
+        for out, column in zip(x, self.columns, strict=True):
+            parts = (
+                arrays[i][:, choice] if isinstance(choice, int) else choice.take(arrays[i])
+                for i, choice in column.parts
+            )
+            out[:] = next(parts, 1.0)
+            with np.errstate(all="ignore"):
+                for part in parts:
+                    out *= part
+                suspect = not np.isfinite(out @ out)
+            if suspect:
+                self._refuse(column, out, arrays)
+        return x
+
+    def _refuse(self, column: Column, values: Array, arrays: Sequence[Array]) -> None:
+        for i, _ in column.parts:
+            label = self.factors[i].label
+            hint = "For log(0), try log1p(x), or leave those rows out with subset=."
+            check_finite(arrays[i], label, hint if "log" in label else "")
+        raise InputError(
+            f"{column.name} reaches {np.abs(values).max():.3g}, too large to compute "
+            "with. Rescale it, or correct the value."
+        )
+
+
+def _least_width(terms: Sequence[_patsy.Term], shapes: Sequence[Shape]) -> int:
+    """Count the columns as if every category lost one, before any is built."""
+    widths = [s if isinstance(s, int) else max(len(s[0]) - 1, 1) for s in shapes]
+    return sum(math.prod(widths[i] for i in term) for term in terms)
+
+
+def _check_width(width: int, n: int, labels: list[str], shapes: Sequence[Shape]) -> None:
+    if width == 0:
+        raise InputError("The formula leaves no columns. Write 1 for an intercept alone.")
+    if width <= min(n, _patsy.MAX_COLUMNS):
+        return
+    sizes = [
+        (len(s[0]), name)
+        for name, s in zip(labels, shapes, strict=True)
+        if not isinstance(s, int)
+    ]
+    cause = " {1} has {0:,} levels.".format(*max(sizes)) if sizes else ""
+    if width > _patsy.MAX_COLUMNS:
+        raise _patsy.too_wide(f"at least {width:,}", cause)
+    raise InputError(
+        f"The design would have at least {width:,} columns, more than the "
+        f"{counted(n, 'row')} used.{cause} Remove or coarsen terms."
+    )

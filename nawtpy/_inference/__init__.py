@@ -1,0 +1,1 @@
+"""A finished analysis, and the estimates and covariances that come of it."""

@@ -1,0 +1,1 @@
+"""The statsmodels-style classes: thin fronts that read arguments and hand on."""

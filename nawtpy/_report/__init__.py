@@ -1,0 +1,1 @@
+"""What a researcher reads: notes, summaries, tables and plots."""

@@ -1,0 +1,1 @@
+"""The mask of the rows used, and the clean arrays of one model."""
