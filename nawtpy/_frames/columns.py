@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing, warn
+from .arrow import without_arrow
 from .source import Rows
 
 _NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
@@ -65,12 +66,13 @@ def widen(values: Any, rows: Rows) -> Any:
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
         return _wide(values.to_numpy()[rows])
     values = values.iloc[rows]
+    if isinstance(dtype, pd.ArrowDtype):
+        own = without_arrow(values.array)
+        return widen(pd.Series(own, dtype=own.dtype, copy=False), slice(None))
     if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):
         return values.array
-    if isinstance(dtype, pd.ArrowDtype | pd.SparseDtype) and dtype.kind not in "biufmM":
+    if isinstance(dtype, pd.SparseDtype) and dtype.kind not in "biufmM":
         values = values.astype(object)
-        if str(dtype).startswith("dictionary"):
-            return pd.Categorical(values)
     kind = values.dtype.kind
     if kind == "O":
         found = pd.api.types.infer_dtype(values[values.notna()])

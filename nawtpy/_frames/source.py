@@ -16,6 +16,7 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing, suggestion, warn
+from .lost import Lost
 
 #: Row positions; a slice stands for all rows and costs nothing.
 Rows = Array | slice
@@ -74,6 +75,14 @@ class Source:
         aligned = {k: empty.align(v, f"Column {k!r}") for k, v in columns.items()}
         return cls(pd.DataFrame(aligned).set_axis(index), labelled)
 
+    def to_parts(self) -> dict[str, Any]:
+        """Return the arguments that rebuild this source."""
+        return {"frame": self.frame, "labelled": self.labelled, "extras": dict(self.extras)}
+
+    @property
+    def index(self) -> pd.Index:
+        return self.frame.index
+
     def __len__(self) -> int:
         return len(self.frame)
 
@@ -115,7 +124,7 @@ class Source:
 
     def __getitem__(self, name: str) -> Any:
         if name in self.extras:
-            return self.extras[name]
+            return _present(self.extras[name], name)
         if name not in self._read:  # pandas is slow to hand out a column
             self._read[name] = self._column(name)
         return self._read[name]
@@ -129,7 +138,7 @@ class Source:
                 f"The data have {len(labels)} columns named {name!r}. Rename or drop "
                 "all but one."
             )
-        return self.frame[labels[0]]
+        return _present(self.frame[labels[0]], name)
 
     def no_column(self, name: str) -> str:
         now = self._original()
@@ -226,6 +235,16 @@ class Source:
                     "positions. If positions were meant, pass data.index[positions]."
                 )
         return mask
+
+
+def _present(values: Any, name: str) -> Any:
+    lost = Lost.within(values)
+    if lost is not None:
+        raise InputError(
+            f"Column {name!r} {lost.reason}. Make the model again, with that column as "
+            "plain numbers or text."
+        )
+    return values
 
 
 def as_series(value: Any, what: str) -> pd.Series:
