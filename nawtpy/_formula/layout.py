@@ -44,9 +44,17 @@ class Layout:
 
     @classmethod
     def learn(
-        cls, formula: Formula, values: Sequence[Value], memories: Sequence[Memory], n: int
+        cls,
+        formula: Formula,
+        values: Sequence[Value],
+        memories: Sequence[Memory],
+        n: int,
+        wide: bool = False,
     ) -> tuple[Layout, Array]:
-        """Return the layout, and the matrix of the rows it was learnt from."""
+        """Return the layout, and the matrix of the rows it was learnt from.
+
+        `wide` allows more columns than rows, which a penalised model can fit.
+        """
         arrays, shapes = [], []
         for factor, value in zip(formula.factors, values, strict=True):
             array, shape = (
@@ -59,9 +67,10 @@ class Layout:
         if len(set(names)) < len(names):
             name = max(names, key=names.count)
             raise InputError(f"Two terms are both called {name!r}. Rename the column.")
-        _check_width(_least_width(formula.terms, shapes), n, labels, shapes)
+        rows = None if wide else n
+        _check_width(_least_width(formula.terms, shapes), rows, formula, shapes)
         columns = tuple(Column(*c) for c in _patsy.code(formula.terms, labels, shapes))
-        _check_width(len(columns), n, labels, shapes)
+        _check_width(len(columns), rows, formula, shapes)
         levels = tuple(None if isinstance(s, int) else s[0] for s in shapes)
         widths = {i: s for i, s in enumerate(shapes) if isinstance(s, int)}
         layout = cls(formula.factors, tuple(memories), levels, widths, columns)
@@ -138,20 +147,23 @@ def _least_width(terms: Sequence[_patsy.Term], shapes: Sequence[Shape]) -> int:
     return sum(math.prod(widths[i] for i in term) for term in terms)
 
 
-def _check_width(width: int, n: int, labels: list[str], shapes: Sequence[Shape]) -> None:
+def _check_width(
+    width: int, rows: int | None, formula: Formula, shapes: Sequence[Shape]
+) -> None:
     if width == 0:
         raise InputError("The formula leaves no columns. Write 1 for an intercept alone.")
-    if width <= min(n, _patsy.MAX_COLUMNS):
+    if width <= _patsy.MAX_COLUMNS and (rows is None or width <= rows):
         return
     sizes = [
-        (len(s[0]), name)
-        for name, s in zip(labels, shapes, strict=True)
+        (len(s[0]), factor.label)
+        for factor, s in zip(formula.factors, shapes, strict=True)
         if not isinstance(s, int)
     ]
     cause = " {1} has {0:,} levels.".format(*max(sizes)) if sizes else ""
-    if width > _patsy.MAX_COLUMNS:
+    if rows is None or width > _patsy.MAX_COLUMNS:
         raise _patsy.too_wide(f"at least {width:,}", cause)
+    penalty = ", or give penalty=" if formula.response is not None else ""
     raise InputError(
         f"The design would have at least {width:,} columns, more than the "
-        f"{counted(n, 'row')} used.{cause} Remove or coarsen terms."
+        f"{counted(rows, 'row')} used.{cause} Remove or coarsen terms{penalty}."
     )
