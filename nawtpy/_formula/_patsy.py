@@ -51,10 +51,9 @@ def sort_levels(levels: Sequence[Any]) -> list[Any]:
         return sorted(levels, key=SortAnythingKey)
 
 
-def new_transform(function: Any) -> Any:
-    """Return a fresh state for `bs`, `center` and their like; None for a plain function."""
-    factory = getattr(function, "__patsy_stateful_transform__", None)
-    return None if factory is None else factory()
+def transform_class(function: Any) -> Any:
+    """Return the class behind a patsy stateful transform; None for a plain function."""
+    return getattr(function, "__patsy_stateful_transform__", None)
 
 
 def namespace_of(environment: Any) -> Mapping[str, Any] | None:
@@ -77,6 +76,12 @@ def too_wide(count: str, cause: str = "") -> InputError:
         f"The design would have {count} columns; the limit is {MAX_COLUMNS:,}.{cause} "
         "Remove or coarsen terms: an identifier is not a covariate."
     )
+
+
+def check_width(count: int) -> None:
+    """Refuse a term that would be too wide, before it is built."""
+    if count > MAX_COLUMNS:
+        raise too_wide(f"at least {count:,}")
 
 
 def expand(skeleton: str, labels: Sequence[str], has_dot: bool) -> list[Term]:

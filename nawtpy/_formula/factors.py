@@ -18,6 +18,7 @@ from .._errors import InputError, counted, listing
 from .._frames.columns import HOW_TO_CONVERT, check_finite, is_text, telling_values, widen
 from .._frames.source import ALL, Rows, Source
 from . import _patsy, functions, operators
+from .memory import Memory
 from .rewriting import SEES_MISSING, Rewriter
 from .syntax import Piece
 
@@ -26,9 +27,6 @@ _READS_NEIGHBOURS = {"shift", "diff", "pct_change", "roll", "rolling", "expandin
 }
 # Calls known to work row by row, or to remember what they learnt from the rows.
 _ROW_BY_ROW = {*functions.NAMES, "abs", "isin", "isna", "where"}
-
-#: What each transform with a memory has learnt, by the position of its call.
-Memory = dict[int, dict[str, Any]]
 
 
 @dataclass(frozen=True)
@@ -176,28 +174,16 @@ def _own_copy(values: Any) -> Any:
 
 
 def _remembering(function: Any, position: int, memory: Memory, label: str) -> Any:
-    transform = _patsy.new_transform(function)
-    if transform is None:
+    remembering = functions.with_memory(function)
+    if remembering is None:
         return partial(operators.call, function)
 
-    def apply(x: Any, *args: Any, **kwargs: Any) -> Any:
-        values = np.asarray(x)
-        if values.dtype.kind == "f":
-            check_finite(values, f"The argument of {label}")
-        if values.dtype.kind == "f" and values.ndim == 1 and np.isnan(values).any():
-            known = ~np.isnan(values)  # one NaN would spoil what it learns
-            part = np.asarray(apply(values[known], *args, **kwargs))
-            whole = np.full((len(values), *part.shape[1:]), np.nan)
-            whole[known] = part
-            return whole
-        if position not in memory:
-            if (kwargs.get("df") or 0) > _patsy.MAX_COLUMNS:
-                raise _patsy.too_wide(f"{kwargs['df']:,}")
-            transform.memorize_chunk(x, *args, **kwargs)
-            transform.memorize_finish()
-            memory[position] = vars(transform)
-        vars(transform).update(memory[position])
-        return transform.transform(x, *args, **kwargs)
+    def apply(*args: Any, **kwargs: Any) -> Any:
+        state = memory.get(position, {})
+        result = remembering.run(state, label, *args, **kwargs)
+        if state:
+            memory[position] = state
+        return result
 
     return apply
 
@@ -251,7 +237,9 @@ class _Resolver:
         # it, is not what the formula means to call.
         shadow = not callable(value) or getattr(value, "__module__", None) == "math"
         if name in self.caller and not (called and shadow):
-            if value is not _provided(name) or value is None:
+            if value is None or not any(
+                value is ours for ours in (_provided(name), _patsy.BUILTINS.get(name))
+            ):
                 # A copy, so that a later change to it does not reach predict.
                 mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
                 self.objects[key] = copy.copy(value) if mutable else value

@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import patsy
 
-from .._core.arrays import Array
-from . import _patsy
+from . import _patsy, splines, transforms
+from .memory import Remembering, of_protocol
 
 
 def _log(x: Any, base: float | None = None) -> Any:
@@ -16,57 +15,37 @@ def _log(x: Any, base: float | None = None) -> Any:
 
 
 def _factor(x: Any, levels: Any = None) -> Any:
-    return patsy.builtins.C(x, levels=levels)
+    return _patsy.BUILTINS["C"](x, levels=levels)
 
 
-class _Poly:
-    """R's poly(): polynomials that are orthonormal on the rows of the fit."""
-
-    def memorize_chunk(self, x: Any, degree: int = 1, raw: bool = False) -> None:
-        if np.ndim(degree) or degree != int(degree) or degree < 1:
-            raise ValueError("poly takes one column and a whole degree, as in poly(x, 2)")
-        x = np.asarray(x, float)
-        x = x[np.isfinite(x)]
-        if degree > _patsy.MAX_COLUMNS or not raw and degree >= len(np.unique(x)):
-            raise ValueError("the degree must be less than the number of distinct values")
-        # The three-term recurrence, whose constants carry over to new rows.
-        self.centres, self.norms = [], [float(np.sqrt(len(x)))]
-        before, last = np.zeros(len(x)), np.full(len(x), 1 / self.norms[0])
-        for _ in range(0 if raw else int(degree)):
-            self.centres.append(float(x @ last**2))
-            new = (x - self.centres[-1]) * last - self.norms[-1] * before
-            self.norms.append(float(np.linalg.norm(new)))
-            before, last = last, new / self.norms[-1]
-
-    def memorize_finish(self) -> None:
-        pass
-
-    def transform(self, x: Any, degree: int = 1, raw: bool = False) -> Array:
-        x = np.asarray(x, float)
-        if raw:
-            return x[:, None] ** np.arange(1, degree + 1)
-        columns = [np.zeros(len(x)), np.full(len(x), 1 / self.norms[0])]
-        for centre, norm, next_norm in zip(
-            self.centres, self.norms, self.norms[1:], strict=False
-        ):
-            columns.append(((x - centre) * columns[-1] - norm * columns[-2]) / next_norm)
-        return np.column_stack(columns[2:])
-
-
-def _poly() -> None:
-    """Stands for `_Poly` under patsy's protocol for transforms with a memory."""
-
-
-vars(_poly)["__patsy_stateful_transform__"] = _Poly
+#: Patsy's transforms with a memory, and ours that take their place.
+_IN_PLACE = {
+    **{name: getattr(splines, name) for name in ("bs", "cr", "cc", "te")},
+    "center": transforms.center,
+    "standardize": transforms.standardize,
+    "scale": transforms.standardize,
+}
+_BY_CLASS = {_patsy.transform_class(_patsy.BUILTINS[k]): v for k, v in _IN_PLACE.items()}
 
 NAMES: dict[str, Any] = {
     **_patsy.BUILTINS,
+    **_IN_PLACE,
     "np": np,
     "factor": _factor,
-    "poly": _poly,
+    "poly": transforms.poly,
+    "ns": splines.ns,
     "log": _log,
     **{name: getattr(np, name) for name in ("log2", "log10", "log1p", "sqrt", "exp")},
 }
+
+
+def with_memory(function: Any) -> Remembering | None:
+    """Return a function as one that remembers, or None if it has nothing to remember."""
+    if isinstance(function, Remembering):
+        return function
+    factory = _patsy.transform_class(function)
+    return None if factory is None else _BY_CLASS.get(factory) or of_protocol(factory)
+
 
 #: What to write for R's names that are not provided.
 INSTEAD = {
@@ -89,7 +68,6 @@ INSTEAD = {
     "relevel": "C(x, Treatment('reference level'))",
     "interaction": "C(a):C(b)",
     "cut": "pd.cut(x, bins), after importing pandas as pd",
-    "ns": "cr(x, df=4, constraints='center')",
     "rcs": "cr(x, df=4, constraints='center')",
     "s": "bs(x, df=4)",
     "pmin": "np.minimum(a, b)",
