@@ -4,9 +4,10 @@ Katsumata (2020), "Navigated Weighting to Improve Inverse Probability Weighting
 for Missing Data Problems and Causal Inference", arXiv:2005.10998.
 """
 
+from . import _saving as _saving  # importing it sets up pickling
 from . import datasets, nawtilus
 from ._errors import InputError, NAWTWarning, NoSolutionError
-from ._inference.bootstrap import BootstrapResults
+from ._inference.statistic import BootstrapResults
 from ._model.model import NAWT
 from ._model.results import JTest, NAWTResults
 from ._report.effect import Effect

@@ -19,6 +19,17 @@ class NoSolutionError(ValueError):
     """No finite estimate exists for these data and this score model."""
 
 
+class DataRemoved(InputError, AttributeError):
+    """The rows are needed and gone. As an AttributeError, it lets inspection pass."""
+
+    def __init__(self, message: str | None = None):
+        super().__init__(
+            message
+            or "This needs the data, which remove_data() took out. The summary, the "
+            "coefficients and effect() still work; for the rest, fit again."
+        )
+
+
 class NAWTWarning(UserWarning):
     """The result stands, but something about it deserves a look."""
 

@@ -16,10 +16,11 @@ from statsmodels.iolib.summary import Summary
 
 from ._arguments import flag
 from ._errors import InputError
+from ._inference.effects import outcome_of
 from ._model.model import NAWT
 from ._model.results import NAWTResults
-from ._report import plots as _plots
-from ._saved import Saved
+from ._pickling import Portable
+from ._report import plots
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +29,7 @@ __all__ = ["Fit", "cbcheck", "nawt", "plot", "plot_omega", "summary"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Saved):
+class Fit(Portable):
     """What `nawt` returns. R's ``fit$est`` is ``fit.est`` or ``fit["est"]``.
 
     Attributes
@@ -52,8 +53,8 @@ class Fit(Saved):
 
     def _by_model(self, values: Any) -> Any:
         """Lay out coefficients as R does: a row per score model where there are two."""
-        model = self.results.model
-        names = [model._about.layout.names[j] for j in model._kept]
+        analysis = self.results._analysis
+        names = [analysis.about.layout.names[j] for j in analysis.record.kept]
         rows = np.reshape(np.asarray(values), (-1, len(names)))
         return (
             pd.DataFrame(rows, ["ps1", "ps2"], names)
@@ -86,7 +87,7 @@ class Fit(Saved):
     @property
     def naive_coef(self) -> pd.Series:
         """The coefficients of plain logistic regression."""
-        return self._by_model(self.results._naive.models[0].coefs)
+        return self._by_model(self.results._analysis.standard.models[0].coefs)
 
     @property
     def ps(self) -> Any:
@@ -126,17 +127,24 @@ class Fit(Saved):
     @property
     def prior_weights(self) -> pd.Series:
         """The sampling weights; ones if none were given."""
-        return self.results._per_row(self.results._fit.problem.s.copy(), "prior_weights")
+        return self.results._per_row(
+            self.results._analysis.fit.problem.s.copy(), "prior_weights"
+        )
 
     @property
     def treat(self) -> pd.Series:
         """The treatment as 0 and 1."""
-        return self.results._per_row(self.results._fit.problem.t.astype(int), "treat")
+        return self.results._per_row(
+            self.results._analysis.fit.problem.t.astype(int), "treat"
+        )
 
     @property
     def outcome(self) -> pd.Series:
         """The outcome's values; NaN where a missing-outcome model has none."""
-        (y, label, _), fit = self.results._outcome(None), self.results._fit
+        (y, label, _), fit = (
+            outcome_of(self.results._analysis, None),
+            self.results._analysis.fit,
+        )
         return self.results._per_row(
             np.where(fit.estimand.needs_outcome(fit.problem.t), y, np.nan), label
         )
@@ -144,7 +152,7 @@ class Fit(Saved):
     @property
     def data(self) -> pd.DataFrame:
         """The rows used."""
-        sample = self.results.model._rows()
+        sample = self.results._analysis.sample
         return sample.source.frame.iloc[sample.rows].copy()
 
     @property
@@ -163,7 +171,7 @@ class Fit(Saved):
     @property
     def effN_original(self) -> float:
         """The effective sample size under the sampling weights alone."""
-        return float(self.results._record.sizes[-1])
+        return float(self.results._analysis.record.sizes[-1])
 
     @property
     def names_x(self) -> list[str]:
@@ -303,7 +311,7 @@ def cbcheck(
     """
     table = fit.results.balance(addcov, denominator="target" if standardize else "none")
     if plot:
-        _plots.love(table, absolute, threshold, sort, None)
+        plots.love(table, absolute, threshold, sort, None)
     columns = {
         "covariate": "covariates",
         "type": "type",

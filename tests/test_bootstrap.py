@@ -9,13 +9,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 from support import LINEAR, TRUE, WRONG, fit, flat, make_people
 
 import nawtpy as nawt
 from nawtpy._inference import bootstrap as _bootstrap
 
 MILD = "treat ~ age + educ"
+
+
+def assert_same_replicates(a, b):
+    """The same resamples; the last digits depend on the processor and its threads."""
+    assert_allclose(a.replicates, b.replicates, rtol=0, atol=1e-7 * b.se)
 
 
 def refit(formula, estimator="hajek", **options):
@@ -110,9 +115,8 @@ def test_clusters_are_resampled_whole(ks):
     )
     assert (whole.replicates == 0).all()
     clustered = fit(TRUE, ks, "cluster", {"groups": "site"})
-    assert_array_equal(
-        clustered.bootstrap(20, seed=0).replicates,
-        res.bootstrap(20, seed=0, groups="site").replicates,
+    assert_same_replicates(
+        clustered.bootstrap(20, seed=0), res.bootstrap(20, seed=0, groups="site")
     )
     assert_allclose(clustered.bootstrap(1000, seed=0).se, clustered.effect().se, rtol=0.2)
 
@@ -178,10 +182,16 @@ def test_a_category_may_lose_its_treated_rows_in_a_resample(people):
 def test_one_seed_gives_one_answer_for_any_n_jobs(lalonde):
     res = fit(LINEAR, lalonde, outcome="re78")
     alone = res.bootstrap(300, seed=7)
-    assert_array_equal(res.bootstrap(300, seed=7, n_jobs=2).replicates, alone.replicates)
-    assert not np.array_equal(res.bootstrap(300, seed=8).replicates, alone.replicates)
+    assert_same_replicates(res.bootstrap(300, seed=7, n_jobs=2), alone)
+    assert not np.allclose(res.bootstrap(300, seed=8).replicates, alone.replicates)
     unseeded = res.bootstrap(5)
-    assert_array_equal(res.bootstrap(5, seed=unseeded.seed).replicates, unseeded.replicates)
+    assert_same_replicates(res.bootstrap(5, seed=unseeded.seed), unseeded)
+
+
+def test_a_seed_gives_the_resamples_of_the_first_release(ks):
+    released = [11.5372369226, 9.5673371900, 9.6993413238, 10.4239925581]
+    replicates = fit(TRUE, ks).bootstrap(300, seed=7).replicates
+    assert_allclose(replicates[[0, 127, 128, 299]], released, rtol=1e-8)
 
 
 def test_on_a_dask_cluster(ks):
@@ -197,13 +207,15 @@ def test_on_a_dask_cluster(ks):
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
+        # Without this the scheduler still serves HTTP, on the dashboard's usual port.
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         "worker_dashboard_address": None,
     }
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         with Client(cluster), joblib.parallel_config(backend="dask"):
             spread = res.bootstrap(300, seed=7, n_jobs=-1)
             where = res.bootstrap(4, seed=7, statistic=on_worker)
-    assert_array_equal(spread.replicates, res.bootstrap(300, seed=7).replicates)
+    assert_same_replicates(spread, res.bootstrap(300, seed=7))
     assert where.replicates.all()
 
 

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit
-from support import ESTIMANDS, TRUE, WRONG, assert_same_fit, fit, flat
+from support import ESTIMANDS, TRUE, WRONG, assert_same_effect, assert_same_fit, fit, flat
 
 import nawtpy as nawt
 
@@ -147,7 +147,7 @@ def test_another_outcome_needs_no_refit(ks):
     with pytest.raises(ValueError, match="no outcome"):
         res.effect()
     for outcome in ("z1", ks.z1, ks.z1[::-1], ks.z1.to_numpy(), list(ks.z1)):
-        assert res.effect(outcome).se == fit(TRUE, ks, outcome="z1").effect().se
+        assert_same_effect(res.effect(outcome), fit(TRUE, ks, outcome="z1"), rtol=1e-12)
 
 
 def test_the_average_outcome_expects_nan_on_missing_rows(ks):
@@ -160,4 +160,4 @@ def test_the_average_outcome_expects_nan_on_missing_rows(ks):
 
 def test_a_column_name_means_the_column_not_a_series_named_like_it(ks):
     res = fit(TRUE, ks, outcome=np.log(ks.y))
-    assert res.effect("y").estimate == fit(TRUE, ks).effect().estimate
+    assert_same_effect(res.effect("y"), fit(TRUE, ks), rtol=1e-12)

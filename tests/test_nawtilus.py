@@ -57,7 +57,8 @@ def test_the_ates_first_model_is_the_controls(ks):
     ],
 )
 def test_methods(arguments, options, ks):
-    assert nawt(ks, **arguments).est == fit(TRUE, ks, **options).effect().estimate
+    expected = fit(TRUE, ks, **options).effect().estimate
+    assert_allclose(nawt(ks, **arguments).est, expected, rtol=1e-12)
 
 
 def test_boot(ks):

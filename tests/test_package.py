@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import graphlib
 import inspect
 import io
 import re
@@ -28,15 +29,49 @@ def test_import_is_light():
     assert run.stdout.strip() == "[]"
 
 
-def test_the_core_imports_only_numpy_scipy_and_itself():
-    imported = set()
-    for path in (Path(nawt.__file__).parent / "_core").glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
+#: A module may import from its own layer and from those before it.
+LAYERS = [
+    *("_errors", "_arguments", "_pickling", "_core", "_frames", "_formula", "_sample"),
+    *("_inference", "_report", "_model", "nawtilus", "_saving", "datasets", "__init__"),
+]
+
+
+def imports():
+    """Map each module to the modules of ours, and the other packages, that it imports."""
+    root = Path(nawt.__file__).parent
+    paths = {p.relative_to(root).with_suffix("").parts: p for p in root.rglob("*.py")}
+    ours, others = {name: set() for name in paths}, {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import):
-                imported |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and node.level != 1:
-                imported.add(node.module.split(".")[0])
-    assert imported - set(sys.stdlib_module_names) == {"numpy", "scipy", "_errors"}
+                others[name] |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                others[name].add(node.module.split(".")[0])
+            elif isinstance(node, ast.ImportFrom):
+                base = (*name[: -node.level], *filter(None, (node.module or "").split(".")))
+                for alias in node.names:
+                    named = (*base, alias.name)
+                    places = named, (*named, "__init__"), base, (*base, "__init__")
+                    ours[name].add(next(place for place in places if place in paths))
+    return ours, others
+
+
+def test_imports_point_one_way():
+    ours, others = imports()
+    upwards = [
+        (name, used)
+        for name in ours
+        for used in ours[name]
+        if LAYERS.index(used[0]) > LAYERS.index(name[0])
+    ]
+    assert upwards == []
+    graphlib.TopologicalSorter(ours).prepare()  # raises on a circle
+    assert not any("nawtpy" in packages for packages in others.values())
+
+
+def test_the_core_needs_only_numpy_and_scipy():
+    needed = set().union(*(v for name, v in imports()[1].items() if name[0] == "_core"))
+    assert needed - set(sys.stdlib_module_names) == {"numpy", "scipy"}
 
 
 @pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")

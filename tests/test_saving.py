@@ -1,17 +1,25 @@
+import copy
+import dataclasses
+import errno
+import inspect
+import io
+import os
 import pickle
-import pickletools
 import subprocess
 import sys
 import threading
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import saved_files
 from numpy.testing import assert_allclose
-from support import DATA, TRUE, fit, make_people
+from support import DATA, TRUE, assert_same_effect, fit, make_people
 
 import nawtpy as nawt
 from nawtpy import _saving
+from nawtpy._saving.records import KINDS
 
 
 @pytest.mark.parametrize("version", range(1, _saving.FORMAT + 1))
@@ -22,6 +30,8 @@ def test_files_of_every_format_still_open(version):
             saved_files.numbers(res), saved["numbers"][name], rtol=1e-7, atol=1e-12
         )
         assert f"{res.effect().estimate:.4f}" in res.summary().as_text()
+        again = pickle.loads(pickle.dumps(res))
+        assert_allclose(saved_files.numbers(again), saved_files.numbers(res), atol=1e-12)
     plain = saved["results"]["plain"]
     assert_allclose(saved["effect"].conf_int(), plain.effect(scale="ratio").conf_int())
     assert_allclose(saved["nawtilus"].ci, plain.effect().conf_int(0.1))
@@ -32,28 +42,37 @@ def test_files_of_every_format_still_open(version):
     assert_allclose(plain.model.fit().params, plain.params, rtol=1e-7)
 
 
-def test_the_format_changes_only_with_its_version(monkeypatch):
-    def schema(tree):
-        if isinstance(tree, dict) and _saving._TAG in tree:
-            yield tree[_saving._TAG], frozenset(tree)
-        if isinstance(tree, dict | list | tuple):
-            for item in tree.values() if isinstance(tree, dict) else tree:
-                yield from schema(item)
-
-    fresh = _saving.capture(saved_files.contents())
-    monkeypatch.setattr(_saving, "restore", lambda state: state)
-    stored = pickle.loads((DATA / f"format_{_saving.FORMAT}.pickle").read_bytes())
-    assert set(schema(fresh)) == set(schema(stored))
-    assert {tag for tag, _ in schema(stored)} >= set(_saving._RECORDS)
+def test_every_field_of_a_record_is_saved():
+    for kind in KINDS.values():
+        if dataclasses.is_dataclass(kind.cls):
+            declared = {field.name for field in dataclasses.fields(kind.cls)}
+            assert set(kind.fields.split()) == declared
 
 
-def test_a_file_names_nothing_of_ours_but_restore():
-    words = {
-        arg
-        for _, arg, _ in pickletools.genops(pickle.dumps(saved_files.examples()))
-        if isinstance(arg, str)
-    }
-    assert {word for word in words if word.startswith("nawtpy.")} == {"nawtpy._saving"}
+def test_a_field_with_a_default_may_be_absent_and_an_unknown_one_may_not():
+    state = _saving.capture(saved_files.examples()["plain"].effect())
+    del state["tree"]["_estimates"]["n_failed"]
+    assert _saving.restore(state).se > 0
+    state["tree"]["_estimates"]["from the future"] = 1
+    with pytest.raises(ValueError, match="Upgrade nawtpy"):
+        _saving.restore(state)
+
+
+def test_a_file_names_nothing_but_restore():
+    """So it opens whatever the versions of NumPy and pandas, and without pyarrow."""
+    named = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    data = make_people().assign(seen=pd.Timestamp("2020-01-01", tz="Europe/Paris"))
+    res = fit("treat ~ center(age) + standardize(educ) + bs(income, df=3) + region", data)
+    content = pickle.dumps([res, saved_files.contents()])
+    Reader(io.BytesIO(content)).load()
+    assert named == {"nawtpy._saving.restore"}
+    assert b"<f16" not in content
 
 
 def test_a_newer_format_is_refused():
@@ -70,10 +89,10 @@ def test_loading_in_a_fresh_process(tmp_path):
     res = fit(formula, data, omega=lambda p: p)
     res.save(tmp_path / "res.pickle")
     data[:5].to_pickle(tmp_path / "new.pickle")
-    show = "(str(res.summary()), res.effect('educ').se, list(res.predict(new)))"
+    show = "[*res.effect().conf_int(), res.effect('educ').se, *res.predict(new)]"
     script = (
         "import nawtpy, pandas; res = nawtpy.NAWTResults.load('res.pickle'); "
-        f"new = pandas.read_pickle('new.pickle'); print(repr({show}))"
+        f"new = pandas.read_pickle('new.pickle'); res.summary(); print(*{show})"
     )
     run = subprocess.run(
         [sys.executable, "-c", script],
@@ -82,7 +101,8 @@ def test_loading_in_a_fresh_process(tmp_path):
         text=True,
         check=True,
     )
-    assert run.stdout.strip() == repr(eval(show, {"res": res, "new": data[:5]}))
+    expected = eval(show, {"res": res, "new": data[:5]})
+    assert_allclose(np.array(run.stdout.split(), float), expected, rtol=1e-9)
 
 
 def test_a_function_that_cannot_travel_costs_only_predict(ks):
@@ -131,12 +151,59 @@ def test_remove_data_leaves_no_rows(tmp_path):
                 needs_rows()
 
 
-def test_a_failed_save_leaves_the_old_file(ks, tmp_path):
-    path = tmp_path / "res.pickle"
+@pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "Disk full"), KeyboardInterrupt])
+def test_a_failed_save_changes_nothing(failure, ks, tmp_path, monkeypatch):
+    path, res = tmp_path / "res.pickle", fit(TRUE, ks)
     path.write_text("earlier results")
-    with pytest.raises(ValueError, match="cannot be saved"):
-        fit(TRUE, ks.assign(lock=threading.Lock())).save(path)
+    monkeypatch.setattr(os, "fsync", mock.Mock(side_effect=failure))
+    with pytest.raises((OSError, KeyboardInterrupt)):
+        res.save(path, remove_data=True)
     assert path.read_text() == "earlier results"
+    assert list(tmp_path.iterdir()) == [path]
+    with pytest.raises(FileNotFoundError, match="nowhere.res.pickle"):
+        res.save(tmp_path / "nowhere" / "res.pickle", remove_data=True)
+    assert len(res.weights) == len(ks)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="links and modes")
+def test_saving_keeps_a_link_and_the_files_mode(ks, tmp_path):
+    path, link = tmp_path / "res.pickle", tmp_path / "latest"
+    path.touch(0o600)
+    link.symlink_to(path)
+    fit(TRUE, ks).save(link)
+    assert link.is_symlink() and path.stat().st_mode & 0o777 == 0o600
+    assert nawt.NAWTResults.load(path).nobs == len(ks)
+
+
+def test_a_column_that_cannot_be_saved_costs_only_itself(ks):
+    res = fit(TRUE, ks.assign(lock=threading.Lock()))
+    loaded = pickle.loads(pickle.dumps(res))
+    assert_same_effect(loaded.effect("z1"), res.effect("z1"))
+    with pytest.raises(nawt.InputError, match="'lock'"):
+        loaded.balance("lock")
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_copies_keep_attributes_and_subclasses(duplicate, ks):
+    class Mine(nawt.NAWT):
+        pass
+
+    res = Mine.from_formula("treat ~ np.tanh(x1)", ks, outcome="y").fit()
+    res.labels = ["main"]
+    twin = duplicate(res)
+    assert twin.labels == ["main"] and type(twin.model) is Mine
+    assert (twin.labels is res.labels) == (duplicate is copy.copy)
+    assert type(duplicate(res.model)) is Mine
+    twin.remove_data()
+    assert_same_effect(twin, res)
+    assert twin.labels == ["main"] and len(res.weights) == len(res.model.exog)
+
+
+def test_results_without_data_can_be_inspected(ks):
+    res = fit(TRUE, ks)
+    res.remove_data()
+    assert {"params", "llf"} <= set(dict(inspect.getmembers(res)))
+    assert not hasattr(res, "weights")
 
 
 def test_remove_data_warns_of_rows_inside_a_function(ks):

@@ -59,9 +59,7 @@ def test_cb_is_solved_exactly_when_a_linear_programme_finds_weights():
             np.zeros(controls.shape[1]), A_eq=controls, b_eq=target
         ).success
         try:
-            solved = (
-                nawt.from_formula(TRUE, data, method="cb")._solve()[0].models[0].converged
-            )
+            solved = nawt.from_formula(TRUE, data, method="cb")._settled.models[0].converged
         except nawt.NoSolutionError:
             solved = False
         assert solved == feasible

@@ -17,7 +17,7 @@ def arm_weights(fit: Fit) -> Array:
 def _arm_weights(fit: Fit, rows: slice, eta: Array) -> list[Array]:
     problem = fit.problem
     log_odds, t = problem.log_odds(fit.link, eta, rows), problem.t[rows]
-    arms = fit.estimand.arms
+    arms = fit.arms
     return [problem.s[rows] * arm.weight(log_odds[arm.model], t)[0] for arm in arms]
 
 
@@ -54,5 +54,5 @@ def effective_sizes(fit: Fit) -> Array:
 def divergence(fit: Fit) -> float:
     """Return the weights' KL divergence from the sampling weights, over the arms."""
     problem = fit.problem
-    base = np.array([problem.s * arm.holds(problem.t) for arm in fit.estimand.arms])
+    base = np.array([problem.s * arm.holds(problem.t) for arm in fit.arms])
     return float(special.rel_entr(normalise(arm_weights(fit)), normalise(base)).sum())

@@ -14,6 +14,8 @@ Array = NDArray[Any]
 # Values in each per-row temporary: small enough to stay in cache, large enough
 # to hide the interpreter's overhead.
 CHUNK = 16384
+# From this many columns, arithmetic and not memory sets the cost of a product.
+_WIDE = 48
 
 
 def chunks(n: int, batch: int = 1) -> Iterator[slice]:
@@ -22,11 +24,22 @@ def chunks(n: int, batch: int = 1) -> Iterator[slice]:
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 
+def gram(x: Array, weights: Array) -> Array:
+    """Return sum_i w_i x_i x_i'."""
+    if len(x) < _WIDE or weights.min() < 0 < weights.max():
+        return (x * weights) @ x.T
+    # A matrix times its own transpose takes half the work, and less without the zeros.
+    used = np.flatnonzero(weights)
+    root = x.take(used, axis=1)
+    root *= np.sqrt(np.abs(weights[used]))
+    return np.sign(weights.sum()) * (root @ root.T)
+
+
 def grams(x: Array, weights: Array) -> Array:
     """Return sum_i w_i x_i x_i' for each row of weights: (B, k, k)."""
     k = len(x)
     if len(weights) < k:
-        return np.array([(x * w) @ x.T for w in weights])
+        return np.array([gram(x, w) for w in weights])
     # With many replicates, one matrix product over the column pairs serves all.
     first, second, place = _pairs(k)
     return (weights @ (x[first] * x[second]).T)[:, place]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from .arrays import Array, chunks
+from .matrix import Matrix
 
 # Above this condition number of the unit-diagonal Gram matrix, sums over the raw
 # columns would cost digits, and a whitened copy is worth its memory.
@@ -28,7 +30,7 @@ class Design:
     ones to `columns`; both give the same linear predictor.
     """
 
-    columns: Array
+    columns: Matrix
     #: Positions of the independent columns in the matrix.
     kept: Array
     #: One row per redundant column: a combination of all columns that is zero.
@@ -37,17 +39,14 @@ class Design:
     whitener: Array
     #: Maps working coefficients to raw ones; None where they are the same.
     basis: Array | None
-    #: The largest absolute value in each working column.
-    reach: Array
 
     @classmethod
-    def build(cls, x: Array, weights: Array) -> Design:
-        """Analyse x, shape (k, n), on the rows that have positive weight."""
-        gram, reach = np.zeros((len(x), len(x))), np.zeros(len(x))
-        for rows in chunks(x.shape[1]):
-            block = x[:, rows]
-            gram += (block * weights[rows]) @ block.T
-            reach = np.maximum(reach, np.maximum(block.max(1), -block.min(1)))
+    def build(cls, x: Matrix, weights: Array) -> Design:
+        """Analyse x on the rows that have positive weight."""
+        gram = np.zeros((len(x), len(x)))
+        for rows in chunks(x.n):
+            block = x.take(rows)
+            gram += block.cross(weights[rows], block)
         total = weights.sum()
         condition = _condition(gram)
         if condition < _QR_ABOVE:
@@ -55,14 +54,26 @@ class Design:
             kept, null = np.arange(len(x)), np.empty((0, len(x)))
         else:
             factor, kept, null = _independent(_triangle(x, weights / total))
-        whitener = _inverse(factor)
         if condition < _WHITEN_ABOVE:
-            return cls(x, kept, null, whitener, None, reach)
-        transform = np.zeros((len(kept), len(x)))
-        transform[:, kept] = whitener.T
-        columns = transform @ x
-        reach = np.maximum(columns.max(1), -columns.min(1))
-        return cls(columns, kept, null, np.eye(len(kept)), whitener, reach)
+            return cls(x, kept, null, _inverse(factor), None)
+        dense = ~x.is_dummy[kept]
+        if dense.all():
+            basis, whitener = _inverse(factor), np.eye(len(kept))
+        else:  # mixing the dummies in would make them dense
+            basis = np.eye(len(kept))
+            basis[np.ix_(dense, dense)] = _inverse(_qr(factor[:, dense]))
+            whitener = _inverse(factor @ basis)
+        return cls(_express(x, kept, basis), kept, null, whitener, basis)
+
+    def express(self, x: Matrix) -> Matrix:
+        """Return the working columns of another matrix of the same make."""
+        return x if self.basis is None else _express(x, self.kept, self.basis)
+
+    @cached_property
+    def reach(self) -> Array:
+        """The largest absolute value in each working column."""
+        low, high = self.columns.extremes()
+        return np.maximum(high, -low)
 
     def __len__(self) -> int:
         return len(self.kept)
@@ -74,7 +85,7 @@ class Design:
 
     def take(self, rows: Array) -> Design:
         """Return some rows, in the same coordinates."""
-        return replace(self, columns=self.columns.take(rows, axis=1))
+        return replace(self, columns=self.columns.take(rows))
 
     def to_raw(self, working: Array) -> Array:
         """Convert coefficients, laid along the first axis."""
@@ -91,6 +102,18 @@ class Design:
         return w @ np.linalg.inv(w.T @ matrix @ w) @ w.T
 
 
+def _express(x: Matrix, kept: Array, basis: Array) -> Matrix:
+    dense = ~x.is_dummy[kept]
+    transform = np.zeros((dense.sum(), len(x)))
+    transform[:, kept[dense]] = basis[np.ix_(dense, dense)].T
+    dummies = None if x.dummies is None else x.select(kept).dummies
+    return Matrix(transform[:, ~x.is_dummy] @ x.dense, dummies, ~dense)
+
+
+def _qr(matrix: Array) -> Any:
+    return np.linalg.qr(matrix, mode="r")
+
+
 def _inverse(triangle: Array) -> Array:
     # Pivoting never moves a row of an upper triangular matrix, so this is back
     # substitution, which does not mind the columns' scales.
@@ -105,12 +128,34 @@ def _condition(gram: Array) -> float:
     return values[-1] / values[0] if values[0] > 0 else np.inf
 
 
-def _triangle(x: Array, weights: Array) -> Array:
-    """Return R of the weighted matrix's QR decomposition, a chunk at a time."""
-    triangle: Any = np.zeros((len(x), len(x)))
+def _triangle(x: Matrix, weights: Array) -> Array:
+    """Return R of the weighted matrix's QR decomposition."""
+    if x.dummies is None:
+        return _dense_triangle(x.dense, weights)
+    # The dummies' Gram matrix holds counts, so it can be factored as it is. The dense
+    # columns, which may be badly conditioned, keep their digits as residuals.
+    dummies = x.select(np.flatnonzero(x.is_dummy))
+    gram = dummies.cross(weights, dummies)
+    size = np.sqrt(np.diag(gram))
+    safe = np.where(size > 0, size, 1.0)
+    values, axes = np.linalg.eigh(gram / safe / safe[:, None])
+    real = values > _OF_SIZE * values[-1]
+    roots, axes = np.sqrt(values[real]), axes[:, real]
+    orthonormal = axes / roots / safe[:, None]
+    along = dummies.sums(x.dense * weights) @ orthonormal
+    factor = np.zeros((len(x), len(x)))
+    factor[: len(roots), x.is_dummy] = (axes * roots).T * size
+    factor[: len(roots), ~x.is_dummy] = along.T
+    rest = x.dense - dummies.times(along @ orthonormal.T)
+    factor[len(dummies) :, ~x.is_dummy] = _dense_triangle(rest, weights)
+    return _qr(factor)
+
+
+def _dense_triangle(x: Array, weights: Array) -> Array:
+    triangle = np.zeros((len(x), len(x)))
     for rows in chunks(x.shape[1]):
         block = x[:, rows] * np.sqrt(weights[rows])
-        triangle = np.linalg.qr(np.vstack([triangle, block.T]), mode="r")
+        triangle = _qr(np.vstack([triangle, block.T]))
     return triangle
 
 

@@ -1,39 +1,111 @@
-"""The score models' estimating equations, as the first blocks of a stack."""
+"""The stack of estimating equations: the score models, then whatever is asked of them.
+
+A *question* holds per-row data, such as an outcome, and turns into *equations*
+once it is put to a fit. Effects, quantiles and regressions are all questions, so
+they share the sandwich and the bootstrap.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .arrays import Array
 from .gmm import Criterion
+from .matrix import Matrix
 from .problem import Fit
-from .sandwich import Block, Moment, Spread, System, spread
+from .sampling import Sampling, Spread
+from .sandwich import Block, Moment, System, Unknown, influence
 
-_Moments = Callable[[Array, slice], list[Moment]]
-
-
-class ScoreEquations:
-    def __init__(self, fit: Fit):
-        self.fit = fit
-        self.designs = [fit.problem.design] * len(fit.models)
-        self._moments = [_moments(fit, model) for model in range(len(fit.models))]
-
-    def blocks(self, rows: slice, eta: Array | None = None) -> list[Block]:
-        x = self.fit.problem.design.columns[:, rows]
-        parts = zip(self._moments, self.fit.eta(rows) if eta is None else eta, strict=True)
-        return [Block(x, moments(e, rows)) for moments, e in parts]
+_Moments = Callable[[Matrix, Array, slice], list[Moment]]
 
 
-def coefficient_spread(
-    fit: Fit, leave_out: bool = False, groups: Array | None = None
-) -> Spread:
-    """Return the covariance of the coefficients, model after model."""
-    equations = ScoreEquations(fit)
-    system = System(len(fit.problem), equations.blocks, equations.designs)
-    return spread(system, np.vstack, leave_out, groups)
+class Name(NamedTuple):
+    """What an estimate is: a "coefficient", an arm's "mean", an "effect", and so on."""
+
+    kind: str
+    #: Which of its kind: an arm's name, or a position.
+    label: str | int = 0
+    #: The subgroup that it belongs to.
+    level: int = 0
+
+
+@dataclass(frozen=True)
+class Solved:
+    """Equations at their solution, as the sandwich needs them."""
+
+    values: Array
+    unknowns: Sequence[Unknown]
+    #: Appends their blocks to the stack, given some rows and the score models' eta.
+    extend: Callable[[list[Block], slice, Array], None]
+    #: The derivative of each value in each of their parameters.
+    report: Array
+
+
+class Equations(Protocol):
+    names: list[Name]
+
+    def solve(self, working: Array, s: Array) -> Array:
+        """Return the values, (B, names), for coefficients (B, models, k) and weights.
+
+        A replicate that has no solution gets NaN.
+        """
+
+    def linearise(self) -> Solved:
+        """Solve the equations at the fit itself."""
+
+
+class Question(Protocol):
+    def take(self, rows: Array) -> Question: ...
+
+    def equations(self, fit: Fit) -> Equations: ...
+
+
+def coefficient_names(fit: Fit) -> list[Name]:
+    return [Name("coefficient", j) for j in range(fit.coefficients.size)]
+
+
+def estimate(
+    fit: Fit, equations: Equations | None = None, sampling: Sampling | None = None
+) -> tuple[Array, Spread]:
+    """Return the coefficients, then the equations' values, and their covariance."""
+    sampling, design = sampling or Sampling(), fit.problem.design
+    solved = None if equations is None else equations.linearise()
+    scores = [_moments(fit, model) for model in range(len(fit.models))]
+
+    def blocks(rows: slice) -> list[Block]:
+        x = design.columns.take(rows)
+        eta = x.times(fit.working)
+        stack = [
+            Block(x, moments(x, e, rows)) for moments, e in zip(scores, eta, strict=True)
+        ]
+        if solved is not None:
+            solved.extend(stack, rows, eta)
+        return stack
+
+    k = len(design.columns)
+    values, unknowns = [fit.coefficients.ravel()], [Unknown(k, design.invert)] * len(scores)
+    reports = [np.eye(k) if design.basis is None else design.basis] * len(scores)
+    if solved is not None:
+        values.append(solved.values)
+        unknowns += solved.unknowns
+        reports.append(solved.report)
+    system = System(unknowns, blocks, block_diagonal(reports))
+    spread = sampling.spread(influence(system, len(fit.problem), sampling.leave_out))
+    return np.concatenate(values), spread
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """SciPy's function of this name takes a tenth of a small fit's time."""
+    whole = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        whole[row : row + len(block), column : column + block.shape[1]] = block
+        row, column = row + len(block), column + block.shape[1]
+    return whole
 
 
 def _moments(fit: Fit, model: int) -> _Moments:
@@ -41,12 +113,12 @@ def _moments(fit: Fit, model: int) -> _Moments:
     if anchor is not None:
         criterion = Criterion(problem, fit.spec, model, problem.design.to_working(anchor))
         projection = criterion.projection(fit.working[model])
-        return partial(criterion.moments, projection, block=model)
+        return lambda x, eta, rows: criterion.moments(projection, eta, rows, model)
     weighting = fit.weighting(model)
 
-    def moments(eta: Array, rows: slice) -> list[Moment]:
+    def moments(x: Matrix, eta: Array, rows: slice) -> list[Moment]:
         score, curvature = weighting.derivatives(eta, problem.t[rows])
-        s, x = problem.score_weights[rows], problem.design.columns[:, rows]
+        s = problem.score_weights[rows]
         return [Moment(x, s * score, {model: -s * curvature})]
 
     return moments

@@ -11,6 +11,7 @@ import numpy as np
 
 from .arrays import Array, probabilities
 from .design import Design
+from .matrix import Matrix
 from .problem import Problem, Spec
 from .sandwich import Moment
 
@@ -34,8 +35,8 @@ class Criterion:
             balanced = Design.build(problem.balance, self.s).columns
         self.columns = self.x, balanced
 
-        root = self._roots(anchor @ self.x)[0]
-        moments = Design.build(self._stack(root), np.ones(len(self.t)))
+        root = self._roots(self.x.times(anchor))[0]
+        self.design = moments = Design.build(self._stack(root), np.ones(len(self.t)))
         #: Maps all moments to independent ones with unit covariance at the anchor.
         self.standardize = np.zeros((len(moments), len(self.x) + len(balanced)))
         whitener = moments.to_raw(moments.whitener) / np.sqrt(len(self.t))
@@ -43,13 +44,13 @@ class Criterion:
         self.df = len(moments) - len(self.x)
 
     def statistic(self, coefs: Array) -> float:
-        eta = coefs @ self.x
+        eta = self.x.times(coefs)
         g = self._total(self._scores(eta)[0])
         return float(g @ np.linalg.solve(self._covariance(eta), g))
 
     def __call__(self, coefs: Array, which: Array) -> tuple[Array, Array]:
         """Return the gradient and minus the Hessian of -J / 2, as an `Objective`."""
-        eta = coefs[0] @ self.x
+        eta = self.x.times(coefs[0])
         score, slope = self._scores(eta)
         bend = (self._scores(eta + _STEP)[1] - self._scores(eta - _STEP)[1]) / (2 * _STEP)
         try:
@@ -58,7 +59,7 @@ class Criterion:
             inverse = np.full((len(self.standardize),) * 2, np.nan)
         # J / 2 is the maximum over v of v'g - v'Vv / 2, which gives both derivatives.
         v = np.split(inverse @ self._total(score) @ self.standardize, [len(self.x)])
-        u = np.array([part @ x for part, x in zip(v, self.columns, strict=True)])
+        u = np.array([x.times(part) for part, x in zip(v, self.columns, strict=True)])
         first, second = (u * slope).sum(0), (u * bend).sum(0)
         if self.updating:
             f0, f1 = self._roots(eta)
@@ -68,12 +69,12 @@ class Criterion:
             second -= a1**2 + a0 * a2
             slope = slope - f1 * a0 - f0 * a1
         cross = self._jacobian(slope)
-        hessian = (self.x * second) @ self.x.T + cross.T @ inverse @ cross
-        return -(self.x @ first)[None], hessian[None]
+        hessian = self.x.cross(second, self.x) + cross.T @ inverse @ cross
+        return -self.x.sums(first)[None], hessian[None]
 
     def projection(self, coefs: Array) -> list[Array]:
         """Return G'V^-1, split by kind of moment: it turns them into k equations."""
-        eta = coefs @ self.x
+        eta = self.x.times(coefs)
         jacobian = self._jacobian(self._scores(eta)[1])
         combined = -np.linalg.solve(self._covariance(eta), jacobian).T
         return np.split(combined @ self.standardize, [len(self.x)], axis=1)
@@ -83,7 +84,7 @@ class Criterion:
     ) -> list[Moment]:
         """Return the k equations on some rows, for the sandwich."""
         parts = zip(projection, self.columns, *self._scores(eta, rows), strict=True)
-        return [Moment(p @ x[:, rows], r, {block: slope}) for p, x, r, slope in parts]
+        return [Moment(x.take(rows), r, {block: slope}, p) for p, x, r, slope in parts]
 
     def _scores(self, eta: Array, rows: slice = slice(None)) -> tuple[Array, Array]:
         """Both kinds of residual and their slopes, each (2, n)."""
@@ -104,18 +105,19 @@ class Criterion:
         scale = self.s * np.sqrt(p * q)
         return scale * gaps[:, 0], scale * (gaps[:, 0] * (q - p) / 2 - gaps[:, 1])
 
-    def _stack(self, factors: Array) -> Array:
-        return np.vstack([x * f for x, f in zip(self.columns, factors, strict=True)])
+    def _stack(self, factors: Array) -> Matrix:
+        return Matrix.stack(self.columns, list(factors))
 
     def _total(self, residuals: Array) -> Array:
-        sums = [x @ r for x, r in zip(self.columns, residuals, strict=True)]
+        sums = [x.sums(r) for x, r in zip(self.columns, residuals, strict=True)]
         return self.standardize @ np.concatenate(sums)
 
     def _jacobian(self, slopes: Array) -> Array:
-        return self.standardize @ (self._stack(slopes) @ self.x.T)
+        parts = zip(self.columns, slopes, strict=True)
+        return self.standardize @ np.vstack([x.cross(v, self.x) for x, v in parts])
 
     def _covariance(self, eta: Array) -> Array:
         if not self.updating:
             return np.eye(len(self.standardize))
-        f = self.standardize @ self._stack(self._roots(eta)[0])
-        return f @ f.T
+        f, w = self.design.express(self._stack(self._roots(eta)[0])), self.design.whitener
+        return w.T @ f.cross(np.full(len(eta), 1 / len(eta)), f) @ w

@@ -10,8 +10,9 @@ import numpy as np
 
 from .arrays import Array
 from .design import Design
-from .estimands import ESTIMANDS, Estimand
+from .estimands import ESTIMANDS, Arm, Estimand
 from .links import LINKS, Link
+from .matrix import Matrix
 from .separation import lost_columns, sides
 from .weightings import Balancing, Custom, Mixture, Power, Weighting
 
@@ -60,13 +61,12 @@ class Spec:
 class Problem:
     """The data of the score model."""
 
-    #: The model's columns, (k, n).
-    x: Array
+    x: Matrix
     t: Array
     #: Sampling weights.
     s: Array
     #: The columns that GMM balances, where they differ from x.
-    balance: Array | None
+    balance: Matrix | None
     #: The independent columns of x, zero on separated rows.
     design: Design
     #: Directions along which the coefficients are infinite; see `separation`.
@@ -75,16 +75,15 @@ class Problem:
     shared: dict[str, Array] = field(default_factory=dict, init=False, compare=False)
 
     @classmethod
-    def build(cls, x: Array, t: Array, s: Array, balance: Array | None = None) -> Problem:
+    def build(cls, x: Matrix, t: Array, s: Array, balance: Matrix | None = None) -> Problem:
         return cls(x, t, s, balance, Design.build(x, s))
 
     def separated(self, directions: tuple[Array, ...]) -> Problem:
         """Return the problem in which some directions have set their rows aside."""
         free = limits(directions, self.x) == 0
-        x, s = self.x * free, self.s * free
+        x, s = self.x.scale_rows(free), self.s * free
         lost, null = lost_columns(Design.build(x, s).null)
-        x[lost] = 0.0
-        design = Design.build(x, s)
+        design = Design.build(x.scale_columns(~np.isin(np.arange(len(x)), lost)), s)
         if np.array_equal(design.dropped, lost):
             design = replace(design, null=null)
         return Problem(self.x, self.t, self.s, self.balance, design, directions)
@@ -102,20 +101,20 @@ class Problem:
         """The sampling weights of the rows that inform the score model."""
         return self.s if self.limit is None else self.s * (self.limit == 0)
 
-    def resample(self, rows: Array) -> Problem:
-        """Return the problem of some rows, analysed afresh."""
-        balance = None if self.balance is None else self.balance.take(rows, axis=1)
-        x = self.x.take(rows, axis=1)
-        return Problem.build(x, self.t[rows], self.s[rows], balance)
+    def take(self, rows: Array, scale: Array | float = 1.0) -> Problem:
+        """Return the problem of some rows, analysed afresh; `scale` multiplies s."""
+        balance = None if self.balance is None else self.balance.take(rows)
+        x = self.x.take(rows)
+        return Problem.build(x, self.t[rows], self.s[rows] * scale, balance)
 
     def log_odds(self, link: Link, eta: Array, rows: slice) -> Array:
         log_odds = link.log_odds(eta)
         return log_odds if self.limit is None else log_odds + self.limit[rows]
 
 
-def limits(directions: Sequence[Array], x: Array) -> Array:
+def limits(directions: Sequence[Array], x: Matrix) -> Array:
     """Return the infinite part of the log-odds; earlier directions prevail."""
-    limit = np.zeros(x.shape[1])
+    limit = np.zeros(x.n)
     for direction in reversed(directions):
         side = sides(direction, x)
         limit = np.where(side == 0, limit, np.copysign(np.inf, side))
@@ -159,15 +158,29 @@ class Fit:
         design = self.problem.design
         return np.array([design.to_working(model.coefs) for model in self.models])
 
+    @property
+    def arms(self) -> tuple[Arm, ...]:
+        return self.estimand.arms
+
+    @property
+    def coefficients(self) -> Array:
+        """The coefficients of the design's kept columns, one row per model."""
+        return np.array([model.coefs for model in self.models])
+
     def weighting(self, model: int) -> Weighting:
         return self.spec.weighting(model, self.models[model].scratio)
 
     def eta(self, rows: slice = slice(None)) -> Array:
         """Return the finite part of the linear predictors, one row per model."""
-        return self.working @ self.problem.design.columns[:, rows]
+        return self.problem.design.columns.take(rows).times(self.working)
 
     def log_odds(self, rows: slice = slice(None)) -> Array:
         return self.problem.log_odds(self.link, self.eta(rows), rows)
+
+    def batch_log_odds(self, coefs: Array, rows: slice = slice(None)) -> Array:
+        """Return one model's log-odds at each row of working coefficients."""
+        eta = self.problem.design.columns.take(rows).times(coefs)
+        return self.problem.log_odds(self.link, eta, rows)
 
     def moved(self, working: Array) -> Fit:
         """Return the same models at other working coefficients."""

@@ -17,9 +17,10 @@ import numpy as np
 from .._errors import NoSolutionError
 from .arms import arm_weights, normalise
 from .arrays import Array
-from .effects import Means, Outcome
-from .problem import Fit, Spec
-from .selection import fit_model
+from .equations import Question
+from .problem import Fit
+from .sampling import Sampling
+from .selection import Recipe
 from .solver import approach, maximize, pseudo_likelihood
 from .weightings import Power
 
@@ -34,60 +35,52 @@ class Resampler:
     """Everything a worker needs to make replicates."""
 
     fit: Fit
-    #: The specification as the user gave it, before any choice of alpha.
-    spec: Spec
-    #: The outcome that the choice of alpha looks at.
-    y: Array | None
-    #: Cluster codes 0..G-1; None resamples rows.
-    groups: Array | None
-    outcome: Outcome | None = None
+    recipe: Recipe
+    sampling: Sampling
+    question: Question | None = None
     #: Called with a resample's row positions and final weights.
     statistic: Callable[[Array, Array], Array] | None = None
-    #: How many values the statistic returns.
+    #: How many values the question, or else the statistic, gives.
     width: int = 0
     #: Start from the full-sample estimate, not from each resample's logistic fit.
     warm: bool = True
 
     @property
     def batch_size(self) -> int:
-        """Depends on the problem alone, so that a seed fixes every digit."""
+        """Depends on the problem alone, so that a seed fixes the resamples."""
         problem = self.fit.problem
         largest = max(len(problem), len(problem.design) ** 2)
         return int(np.clip(_BATCH_VALUES // largest, 1, _BATCH))
 
     def run(self, seed: np.random.SeedSequence, size: int) -> Array:
-        """Return one row per replicate: coefficients, then means, then the statistic.
+        """Return one row per replicate: the coefficients, then the other values.
 
         A replicate with no solution is all NaN. A coefficient that a resample
         does not identify is NaN on its own.
         """
         fit, counts = self.fit, self._counts(np.random.default_rng(seed), size)
-        n_coefs = fit.working.size
-        n_means = 0 if self.outcome is None else len(fit.estimand.arms)
-        table = np.full((size, n_coefs + n_means + self.width), np.nan)
+        k = fit.coefficients.size
+        table = np.full((size, k + self.width), np.nan)
         verified, working = self._solve_together(counts)
         solved, working = np.flatnonzero(verified), working[verified]
         if len(solved):
             raw = fit.problem.design.to_raw(working.transpose(0, 2, 1))
-            table[solved, :n_coefs] = raw.transpose(0, 2, 1).reshape(len(solved), -1)
-        if len(solved) and self.outcome is not None:
-            means = Means(fit, self.outcome).solve(working, counts[solved] * fit.problem.s)
-            table[solved, n_coefs : n_coefs + n_means] = means
+            table[solved, :k] = raw.transpose(0, 2, 1).reshape(len(solved), -1)
+        if len(solved) and self.question is not None:
+            s = counts[solved] * fit.problem.s
+            table[solved, k:] = self.question.equations(fit).solve(working, s)
+            verified[solved] = np.isfinite(table[solved, k:]).all(axis=1)
         if self.statistic is not None:
             for i, coefs in zip(solved, working, strict=True):
                 rows = _rows(counts[i])
                 weights = normalise(arm_weights(fit.moved(coefs))[:, rows])
-                table[i, n_coefs + n_means :] = self.statistic(rows, weights)
-        for i in np.flatnonzero(np.isnan(table[:, : n_coefs + n_means]).any(1)):
+                table[i, k:] = self.statistic(rows, weights)
+        for i in np.flatnonzero(~verified):
             table[i] = self._refit(_rows(counts[i]))
         return table
 
     def _counts(self, rng: np.random.Generator, size: int) -> Array:
-        units = len(self.fit.problem) if self.groups is None else self.groups.max() + 1
-        counts = np.empty((size, units))
-        for row in counts:
-            row[:] = np.bincount(rng.integers(units, size=units), minlength=units)
-        return counts if self.groups is None else counts[:, self.groups]
+        return self.sampling.draw(rng, size, len(self.fit.problem))
 
     def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
         """Whether, on some trial resamples, the two starts lead to different maxima."""
@@ -105,9 +98,8 @@ class Resampler:
     @property
     def _is_fixed(self) -> bool:
         """Whether every replicate has the same weighting."""
-        return (
-            self.spec.method in ("score", "cb") and self.spec.alpha == self.fit.spec.alpha
-        )
+        spec = self.recipe.spec
+        return spec.method in ("score", "cb") and spec == self.fit.spec
 
     def _solve_together(self, counts: Array) -> tuple[Array, Array]:
         """Return whether each replicate was verified, and its working coefficients."""
@@ -129,23 +121,25 @@ class Resampler:
         return verified, working
 
     def _refit(self, rows: Array) -> Array | float:
-        y = None if self.y is None else self.y[rows]
+        values = np.empty(0)
         try:
-            fit = fit_model(self.fit.problem.resample(rows), self.spec, y)[0]
-            parts = [self._comparable(fit)]
-            if self.outcome is not None:
-                parts.append(Means(fit, self.outcome.resample(rows)).estimate())
+            fit = self.recipe.take(rows).fit()[0]
+            if self.question is not None:
+                equations = self.question.take(rows).equations(fit)
+                values = equations.solve(fit.working[None], fit.problem.s[None])[0]
         except NoSolutionError:
             return np.nan
+        if not np.isfinite(values).all():
+            return np.nan
         if self.statistic is not None:
-            parts.append(self.statistic(rows, normalise(arm_weights(fit))))
-        return np.concatenate(parts)
+            values = self.statistic(rows, normalise(arm_weights(fit)))
+        return np.concatenate([self._comparable(fit), values])
 
     def _comparable(self, fit: Fit) -> Array:
         """Return a refit's coefficients where they mean what the full sample's do."""
         design, full = fit.problem.design, self.fit.problem.design
         coefs = np.full((len(fit.models), len(fit.problem.x)), np.nan)
-        coefs[:, design.kept] = [model.coefs for model in fit.models]
+        coefs[:, design.kept] = fit.coefficients
         newly_lost = np.isin(design.dropped, full.kept)
         coefs[:, design.null[newly_lost].any(axis=0)] = np.nan
         return coefs[:, full.kept].ravel()

@@ -1,4 +1,4 @@
-"""Per-row influence of stacked estimating equations, and covariances from it.
+"""Per-row influence of stacked estimating equations.
 
 The parameters come in blocks (a score model, a regression, a mean). Each block
 acts on the rows through one linear predictor, and its equations involve only its
@@ -11,154 +11,154 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
 from .._errors import NoSolutionError
 from .arrays import Array, chunks
-from .design import Design
+from .matrix import Matrix
+
+# Beyond this many parameters, a chunk has fewer rows so that it stays as small.
+_NARROW = 48
 
 
 @dataclass(frozen=True)
 class Moment:
-    """Adds `instruments * residual` to a block's equations, for some rows."""
+    """Adds `mix @ instruments * residual` to a block's equations, for some rows."""
 
-    instruments: Array
+    instruments: Matrix
     residual: Array
     #: The residual's derivative in each block's linear predictor, by position.
     slopes: dict[int, Array]
+    #: None stands for the identity.
+    mix: Array | None = None
+
+    def after(self, matrix: Array) -> Array:
+        """Turn a map of the block's equations into one of the instruments."""
+        return matrix if self.mix is None else matrix @ self.mix
 
 
 @dataclass(frozen=True)
 class Block:
-    """One block of equations on some rows; its predictor is `coefs @ x`."""
+    """One block of equations on some rows; its predictor is `x.times(coefs)`."""
 
-    x: Array
+    x: Matrix
     moments: Sequence[Moment]
 
 
 @dataclass(frozen=True)
-class System:
-    """Stacked equations on n rows."""
+class Unknown:
+    """One block's parameters."""
 
-    n: int
-    blocks: Callable[[slice], Sequence[Block]]
-    #: Each block's design; None for a mean.
-    designs: Sequence[Design | None]
+    size: int = 1
+    #: Inverts minus the block's own Jacobian.
+    invert: Callable[[Array], Array] = np.reciprocal
 
 
 @dataclass(frozen=True)
-class Spread:
-    """A covariance matrix, with what a t interval needs."""
+class System:
+    """Stacked equations, and the estimates that are reported of their parameters."""
 
-    cov: Array
-    #: Degrees of freedom of each estimate; inf for a normal interval.
-    df: Array
-    #: (sum d^2)^2 / sum d^4 of the last estimate: the rows its variance rests on.
-    rows_behind: float = np.inf
+    unknowns: Sequence[Unknown]
+    blocks: Callable[[slice], Sequence[Block]]
+    #: The derivative of each estimate in each parameter.
+    report: Array
 
 
-def influence(system: System, leave_out: bool = False) -> Iterator[list[Array]]:
-    """Yield each block's influence in the user's units, a chunk of rows at a time.
+class OneRowDecides(NoSolutionError):
+    """Without some row, the equations have no solution."""
 
-    That is J^-1 psi_i, or with `leave_out` (J - J_i)^-1 psi_i: one Newton step
-    towards the estimate without row i, with the sign reversed.
+
+def influence(
+    system: System, n: int, leave_out: bool = False
+) -> Iterator[tuple[slice, Array]]:
+    """Yield the estimates' influence, a chunk of rows at a time.
+
+    With A minus the Jacobian, that is A^-1 psi_i, or with `leave_out`
+    (A - A_i)^-1 psi_i: one Newton step towards the estimate without row i, with the
+    sign reversed.
     """
-    jacobian = _jacobian(system)
-    inverses = [
-        -1.0 / jacobian[a][a] if design is None else design.invert(-jacobian[a][a])
-        for a, design in enumerate(system.designs)
-    ]
-    for rows in chunks(system.n):
-        blocks = system.blocks(rows)
-        changes: list[Array] = []
-        shifts: list[Array] = []  # of each block's predictor, on the row left out
-        for a, block in enumerate(blocks):
-            total = _sum(
-                m.instruments * (m.residual - _own_share(m, shifts))
-                if leave_out
-                else m.instruments * m.residual
-                for m in block.moments
-            )
-            for b, cross in jacobian[a].items():
-                if b != a:
-                    total += cross @ changes[b]
-            change = np.dot(inverses[a], total)
-            if leave_out:
-                own = _sum(m.instruments * m.slopes[a] for m in block.moments)
-                pull = -np.dot(inverses[a], own)
-                slack = 1.0 - (block.x * pull).sum(0)
-                _require_slack(slack)
-                shifts.append((block.x * change).sum(0) / slack)
-                change += pull * shifts[a]
-            changes.append(change)
-        yield [
-            change if design is None else design.to_raw(change)
-            for change, design in zip(changes, system.designs, strict=True)
-        ]
+    ends = list(accumulate(unknown.size for unknown in system.unknowns))
+    places = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
+    parts = list(chunks(n, 1 + ends[-1] // _NARROW))
+    first = system.blocks(parts[0])
 
+    def passes() -> Iterator[tuple[slice, Sequence[Block]]]:
+        yield parts[0], first
+        yield from ((rows, system.blocks(rows)) for rows in parts[1:])
 
-def spread(
-    system: System,
-    report: Callable[[list[Array]], Array],
-    leave_out: bool = False,
-    groups: Array | None = None,
-) -> Spread:
-    """Return the HC0, HC3 or cluster covariance of what `report` picks out."""
-    cov = total = fourth = np.zeros(())
-    clusters = None
-    n_groups = 0 if groups is None else int(groups.max()) + 1
-    for rows, blocks in zip(chunks(system.n), influence(system, leave_out), strict=True):
-        d = report(blocks)
-        if groups is not None:
-            if clusters is None:
-                clusters = np.zeros((n_groups, len(d)))
-            np.add.at(clusters, groups[rows], d.T)
-            continue
-        cov = cov + d @ d.T
-        squares = np.square(d if leave_out else d[-1:])
-        fourth = fourth + np.einsum("ij,ij->i", squares, squares)
-        if leave_out:
-            total = total + d.sum(1)
-    if clusters is not None:
-        cov = clusters.T @ clusters * n_groups / (n_groups - 1)
-        return Spread(cov, np.full(len(cov), n_groups - 1.0))
-    second = np.diag(cov)[-len(fourth) :]
-    behind = np.divide(
-        second**2, fourth, out=np.full(len(fourth), np.inf), where=fourth > 0
-    )
+    inverse = _inverse(system, places, (blocks for _, blocks in passes()))
+    reported = _of_instruments(system.report @ inverse, first, places)
+    pulls = None
     if leave_out:
-        return Spread(cov - np.outer(total, total) / system.n, behind, behind[-1])
-    return Spread(cov, np.full(len(cov), np.inf), behind[-1])
-
-
-def _jacobian(system: System) -> list[dict[int, Array]]:
-    jacobian: list[dict[int, Array]] = [{} for _ in system.designs]
-    for rows in chunks(system.n):
-        blocks = system.blocks(rows)
-        for sums, block in zip(jacobian, blocks, strict=True):
-            for moment in block.moments:
-                for b, slope in moment.slopes.items():
-                    part = (moment.instruments * slope) @ blocks[b].x.T
-                    sums[b] = sums.get(b, 0.0) + part
-    return jacobian
-
-
-def _sum(parts: Iterator[Array]) -> Array:
-    return sum(parts, next(parts))
-
-
-def _own_share(moment: Moment, shifts: list[Array]) -> Array | float:
-    """What the row left out would have passed on from the earlier blocks."""
-    earlier = (b for b in moment.slopes if b < len(shifts))
-    return sum(moment.slopes[b] * shifts[b] for b in earlier)
-
-
-def _require_slack(slack: Array) -> None:
-    if not (np.abs(slack) > 1e-9).all():
-        raise NoSolutionError(
-            "cov_type='HC3' leaves out one row at a time, and here a single row "
-            "determines a coefficient or a mean, so there is no estimate without it. "
-            "The usual cause is a category with one row in an arm: merge it with "
-            "another category, or use cov_type='HC0'."
+        pulls = [_of_instruments(inverse[place], first, places) for place in places]
+    whole = np.hstack(reported)
+    for rows, blocks in passes():
+        moments = [moment for block in blocks for moment in block.moments]
+        residuals = (
+            [m.residual for m in moments] if pulls is None else _left_out(blocks, pulls)
         )
+        yield rows, Matrix.stack([m.instruments for m in moments], residuals).times(whole)
+
+
+def _of_instruments(
+    matrix: Array, blocks: Sequence[Block], places: Sequence[slice]
+) -> list[Array]:
+    """Split a map of all the equations into one of each moment's instruments."""
+    pairs = zip(blocks, places, strict=True)
+    return [m.after(matrix[:, place]) for block, place in pairs for m in block.moments]
+
+
+def _inverse(
+    system: System, places: Sequence[slice], passes: Iterator[Sequence[Block]]
+) -> Array:
+    """Return the inverse of minus the Jacobian, by block substitution."""
+    sums: dict[tuple[int, int, int], Array] = {}
+    for blocks in passes:
+        for a, block in enumerate(blocks):
+            for m, moment in enumerate(block.moments):
+                for b, slope in moment.slopes.items():
+                    part = moment.instruments.cross(slope, blocks[b].x)
+                    sums[a, m, b] = sums.get((a, m, b), 0.0) + part
+    jacobian: list[dict[int, Array]] = [{} for _ in places]
+    for (a, m, b), part in sums.items():
+        mix = blocks[a].moments[m].mix
+        jacobian[a][b] = jacobian[a].get(b, 0.0) + (part if mix is None else mix @ part)
+    inverse = np.zeros((places[-1].stop,) * 2)
+    for a, (unknown, place) in enumerate(zip(system.unknowns, places, strict=True)):
+        own = unknown.invert(-jacobian[a].pop(a))
+        for b, cross in jacobian[a].items():
+            inverse[place] += own @ cross @ inverse[places[b]]
+        inverse[place, place] = own
+    return inverse
+
+
+def _left_out(blocks: Sequence[Block], pulls: Sequence[Sequence[Array]]) -> list[Array]:
+    """Return each row's residuals after a Newton step to the estimate without it."""
+    moments: list[Moment] = []
+    residuals: list[Array] = []
+    shifts: list[Array] = []  # of each block's predictor, on the row left out
+    for a, block in enumerate(blocks):
+        own = range(len(moments), len(moments) + len(block.moments))
+        for moment in block.moments:
+            earlier = (slope * shifts[b] for b, slope in moment.slopes.items() if b < a)
+            moments.append(moment)
+            residuals.append(moment.residual - sum(earlier))
+        shift, slack = np.zeros(block.x.n), np.ones(block.x.n)
+        for moment, residual, pull in zip(moments, residuals, pulls[a], strict=False):
+            if pull.any():
+                leverage = block.x.dots(moment.instruments.times(pull))
+                shift += leverage * residual
+                slack += leverage * moment.slopes.get(a, 0.0)
+        if not (np.abs(slack) > 1e-9).all():
+            raise OneRowDecides(
+                "cov_type='HC3' leaves out one row at a time, and here a single row "
+                "determines a coefficient or a mean, so there is no estimate without it. "
+                "The usual cause is a category with one row in an arm: merge it with "
+                "another category, or use cov_type='HC0'."
+            )
+        shifts.append(shift / slack)
+        for m in own:
+            residuals[m] = residuals[m] - moments[m].slopes.get(a, 0.0) * shifts[a]
+    return residuals

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import NoSolutionError
 from .arrays import Array
 from .design import Design
-from .equations import coefficient_spread
+from .equations import estimate
 from .estimands import ESTIMANDS
 from .gmm import Criterion
 from .links import LINKS
@@ -75,7 +75,9 @@ def _set_aside(problem: Problem, spec: Spec, direction: Array) -> Problem:
         raise NoOverlap(separated, direction)
     if alone.any():
         raise NoOverlap(alone, direction)
-    if not problem.x[:, ~separated].any():  # no column is left for the other rows
+    if not np.any(
+        problem.x.take(np.flatnonzero(~separated)).extremes()
+    ):  # no column is left for the other rows
         raise RanOff("logistic")
     return problem.separated(directions)
 
@@ -88,7 +90,7 @@ def _logistic(problem: Problem) -> Array:
         start = _pilot(Power(0.0), design, t, s)
         solution = maximize(objective, design, _or_zeros(start, design)[None])
         if not solution.verified[0]:
-            eta = solution.coefs[0] @ design.columns
+            eta = design.columns.times(solution.coefs[0])
             direction = find_direction(problem.x, t, s, eta)
             raise RanOff("logistic") if direction is None else _Separated(direction)
         problem.shared["logistic"] = solution.coefs[0]
@@ -181,12 +183,12 @@ def _fit_weighted(problem: Problem, spec: Spec, search: Search) -> Fit:
 
 
 def _fit_mixture(problem: Problem, spec: Spec, search: Search) -> Fit:
-    used = problem.x[problem.design.kept][:, problem.score_weights > 0]
-    sd = used.std(axis=1, ddof=1)
+    used = problem.score_weights > 0
+    sd = np.array([x[used].std(ddof=1) for x in problem.x.select(problem.design.kept)])
 
     def imprecision(method: str) -> Array:
         fit = _fit_weighted(problem, replace(spec, method=method), Search())
-        se = np.sqrt(np.diag(coefficient_spread(fit).cov))
+        se = np.sqrt(np.diag(estimate(fit)[1].cov))
         return se.reshape(len(fit.models), -1) @ sd
 
     power, balancing = imprecision("score"), imprecision("cb")

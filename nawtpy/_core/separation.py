@@ -10,6 +10,7 @@ import numpy as np
 
 from .arrays import Array
 from .design import Design
+from .matrix import Matrix
 
 # Log-odds of its own group beyond which a row may be one of them.
 _SATURATED = 8.0
@@ -17,13 +18,13 @@ _SATURATED = 8.0
 _MARGIN = 1e-6
 
 
-def sides(direction: Array, x: Array) -> Array:
+def sides(direction: Array, x: Matrix) -> Array:
     """Return -1 or 1 where a direction drives the score to 0 or 1, else 0."""
-    margin = direction @ x
+    margin = x.times(direction)
     return np.where(np.abs(margin) > _MARGIN, np.sign(margin), 0.0)
 
 
-def find_direction(x: Array, t: Array, s: Array, eta: Array) -> Array | None:
+def find_direction(x: Matrix, t: Array, s: Array, eta: Array) -> Array | None:
     """Return a direction that separates some rows and leaves the rest alone.
 
     `eta` is the linear predictor of a logistic fit that has run off. Its part
@@ -36,12 +37,12 @@ def find_direction(x: Array, t: Array, s: Array, eta: Array) -> Array | None:
         null = Design.build(x, 1.0 * ordinary).null if ordinary.any() else np.eye(len(x))
         if not len(null):
             return None
-        free = Design.build(null @ x, 1.0 * used)
+        free = Design.build(Matrix(x.times(null)), 1.0 * used)
         if not len(free):
             return None
-        z = free.columns * used
+        z = free.columns.dense * used
         part = free.to_raw(free.invert(z @ z.T) @ (z @ eta)) @ null[free.kept]
-        direction = part / np.sqrt(np.mean((part @ x)[used] ** 2))
+        direction = part / np.sqrt(np.mean(x.times(part)[used] ** 2))
         side = sides(direction, x)
         wrong = used & (side == -sign)
         if not wrong.any():

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array, chunks, grams
+from .arrays import Array, chunks
 from .design import Design
 from .weightings import Weighting
 
@@ -52,19 +52,19 @@ def pseudo_likelihood(
     weighting: Weighting, design: Design, t: Array, weights: Array
 ) -> Objective:
     """Return the objective of a weighting, with a row of weights per replicate."""
-    k, n = design.columns.shape
+    k, n = len(design.columns), design.columns.n
 
     def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
-        batch, coefs = len(coefs), coefs.astype(design.columns.dtype)
+        batch, coefs = len(coefs), coefs.astype(design.columns.dense.dtype)
         own = weights if batch == len(weights) else weights[which]
         gradient, hessian = np.zeros((batch, k)), np.zeros((batch, k, k))
         for rows in chunks(n, batch):
-            x, s = design.columns[:, rows], own[:, rows]
-            score, curvature = weighting.derivatives(coefs @ x, t[rows])
+            x, s = design.columns.take(rows), own[:, rows]
+            score, curvature = weighting.derivatives(x.times(coefs), t[rows])
             score *= s
             curvature *= s
-            gradient += score @ x.T
-            hessian += grams(x, curvature)
+            gradient += x.sums(score)
+            hessian += x.grams(curvature)
         return gradient, hessian
 
     return evaluate
@@ -151,11 +151,11 @@ def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Arra
     long = np.flatnonzero(movement > _CAP)
     if len(long):
         coefs, step = (
-            a[long].astype(design.columns.dtype) for a in (coefs * _GROWTH, step)
+            a[long].astype(design.columns.dense.dtype) for a in (coefs * _GROWTH, step)
         )
-        for rows in chunks(design.columns.shape[1], len(long)):
-            x = design.columns[:, rows]
-            ratio = np.abs(step @ x) / (_CAP + np.abs(coefs @ x))
+        for rows in chunks(design.columns.n, len(long)):
+            x = design.columns.take(rows)
+            ratio = np.abs(x.times(step)) / (_CAP + np.abs(x.times(coefs)))
             excess[long] = np.maximum(excess[long], ratio.max(1))
     return 1.0 / excess
 

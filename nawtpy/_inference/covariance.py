@@ -1,4 +1,4 @@
-"""The choice of covariance, and estimates with their uncertainty under it."""
+"""The user's choice of covariance."""
 
 from __future__ import annotations
 
@@ -7,16 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from .._arguments import choice, refuse_unknown, significance
+from .._arguments import choice, refuse_unknown
 from .._core.arrays import Array
-from .._core.effects import SCALES, Means, Outcome
-from .._core.equations import coefficient_spread
-from .._core.problem import Fit, Spec
-from .._core.resampling import Resampler
+from .._core.sampling import Sampling
 from .._errors import InputError
-from .bootstrap import Plan, failure_notes, percentiles, replicate
+from .bootstrap import Plan
 
 _KEYWORDS = {
     "HC0": (),
@@ -29,11 +25,18 @@ _FEW_CLUSTERS = 30
 
 @dataclass(frozen=True)
 class Covariance:
-    kind: str = "HC0"
-    #: Cluster codes 0..G-1 of the rows used, and G.
-    groups: Array | None = None
-    n_groups: int | None = None
+    kind: str
+    sampling: Sampling
     plan: Plan | None = None
+    #: Outlasts the rows, unlike the clusters of `sampling`.
+    n_clusters: int | None = None
+
+    def as_sandwich(self) -> Covariance:
+        """Return this, or for the bootstrap the sandwich of the same sampling."""
+        if self.plan is None:
+            return self
+        kind = "HC0" if self.n_clusters is None else "cluster"
+        return replace(self, kind=kind, plan=None)
 
 
 def read_covariance(cov_type: Any, cov_kwds: Any) -> tuple[str, Any, Plan | None]:
@@ -77,115 +80,3 @@ def cluster_notes(codes: Array, t: Array) -> list[str]:
         f"There are few clusters ({total:,} in all, {fewest:,} in the group with fewest), "
         "so the standard errors may be too small."
     ]
-
-
-@dataclass(frozen=True)
-class Inference:
-    """Joint estimates: the coefficients, then any means and their contrast."""
-
-    estimates: Array
-    cov: Array
-    df: Array
-    #: How many rows the last estimate's variance effectively rests on.
-    rows_behind: float = np.inf
-    replicates: Array | None = None
-    n_failed: int = 0
-
-    @property
-    def failure_notes(self) -> list[str]:
-        return failure_notes(self.replicates, self.n_failed)
-
-    @property
-    def se(self) -> Array:
-        return np.sqrt(np.diag(self.cov))
-
-    @property
-    def statistics(self) -> Array:
-        with np.errstate(all="ignore"):
-            return self.estimates / self.se
-
-    @property
-    def pvalues(self) -> Array:
-        low = -np.abs(self.statistics)
-        return 2 * np.where(
-            np.isinf(self.df), special.ndtr(low), special.stdtr(self.df, low)
-        )
-
-    def intervals(self, alpha: float) -> Array:
-        """Return the lower and upper limits, one row per estimate."""
-        if self.replicates is not None:
-            return percentiles(self.replicates, alpha)
-        tail = significance(alpha) / 2
-        q = -np.where(
-            np.isinf(self.df), special.ndtri(tail), special.stdtrit(self.df, tail)
-        )
-        return self.estimates[:, None] + np.outer(q * self.se, [-1, 1])
-
-
-def infer(
-    fit: Fit, covariance: Covariance, outcome: Outcome | None, spec: Spec, y: Array | None
-) -> Inference:
-    """`spec` and `y` say how the fit came about, for the bootstrap to repeat."""
-    estimates = np.concatenate([model.coefs for model in fit.models])
-    leave_out, groups = covariance.kind == "HC3", covariance.groups
-    if outcome is None:
-        spread = coefficient_spread(fit, leave_out, groups)
-    else:
-        means, spread = Means(fit, outcome).estimate_with_spread(leave_out, groups)
-        estimates = np.r_[estimates, means, _contrast(means, outcome.scale, fit)]
-    if covariance.plan is None:
-        return _exact_zero(
-            Inference(estimates, spread.cov, spread.df, spread.rows_behind), fit, outcome
-        )
-
-    def finish(table: Array) -> Array:
-        if outcome is None:
-            return table
-        contrast = SCALES[outcome.scale].contrast(table[:, fit.working.size :])
-        return np.where(np.isfinite(contrast)[:, None], np.c_[table, contrast], np.nan)
-
-    table, n_failed = replicate(
-        Resampler(fit, spec, y, groups, outcome), covariance.plan, finish
-    )
-    cov = np.ma.cov(np.ma.masked_invalid(table), rowvar=False).filled(np.nan)
-    normal = np.full(len(estimates), np.inf)
-    found = Inference(estimates, np.atleast_2d(cov), normal, np.inf, table, n_failed)
-    return _exact_zero(found, fit, outcome)
-
-
-def _exact_zero(found: Inference, fit: Fit, outcome: Outcome | None) -> Inference:
-    """Report no effect at all where the effect and its error are both rounding error.
-
-    That is so for an outcome that the weights balance by construction.
-    """
-    if outcome is None or not fit.estimand.is_contrast:
-        return found
-    means = slice(fit.working.size, -1)
-    slopes = SCALES[outcome.scale].gradient(found.estimates[means])
-    if (
-        max(abs(found.estimates[-1]), found.se[-1])
-        < 1e-7 * np.abs(slopes * found.se[means]).max()
-    ):
-        found.estimates[-1] = found.cov[-1] = found.cov[:, -1] = 0.0
-        if found.replicates is not None:
-            found.replicates[:, -1] = 0.0
-        return replace(found, rows_behind=np.inf)
-    return found
-
-
-def _contrast(means: Array, scale: str, fit: Fit) -> Array:
-    contrast = SCALES[scale].contrast(means)
-    if not np.isfinite(contrast):
-        found = " and ".join(
-            f"{m:.6g} ({a.name})" for m, a in zip(means, fit.estimand.arms, strict=True)
-        )
-        if np.isnan(means).any():
-            raise InputError(
-                "The outcome regression is singular under these weights. Give fewer "
-                "covariates, or use estimator='hajek'."
-            )
-        needs = "positive means" if scale == "ratio" else "means strictly between 0 and 1"
-        raise InputError(
-            f"scale={scale!r} needs {needs}, but they are {found}. Use scale='difference'."
-        )
-    return contrast

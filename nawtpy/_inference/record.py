@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -10,8 +10,10 @@ from scipy import special
 from .._core.arrays import Array
 from .._core.estimands import ESTIMANDS
 from .._core.links import LINKS
-from .._core.problem import ScoreFit, Spec, limits
-from .covariance import Covariance, Inference
+from .._core.matrix import Matrix
+from .._core.problem import Fit, Problem, ScoreFit, Spec, limits
+from .covariance import Covariance
+from .estimates import Estimates
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Record:
     sizes: Array
     covariance: Covariance
     #: Of the coefficients and, if the model has an outcome, of its Hajek effect.
-    inference: Inference
+    estimates: Estimates
     #: The cautions that `fit` gave.
     notes: tuple[str, ...]
 
@@ -37,9 +39,15 @@ class Record:
     def converged(self) -> bool:
         return all(model.converged for model in self.models)
 
-    def scores(self, x: Array) -> Array:
+    def fit_on(self, problem: Problem) -> Fit:
+        """Put the models together with the rows that they were fitted to."""
+        if self.directions:
+            problem = problem.separated(self.directions)
+        return Fit(problem, replace(self.spec, alpha=self.alpha), self.models)
+
+    def scores(self, x: Matrix) -> Array:
         """Return the scores of any rows, one row of the result per model."""
-        eta = np.array([model.coefs for model in self.models]) @ x[self.kept]
+        eta = x.select(self.kept).times(np.array([model.coefs for model in self.models]))
         return special.expit(
             LINKS[self.spec.link].log_odds(eta) + limits(self.directions, x)
         )
@@ -59,7 +67,7 @@ class Record:
         for model in self.models:
             statistic, df = model.j_statistic, model.j_df
             if statistic is not None and df is not None:
-                valid = df > 0 and self.covariance.n_groups is None
+                valid = df > 0 and self.covariance.n_clusters is None
                 tests.append(
                     (
                         statistic,

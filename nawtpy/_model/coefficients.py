@@ -16,11 +16,10 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from .._arguments import significance
 from .._core.arrays import Array
-from .._core.equations import coefficient_spread
-from .._core.problem import Fit
+from .._core.equations import estimate
 from .._errors import InputError
 from .._formula._patsy import constraints
-from .._inference.record import Record
+from .._inference.analysis import Analysis, Remains
 from .likelihood import PseudoLikelihood
 
 
@@ -49,60 +48,66 @@ class _Contrasts(ContrastResults):
 class CoefficientResults(GenericLikelihoodModelResults):
     """Base of `NAWTResults`."""
 
-    def __init__(self, model: PseudoLikelihood, record: Record, fit: Fit | None):
-        self.model, self._record, self._fitted = model, record, fit
+    def __init__(self, model: PseudoLikelihood, analysis: Analysis):
+        record = analysis.record
+        self.model, self._analysis = model, analysis
+        self._coefficients = record.estimates.pick("coefficient")
         self._cache: dict[str, Any] = {}
-        self.endog, self.exog, self.nobs = model.endog, model.exog, model._about.nobs
+        self.endog, self.nobs = model.endog, analysis.about.nobs
         self.df_model, self.df_resid = model.df_model, model.df_resid
         self.k_constant, self.scale = model.k_constant, 1.0
         self.cov_type, self.converged = record.covariance.kind, record.converged
-        self.use_t = bool(np.isfinite(record.inference.df[0]))
+        self.use_t = bool(np.isfinite(self._coefficients.df).any())
         self.mle_retvals = {
             "converged": self.converged,
             "iterations": max(fitted.iterations for fitted in record.models),
         }
 
     @property
-    def _fit(self) -> Fit:
-        self.model._rows()
-        assert self._fitted is not None
-        return self._fitted
+    def exog(self) -> Any:
+        """The model's design matrix."""
+        return self.model.exog
+
+    @property
+    def llf(self) -> float:
+        """The pseudo-log-likelihood at the estimate."""
+        data = self._analysis.data
+        return data.llf if isinstance(data, Remains) else self.model.loglike(self.params)
 
     def _labelled(self, values: Array) -> pd.Series:
         names = self.model.exog_names
-        return pd.Series(values[: len(names)], names, copy=True)
+        return pd.Series(values, names, copy=True)
 
     @property
     def params(self) -> pd.Series:
         """The score model's coefficients."""
-        return self._labelled(self._record.inference.estimates)
+        return self._labelled(self._coefficients.values)
 
     @property
     def bse(self) -> pd.Series:
         """Their standard errors."""
-        return self._labelled(self._record.inference.se)
+        return self._labelled(self._coefficients.se)
 
     @property
     def tvalues(self) -> pd.Series:
         """Each coefficient over its standard error."""
-        return self._labelled(self._record.inference.statistics)
+        return self._labelled(self._coefficients.statistics)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values of the coefficients."""
-        return self._labelled(self._record.inference.pvalues)
+        return self._labelled(self._coefficients.pvalues)
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
         """The same as `cov_params()`: there is no scale to take out."""
         names = self.model.exog_names
-        cov = self._record.inference.cov[: len(names), : len(names)]
-        return pd.DataFrame(cov, names, names, copy=True)
+        return pd.DataFrame(self._coefficients.cov, names, names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficients' intervals at the significance level `alpha`."""
         names = self.model.exog_names
-        return pd.DataFrame(self._record.inference.intervals(alpha)[: len(names)], names)
+        return pd.DataFrame(self._coefficients.intervals(alpha), names)
 
     def _plain(self, df: Any = np.inf) -> LikelihoodModelResults:
         """Return the estimates as bare arrays, which statsmodels' tests expect."""
@@ -134,7 +139,7 @@ class CoefficientResults(GenericLikelihoodModelResults):
         return (
             r,
             q,
-            np.where(r != 0, self._record.inference.df[: r.shape[1]], np.inf).min(axis=1),
+            np.where(r != 0, self._coefficients.df, np.inf).min(axis=1),
         )
 
     def t_test(
@@ -182,12 +187,12 @@ class CoefficientResults(GenericLikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """Test each term's coefficients jointly, across both of the ATE's models."""
-        terms, identity = np.array(self.model._terms), np.eye(self.model.nparams)
-        tests = [
-            (term, identity[terms == term]) for term in dict.fromkeys(self.model._terms)
-        ]
+        record, columns = self._analysis.record, self._analysis.about.layout.columns
+        labels = [columns[j].term for j in record.kept] * len(record.models)
+        terms, identity = np.array(labels), np.eye(self.model.nparams)
+        tests = [(term, identity[terms == term]) for term in dict.fromkeys(labels)]
         if skip_single:
-            tests = [test for test in tests if len(test[1]) > len(self._record.models)]
+            tests = [test for test in tests if len(test[1]) > len(record.models)]
         for part in combine_terms or ():
             tests.append((part, identity[np.char.find(terms, part) >= 0]))
             if not len(tests[-1][1]):
@@ -197,14 +202,14 @@ class CoefficientResults(GenericLikelihoodModelResults):
             test = self.wald_test(hypothesis, scalar=scalar)
             df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
             rows[name] = [test.statistic, float(test.pvalue), *df]
-        columns = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        header = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=header)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     @property
     def covjhj(self) -> Array:
         """The HC0 sandwich covariance, whatever `cov_type` is."""
-        return coefficient_spread(self._fit).cov
+        return estimate(self._analysis.fit)[1].cov
 
     aic = _does_not_apply("aic", _NO_CRITERION)
     bic = _does_not_apply("bic", _NO_CRITERION)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any, NoReturn
+from functools import cached_property
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,20 +14,46 @@ from statsmodels.base.model import GenericLikelihoodModel
 from .._core.arrays import Array
 from .._core.estimands import ESTIMANDS
 from .._core.links import LINKS
+from .._core.matrix import Matrix
 from .._core.problem import Fit, Problem, Spec
 from .._core.weightings import Weighting
-from .._errors import InputError
-from .._sample.sample import Description, Sample
+from .._errors import DataRemoved, InputError
+from .._inference.analysis import Analysis
+from .._sample.description import Description
+from .._sample.sample import Sample
+from .fitting import solve
+
+_Model = TypeVar("_Model", bound="PseudoLikelihood")
 
 
 class PseudoLikelihood(GenericLikelihoodModel):
     """Base of `NAWT`. With two score models, `params` holds one after the other."""
 
-    #: The fit that settled what the options leave open: alpha, the mixture's
-    #: share, the separated rows.
-    _settled: Fit | None = None
+    #: The last analysis. It settles what the options leave open, such as alpha.
+    _analysis: Analysis | None = None
     endog: Any
-    exog: Any
+
+    @classmethod
+    def _of(
+        cls: type[_Model],
+        spec: Spec,
+        about: Description,
+        sample: Sample | None,
+        kept: Array | None = None,
+    ) -> _Model:
+        model = cls.__new__(cls)
+        model._set_up(spec, about, sample, kept)
+        return model
+
+    def _of_analysis(self: _Model, analysis: Analysis) -> _Model:
+        """Return this model, or one of just the rows and columns that an analysis used."""
+        sample = analysis.data if isinstance(analysis.data, Sample) else None
+        kept, model = analysis.record.kept, self
+        same = sample is self._sample and analysis.about is self._about
+        if not (same and np.array_equal(kept, self._kept)):
+            model = self._of(self._spec, analysis.about, sample, kept)
+        model._analysis = analysis
+        return model
 
     def _set_up(
         self,
@@ -39,52 +66,55 @@ class PseudoLikelihood(GenericLikelihoodModel):
         self._spec, self._about, self._sample = spec, about, sample
         self._kept = np.arange(len(about.layout.columns)) if kept is None else kept
         self._estimand = ESTIMANDS[spec.estimand]
-        self.estimand, self.method, self.formula = (
-            spec.estimand,
-            spec.method,
-            about.formula or None,
-        )
+        self.estimand, self.method = spec.estimand, spec.method
+        self.formula = about.formula or None
 
+        # statsmodels gets a stand-in, so that it neither scans nor needs a dense matrix.
         k = len(self._kept)
-        x = np.ones((k, 1)) if sample is None else sample.x
-        x = x if len(x) == k else x[self._kept]
-        super().__init__(np.ones(1) if sample is None else sample.t, x.T, hasconst=False)
-        columns = [about.layout.columns[j] for j in self._kept]
-        prefixes = [f"{name}_" for name in self._estimand.model_names] or [""]
-        self._terms = [column.term for column in columns] * len(prefixes)
-        self.data.xnames = [
-            prefix + column.name for prefix in prefixes for column in columns
-        ]
+        super().__init__(np.ones(1), np.ones((1, k)), hasconst=False)
+        del self.exog
+        self.endog = self.data.endog = None if sample is None else sample.t
+        is_dense = sample is not None and sample.x.dummies is None
+        self.data.exog = self.exog if is_dense else None
+        self.data.orig_endog, self.data.orig_exog = self.endog, self.data.exog
+        self.data.xnames = about.coefficient_names(self._kept, self._estimand)
         self.data.ynames = about.treatment
-        self.nparams = k * len(prefixes)
+        self.nparams = len(self.data.xnames)
         self.k_extra = self.nparams - k
         self.k_constant = self.data.k_constant = int(about.has_intercept)
         self.df_model = float(k - self.k_constant)
         self.df_resid = float(about.nobs - self.nparams)
-        if sample is None:
-            self.endog = self.exog = self.data.endog = self.data.exog = None
-            self.data.orig_endog = self.data.orig_exog = None
+
+    @cached_property
+    def exog(self) -> Any:
+        """The design matrix; with a large category it is built only when asked for."""
+        return None if self._sample is None else self._x.to_array().T
+
+    @cached_property
+    def _x(self) -> Matrix:
+        return self._rows().x.select(self._kept)
 
     def initialize(self) -> None:
         """Do nothing: statsmodels would work out the rank, which is already known."""
 
     def _rows(self) -> Sample:
         if self._sample is None:
-            raise InputError(
-                "This needs the data, which remove_data() took out. The summary, the "
-                "coefficients, effect() and predict(new_data) still work; for the rest, "
-                "fit again."
-            )
+            raise DataRemoved()
         return self._sample
 
     def _problem(self) -> Problem:
         """Return the data, with any separated rows set aside as their columns are."""
         problem = self._rows().problem
         narrowed = len(self._kept) < len(problem.x)
-        return self._settled.problem if narrowed and self._settled else problem
+        return self._settled.problem if narrowed else problem
 
-    def _settle(self) -> Fit:
-        raise NotImplementedError
+    @property
+    def _settled(self) -> Fit:
+        return self._first_fit if self._analysis is None else self._analysis.fit
+
+    @cached_property
+    def _first_fit(self) -> Fit:
+        return solve(self._spec, self._rows(), self._about)[0]
 
     def _vector(self, params: Any, argument: str = "params") -> Array:
         """Return coefficients with a row per score model; a Series goes by its names."""
@@ -101,12 +131,10 @@ class PseudoLikelihood(GenericLikelihoodModel):
     def _models(self, params: Any) -> Iterator[tuple[Weighting, Array, Array]]:
         """Yield each score model's weighting, linear predictor and row weights."""
         spec, problem = self._spec, self._problem()
-        if self._settled is None and (spec.method == "both" or isinstance(spec.alpha, str)):
-            self._settled = self._settle()
-        fit = self._settled
+        is_open = spec.method == "both" or isinstance(spec.alpha, str)
         for model, coefs in enumerate(self._vector(params)):
-            weighting = spec.weighting(model) if fit is None else fit.weighting(model)
-            yield weighting, self.exog @ coefs, problem.score_weights
+            weighting = (self._settled if is_open else spec).weighting(model)
+            yield weighting, self._x.times(coefs), problem.score_weights
 
     def loglikeobs(self, params: Any) -> Array:
         r"""Return each row's pseudo-log-likelihood, times its sampling weight.
@@ -147,13 +175,13 @@ class PseudoLikelihood(GenericLikelihoodModel):
         curvatures = (
             s * w.derivatives(eta, self.endog)[1] for w, eta, s in self._models(params)
         )
-        return linalg.block_diag(*(-(self.exog.T * c) @ self.exog for c in curvatures))
+        return linalg.block_diag(*(-self._x.cross(c, self._x) for c in curvatures))
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return the scores for a design matrix; with two score models, a column each."""
         limit = self._problem().limit if exog is None else None
-        x = self.exog if exog is None else np.atleast_2d(np.asarray(exog, float))
-        log_odds = LINKS[self._spec.link].log_odds(x @ self._vector(params).T)
+        x = self._x if exog is None else Matrix(np.atleast_2d(np.asarray(exog, float)).T)
+        log_odds = LINKS[self._spec.link].log_odds(x.times(self._vector(params)).T)
         scores = special.expit(log_odds if limit is None else log_odds + limit[:, None])
         return scores if scores.shape[1] > 1 else scores[:, 0]
 

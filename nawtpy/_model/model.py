@@ -5,25 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._arguments import refuse_unknown, whole
-from .._core.arms import effective_sizes
 from .._core.arrays import Array
-from .._core.effects import Outcome
 from .._core.estimands import ESTIMANDS
-from .._core.problem import Fit, Spec
-from .._core.scores import NoOverlap, RanOff, Search
-from .._core.selection import fit_model
+from .._core.sampling import Sampling
+from .._core.scores import Search
 from .._core.solver import PATIENCE
-from .._errors import warn, warn_all
-from .._inference.covariance import Covariance, cluster_notes, infer, read_covariance
-from .._inference.record import Record
-from .._report import notes as _explain
+from .._inference.covariance import Covariance, read_covariance
+from .._pickling import Portable
+from .._sample.later import read_groups
 from .._sample.reading import read_sample
 from .._sample.request import Request
-from .._sample.sample import Description, Sample
-from .._saved import Saved
+from .fitting import analyse
 from .likelihood import PseudoLikelihood
 from .options import read_options
 from .results import NAWTResults
@@ -37,7 +31,7 @@ _NOT_FOR_FIT = {
 }
 
 
-class NAWT(Saved, PseudoLikelihood):
+class NAWT(Portable, PseudoLikelihood):
     r"""Navigated weighting: a propensity model tuned to the estimand.
 
     The coefficients solve :math:`\sum_i s_i (t_i - p_i)\,\omega(p_i)\,x_i = 0`,
@@ -104,28 +98,6 @@ class NAWT(Saved, PseudoLikelihood):
         )
         return cls._of(spec, about, sample)
 
-    @classmethod
-    def _of(
-        cls,
-        spec: Spec,
-        about: Description,
-        sample: Sample | None,
-        kept: Array | None = None,
-    ) -> NAWT:
-        model = cls.__new__(cls)
-        model._set_up(spec, about, sample, kept)
-        return model
-
-    def _solve(self, search: Search | None = None) -> tuple[Fit, tuple[float, ...]]:
-        sample = self._rows()
-        try:
-            return fit_model(sample.problem, self._spec, sample.y, search)
-        except (RanOff, NoOverlap) as error:
-            raise _explain.no_solution(error, self._spec, sample, self._about) from None
-
-    def _settle(self) -> Fit:
-        return self._solve()[0]
-
     def fit(
         self,
         start_params: Any = None,
@@ -163,20 +135,22 @@ class NAWT(Saved, PseudoLikelihood):
         )
         kind, groups, plan = read_covariance(cov_type, cov_kwds)
         model, codes = (self, None) if groups is None else self._with_groups(groups)
-        n_groups = None if codes is None else int(codes.max()) + 1
+        sampling = Sampling(codes, leave_out=kind == "HC3")
+        covariance = Covariance(kind, sampling, plan, sampling.n_clusters)
         search = Search(model._start(start_params), whole(maxiter, "maxiter", 0))
-        return model._fit(search, Covariance(kind, codes, n_groups, plan))
+        analysis = analyse(self._spec, model._rows(), model._about, search, covariance)
+        return NAWTResults(model._of_analysis(analysis), analysis)
 
     def _with_groups(self, groups: Any) -> tuple[NAWT, Array]:
         """Return the model of the rows that have a group, and their cluster codes."""
         sample = self._rows()
-        codes = sample.groups(groups)
+        codes = read_groups(sample, groups)
         if (codes >= 0).all():
             return self, codes
         without = np.zeros(len(sample.source), bool)
         without[sample.rows] = codes < 0
         sample, about = read_sample(sample.request, self._estimand, without)
-        return self._of(self._spec, about, sample), sample.groups(groups)
+        return self._of(self._spec, about, sample), read_groups(sample, groups)
 
     def _start(self, start_params: Any) -> Array | None:
         if start_params is None:
@@ -184,46 +158,3 @@ class NAWT(Saved, PseudoLikelihood):
         start = np.zeros((len(self._estimand.models), len(self._about.layout.columns)))
         start[:, self._kept] = self._vector(start_params, "start_params")
         return start
-
-    def _fit(self, search: Search, covariance: Covariance) -> NAWTResults:
-        sample, about = self._rows(), self._about
-        notes = (
-            [] if covariance.groups is None else cluster_notes(covariance.groups, sample.t)
-        )
-        fit, skipped = self._solve(search)
-        problem = fit.problem
-        if problem.directions:
-            notes.append(_explain.separation_note(fit, sample, about))
-        sizes = effective_sizes(fit)
-        notes += _explain.size_notes(fit.estimand, sizes)
-        warn_all(notes)
-        if not all(model.converged for model in fit.models):
-            notes.insert(
-                0,
-                f"NOT CONVERGED after maxiter={search.maxiter} steps: these numbers "
-                "are not the estimate. Raise maxiter.",
-            )
-            warn(notes[0], ConvergenceWarning)
-
-        outcome = None if sample.y is None else Outcome(sample.y)
-        assert not isinstance(fit.spec.alpha, str)
-        record = Record(
-            self._spec,
-            fit.spec.alpha,
-            skipped,
-            fit.models,
-            problem.directions,
-            problem.design.kept,
-            sizes,
-            covariance,
-            infer(fit, covariance, outcome, self._spec, sample.y),
-            tuple(notes),
-        )
-        warn_all(record.inference.failure_notes)
-        same = np.array_equal(record.kept, self._kept)
-        model = self if same else self._of(self._spec, about, sample, record.kept)
-        model._settled = fit
-        return NAWTResults(model, record, fit)
-
-    def _without_data(self) -> NAWT:
-        return self._of(self._spec, self._about, None, self._kept)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
 from .._arguments import choice, flag, power, powers, refuse_unknown
@@ -30,23 +32,43 @@ _ALIASES = {
 }
 
 
+def _estimand(value: Any, argument: str) -> str:
+    return choice(value, argument, (*ESTIMANDS, "MO")).replace("MO", "AO")
+
+
+def _alpha(value: Any, argument: str) -> float | str:
+    if isinstance(value, str):
+        return choice(value, f"{argument}, if not a number,", RULES)
+    return power(value, argument)
+
+
+def _omega(value: Any, argument: str) -> Any:
+    if not callable(value):
+        raise InputError(
+            "omega must be a function of the score, as in omega=lambda p: p**2."
+        )
+    return value
+
+
+#: How each field of `Spec` is read from the option of its name.
+_READERS: dict[str, Callable[[Any, str], Any]] = {
+    "estimand": _estimand,
+    "method": partial(choice, options=METHODS),
+    "alpha": _alpha,
+    "alpha_grid": powers,
+    "omega": _omega,
+    "link": partial(choice, options=LINKS),
+    "twostep": flag,
+}
+
+
 def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
     refuse_unknown(options, _SPEC + _DATA, "NAWT", _ALIASES)
     given = {name: value for name, value in options.items() if value is not None}
     data = DataOptions(**{name: given[name] for name in _DATA if name in given})
     data = replace(data, missing=choice(data.missing, "missing", ("drop", "raise", "none")))
-    spec = Spec(**{name: given[name] for name in _SPEC if name in given})
-    estimand = choice(spec.estimand, "estimand", (*ESTIMANDS, "MO"))
     spec = Spec(
-        "AO" if estimand == "MO" else estimand,
-        choice(spec.method, "method", METHODS),
-        choice(spec.alpha, "alpha, if not a number,", RULES)
-        if isinstance(spec.alpha, str)
-        else power(spec.alpha, "alpha"),
-        powers(spec.alpha_grid, "alpha_grid"),
-        spec.omega,
-        choice(spec.link, "link", LINKS),
-        flag(spec.twostep, "twostep"),
+        **{name: _READERS[name](given[name], name) for name in _SPEC if name in given}
     )
     if spec.method == "both" and not spec.twostep:
         spec = replace(spec, method="gmm")  # nawtilus's name for continuously updating GMM
@@ -66,10 +88,6 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
 def _check_together(spec: Spec, given: dict[str, Any]) -> None:
     method, has_omega = f"method={spec.method!r}", spec.omega is not None
     conflicts = (
-        (
-            has_omega and not callable(spec.omega),
-            "omega must be a function of the score, as in omega=lambda p: p**2.",
-        ),
         (has_omega and "alpha" in given, "omega takes the place of alpha. Give only one."),
         (
             has_omega and not ESTIMANDS[spec.estimand].navigated,

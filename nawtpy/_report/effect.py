@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from .._core.effects import ESTIMATORS, SCALES
+from .._core.effects import SCALES
 from .._core.estimands import ESTIMANDS
+from .._core.means import ESTIMATORS
 from .._errors import counted
-from .._inference.covariance import Inference
-from .._saved import Saved
+from .._inference.analysis import Analysis
+from .._inference.effects import Answer
+from .._inference.estimates import Estimates
+from .._pickling import Portable
 from .tables import Table
 
 # A variance that rests on fewer rows makes the normal HC0 interval too short.
@@ -19,7 +23,7 @@ _FEW_ROWS = 20
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Effect(Saved):
+class Effect(Portable):
     """The effect on one outcome, as returned by `NAWTResults.effect`.
 
     On the ratio and odds-ratio scales the interval and the p-value are formed on
@@ -36,15 +40,33 @@ class Effect(Saved):
     estimator: str
     scale: str
     cov_type: str
-    _inference: Inference
+    _estimates: Estimates
     _coefficients: list[str]
     #: Rows used and rows dropped.
     _rows: tuple[int, int]
 
+    @classmethod
+    def _of(cls, analysis: Analysis, answer: Answer, level: int = 0) -> Effect:
+        about = analysis.about
+        return cls(
+            analysis.estimand.name,
+            answer.outcome,
+            answer.estimator,
+            answer.scale,
+            analysis.record.covariance.kind,
+            answer.estimates.pick("coefficient", "mean", "effect", level=level),
+            analysis.coefficient_names,
+            (about.nobs, sum(about.dropped_rows.values())),
+        )
+
+    @cached_property
+    def _own(self) -> Estimates:
+        return self._estimates.pick("effect")
+
     @property
     def estimate(self) -> float:
         """Treated mean against control mean; for the AO, the average outcome."""
-        return float(SCALES[self.scale].inverse(self._inference.estimates[-1]))
+        return float(SCALES[self.scale].inverse(self._own.values[0]))
 
     @property
     def _slope(self) -> float:
@@ -53,44 +75,41 @@ class Effect(Saved):
     @property
     def se(self) -> float:
         """The standard error, which allows for the estimated scores."""
-        return float(self._inference.se[-1]) * self._slope
+        return float(self._own.se[0]) * self._slope
 
     @property
     def pvalue(self) -> float:
         """Two-sided p-value against no effect: a difference of 0 or a ratio of 1."""
-        return float(self._inference.pvalues[-1])
+        return float(self._own.pvalues[0])
 
     @property
     def df(self) -> float:
         """Degrees of freedom of the t interval; infinite where there is none."""
-        return float(self._inference.df[-1])
+        return float(self._own.df[0])
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the (lower, upper) limits at the significance level `alpha`."""
-        lower, upper = SCALES[self.scale].inverse(self._inference.intervals(alpha)[-1])
+        lower, upper = SCALES[self.scale].inverse(self._own.intervals(alpha)[0])
         return float(lower), float(upper)
 
     @property
     def means(self) -> pd.DataFrame:
         """Each arm's weighted `mean` and its standard error `se`."""
-        arms, inference = slice(len(self._coefficients), -1), self._inference
-        return pd.DataFrame(
-            {"mean": inference.estimates[arms], "se": inference.se[arms]},
-            index=[arm.name for arm in ESTIMANDS[self.estimand].arms],
-        )
+        means = self._estimates.pick("mean")
+        arms = [name.label for name in means.names]
+        return pd.DataFrame({"mean": means.values, "se": means.se}, arms)
 
     @property
     def cov(self) -> pd.DataFrame:
         """The joint covariance of the coefficients and, last, the `effect`."""
-        keep = [*range(len(self._coefficients)), -1]
         scale = np.r_[np.ones(len(self._coefficients)), self._slope]
-        cov = self._inference.cov[np.ix_(keep, keep)] * np.outer(scale, scale)
+        cov = self._estimates.pick("coefficient", "effect").cov * np.outer(scale, scale)
         names = [*self._coefficients, "effect"]
         return pd.DataFrame(cov, names, names)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row: estimate, se, statistic, df, pvalue, lower and upper."""
-        statistic = float(self._inference.statistics[-1])
+        statistic = float(self._own.statistics[0])
         values = [
             self.estimate,
             self.se,
@@ -115,14 +134,13 @@ class Effect(Saved):
 
     def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
         """Return the header and rows that both summaries print."""
-        inference, first = self._inference, len(self._coefficients)
         label = self.estimand + f" ({SCALES[self.scale].label})" * (
             self.scale != "difference"
         )
-        effect = self.estimate, self.se, inference.statistics[-1], self.pvalue
+        effect = self.estimate, self.se, self._own.statistics[0], self.pvalue
         rows = [inference_row(label, *effect, *self.conf_int(alpha))]
         if ESTIMANDS[self.estimand].is_contrast:
-            limits = inference.intervals(alpha)[first:-1]
+            limits = self._estimates.pick("mean").intervals(alpha)
             for (arm, mean), interval in zip(self.means.iterrows(), limits, strict=True):
                 rows.insert(
                     1, [f"Mean, {arm}", mean["mean"], mean["se"], "", "", *interval]
@@ -130,21 +148,21 @@ class Effect(Saved):
         return inference_header("estimate", np.isfinite(self.df), alpha), rows
 
     def _notes(self) -> list[str]:
-        inference, notes = self._inference, []
+        own, notes = self._own, []
         if np.isfinite(self.df):
             notes.append(f"The effect's t interval has {self.df:,.1f} degrees of freedom.")
         if self.scale != "difference":
             notes.append("The test and the interval are formed on the log scale.")
-        if self.cov_type == "HC0" and inference.rows_behind < _FEW_ROWS:
+        if self.cov_type == "HC0" and own.rows_behind[0] < _FEW_ROWS:
             notes.append(
                 f"A few rows dominate the effect's variance (in effect "
-                f"{inference.rows_behind:.0f}), so this interval is likely too narrow. "
+                f"{own.rows_behind[0]:.0f}), so this interval is likely too narrow. "
                 "Use fit(cov_type='HC3')."
             )
-        if inference.replicates is not None:
-            nrep = len(inference.replicates) + inference.n_failed
+        if own.replicates is not None:
+            nrep = len(own.replicates) + own.n_failed
             notes.append(f"Intervals are percentiles of {nrep:,} bootstrap replicates.")
-        return notes + inference.failure_notes
+        return notes + own.failure_notes
 
     def __repr__(self) -> str:
         lower, upper = self.conf_int()

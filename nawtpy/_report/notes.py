@@ -10,7 +10,8 @@ from .._core.estimands import ESTIMANDS, Estimand
 from .._core.problem import Fit, Spec
 from .._core.scores import NoOverlap, RanOff
 from .._errors import NoSolutionError, counted, listing
-from .._sample.sample import Description, Sample
+from .._sample.description import Description
+from .._sample.sample import Sample
 
 # An arm's mean that rests on fewer effective rows has no trustworthy interval.
 _FEW_ROWS = 10
@@ -122,7 +123,7 @@ def _pick_out(rows: Array, direction: Array, sample: Sample, about: Description)
         max(c[treated].min() - c[~treated].max(), c[~treated].min() - c[treated].max())
         for c in x
     ]
-    spread = x.std(axis=1)
+    spread = np.array([column.std() for column in x])
     share = np.abs(direction) * spread
     alone = (np.array(apart) >= 0) & (spread > 0)
     named = np.flatnonzero(alone if alone.any() else share >= 0.1 * share.max())

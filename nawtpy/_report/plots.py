@@ -13,7 +13,7 @@ from .._core.arms import arm_weights, score_weights
 from .._core.arrays import Array
 from .._core.problem import Fit
 from .._errors import InputError
-from .diagnostics import compared_groups
+from .balance import compared_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

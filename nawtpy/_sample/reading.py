@@ -9,15 +9,16 @@ import numpy as np
 from .._core.arrays import Array, ones
 from .._core.design import Design
 from .._core.estimands import Estimand
+from .._core.matrix import Matrix
 from .._errors import InputError, counted, warn
 from .._formula.factors import Factor
 from .._formula.layout import Layout
 from .._frames.columns import check_finite, numbers
 from .._frames.source import Rows
+from .description import Description
 from .mask import OUTSIDE, WEIGHTLESS, Mask
 from .request import Request
 from .sample import (
-    Description,
     Sample,
     gaps_in,
     independent,
@@ -55,10 +56,10 @@ def read_sample(
     layout, x = Layout.learn(formula, values[1:split], memories[1:split], len(t))
     balance = None
     if request.balance is not None:
-        terms, balance = Layout.learn(
+        terms, more = Layout.learn(
             request.balance, values[split:], memories[split:], len(t)
         )
-        balance = independent(balance, terms.names, "balance")[0]
+        balance = independent(Matrix(more), terms.names, "balance")[0]
     pooled = [
         factor.label
         for factor, value, memory in zip(
@@ -72,7 +73,7 @@ def read_sample(
     sample = Sample(
         request,
         None if isinstance(rows, slice) else rows,
-        x,
+        Matrix(x),
         t,
         None if weights is None else weights[rows],
         None if outcome is None else _read_outcome(request, outcome, rows, t, estimand),
@@ -142,15 +143,13 @@ def _full_rank(sample: Sample, names: list[str]) -> tuple[Sample, Array, list[st
     kept = problem.design.kept
     redundant = redundant_columns(problem.design, names, "the score model")
     if redundant:
-        x = sample.x
-        for new, old in enumerate(kept):  # in place: the matrix may fill the memory
-            x[new] = x[old]
-        sample = replace(sample, x=x[: len(kept)])
+        # In place, since the matrix may fill the memory.
+        sample = replace(sample, x=sample.x.select(kept, in_place=True))
     return sample, kept, redundant
 
 
-def _spans_constant(x: Array) -> bool:
-    if any(column[0] == column[-1] and (column == column[0]).all() for column in x):
+def _spans_constant(x: Matrix) -> bool:
+    if any(column[0] == column[-1] and (column == column[0]).all() for column in x.dense):
         return True
-    one = ones(x.shape[1])
-    return len(Design.build(np.vstack([x, one]), one).null) > 0
+    one = ones(x.n)
+    return len(Design.build(x.with_dense(np.vstack([x.dense, one])), one).null) > 0

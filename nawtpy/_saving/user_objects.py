@@ -6,15 +6,12 @@ what needs it and never the whole file.
 
 from __future__ import annotations
 
-import contextlib
-import io
 import pickle
 import sys
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
-from .._errors import InputError, warn
+from .._errors import InputError
 
 
 @dataclass(frozen=True)
@@ -59,26 +56,3 @@ def unwrap(**saved: Any) -> Any:
         return pickle.loads(blob)
     except Exception as error:  # and so can loading it
         return _Unavailable(saved, str(error))
-
-
-def warn_if_carries_rows(objects: Mapping[str, Any], nobs: int) -> None:
-    """Say so where saving an object would save a table or column as long as the data."""
-    import cloudpickle
-
-    class Inspector(cloudpickle.Pickler):
-        longest = 0
-
-        def persistent_id(self, value: Any) -> None:
-            shape = getattr(value, "shape", None)
-            if isinstance(shape, tuple):
-                self.longest = max((self.longest, *shape))
-
-    for name, value in objects.items():
-        inspector = Inspector(io.BytesIO())
-        with contextlib.suppress(Exception):  # such an object is not saved at all
-            inspector.dump(value)
-        if inspector.longest >= nobs:
-            warn(
-                f"Your {name} refers to a table or column as long as the data. "
-                "remove_data() cannot take that out, and it will be saved with the results."
-            )

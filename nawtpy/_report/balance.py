@@ -1,21 +1,21 @@
-"""The balance table and the comparison across alpha."""
+"""The balance table."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._arguments import choice
 from .._core import balance
-from .._core.arms import arm_weights, effective_sizes, target_weights
+from .._core.arms import arm_weights, target_weights
 from .._core.arrays import Array
 from .._core.problem import Fit
-from .._core.scores import RanOff, fit_scores
-from .._errors import NoSolutionError
-from .effect import Effect
-from .notes import REASONS
+from .._formula.formula import caller_names
+from .._inference.analysis import Analysis
+from .._sample.later import read_covariates
 from .tables import NotedFrame
 
 DENOMINATORS = ("target", "treated", "control", "pooled", "all", "none")
@@ -89,8 +89,14 @@ def _is_binary(values: Array) -> bool:
 
 
 def balance_table(
-    fit: Fit, x: Sequence[Array], names: Sequence[str], denominator: str, binary: str
+    analysis: Analysis, addcov: Any, denominator: str, binary: str
 ) -> pd.DataFrame:
+    denominator = choice(denominator, "denominator", DENOMINATORS)
+    binary, fit = choice(binary, "binary", BINARY), analysis.fit
+    x, names = iter(fit.problem.x), analysis.about.layout.names
+    if addcov is not None:
+        more, more_names = read_covariates(analysis.sample, addcov, caller_names())
+        x, names = chain(x, more), [*names, *more_names]
     (first, second), *stages = compared_groups(fit)
     gaps = np.array([pair[1] - pair[0] for pair in stages])
     scaler, rows = _Scaler(fit, denominator, binary), {}
@@ -129,49 +135,9 @@ def balance_table(
     return table
 
 
-def _worst_imbalance(fit: Fit) -> float:
+def worst_imbalance(fit: Fit) -> float:
     after, scaler = compared_groups(fit)[2], _Scaler(fit)
     gap = after[1] - after[0]
     return max(
         (abs(gap @ x) / scaler(x)[0] for x in fit.problem.x if np.ptp(x)), default=0.0
     )
-
-
-def comparison_table(
-    fit: Fit, alphas: Sequence[float], effect_of: Callable[[Fit], Effect] | None
-) -> pd.DataFrame:
-    method = "score" if fit.spec.method == "cb" else fit.spec.method
-    n_models = len(fit.models)
-    weighted = [not arm.is_target for arm in fit.estimand.arms]
-    rows = []
-    for alpha in alphas:
-        row: dict[str, object] = {}
-        try:
-            other = fit_scores(
-                fit.problem, replace(fit.spec, method=method, alpha=alpha, omega=None)
-            )
-            sizes = effective_sizes(other)
-            row = {
-                "effective_n": sizes[n_models:-1][weighted].min(),
-                "effective_n_score": sizes[:n_models].min(),
-                "max_imbalance": _worst_imbalance(other),
-                "note": "standard IPW" if other.spec.is_standard else "",
-            }
-            if effect_of is not None:
-                row |= effect_of(other).summary_frame().iloc[0].to_dict()
-        except RanOff as failure:
-            row["note"] = f"no solution: {REASONS[failure.stage]}"
-        except NoSolutionError as failure:
-            row["note"] = str(failure)
-        rows.append(row)
-    columns = [
-        "estimate",
-        "se",
-        "lower",
-        "upper",
-        "effective_n",
-        "effective_n_score",
-        "max_imbalance",
-        "note",
-    ]
-    return NotedFrame(rows, pd.Index(alphas, name="alpha"), columns)

@@ -1,0 +1,178 @@
+"""The model's columns, behind the few products that the solver and the sandwich need.
+
+The dummies of a large category are kept sparse, so a product costs the same
+whatever the number of levels. Most matrices have no such part.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import Array, gram, grams
+
+
+class Matrix:
+    """k columns of the model on n rows of the data, of shape (k, n)."""
+
+    def __init__(self, dense: Array, dummies: Any = None, is_dummy: Array | None = None):
+        """`dummies` is a CSC array of the columns that `is_dummy` marks."""
+        self.dense, self.n = dense, dense.shape[1]
+        self.dummies = dummies if dummies is not None and dummies.shape[0] else None
+        self.is_dummy = np.zeros(len(dense), bool) if is_dummy is None else is_dummy
+
+    @classmethod
+    def ones(cls, n: int) -> Matrix:
+        return cls(np.ones((1, n)))
+
+    @classmethod
+    def stack(cls, parts: Sequence[Matrix], scales: Sequence[Array]) -> Matrix:
+        """Join matrices, each with its rows of data multiplied by its own scale."""
+        dense, start = np.empty((sum(len(p.dense) for p in parts), parts[0].n)), 0
+        dummies = []
+        for part, scale in zip(parts, scales, strict=True):
+            np.multiply(part.dense, scale, out=dense[start : start + len(part.dense)])
+            start += len(part.dense)
+            if part.dummies is not None:
+                dummies.append(_scaled(part.dummies, scale))
+        if not dummies:
+            return cls(dense)
+        joined = dummies[0] if len(dummies) == 1 else sparse.vstack(dummies, format="csc")
+        return cls(dense, joined, np.concatenate([part.is_dummy for part in parts]))
+
+    def __len__(self) -> int:
+        return len(self.is_dummy)
+
+    def __iter__(self) -> Iterator[Array]:
+        """Yield each column's values."""
+        dense, at = iter(self.dense), 0
+        by_column: Any = None if self.dummies is None else self.dummies.tocsr()
+        for is_dummy in self.is_dummy:
+            if not is_dummy:
+                yield next(dense)
+                continue
+            values, stored = np.zeros(self.n), slice(*by_column.indptr[at : at + 2])
+            values[by_column.indices[stored]] = by_column.data[stored]
+            at += 1
+            yield values
+
+    def to_array(self) -> Array:
+        if self.dummies is None:
+            return self.dense
+        return self._join(self.dense.T, self.dummies.toarray().T).T
+
+    def take(self, rows: Array | slice) -> Matrix:
+        """Return some rows of the data, given by position."""
+        if not isinstance(rows, slice):
+            dense = self.dense.take(rows, axis=1)
+        elif rows.indices(self.n) == (0, self.n, 1):
+            return self
+        else:
+            dense = self.dense[:, rows]
+        dummies = None if self.dummies is None else self.dummies[:, rows]
+        return Matrix(dense, dummies, self.is_dummy)
+
+    def select(self, columns: Array, in_place: bool = False) -> Matrix:
+        """Return some columns, by ascending position; `in_place` uses this matrix up."""
+        if len(columns) == len(self):
+            return self
+        chosen = np.isin(np.arange(len(self)), columns)
+        of_dense, of_dummies = map(np.flatnonzero, self._split(chosen))
+        dense = (
+            self.dense[: len(of_dense)] if in_place else np.empty((len(of_dense), self.n))
+        )
+        for new, old in enumerate(of_dense):
+            dense[new] = self.dense[old]
+        dummies = None if self.dummies is None else self.dummies[of_dummies, :]
+        return Matrix(dense, dummies, self.is_dummy[columns])
+
+    def with_dense(self, dense: Array) -> Matrix:
+        """Return the same dummies beside other dense columns; extra ones come last."""
+        extra = np.zeros(len(dense) - len(self.dense), bool)
+        return Matrix(dense, self.dummies, np.concatenate([self.is_dummy, extra]))
+
+    def scale_rows(self, scale: Array) -> Matrix:
+        return Matrix.stack([self], [scale])
+
+    def scale_columns(self, scale: Array) -> Matrix:
+        of_dense, of_dummies = self._split(scale)
+        dummies = None
+        if self.dummies is not None:
+            dummies = self.dummies.copy()
+            dummies.data *= of_dummies[dummies.indices]
+        return Matrix(self.dense * of_dense[:, None], dummies, self.is_dummy)
+
+    def astype(self, dtype: Any) -> Matrix:
+        dummies = None if self.dummies is None else self.dummies.astype(dtype)
+        return Matrix(self.dense.astype(dtype), dummies, self.is_dummy)
+
+    def extremes(self) -> tuple[Array, Array]:
+        """Return each column's least and greatest value."""
+        low, high = self.dense.min(1), self.dense.max(1)
+        if self.dummies is None:
+            return low, high
+        by_column = self.dummies.tocsr()
+        return (
+            self._join(low, by_column.min(axis=1).toarray().ravel()),
+            self._join(high, by_column.max(axis=1).toarray().ravel()),
+        )
+
+    def times(self, coefs: Array) -> Array:
+        """Return the linear predictors: (k,) to (n,), or (B, k) to (B, n)."""
+        if self.dummies is None:
+            return coefs @ self.dense
+        of_dense, of_dummies = self._split(coefs)
+        product = (self.dummies.T @ of_dummies.T).T
+        product += (self.dense.T @ of_dense.T).T  # in the same order in memory
+        return product
+
+    def sums(self, weights: Array) -> Array:
+        """Return the weighted sums of the columns: (n,) to (k,), or (B, n) to (B, k)."""
+        sums = weights @ self.dense.T
+        if self.dummies is None:
+            return sums
+        return self._join(sums, (self.dummies @ weights.T).T)
+
+    def cross(self, weights: Array, other: Matrix) -> Array:
+        """Return sum_i w_i x_i z_i', with z the other matrix."""
+        if other is self and self.dummies is None:
+            return gram(self.dense, weights)
+        top = other.sums(self.dense * weights)
+        if self.dummies is None:
+            return top
+        weighted = _scaled(self.dummies, weights)
+        bottom = weighted @ other.dense.T
+        if other.dummies is not None:
+            bottom = other._join(bottom, (weighted @ other.dummies.T).toarray())
+        return self._join(top.T, bottom.T).T
+
+    def grams(self, weights: Array) -> Array:
+        """Return sum_i w_i x_i x_i' for each row of weights: (B, k, k)."""
+        if self.dummies is None:
+            return grams(self.dense, weights)
+        return np.array([self.cross(w, self) for w in weights])
+
+    def dots(self, values: Array) -> Array:
+        """Return x_i' v_i for each row of the data, from an array of the same shape."""
+        if self.dummies is None:
+            return np.einsum("ji,ji->i", self.dense, values)
+        stored = self.dummies.tocoo()
+        picked = values[np.flatnonzero(self.is_dummy)[stored.row], stored.col]
+        dots = np.einsum("ji,ji->i", self.dense, values[~self.is_dummy])
+        return dots + np.bincount(stored.col, picked * stored.data, self.n)
+
+    def _split(self, values: Array) -> tuple[Array, Array]:
+        return values[..., ~self.is_dummy], values[..., self.is_dummy]
+
+    def _join(self, of_dense: Array, of_dummies: Array) -> Array:
+        joined = np.empty((*of_dense.shape[:-1], len(self)))
+        joined[..., ~self.is_dummy], joined[..., self.is_dummy] = of_dense, of_dummies
+        return joined
+
+
+def _scaled(dummies: Any, scale: Array) -> Any:
+    values = dummies.data * np.repeat(scale, np.diff(dummies.indptr))
+    return sparse.csc_array((values, dummies.indices, dummies.indptr), dummies.shape)

@@ -1,0 +1,183 @@
+"""The bootstrap of the effect, or of the user's own statistic."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.arms import arm_weights, normalise
+from .._core.arrays import Array
+from .._core.effects import Outcome
+from .._core.resampling import Resampler
+from .._core.sampling import Sampling
+from .._errors import InputError, counted, warn, warn_all
+from .._pickling import Portable
+from .._sample.later import read_groups
+from .._sample.sample import Sample
+from .analysis import Analysis
+from .bootstrap import Plan, replicate
+from .covariance import Covariance, cluster_notes
+from .effects import outcome_of
+from .estimates import failure_notes, percentiles
+from .stacking import infer_effect
+
+
+@dataclass(frozen=True)
+class _Statistic:
+    """The user's `statistic(data, weights)`, as a function of row positions."""
+
+    function: Callable[[pd.DataFrame, pd.Series], Any]
+    data: pd.DataFrame
+    #: The labels and the number of its values on the full sample.
+    labels: pd.Index | None = None
+    size: int = 1
+
+    def call(self, rows: Array, weights: Array) -> Any:
+        data = self.data.take(rows).reset_index(drop=True)
+        return self.function(data, pd.Series(weights, name="weights"))
+
+    def __call__(self, rows: Array, weights: Array) -> Array:
+        value = self.call(rows, weights)
+        if self.labels is not None:  # a resample may lack a category's coefficient
+            value = value.reindex(self.labels)
+        values = _as_numbers(value).ravel()
+        if len(values) != self.size:
+            raise InputError(
+                f"statistic returned {len(values)} values on a resample and {self.size} on "
+                "the full sample. Return a pandas Series, so that they can be "
+                "matched by name."
+            )
+        return np.where(np.isfinite(values), values, np.nan)
+
+
+def _as_numbers(value: Any) -> Array:
+    try:
+        values = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if value is None or values.ndim > 1 or not values.size:
+        raise InputError(
+            "statistic(data, weights) must return a number or a one-dimensional array "
+            f"of numbers, not {type(value).__name__}."
+        )
+    return values
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapResults(Portable):
+    """Bootstrap replicates of the effect, or of the user's own statistic.
+
+    Attributes
+    ----------
+    estimate : float, ndarray or Series
+        The value on the full sample.
+    replicates : ndarray or DataFrame
+        One entry, or row, per replicate that had a solution.
+    n_failed : int
+        Replicates that had none, or whose statistic was not finite.
+    seed : int
+        Gives the same resamples again.
+    """
+
+    estimate: Any
+    replicates: Any
+    n_failed: int
+    seed: int
+
+    @property
+    def nrep(self) -> int:
+        """Replicates drawn, the failed ones included."""
+        return len(self.replicates) + self.n_failed
+
+    @property
+    def se(self) -> Any:
+        """The replicates' standard deviation."""
+        return self._like_estimate(np.nanstd(np.asarray(self.replicates), axis=0, ddof=1))
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
+        """Return the percentile interval as (lower, upper)."""
+        lower, upper = percentiles(np.asarray(self.replicates), alpha).T
+        return self._like_estimate(lower), self._like_estimate(upper)
+
+    def _like_estimate(self, values: Array) -> Any:
+        if isinstance(self.estimate, pd.Series):
+            return pd.Series(values, self.estimate.index)
+        return values if np.ndim(values) else float(values)
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=6):
+            estimate, se = np.asarray(self.estimate), np.asarray(self.se)
+            return (
+                f"BootstrapResults(estimate={np.array2string(estimate)}, "
+                f"se={np.array2string(se)}, nrep={self.nrep}, n_failed={self.n_failed})"
+            )
+
+
+def bootstrap(
+    analysis: Analysis, plan: Plan, statistic: Any, groups: Any
+) -> BootstrapResults:
+    sample, fit, recipe = analysis.sample, analysis.fit, analysis.recipe
+    sampling = analysis.record.covariance.sampling
+    if groups is not None:
+        sampling = _clusters(sample, groups)
+    if statistic is not None:
+        data = sample.source.frame.iloc[sample.rows]
+        return _of_statistic(Resampler(fit, recipe, sampling), plan, statistic, data)
+    outcome = Outcome(outcome_of(analysis, None)[0])
+    covariance = Covariance("bootstrap", replace(sampling, leave_out=False), plan)
+    found = infer_effect(fit, recipe, covariance, outcome).pick("effect")
+    warn_all(found.failure_notes)
+    assert found.replicates is not None
+    estimate, replicates = float(found.values[0]), found.replicates[:, 0]
+    return BootstrapResults(estimate, replicates, found.n_failed, plan.seed)
+
+
+def _clusters(sample: Sample, groups: Any) -> Sampling:
+    codes = read_groups(sample, groups)
+    if (codes < 0).any():
+        raise InputError(
+            f"groups is missing on {counted(int((codes < 0).sum()), 'row')} of "
+            "the fit. Pass it to fit(cov_type='bootstrap', "
+            "cov_kwds={'groups': ...}), which drops those rows first."
+        )
+    warn_all(cluster_notes(codes, sample.t))
+    return Sampling(codes)
+
+
+def _of_statistic(
+    resampler: Resampler, plan: Plan, function: Any, data: pd.DataFrame
+) -> BootstrapResults:
+    """Bootstrap the user's `function(data, weights)`; `data` holds the rows used."""
+    if not callable(function):
+        raise InputError("statistic must be a function of (data, weights).")
+    fit = resampler.fit
+    estimate = _Statistic(function, data).call(
+        np.arange(len(data)), normalise(arm_weights(fit))
+    )
+    values = _as_numbers(estimate)
+    if not np.isfinite(values).any():
+        raise InputError(
+            f"statistic gives {estimate} on the full sample. It must be finite."
+        )
+    labels = estimate.index if isinstance(estimate, pd.Series) else None
+    statistic = _Statistic(function, data, labels, values.size)
+    resampler = replace(resampler, statistic=statistic, width=values.size)
+    table, n_failed = replicate(resampler, plan, fit.coefficients.size)
+    warn_all(failure_notes(table, n_failed))
+    gaps = int(np.isnan(table).any(axis=1).sum())
+    if gaps:
+        warn(
+            f"Part of the statistic is NaN in {counted(gaps, 'replicate')}. Each part's "
+            "standard error and interval use the replicates that have it."
+        )
+    if labels is not None:
+        return BootstrapResults(
+            estimate, pd.DataFrame(table, columns=labels), n_failed, plan.seed
+        )
+    if values.ndim == 0:
+        return BootstrapResults(float(values), table[:, 0], n_failed, plan.seed)
+    return BootstrapResults(values, table, n_failed, plan.seed)

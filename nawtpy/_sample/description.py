@@ -1,0 +1,59 @@
+"""What is known of a sample once its rows are gone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from .._core.arrays import Array
+from .._core.estimands import Estimand
+from .._core.matrix import Matrix
+from .._errors import warn
+from .._formula.layout import Layout
+from .._frames.source import Source
+from .request import matrix_source
+
+
+@dataclass(frozen=True)
+class Description:
+    formula: str
+    layout: Layout
+    #: The columns of exog as given, for a model made from arrays.
+    matrix_names: list[str] | None
+    treatment: str
+    treated: str | None
+    outcome: str | None
+    weights: str | None
+    balance: str | None
+    #: Rows used with t = 0 and with t = 1.
+    counts: tuple[int, int]
+    dropped_rows: dict[str, int]
+    missing_in: list[str]
+    dropped_columns: list[str]
+    has_intercept: bool
+    #: The factors whose value on a row depends on the other rows.
+    pooled: list[str]
+
+    @property
+    def nobs(self) -> int:
+        return sum(self.counts)
+
+    def coefficient_names(self, kept: Array, estimand: Estimand) -> list[str]:
+        """Name the coefficients of some columns, one score model after the other."""
+        prefixes = [f"{name}_" for name in estimand.model_names] or [""]
+        return [prefix + self.layout.columns[j].name for prefix in prefixes for j in kept]
+
+    def read_new(self, data: Any) -> tuple[Matrix, Array, pd.Index]:
+        """Return the matrix of new data's complete rows, their positions, and the index."""
+        names = self.matrix_names
+        source = Source.of(data) if names is None else matrix_source(data, names)
+        for label in self.pooled:
+            warn(
+                f"{label} depends on other rows, and predict works it out from the new "
+                "rows, not from those of the fit. Compute it as a column instead, or use "
+                "center() or standardize(), which remember the fit."
+            )
+        x, rows = self.layout.apply(source)
+        return Matrix(x), rows, source.frame.index

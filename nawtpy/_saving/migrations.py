@@ -1,0 +1,98 @@
+"""For each older format, the function that turns its tree into the next one's."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core.estimands import ESTIMANDS
+from .._formula.memory import upgrade_memory
+from .records import TAG
+
+Node = dict[str, Any]
+
+
+def _from_1(tree: Any) -> Any:
+    """Format 1 held NumPy and pandas values as they are, which `decode` lets pass."""
+    if type(tree) in (list, tuple):
+        return type(tree)(map(_from_1, tree))
+    if type(tree) is not dict:
+        return tree
+    node = {key: _from_1(item) for key, item in tree.items()}
+    return _STEPS_FROM_1.get(node.get(TAG, ""), dict)(node)
+
+
+def _results(node: Node) -> Node:
+    model, record, summary = node["model"], node["record"], node["summary"]
+    data = model["_sample"]
+    if summary is not None:
+        standard = summary["standard"]
+        standard = standard["_estimates"] if isinstance(standard, dict) else standard
+        yardsticks = {TAG: "yardsticks", "standard": standard}
+        data = {TAG: "remains", "llf": summary["llf"], "yardsticks": yardsticks}
+    analysis = {TAG: "analysis", "about": model["_about"], "record": record, "data": data}
+    return {TAG: "results", "_analysis": analysis}
+
+
+def _model(node: Node) -> Node:
+    return {key if key == TAG else f"_{key}": item for key, item in node.items()}
+
+
+def _record(node: Node) -> Node:
+    k = len(node["kept"]) * len(node["models"])
+    node["estimates"] = _estimates(node.pop("inference"), k, node["spec"]["estimand"])
+    return node
+
+
+def _effect(node: Node) -> Node:
+    k = len(node["_coefficients"])
+    node["_estimates"] = _estimates(node.pop("_inference"), k, node["estimand"])
+    return node
+
+
+def _estimates(node: Node, k: int, estimand: str) -> Node:
+    """The order was k coefficients and, given an outcome, the means and the effect."""
+    values = node.pop("estimates")
+    names: list[tuple[str, Any]] = [("coefficient", j) for j in range(k)]
+    if len(values) > k:
+        names += [*(("mean", arm.name) for arm in ESTIMANDS[estimand].arms), ("effect", 0)]
+    return node | {
+        TAG: "estimates",
+        "names": [{TAG: "name", "kind": kind, "label": label} for kind, label in names],
+        "values": values,
+        "rows_behind": np.append(np.full(len(values) - 1, np.inf), node["rows_behind"]),
+    }
+
+
+def _covariance(node: Node) -> Node:
+    sampling = {"clusters": node.pop("groups"), "leave_out": node["kind"] == "HC3"}
+    node["n_clusters"] = node.pop("n_groups")
+    return node | {"sampling": {TAG: "sampling", **sampling}}
+
+
+def _sample(node: Node) -> Node:
+    given = [name for name in ("x", "balance") if node[name] is not None]
+    return node | {name: {TAG: "matrix", "dense": node[name]} for name in given}
+
+
+def _layout(node: Node) -> Node:
+    memories = (
+        {call: upgrade_memory(state) for call, state in memory.items()}
+        for memory in node["memories"]
+    )
+    return node | {"memories": tuple(memories)}
+
+
+_STEPS_FROM_1: dict[str, Callable[[Node], Node]] = {
+    "results": _results,
+    "model": _model,
+    "record": _record,
+    "effect": _effect,
+    "covariance": _covariance,
+    "sample": _sample,
+    "layout": _layout,
+}
+
+MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1}

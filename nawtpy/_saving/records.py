@@ -1,0 +1,151 @@
+"""The saved format: every kind of record, and the fields that are stored of it.
+
+A record is a dict whose `TAG` names its kind. NumPy and pandas values are stored as
+`_frames.plain` lays down. To store a new field, give it a default and add its name
+here. Renaming or removing one, or changing its meaning, needs a migration.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from scipy import sparse
+
+from .._core.equations import Name
+from .._core.matrix import Matrix
+from .._core.problem import ScoreFit, Spec
+from .._core.sampling import Sampling
+from .._errors import InputError
+from .._formula.factors import Factor
+from .._formula.formula import Formula
+from .._formula.layout import Column, Layout
+from .._frames import plain
+from .._frames.source import Source
+from .._inference.analysis import Analysis, Remains, Yardsticks
+from .._inference.bootstrap import Plan
+from .._inference.covariance import Covariance
+from .._inference.estimates import Estimates
+from .._inference.record import Record
+from .._inference.statistic import BootstrapResults
+from .._model.model import NAWT
+from .._model.results import NAWTResults
+from .._report.effect import Effect
+from .._sample.description import Description
+from .._sample.request import Request
+from .._sample.sample import Sample
+from ..nawtilus import Fit
+from .user_objects import unwrap, wrap
+
+TAG = "nawtpy type"
+
+
+class Kind(NamedTuple):
+    cls: type
+    #: Attributes, by the names that `build` takes.
+    fields: str
+    build: Callable[..., Any] | None = None
+
+
+def _results(_analysis: Analysis) -> NAWTResults:
+    model = NAWT._of(_analysis.record.spec, _analysis.about, None)
+    return NAWTResults(model._of_analysis(_analysis), _analysis)
+
+
+KINDS = {
+    "results": Kind(NAWTResults, "_analysis", _results),
+    "model": Kind(
+        NAWT,
+        "_spec _about _sample _kept",
+        lambda _spec, _about, _sample, _kept: NAWT._of(_spec, _about, _sample, _kept),
+    ),
+    "effect": Kind(
+        Effect, "estimand outcome estimator scale cov_type _estimates _coefficients _rows"
+    ),
+    "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed"),
+    "nawtilus_fit": Kind(Fit, "results clevel"),
+    # What was found
+    "analysis": Kind(Analysis, "about record data"),
+    "record": Kind(
+        Record, "spec alpha skipped models directions kept sizes covariance estimates notes"
+    ),
+    "remains": Kind(Remains, "llf yardsticks"),
+    "yardsticks": Kind(Yardsticks, "standard"),
+    "score_fit": Kind(
+        ScoreFit, "coefs iterations converged scratio anchor j_statistic j_df"
+    ),
+    "estimates": Kind(Estimates, "names values cov df rows_behind replicates n_failed"),
+    "name": Kind(Name, "kind label level"),
+    # What was asked for
+    "spec": Kind(Spec, "estimand method alpha alpha_grid omega link twostep"),
+    "covariance": Kind(Covariance, "kind sampling plan n_clusters"),
+    "sampling": Kind(Sampling, "clusters leave_out"),
+    "plan": Kind(Plan, "nrep seed n_jobs progress"),
+    "request": Kind(
+        Request, "source formula balance outcome weights treated subset missing"
+    ),
+    "formula": Kind(Formula, "text response factors terms by_dot is_matrix"),
+    "factor": Kind(Factor, "label python columns objects"),
+    # The data
+    "description": Kind(
+        Description,
+        "formula layout matrix_names treatment treated outcome weights balance counts "
+        "dropped_rows missing_in dropped_columns has_intercept pooled",
+    ),
+    "layout": Kind(Layout, "factors memories levels widths columns"),
+    "column": Kind(Column, "name term parts"),
+    "sample": Kind(Sample, "request positions x t s y balance"),
+    "source": Kind(Source, "frame labelled extras"),
+    "matrix": Kind(Matrix, "dense dummies is_dummy"),
+    "dummies": Kind(
+        sparse.csc_array,
+        "data indices indptr shape",
+        lambda data, indices, indptr, shape: sparse.csc_array(
+            (data, indices, indptr), shape
+        ),
+    ),
+}
+_TAGS = {kind.cls: tag for tag, kind in KINDS.items()}
+
+
+def encode(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(encode, value))
+    if type(value) is dict and all(type(key) in (str, int) for key in value):
+        return {TAG: "dict", "items": [(key, encode(item)) for key, item in value.items()]}
+    tag = next((_TAGS[cls] for cls in type(value).__mro__ if cls in _TAGS), None)
+    if tag is None:
+        return plain.to_plain(value)
+    parts = {name: getattr(value, name) for name in KINDS[tag].fields.split()}
+    own = {}
+    if isinstance(value, Factor):
+        objects = parts.pop("objects").items()
+        own["objects"] = {name: _user_object(item, name) for name, item in objects}
+    elif isinstance(value, Spec) and value.omega is not None:
+        own["omega"] = _user_object(parts.pop("omega"), "omega")
+    return {TAG: tag, **own, **{name: encode(part) for name, part in parts.items()}}
+
+
+def decode(tree: Any) -> Any:
+    if type(tree) in (list, tuple):
+        return type(tree)(map(decode, tree))
+    if type(tree) is not dict:
+        return tree
+    if plain.TAG in tree:
+        return plain.from_plain(tree)
+    tag, parts = tree.get(TAG), {k: decode(item) for k, item in tree.items() if k != TAG}
+    if tag is None:
+        return parts
+    if tag == "dict":
+        return dict(parts["items"])
+    if tag == "user object":
+        return unwrap(**parts)
+    if tag not in KINDS or not set(parts) <= set(KINDS[tag].fields.split()):
+        raise InputError(
+            "This file was saved by a later version of nawtpy. Upgrade nawtpy."
+        )
+    return (KINDS[tag].build or KINDS[tag].cls)(**parts)
+
+
+def _user_object(value: Any, name: str) -> dict[str, Any]:
+    return {TAG: "user object", **wrap(value, name)}
