@@ -36,17 +36,17 @@ def flag(value: Any, argument: str) -> bool:
     return bool(value)
 
 
-def power(value: Any, argument: str) -> float:
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Real)
-        or not 0 <= float(value) < np.inf
-    ):
-        raise InputError(
-            f"{argument} is the power of the score in the weighting function and must "
-            f"be a finite number of at least 0, not {value!r}."
-        )
+def number(value: Any, argument: str, low: float, high: float, form: str) -> float:
+    """Return a finite number within limits; `form` says in words what is wanted."""
+    is_real = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_real and low <= value <= high and np.isfinite(value)):
+        raise InputError(f"{argument} must be {form}, not {value!r}.")
     return float(value)
+
+
+def power(value: Any, argument: str) -> float:
+    form = "a finite number of at least 0, the power of the score in the weighting function"
+    return number(value, argument, 0, np.inf, form)
 
 
 def powers(values: Any, argument: str) -> tuple[float, ...]:

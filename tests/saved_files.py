@@ -18,7 +18,10 @@ def numbers(res):
     found = [res.params, res.conf_int(), res.effect().conf_int(), res.effective_n, res.llf]
     found.append(res.predict(make_people(200)[:9]))
     if res.model.exog is not None:
-        found += [res.weights, res.effect("educ", estimator="aipw", covariates="age").se]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The fit dropped 3 rows only because 'y'")
+            other = res.effect("educ", estimator="aipw", covariates="age")
+        found += [res.weights, other.se]
         found.append(res.balance("married").diff_adjusted)
     return np.concatenate([np.ravel(part) for part in found]).tolist()
 

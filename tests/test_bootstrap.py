@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from support import LINEAR, TRUE, WRONG, fit, flat, make_people
 
 import nawtpy as nawt
-from nawtpy._inference import bootstrap as _bootstrap
+from nawtpy._inference.parallel import has_audience
 
 MILD = "treat ~ age + educ"
 
@@ -234,15 +234,15 @@ def test_progress_shows_only_where_someone_is_watching(ks, capsys, monkeypatch):
     res.bootstrap(10, progress=True)
     assert "10/10" in capsys.readouterr().err
     monkeypatch.setattr(sys, "stderr", io.StringIO())
-    assert not _bootstrap._has_audience()
+    assert not has_audience()
     with monkeypatch.context() as patch:
         shell = types.SimpleNamespace(kernel=object())
         patch.setitem(
             sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell)
         )
-        assert _bootstrap._has_audience()
+        assert has_audience()
     monkeypatch.setattr(sys, "stderr", types.SimpleNamespace(isatty=lambda: True))
-    assert _bootstrap._has_audience()
+    assert has_audience()
 
 
 @pytest.mark.parametrize(

@@ -31,7 +31,9 @@ def test_a_general_optimiser_finds_the_same_maximum(ks):
 @pytest.mark.parametrize("maxiter", [1, 200, 5000])
 def test_rare_treatment_has_no_solution(maxiter, rare):
     model = nawt.from_formula("treat ~ .", rare, outcome="y")
-    with pytest.raises(nawt.NoSolutionError, match="no finite maximum.*rare.*'adaptive'"):
+    with pytest.raises(
+        nawt.NoSolutionError, match="no finite maximum.*rare.*'kernel'.*'adaptive'"
+    ):
         model.fit(maxiter=maxiter)
 
 
@@ -59,7 +61,7 @@ def test_cb_is_solved_exactly_when_a_linear_programme_finds_weights():
             np.zeros(controls.shape[1]), A_eq=controls, b_eq=target
         ).success
         try:
-            solved = nawt.from_formula(TRUE, data, method="cb")._settled.models[0].converged
+            solved = nawt.from_formula(TRUE, data, method="cb")._settled.record.converged
         except nawt.NoSolutionError:
             solved = False
         assert solved == feasible

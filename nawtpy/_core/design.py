@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from .arrays import Array, chunks
 from .matrix import Matrix
@@ -39,6 +38,9 @@ class Design:
     whitener: Array
     #: Maps working coefficients to raw ones; None where they are the same.
     basis: Array | None
+    #: Under a penalty, the working columns that it shrinks. Those beyond `kept` are
+    #: features that the user never sees.
+    shrunk: Array | None = None
 
     @classmethod
     def build(cls, x: Matrix, weights: Array) -> Design:
@@ -72,7 +74,7 @@ class Design:
     @cached_property
     def reach(self) -> Array:
         """The largest absolute value in each working column."""
-        low, high = self.columns.extremes()
+        low, high = self.columns.extremes
         return np.maximum(high, -low)
 
     def __len__(self) -> int:
@@ -94,7 +96,7 @@ class Design:
     def to_working(self, raw: Array) -> Array:
         if self.basis is None:
             return raw
-        return linalg.solve_triangular(self.basis, raw, check_finite=False)
+        return np.linalg.solve(self.basis, raw)
 
     def invert(self, matrix: Array) -> Array:
         """Invert a sum of outer products of the columns, whatever their scales."""

@@ -66,10 +66,13 @@ class Outcome:
     scale: str = "difference"
     #: Columns of the outcome regressions; None for the score model's.
     covariates: Matrix | None = None
+    #: A learner's predictions for each arm, (arms, n), in place of the regressions.
+    predictions: Array | None = None
 
     def take(self, rows: Array) -> Outcome:
         x = None if self.covariates is None else self.covariates.take(rows)
-        return replace(self, y=self.y[rows], covariates=x)
+        m = None if self.predictions is None else self.predictions[:, rows]
+        return replace(self, y=self.y[rows], covariates=x, predictions=m)
 
     def equations(self, fit: Fit) -> Effects:
         return Effects(fit, self)
@@ -88,9 +91,12 @@ class Effects:
 
     def __init__(self, fit: Fit, outcome: Outcome):
         self.scale = SCALES[outcome.scale]
+        learnt = (
+            [None] * len(fit.arms) if outcome.predictions is None else outcome.predictions
+        )
         self.arms = [
-            ArmMean(fit, arm, outcome.y, outcome.estimator, outcome.covariates)
-            for arm in fit.arms
+            ArmMean(fit, arm, outcome.y, outcome.estimator, outcome.covariates, m)
+            for arm, m in zip(fit.arms, learnt, strict=True)
         ]
         self.names = [*(Name("mean", arm.name) for arm in fit.arms), Name("effect")]
 

@@ -86,9 +86,11 @@ def estimate(
             solved.extend(stack, rows, eta)
         return stack
 
-    k = len(design.columns)
-    values, unknowns = [fit.coefficients.ravel()], [Unknown(k, design.invert)] * len(scores)
-    reports = [np.eye(k) if design.basis is None else design.basis] * len(scores)
+    values = [fit.coefficients.ravel()]
+    unknowns = [_unknown(fit, model) for model in range(len(scores))]
+    reports = [
+        (np.eye(len(design)) if design.basis is None else design.basis)[: len(design)]
+    ] * len(scores)
     if solved is not None:
         values.append(solved.values)
         unknowns += solved.unknowns
@@ -108,17 +110,30 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     return whole
 
 
+def _unknown(fit: Fit, model: int) -> Unknown:
+    design = fit.problem.design
+    if not fit.spec.is_penalised:
+        return Unknown(len(design), design.invert)
+    penalty, nonzero = fit.spec.penalty_on(design), fit.models[model].coefs != 0
+    total = fit.problem.s.sum()
+    return Unknown(len(nonzero), lambda matrix: penalty.invert(matrix, total, nonzero))
+
+
 def _moments(fit: Fit, model: int) -> _Moments:
     problem, anchor = fit.problem, fit.models[model].anchor
     if anchor is not None:
         criterion = Criterion(problem, fit.spec, model, problem.design.to_working(anchor))
         projection = criterion.projection(fit.working[model])
         return lambda x, eta, rows: criterion.moments(projection, eta, rows, model)
-    weighting = fit.weighting(model)
+    weighting, pull = fit.weighting(model), None
+    if fit.spec.is_penalised:
+        pull = -fit.spec.penalty_on(problem.design).gradient(fit.working[model])[:, None]
 
     def moments(x: Matrix, eta: Array, rows: slice) -> list[Moment]:
         score, curvature = weighting.derivatives(eta, problem.t[rows])
         s = problem.score_weights[rows]
-        return [Moment(x, s * score, {model: -s * curvature})]
+        own = [Moment(x, s * score, {model: -s * curvature})]
+        # Each row bears its share of the penalty, which centres the equations.
+        return own if pull is None else [*own, Moment(Matrix.ones(x.n), s, {}, pull)]
 
     return moments

@@ -59,6 +59,20 @@ class _Mirrored:
         return value, -slope
 
 
+@dataclass(frozen=True)
+class Capped:
+    """A weight that goes no higher than `cap`."""
+
+    weight: RowFunction
+    cap: float
+
+    def __call__(self, log_odds: Array, t: Array) -> tuple[Array, Array | None]:
+        value, slope = self.weight(log_odds, t)
+        # The row that sets the cap counts as capped, on whichever side it rounds.
+        below = value < self.cap * (1 - 1e-10)
+        return np.minimum(value, self.cap), None if slope is None else slope * below
+
+
 def _as_given(weighting: Weighting) -> Weighting:
     return weighting
 

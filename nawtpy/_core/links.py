@@ -57,6 +57,10 @@ def _hazard(eta: Array) -> Array:
 class _OnProbit(Weighting):
     base: Weighting
 
+    @property
+    def concave(self) -> bool:
+        return self.base.concave  # only the likelihood itself is, and so is the probit's
+
     def omega(self, eta: Array) -> Array:
         return self.base.omega(Probit().log_odds(eta))
 

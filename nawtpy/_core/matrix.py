@@ -7,12 +7,13 @@ whatever the number of levels. Most matrices have no such part.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, gram, grams
+from .arrays import Array, chunks, gram, grams
 
 
 class Matrix:
@@ -105,12 +106,32 @@ class Matrix:
             dummies.data *= of_dummies[dummies.indices]
         return Matrix(self.dense * of_dense[:, None], dummies, self.is_dummy)
 
+    def shifted(self, by: Array) -> Matrix:
+        """Subtract a value from each column; dummies stay as they are, and sparse."""
+        return self.with_dense(self.dense - self._split(by)[0][:, None])
+
+    def squared(self) -> Matrix:
+        dummies = None if self.dummies is None else self.dummies.power(2)
+        return Matrix(np.square(self.dense), dummies, self.is_dummy)
+
+    def moments(self, weights: Array) -> tuple[Array, Array]:
+        """Return each column's mean and variance under weights that sum to 1."""
+        mean, squares = self.sums(weights), np.zeros(len(self))
+        for rows in chunks(self.n):
+            squares += self.take(rows).shifted(mean).squared().sums(weights[rows])
+        return mean, squares - np.where(self.is_dummy, mean, 0.0) ** 2
+
+    def place(self, column: int) -> int:
+        """Return where in `dense` a column is."""
+        return column - int(self.is_dummy[:column].sum())
+
     def astype(self, dtype: Any) -> Matrix:
         dummies = None if self.dummies is None else self.dummies.astype(dtype)
         return Matrix(self.dense.astype(dtype), dummies, self.is_dummy)
 
+    @cached_property
     def extremes(self) -> tuple[Array, Array]:
-        """Return each column's least and greatest value."""
+        """Each column's least and greatest value."""
         low, high = self.dense.min(1), self.dense.max(1)
         if self.dummies is None:
             return low, high

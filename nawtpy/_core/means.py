@@ -53,7 +53,7 @@ class Unidentified(NoSolutionError):
 
 
 class ArmMean:
-    """`covariates` are the columns of the regression, where the estimator has one."""
+    """An estimator's m is a regression on `covariates`, or else fixed `predictions`."""
 
     def __init__(
         self,
@@ -62,6 +62,7 @@ class ArmMean:
         y: Array,
         estimator: str = "hajek",
         covariates: Matrix | None = None,
+        predictions: Array | None = None,
     ):
         self.fit, self.y, self.arm = fit, y, arm
         self.estimator = ESTIMATORS["hajek" if arm.is_target else estimator]
@@ -74,7 +75,8 @@ class ArmMean:
             self.constant, self.y = first, np.zeros(len(own))
             self.estimator = ESTIMATORS["hajek"]
         self.design: Design | None = None
-        if self.estimator.regression:
+        self.predictions = predictions if self.estimator.regression else None
+        if self.estimator.regression and predictions is None:
             self._prepare_regression(fit.problem.x if covariates is None else covariates)
 
     def _prepare_regression(self, x: Matrix) -> None:
@@ -101,7 +103,7 @@ class ArmMean:
 
     def _prediction(self, slopes: Array | None, rows: slice) -> Array | None:
         if self.design is None or slopes is None:
-            return None
+            return None if self.predictions is None else self.predictions[rows]
         return self.design.columns.take(rows).times(slopes)
 
     def solve(self, coefs: Array, s: Array) -> Array:

@@ -5,16 +5,22 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .arrays import Array
 from .design import Design
-from .estimands import ESTIMANDS, Arm, Estimand
+from .estimands import ESTIMANDS, Arm, Capped, Estimand
+from .kernel import Basis
 from .links import LINKS, Link
 from .matrix import Matrix
+from .penalty import Penalty, Scaling, penalised_design
 from .separation import lost_columns, sides
 from .weightings import Balancing, Custom, Mixture, Power, Weighting
+
+#: The methods whose weighting is the balancing one, and so has no alpha.
+BALANCING = ("cb", "kernel")
 
 
 @dataclass(frozen=True)
@@ -29,10 +35,17 @@ class Spec:
     omega: Callable[[Array], Array] | None = None
     link: str = "logit"
     twostep: bool = True
+    #: A size, the name of a rule that picks one, or None for the kernel's own.
+    penalty: float | str | None = 0.0
+    l1_ratio: float = 0.0
+    #: The limits of the logistic score, outside which rows are left out.
+    trim: tuple[float, float] | None = None
+    #: The quantile at which each arm's weights are capped.
+    truncate: float | None = None
 
     def weighting(self, model: int, share: float | None = None) -> Weighting:
         """Return one score model's weighting; `share` is the mixture's scratio."""
-        if self.method == "cb":
+        if self.method in BALANCING:
             return self.balancing(model)
         if self.omega is not None:
             base: Weighting = Custom(self.omega)
@@ -48,13 +61,22 @@ class Spec:
         return ESTIMANDS[self.estimand].models[model](Balancing())
 
     @property
+    def is_penalised(self) -> bool:
+        return self.penalty != 0
+
+    def penalty_on(self, design: Design) -> Penalty:
+        assert isinstance(self.penalty, float)
+        return Penalty.of(design, self.penalty, self.l1_ratio)
+
+    @property
     def is_standard(self) -> bool:
         """Whether this is standard IPW: plain logistic regression."""
-        return (self.alpha, self.method, self.link) == (0, "score", "logit")
+        plain = not self.is_penalised and self.truncate is None
+        return plain and (self.alpha, self.method, self.link) == (0, "score", "logit")
 
     def standard(self) -> Spec:
-        """Return standard IPW for the same estimand."""
-        return Spec(self.estimand, alpha=0.0)
+        """Return standard IPW for the same estimand and population."""
+        return Spec(self.estimand, alpha=0.0, trim=self.trim)
 
 
 @dataclass(frozen=True)
@@ -66,27 +88,50 @@ class Problem:
     #: Sampling weights.
     s: Array
     #: The columns that GMM balances, where they differ from x.
-    balance: Matrix | None
-    #: The independent columns of x, zero on separated rows.
-    design: Design
+    balance: Matrix | None = None
+    #: Takes the place of x's own design, where rows are set aside or under a penalty.
+    special: Design | None = None
     #: Directions along which the coefficients are infinite; see `separation`.
     directions: tuple[Array, ...] = ()
+    #: Under a penalty, the same rows without it; and under the kernel, its basis.
+    unpenalised: Problem | None = None
+    basis: Basis | None = None
     #: Work that every fit of these data shares, such as the logistic start.
-    shared: dict[str, Array] = field(default_factory=dict, init=False, compare=False)
+    shared: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
 
-    @classmethod
-    def build(cls, x: Matrix, t: Array, s: Array, balance: Matrix | None = None) -> Problem:
-        return cls(x, t, s, balance, Design.build(x, s))
+    @cached_property
+    def design(self) -> Design:
+        """The independent columns of x, zero on separated rows."""
+        return Design.build(self.x, self.s) if self.special is None else self.special
+
+    @property
+    def plain(self) -> Problem:
+        return self if self.unpenalised is None else self.unpenalised
+
+    def prepared(
+        self, spec: Spec, rows: Array | None, basis: Basis | None = None
+    ) -> Problem:
+        """Return the problem of the rows that trimming keeps, in the design it needs."""
+        problem = self
+        if rows is not None:
+            problem = self.take(rows)
+            problem = replace(problem, special=_narrowed(problem.x, problem.s))
+        x, t, s = problem.x, problem.t, problem.s
+        if spec.method == "kernel":
+            basis = basis or Basis.learn(x, t, s)
+            return replace(
+                problem, special=basis.design(x), unpenalised=problem, basis=basis
+            )
+        if spec.is_penalised:
+            design = penalised_design(x, Scaling.standard(x, s))
+            return replace(problem, special=design, unpenalised=problem)
+        return problem
 
     def separated(self, directions: tuple[Array, ...]) -> Problem:
         """Return the problem in which some directions have set their rows aside."""
         free = limits(directions, self.x) == 0
-        x, s = self.x.scale_rows(free), self.s * free
-        lost, null = lost_columns(Design.build(x, s).null)
-        design = Design.build(x.scale_columns(~np.isin(np.arange(len(x)), lost)), s)
-        if np.array_equal(design.dropped, lost):
-            design = replace(design, null=null)
-        return Problem(self.x, self.t, self.s, self.balance, design, directions)
+        design = _narrowed(self.x.scale_rows(free), self.s * free)
+        return replace(self, special=design, directions=directions)
 
     def __len__(self) -> int:
         return len(self.t)
@@ -105,11 +150,21 @@ class Problem:
         """Return the problem of some rows, analysed afresh; `scale` multiplies s."""
         balance = None if self.balance is None else self.balance.take(rows)
         x = self.x.take(rows)
-        return Problem.build(x, self.t[rows], self.s[rows] * scale, balance)
+        return Problem(x, self.t[rows], self.s[rows] * scale, balance)
 
     def log_odds(self, link: Link, eta: Array, rows: slice) -> Array:
         log_odds = link.log_odds(eta)
         return log_odds if self.limit is None else log_odds + self.limit[rows]
+
+
+def _narrowed(x: Matrix, s: Array) -> Design:
+    """Return the design of columns that have lost rows, and perhaps categories."""
+    design = Design.build(x, s)
+    if not len(design.null):
+        return design
+    lost, null = lost_columns(design.null)
+    design = Design.build(x.scale_columns(~np.isin(np.arange(len(x)), lost)), s)
+    return replace(design, null=null) if np.array_equal(design.dropped, lost) else design
 
 
 def limits(directions: Sequence[Array], x: Matrix) -> Array:
@@ -125,7 +180,8 @@ def limits(directions: Sequence[Array], x: Matrix) -> Array:
 class ScoreFit:
     """One fitted score model."""
 
-    #: Coefficients of the design's kept columns, in the user's units.
+    #: Coefficients of the design's kept columns, in the user's units, and then of
+    #: the kernel's features.
     coefs: Array
     iterations: int = 0
     converged: bool = True
@@ -138,11 +194,23 @@ class ScoreFit:
 
 @dataclass(frozen=True)
 class Fit:
-    """The fitted score models of an estimand; `spec.alpha` is the one used."""
+    """The fitted score models of an estimand; `spec` has the alpha and penalty used."""
 
     problem: Problem
     spec: Spec
     models: tuple[ScoreFit, ...]
+    #: After trimming, the positions of the problem's rows among those given.
+    rows: Array | None = None
+    #: After truncation, each arm's largest weight.
+    caps: tuple[float, ...] | None = None
+
+    def kept(self, values: Any) -> Any:
+        """Return the part of an array, matrix or question that is on the fit's rows."""
+        if self.rows is None:
+            return values
+        return (
+            values[self.rows] if isinstance(values, np.ndarray) else values.take(self.rows)
+        )
 
     @property
     def estimand(self) -> Estimand:
@@ -158,14 +226,18 @@ class Fit:
         design = self.problem.design
         return np.array([design.to_working(model.coefs) for model in self.models])
 
-    @property
+    @cached_property
     def arms(self) -> tuple[Arm, ...]:
-        return self.estimand.arms
+        """The estimand's arms, with any cap on their weights."""
+        if self.caps is None:
+            return self.estimand.arms
+        pairs = zip(self.estimand.arms, self.caps, strict=True)
+        return tuple(replace(arm, weight=Capped(arm.weight, cap)) for arm, cap in pairs)
 
     @property
     def coefficients(self) -> Array:
         """The coefficients of the design's kept columns, one row per model."""
-        return np.array([model.coefs for model in self.models])
+        return np.array([model.coefs[: len(self.problem.design)] for model in self.models])
 
     def weighting(self, model: int) -> Weighting:
         return self.spec.weighting(model, self.models[model].scratio)

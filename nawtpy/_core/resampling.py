@@ -4,13 +4,13 @@ A resample is a vector of counts, so replicates are weighted fits of the same
 matrix and many are solved at once, starting from the full-sample estimate. Any
 replicate that this leaves unverified is refitted from scratch on its own rows,
 exactly as a user would refit it. So is every replicate of a method that makes
-choices from the data (a mixture, GMM, a rule for alpha).
+choices from the data (a mixture, GMM, a rule, a penalty's scales, trimming or a cap).
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -30,7 +30,7 @@ _STEPS = 25
 _BATCH, _BATCH_VALUES = 128, 2**21
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Resampler:
     """Everything a worker needs to make replicates."""
 
@@ -42,26 +42,28 @@ class Resampler:
     statistic: Callable[[Array, Array], Array] | None = None
     #: How many values the question, or else the statistic, gives.
     width: int = 0
-    #: Start from the full-sample estimate, not from each resample's logistic fit.
-    warm: bool = True
+
+    def __sizeof__(self) -> int:
+        """joblib sends a large argument to Dask once, and a small one every time."""
+        return 2**20 + self.recipe.problem.x.dense.nbytes
 
     @property
     def batch_size(self) -> int:
         """Depends on the problem alone, so that a seed fixes the resamples."""
-        problem = self.fit.problem
-        largest = max(len(problem), len(problem.design) ** 2)
+        largest = max(len(self.recipe.problem), len(self.fit.problem.design) ** 2)
         return int(np.clip(_BATCH_VALUES // largest, 1, _BATCH))
 
-    def run(self, seed: np.random.SeedSequence, size: int) -> Array:
+    def run(self, seed: np.random.SeedSequence, size: int, warm: bool) -> Array:
         """Return one row per replicate: the coefficients, then the other values.
 
         A replicate with no solution is all NaN. A coefficient that a resample
-        does not identify is NaN on its own.
+        does not identify is NaN on its own. A `warm` search starts from the
+        full-sample estimate, and a cold one from each resample's logistic fit.
         """
         fit, counts = self.fit, self._counts(np.random.default_rng(seed), size)
         k = fit.coefficients.size
         table = np.full((size, k + self.width), np.nan)
-        verified, working = self._solve_together(counts)
+        verified, working = self._solve_together(counts, warm)
         solved, working = np.flatnonzero(verified), working[verified]
         if len(solved):
             raw = fit.problem.design.to_raw(working.transpose(0, 2, 1))
@@ -80,16 +82,16 @@ class Resampler:
         return table
 
     def _counts(self, rng: np.random.Generator, size: int) -> Array:
-        return self.sampling.draw(rng, size, len(self.fit.problem))
+        return self.sampling.draw(rng, size, len(self.recipe.problem))
 
     def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
         """Whether, on some trial resamples, the two starts lead to different maxima."""
-        if not self._is_fixed:
+        if not self._is_fixed or self.fit.weighting(0).concave:
             return False
-        rng, cold = np.random.default_rng(seed), replace(self, warm=False)
+        rng = np.random.default_rng(seed)
         for done in range(0, size, self.batch_size):
             counts = self._counts(rng, min(self.batch_size, size - done))
-            (one, a), (two, b) = self._solve_together(counts), cold._solve_together(counts)
+            (one, a), (two, b) = (self._solve_together(counts, w) for w in (True, False))
             apart = np.abs(a - b) @ self.fit.problem.design.reach
             if (apart[one & two] > 1e-3).any():
                 return True
@@ -99,9 +101,10 @@ class Resampler:
     def _is_fixed(self) -> bool:
         """Whether every replicate has the same weighting."""
         spec = self.recipe.spec
-        return spec.method in ("score", "cb") and spec == self.fit.spec
+        adapts = spec.is_penalised or spec.trim or spec.truncate
+        return spec.method in ("score", "cb") and spec == self.fit.spec and not adapts
 
-    def _solve_together(self, counts: Array) -> tuple[Array, Array]:
+    def _solve_together(self, counts: Array, warm: bool) -> tuple[Array, Array]:
         """Return whether each replicate was verified, and its working coefficients."""
         fit, problem = self.fit, self.fit.problem
         working = np.repeat(fit.working[None], len(counts), axis=0)
@@ -109,7 +112,7 @@ class Resampler:
         if not self._is_fixed:
             return verified, working
         data = problem.design, problem.t, counts * problem.score_weights
-        if not self.warm:
+        if not warm:
             logistic = approach(Power(0.0), *data, np.zeros_like(working[:, 0]), _STEPS)
             working[:] = logistic[:, None] * fit.link.shrinkage
         for model in range(len(fit.models)):
@@ -124,6 +127,7 @@ class Resampler:
         values = np.empty(0)
         try:
             fit = self.recipe.take(rows).fit()[0]
+            rows = fit.kept(rows)
             if self.question is not None:
                 equations = self.question.take(rows).equations(fit)
                 values = equations.solve(fit.working[None], fit.problem.s[None])[0]
@@ -140,8 +144,8 @@ class Resampler:
         design, full = fit.problem.design, self.fit.problem.design
         coefs = np.full((len(fit.models), len(fit.problem.x)), np.nan)
         coefs[:, design.kept] = fit.coefficients
-        newly_lost = np.isin(design.dropped, full.kept)
-        coefs[:, design.null[newly_lost].any(axis=0)] = np.nan
+        for one, other in ((design, full), (full, design)):
+            coefs[:, one.null[np.isin(one.dropped, other.kept)].any(axis=0)] = np.nan
         return coefs[:, full.kept].ravel()
 
 

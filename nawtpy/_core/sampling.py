@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,14 @@ class Sampling:
     @property
     def n_clusters(self) -> int | None:
         return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    def take(self, rows: Array) -> Sampling:
+        """Return the sampling of the rows that trimming keeps."""
+        if self.clusters is None:
+            return self
+        return replace(
+            self, clusters=np.unique(self.clusters[rows], return_inverse=True)[1]
+        )
 
     def spread(self, influences: Iterable[tuple[slice, Array]]) -> Spread:
         """Return the covariance, from the influence of each chunk of rows."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -14,17 +15,20 @@ from .equations import estimate
 from .estimands import ESTIMANDS
 from .gmm import Criterion
 from .links import LINKS
+from .penalty import maximize_penalised
 from .problem import Fit, Problem, ScoreFit, Spec, limits
 from .separation import find_direction
-from .solver import PATIENCE, Objective, maximize, pseudo_likelihood
+from .solver import PATIENCE, Solution, maximize, pseudo_likelihood
 from .weightings import Power, Weighting
 
 # A problem with more rows than this starts from its fit on a random tenth.
 _PILOT_ABOVE, _PILOT_SHARE = 40_000, 10
+# A concave objective with a ridge has a maximum, but without overlap it is far away.
+_SURE_PATIENCE = 5000
 
 
 class RanOff(NoSolutionError):
-    """A search found no finite optimum. `stage` is a method, "logistic" or "flat"."""
+    """A search found no finite optimum. `stage` is a method, or else the obstacle."""
 
     def __init__(self, stage: str):
         super().__init__(stage)
@@ -32,11 +36,14 @@ class RanOff(NoSolutionError):
 
 
 class NoOverlap(NoSolutionError):
-    """The rows marked in `alone` need counterparts and have none."""
+    """The rows marked in `alone` need counterparts and have none.
 
-    def __init__(self, alone: Array, direction: Array):
-        super().__init__(alone, direction)
-        self.alone, self.direction = alone, direction
+    After trimming, `alone` runs over the rows at the positions `among`.
+    """
+
+    def __init__(self, alone: Array, direction: Array, among: Array | None = None):
+        super().__init__(alone, direction, among)
+        self.alone, self.direction, self.among = alone, direction, among
 
 
 class _Separated(Exception):
@@ -50,7 +57,9 @@ class Search:
 
     #: Coefficients of the problem's columns to try first, one row per model.
     start: Array | None = None
-    maxiter: int = PATIENCE
+    maxiter: int | None = None
+    #: Called at each step of a penalised search, to show progress.
+    tick: Callable[[], object] = lambda: None
 
 
 def fit_scores(problem: Problem, spec: Spec, search: Search | None = None) -> Fit:
@@ -76,7 +85,7 @@ def _set_aside(problem: Problem, spec: Spec, direction: Array) -> Problem:
     if alone.any():
         raise NoOverlap(alone, direction)
     if not np.any(
-        problem.x.take(np.flatnonzero(~separated)).extremes()
+        problem.x.take(np.flatnonzero(~separated)).extremes
     ):  # no column is left for the other rows
         raise RanOff("logistic")
     return problem.separated(directions)
@@ -123,38 +132,43 @@ def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | 
 
 
 def _climb(
-    objective: Objective,
+    climb: Callable[[Array, int], Solution],
     design: Design,
     starts: Iterator[Array | None],
-    maxiter: int,
+    maxiter: int | None,
     stage: str,
+    patience: int = PATIENCE,
 ) -> ScoreFit:
     """Return the maximum from the first start that leads to one.
 
     The search is followed to its end whatever `maxiter` is, so that an early
     stop is never a point on the way to infinity.
     """
+    moved, maxiter = False, patience if maxiter is None else maxiter
     for start in starts:
         if start is None:
             continue
-        solution = maximize(objective, design, start[None], max(maxiter, PATIENCE))
+        solution = climb(start[None], max(maxiter, patience))
         if not solution.verified[0]:
+            moved = moved or bool(solution.iterations[0])
             continue
         if solution.iterations[0] > maxiter:
-            solution = maximize(objective, design, start[None], maxiter)
+            solution = climb(start[None], maxiter)
         return ScoreFit(
             design.to_raw(solution.coefs[0]),
             int(solution.iterations[0]),
             bool(solution.verified[0]),
         )
     # A search that cannot take even one step has not run off: it has nothing to go by.
-    raise RanOff(stage if solution.iterations[0] or stage == "gmm" else "flat")
+    raise RanOff(stage if moved or stage == "gmm" else "flat")
 
 
 def _given(problem: Problem, search: Search, model: int) -> Array | None:
     if search.start is None:
         return None
-    return problem.design.to_working(search.start[model, problem.design.kept])
+    design = problem.design
+    features = len(design.columns) - len(design)
+    return design.to_working(np.pad(search.start[model, design.kept], (0, features)))
 
 
 def _weighted(
@@ -167,10 +181,37 @@ def _weighted(
         yield _given(problem, search, model)
         yield _pilot(weighting, design, t, s)
         yield _logistic(problem) * LINKS[spec.link].shrinkage
+        if not weighting.concave:
+            # Exact balance has one solution, and it may lie on another hill.
+            balancing = pseudo_likelihood(spec.balancing(model), design, t, s[None])
+            second = maximize(balancing, design, _logistic(problem)[None])
+            if second.verified[0]:
+                yield second.coefs[0] * LINKS[spec.link].shrinkage
 
-    objective = pseudo_likelihood(weighting, design, t, s[None])
-    fit = _climb(objective, design, starts(), search.maxiter, spec.method)
+    climb = partial(maximize, pseudo_likelihood(weighting, design, t, s[None]), design)
+    fit = _climb(climb, design, starts(), search.maxiter, spec.method)
     return replace(fit, scratio=share)
+
+
+def _penalised(problem: Problem, spec: Spec, search: Search, model: int) -> ScoreFit:
+    design, weighting = problem.design, spec.weighting(model)
+    data = design.columns, problem.t, problem.s, spec.penalty_on(design)
+    zeros = np.zeros(len(design.columns))
+
+    def climb(start: Array, limit: int, weighting: Weighting = weighting) -> Solution:
+        return maximize_penalised(weighting, *data, start[0], limit, search.tick)
+
+    def starts() -> Iterator[Array | None]:
+        yield _given(problem, search, model)
+        if weighting.concave:
+            yield zeros
+            return
+        for first in (Power(0.0), spec.balancing(model)):
+            yield climb(zeros[None], PATIENCE, first).coefs[0] * LINKS[spec.link].shrinkage
+
+    stage = "lasso" if weighting.concave and spec.l1_ratio == 1 else spec.method
+    patience = _SURE_PATIENCE if weighting.concave else PATIENCE
+    return _climb(climb, design, starts(), search.maxiter, stage, patience)
 
 
 def _models(spec: Spec) -> range:
@@ -178,7 +219,8 @@ def _models(spec: Spec) -> range:
 
 
 def _fit_weighted(problem: Problem, spec: Spec, search: Search) -> Fit:
-    models = (_weighted(problem, spec, search, model) for model in _models(spec))
+    fit = _penalised if spec.is_penalised else _weighted
+    models = (fit(problem, spec, search, model) for model in _models(spec))
     return Fit(problem, spec, tuple(models))
 
 
@@ -204,7 +246,9 @@ def _fit_gmm(problem: Problem, spec: Spec, search: Search) -> Fit:
     for model in _models(spec):
         criterion = Criterion(problem, spec, model, anchor)
         starts = iter([_given(problem, search, model), anchor])
-        fit = _climb(criterion, design, starts, search.maxiter, "gmm")
+        fit = _climb(
+            partial(maximize, criterion, design), design, starts, search.maxiter, "gmm"
+        )
         statistic = criterion.statistic(design.to_working(fit.coefs))
         models.append(
             replace(
@@ -219,5 +263,6 @@ _METHODS: dict[str, Callable[[Problem, Spec, Search], Fit]] = {
     "cb": _fit_weighted,
     "both": _fit_mixture,
     "gmm": _fit_gmm,
+    "kernel": _fit_weighted,
 }
 METHODS = tuple(_METHODS)

@@ -1,35 +1,43 @@
-"""Fitting with alpha given, or chosen from a grid by a rule."""
+"""How a fit comes about: trimming, the choice of alpha and penalty, and truncation."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from .arms import divergence
+import numpy as np
+
+from . import kernel
+from .arms import distances, divergence, truncated
 from .arrays import Array
 from .effects import Outcome
 from .equations import Name, estimate
+from .overlap import inside
 from .problem import Fit, Problem, Spec
-from .scores import RanOff, Search, fit_scores
+from .scores import NoOverlap, RanOff, Search, fit_scores
+
+#: What penalty="balance" chooses among: half decades, from strong to all but none.
+PENALTIES = tuple(10.0 ** (-np.arange(15) / 2))
 
 
 def _variance(fit: Fit, y: Array | None) -> float:
     assert y is not None
-    equations = Outcome(y).equations(fit)
+    equations = Outcome(fit.kept(y)).equations(fit)
     at = fit.coefficients.size + equations.names.index(Name("effect"))
     return float(estimate(fit, equations)[1].cov[at, at])
 
 
-#: What each rule minimises.
-RULES: dict[str, Callable[[Fit, Array | None], float]] = {
-    "adaptive": _variance,
-    "entropy": lambda fit, y: divergence(fit),
+#: What each rule minimises, for each of some fits.
+RULES: dict[str, Callable[[Sequence[Fit], Array | None], Sequence[float]]] = {
+    "adaptive": lambda fits, y: [_variance(fit, y) for fit in fits],
+    "entropy": lambda fits, y: [divergence(fit) for fit in fits],
+    "balance": lambda fits, y: distances(fits),
 }
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """How a fit comes about, so that the bootstrap can follow it again."""
+    """What a fit is made from, so that the bootstrap can make it again."""
 
     problem: Problem
     #: As the user gave it, before any choice from the data.
@@ -43,16 +51,46 @@ class Recipe:
 
     def fit(self, search: Search | None = None) -> tuple[Fit, tuple[float, ...]]:
         """Return the fit, and the alphas passed over for want of a solution."""
-        problem, spec = self.problem, self.spec
-        if not isinstance(spec.alpha, str):
-            return fit_scores(problem, spec, search), ()
-        fits, failures = [], {}
-        for alpha in spec.alpha_grid:
+        spec = self.spec
+        rows = None if spec.trim is None else inside(self.problem, spec.trim)
+        problem = self.problem.prepared(spec, rows)
+        if spec.penalty is None:
+            spec = replace(spec, penalty=kernel.PENALTY / len(problem))
+
+        def at(**chosen: float) -> Fit:
             try:
-                fits.append(fit_scores(problem, replace(spec, alpha=alpha), search))
+                return fit_at(problem, replace(spec, **chosen), rows, search)  # type: ignore[arg-type]
+            except NoOverlap as error:
+                raise NoOverlap(error.alone, error.direction, rows) from None
+
+        def at_best_penalty(**chosen: float) -> Fit:
+            if not isinstance(spec.penalty, str):
+                return at(**chosen)
+            return self._best(spec.penalty, PENALTIES, lambda p: at(**chosen, penalty=p))[0]
+
+        if not isinstance(spec.alpha, str):
+            return at_best_penalty(), ()
+        return self._best(spec.alpha, spec.alpha_grid, lambda a: at_best_penalty(alpha=a))
+
+    def _best(
+        self, rule: str, grid: Sequence[float], fit: Callable[[float], Fit]
+    ) -> tuple[Fit, tuple[float, ...]]:
+        fits, failures = [], {}
+        for value in grid:
+            try:
+                fits.append(fit(float(value)))
             except RanOff as failure:
-                failures[alpha] = failure
+                failures[value] = failure
         if not fits:
             raise failures[min(failures)]
-        rule = RULES[spec.alpha]
-        return min(fits, key=lambda fit: rule(fit, self.y)), tuple(failures)
+        best = 0 if len(fits) == 1 else int(np.argmin(RULES[rule](fits, self.y)))
+        return fits[best], tuple(failures)
+
+
+def fit_at(
+    problem: Problem, spec: Spec, rows: Array | None, search: Search | None = None
+) -> Fit:
+    """Fit a specification that leaves no choice, to the rows that trimming has kept."""
+    problem = problem if spec.is_penalised else problem.plain
+    fit = replace(fit_scores(problem, spec, search), rows=rows)
+    return fit if spec.truncate is None else truncated(fit, spec.truncate)

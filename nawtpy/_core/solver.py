@@ -29,14 +29,14 @@ PATIENCE = 200
 #: Curvature below this share of the largest one seen is rounding error.
 FLAT = 3e-13
 # The step that passes this test is still taken, so the error left is its square.
-_NEGLIGIBLE = 2e-5
+NEGLIGIBLE = 2e-5
 # From a step this short, one more iteration as a rule passes that test.
 _NEAR = 2e-2
 # Below this the quadratic model is exact enough to need no check.
-_TRUSTED = 1e-3
-# A step moves a row's linear predictor by at most _CAP + _GROWTH * |predictor|:
+TRUSTED = 1e-3
+# A step moves a row's linear predictor by at most CAP + GROWTH * |predictor|:
 # short where scores respond, long in the tails where they do not.
-_CAP, _GROWTH = 2.0, 0.5
+CAP, GROWTH = 2.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ def maximize(
     design: Design,
     start: Array,
     limit: int = PATIENCE,
-    tolerance: float = _NEGLIGIBLE,
+    tolerance: float = NEGLIGIBLE,
 ) -> Solution:
     """Climb from each row of `start` for at most `limit` steps."""
     batch, live = len(start), np.arange(len(start))
@@ -111,7 +111,7 @@ def maximize(
             step *= length[:, None]
             trial = objective(coefs + step, live)
             good = _climbs(step, gradient, hessian, *trial)
-            good |= length * movement < _TRUSTED
+            good |= length * movement < TRUSTED
             coefs = np.where(good[:, None], coefs + step, coefs)
             gradient = np.where(good[:, None], trial[0], gradient)
             hessian = np.where(good[:, None, None], trial[1], hessian)
@@ -148,14 +148,14 @@ def _newton_step(gradient: Array, hessian: Array, whitener: Array) -> tuple[Arra
 def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Array:
     """Return the share of each step that respects the cap."""
     excess = np.ones(len(coefs))
-    long = np.flatnonzero(movement > _CAP)
+    long = np.flatnonzero(movement > CAP)
     if len(long):
         coefs, step = (
-            a[long].astype(design.columns.dense.dtype) for a in (coefs * _GROWTH, step)
+            a[long].astype(design.columns.dense.dtype) for a in (coefs * GROWTH, step)
         )
         for rows in chunks(design.columns.n, len(long)):
             x = design.columns.take(rows)
-            ratio = np.abs(x.times(step)) / (_CAP + np.abs(x.times(coefs)))
+            ratio = np.abs(x.times(step)) / (CAP + np.abs(x.times(coefs)))
             excess[long] = np.maximum(excess[long], ratio.max(1))
     return 1.0 / excess
 

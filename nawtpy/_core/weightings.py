@@ -21,6 +21,11 @@ from .hypergeometric import control_loss
 class Weighting(ABC):
     """Per-row objective, score and curvature."""
 
+    @property
+    def concave(self) -> bool:
+        """Whether the objective is known to be concave, and so to have one maximum."""
+        return False
+
     @abstractmethod
     def omega(self, eta: Array) -> Array:
         """Return the weight on each row's score."""
@@ -40,13 +45,18 @@ class Power(Weighting):
 
     alpha: float
 
+    @property
+    def concave(self) -> bool:
+        return self.alpha == 0
+
     def omega(self, eta: Array) -> Array:
         return probabilities(eta)[0] ** self.alpha
 
     def loglike(self, eta: Array, t: Array) -> Array:
         log_p = special.log_expit(eta)
         treated = np.exp(self.alpha * log_p) / self.alpha if self.alpha else log_p
-        return np.where(t == 1, treated, -control_loss(eta, self.alpha))
+        control = -control_loss(eta, self.alpha) if self.alpha else special.log_expit(-eta)
+        return np.where(t == 1, treated, control)
 
     def derivatives(self, eta: Array, t: Array) -> tuple[Array, Array]:
         p, q = probabilities(eta)
@@ -65,6 +75,10 @@ class Power(Weighting):
 class Balancing(Weighting):
     """omega = 1 / (1 - p): the odds-weighted controls match the treated exactly."""
 
+    @property
+    def concave(self) -> bool:
+        return True
+
     def omega(self, eta: Array) -> Array:
         return 1.0 + safe_exp(eta)
 
@@ -81,6 +95,10 @@ class Mirror(Weighting):
     """A weighting with the arms exchanged: omega(1 - p)."""
 
     base: Weighting
+
+    @property
+    def concave(self) -> bool:
+        return self.base.concave
 
     def omega(self, eta: Array) -> Array:
         return self.base.omega(-eta)
@@ -101,6 +119,10 @@ class Mixture(Weighting):
     second: Weighting
     a: float = 1.0
     b: float = 1.0
+
+    @property
+    def concave(self) -> bool:
+        return self.first.concave and self.second.concave
 
     def _mix(self, first: Array, second: Array) -> Array:
         return self.a * first + self.b * second

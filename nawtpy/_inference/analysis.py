@@ -5,32 +5,18 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import pandas as pd
-
+from .._core.arrays import Array
+from .._core.balance import standardised_differences
 from .._core.effects import Outcome
 from .._core.estimands import ESTIMANDS, Estimand
 from .._core.problem import Fit
 from .._core.sampling import Sampling
-from .._core.scores import fit_scores
 from .._core.selection import Recipe
-from .._errors import DataRemoved, NoSolutionError
+from .._errors import DataRemoved
 from .._sample.description import Description
 from .._sample.sample import Sample
-from .estimates import Estimates
 from .record import Record
-from .stacking import infer_effect
-
-
-class NoStandard(NoSolutionError, AttributeError):
-    """As an AttributeError, it lets inspection of the results pass."""
-
-
-@dataclass(frozen=True)
-class Yardsticks:
-    """What the summary sets an effect beside."""
-
-    #: Standard IPW's estimates, the reason it has none, or None if it is not wanted.
-    standard: Estimates | str | None = None
+from .yardsticks import Yardsticks, measure, standard_fit
 
 
 @dataclass(frozen=True)
@@ -63,10 +49,10 @@ class Analysis:
             raise DataRemoved()
         return self.data
 
-    @property
-    def index(self) -> pd.Index:
-        """The labels of the fit's rows."""
-        return self.sample.index
+    @cached_property
+    def used(self) -> Sample:
+        """The sample less any rows that trimming left out."""
+        return self.sample.take(self.record.rows)
 
     @cached_property
     def coefficient_names(self) -> list[str]:
@@ -84,27 +70,35 @@ class Analysis:
     @cached_property
     def standard(self) -> Fit:
         """Standard IPW on the same rows."""
-        try:
-            return fit_scores(self.fit.problem, self.record.spec.standard())
-        except NoSolutionError:
-            raise NoStandard(
-                "Plain logistic regression has no solution on these data."
-            ) from None
+        return standard_fit(self.fit)
+
+    @cached_property
+    def imbalances(self) -> Array | None:
+        """Each column's standardised difference before and after weighting, (2, k).
+
+        Files of format 1 lack them, and those saved without data always will.
+        """
+        if self.record.imbalances is not None or isinstance(self.data, Remains):
+            return self.record.imbalances
+        return standardised_differences(self.fit, self.fit.problem.x)
 
     @cached_property
     def yardsticks(self) -> Yardsticks:
+        """Those of the model's own outcome."""
         if isinstance(self.data, Remains):
             return self.data.yardsticks
-        if self.data.y is None or self.fit.spec.is_standard:
-            return Yardsticks()
-        try:
-            recipe = replace(self.recipe, spec=self.standard.spec)
-            outcome, covariance = Outcome(self.data.y), self.record.covariance
-            return Yardsticks(infer_effect(self.standard, recipe, covariance, outcome))
-        except NoSolutionError as error:
-            return Yardsticks(str(error))
+        return self.yardsticks_of(None if self.data.y is None else Outcome(self.data.y))
+
+    def yardsticks_of(self, outcome: Outcome | None) -> Yardsticks:
+        return measure(self.fit, self.recipe, self.record.covariance, outcome)
 
     def without_data(self, llf: float) -> Analysis:
         covariance = replace(self.record.covariance, sampling=Sampling())
-        record = replace(self.record, covariance=covariance)
+        record = replace(
+            self.record,
+            covariance=covariance,
+            imbalances=self.imbalances,
+            rows=None,
+            basis=None,
+        )
         return Analysis(self.about, record, Remains(llf, self.yardsticks))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import sys
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -13,6 +13,7 @@ from .._arguments import flag, whole
 from .._core.arrays import Array
 from .._core.resampling import Resampler
 from .._errors import InputError, NoSolutionError, warn
+from .parallel import in_parallel, progress
 
 # Beyond this share of failures, the surviving replicates are too select to trust.
 _MOST_FAILED = 0.25
@@ -41,49 +42,52 @@ class Plan:
 
 def replicate(resampler: Resampler, plan: Plan, first: int = 0) -> tuple[Array, int]:
     """Return the replicates that succeeded, from a column on, and how many did not."""
-    import joblib
-    from tqdm import tqdm
-
     size = resampler.batch_size
     sizes = [min(size, plan.nrep - start) for start in range(0, plan.nrep, size)]
     trial, *seeds = np.random.SeedSequence(plan.seed).spawn(1 + len(sizes))
-    shown = _has_audience() if plan.progress is None else plan.progress
-    tables = []
-    bar = tqdm(
-        total=plan.nrep,
-        desc="Bootstrap",
-        disable=not shown,
-        delay=0 if plan.progress else 1,
-    )
-    with bar:
-        if resampler.has_rival_maxima(trial, min(plan.nrep, 16 + plan.nrep // 100)):
+    tries = min(plan.nrep, 16 + plan.nrep // 100)
+    tables: list[Array] = []
+    rivals = False
+
+    def tasks(warm: bool) -> Iterator[tuple[Any, ...]]:
+        if warm:
+            yield Resampler.has_rival_maxima, resampler, trial, tries
+        for batch in zip(seeds, sizes, strict=True):
+            if not (warm and rivals):
+                yield Resampler.run, resampler, *batch, warm
+
+    with progress("Bootstrap", plan.nrep, plan.progress) as advance:
+        # The trial shares a call with the batches, so that a cluster gets the data once.
+        results = in_parallel(tasks(warm=True), plan.n_jobs)
+        rivals = next(results)
+        if rivals:
+            list(results)  # those under way began from the wrong start
             warn(
                 "The pseudo-likelihood has several maxima, and resamples differ in which "
                 "they reach. The bootstrap allows for that and the sandwich does not. It "
                 "points to a badly specified score model: try squares or interactions."
             )
-            resampler = replace(resampler, warm=False)
-        tasks = (
-            joblib.delayed(Resampler.run)(resampler, *task)
-            for task in zip(seeds, sizes, strict=True)
-        )
-        for batch in joblib.Parallel(plan.n_jobs, return_as="generator")(tasks):
-            tables.append(batch)
-            bar.update(len(batch))
+            results = in_parallel(tasks(warm=False), plan.n_jobs)
+        for table in results:
+            tables.append(table)
+            advance(len(table))
     table = np.vstack(tables)[:, first:]
     failed = np.isnan(table).all(axis=1)
     n_failed = int(failed.sum())
     if n_failed > _MOST_FAILED * plan.nrep:
         raise NoSolutionError(
             f"{n_failed:,} of {plan.nrep:,} bootstrap replicates had no solution, too many "
-            "for the rest to give an honest interval. The estimate itself is fragile: try "
-            "alpha='adaptive' or a smaller alpha, merge rare categories, or use fewer "
-            "terms. A ratio also fails where a resample has no events in an arm."
+            f"for the rest to give an honest interval. {_way_out(resampler)} A ratio also "
+            "fails where a resample has no events in an arm, and a subgroup or a "
+            "regression where it lacks a rare category."
         )
     return table[~failed], n_failed
 
 
-def _has_audience() -> bool:
-    """Whether a bar would go to a terminal or a notebook, and not into a log."""
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel") or getattr(sys.stderr, "isatty", lambda: False)()
+def _way_out(resampler: Resampler) -> str:
+    if resampler.recipe.spec.method == "kernel":
+        return "The weights are not the cause; cov_type='HC3' needs no resamples."
+    return (
+        "The estimate itself is fragile: use method='kernel' (without alpha), which has "
+        "a solution on every resample, or trim=0.1 where the groups do not overlap."
+    )

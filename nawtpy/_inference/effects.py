@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from .._arguments import choice
+from .._arguments import choice, whole
 from .._core.arrays import Array
 from .._core.effects import SCALES, Outcome
 from .._core.means import ESTIMATORS, Unidentified
@@ -16,6 +16,7 @@ from .._sample.later import read_outcome, read_regressors
 from .._sample.sample import Sample
 from .analysis import Analysis
 from .estimates import Estimates
+from .learners import cross_fit
 from .stacking import infer_effect
 
 
@@ -27,6 +28,8 @@ class Answer:
     outcome: str
     estimator: str = "hajek"
     scale: str = "difference"
+    #: The name of the outcome model, where it is a learner.
+    learner: str | None = None
 
 
 def outcome_of(analysis: Analysis, outcome: Any) -> tuple[Array, str, set[str]]:
@@ -48,6 +51,8 @@ def estimate_effect(
     estimator: str = "hajek",
     covariates: str | None = None,
     scale: str = "difference",
+    learner: Any = None,
+    seed: Any = 0,
 ) -> Answer:
     estimator = choice(estimator, "estimator", ESTIMATORS)
     scale, estimand = choice(scale, "scale", SCALES), analysis.estimand
@@ -55,6 +60,11 @@ def estimate_effect(
         raise InputError(
             f"covariates do not apply to estimator={estimator!r}. Use 'aipw' or 'wls'."
         )
+    if learner is not None and estimator != "aipw":
+        raise InputError(
+            f"learner does not apply to estimator={estimator!r}. Use estimator='aipw'."
+        )
+    seed = whole(seed, "seed", 0)
     if scale != "difference" and not estimand.is_contrast:
         raise InputError(
             f"scale={scale!r} compares two means, and the {estimand.name} is just one."
@@ -74,16 +84,22 @@ def estimate_effect(
     if covariates is not None:
         x, names = read_regressors(analysis.sample, covariates, caller_names(), columns)
     question, covariance = Outcome(y, estimator, scale, x), analysis.record.covariance
+    if learner is not None:
+        x = analysis.sample.x if x is None else x
+        m = cross_fit(analysis, learner, x, y, label, seed)
+        question = replace(question, covariates=None, predictions=m)
     try:
         found = infer_effect(analysis.fit, analysis.recipe, covariance, question)
     except Unidentified as error:
         raise NoSolutionError(
             f"The outcome regression cannot be fitted: among the {error.arm} rows, "
             f"{listing([names[j] for j in error.columns])} is constant or "
-            "collinear, but not in the target population. Leave it out of covariates=."
+            "collinear, but not in the target population. Name the other terms in "
+            "covariates=."
         ) from None
     warn_all(found.failure_notes)
-    return Answer(found, label, estimator, scale)
+    learnt = None if learner is None else type(learner).__name__
+    return Answer(found, label, estimator, scale, learnt)
 
 
 def _names_own_outcome(analysis: Analysis, name: Any) -> bool:

@@ -9,9 +9,12 @@ from scipy import special
 
 from .._core.arrays import Array
 from .._core.estimands import ESTIMANDS
+from .._core.kernel import Basis
 from .._core.links import LINKS
 from .._core.matrix import Matrix
 from .._core.problem import Fit, Problem, ScoreFit, Spec, limits
+from .._core.separation import sides
+from .._errors import DataRemoved
 from .covariance import Covariance
 from .estimates import Estimates
 
@@ -34,6 +37,17 @@ class Record:
     estimates: Estimates
     #: The cautions that `fit` gave.
     notes: tuple[str, ...]
+    #: The one used.
+    penalty: float = 0.0
+    #: Each column's standardised difference before and after weighting, (2, k).
+    imbalances: Array | None = None
+    #: As in `Fit`.
+    rows: Array | None = None
+    caps: tuple[float, ...] | None = None
+    #: Combinations of the columns that are zero on all the rows that trimming kept.
+    unseen: Array | None = None
+    #: The kernel's. It holds rows of the data, and so goes when they do.
+    basis: Basis | None = None
 
     @property
     def converged(self) -> bool:
@@ -41,16 +55,35 @@ class Record:
 
     def fit_on(self, problem: Problem) -> Fit:
         """Put the models together with the rows that they were fitted to."""
+        spec = replace(self.spec, alpha=self.alpha, penalty=self.penalty)
+        problem = problem.prepared(spec, self.rows, self.basis)
         if self.directions:
             problem = problem.separated(self.directions)
-        return Fit(problem, replace(self.spec, alpha=self.alpha), self.models)
+        return Fit(problem, spec, self.models, self.rows, self.caps)
+
+    def offsets(self, x: Matrix) -> Array:
+        """Return the kernel's part of the linear predictors, one row per model."""
+        if self.spec.method != "kernel":
+            return np.zeros((len(self.models), 1))
+        if self.basis is None:
+            raise DataRemoved(
+                "Under method='kernel' a score compares a row with some rows of the data, "
+                "which remove_data() took out. To predict, save the results with their "
+                "data."
+            )
+        return self.basis.offsets(x, np.array([model.coefs for model in self.models]))
 
     def scores(self, x: Matrix) -> Array:
-        """Return the scores of any rows, one row of the result per model."""
-        eta = x.select(self.kept).times(np.array([model.coefs for model in self.models]))
-        return special.expit(
-            LINKS[self.spec.link].log_odds(eta) + limits(self.directions, x)
-        )
+        """Return the scores of any rows, one row of the result per model.
+
+        A row of a category that trimming left out of the fit has none.
+        """
+        coefs = np.array([model.coefs[: len(self.kept)] for model in self.models])
+        eta = x.select(self.kept).times(coefs) + self.offsets(x)
+        limit = limits(self.directions, x)
+        if self.unseen is not None:
+            eta[:, sides(self.unseen, x).any(axis=0) & (limit == 0)] = np.nan
+        return special.expit(LINKS[self.spec.link].log_odds(eta) + limit)
 
     def effective_sizes(self) -> dict[str, float]:
         estimand = ESTIMANDS[self.spec.estimand]

@@ -10,6 +10,7 @@ from .._core.effects import SCALES, OffScale, Outcome
 from .._core.equations import Question, coefficient_names, estimate
 from .._core.problem import Fit
 from .._core.resampling import Resampler
+from .._core.sandwich import OneRowDecides
 from .._core.selection import Recipe
 from .._errors import InputError
 from .bootstrap import replicate
@@ -21,10 +22,17 @@ def infer(
     fit: Fit, recipe: Recipe, covariance: Covariance, question: Question | None
 ) -> Estimates:
     """Return the coefficients jointly with the answer to a question about the rows."""
-    equations = None if question is None else question.equations(fit)
+    equations = None if question is None else fit.kept(question).equations(fit)
     asked = [] if equations is None else equations.names
     names = [*coefficient_names(fit), *asked]
-    values, spread = estimate(fit, equations, covariance.sampling)
+    try:
+        values, spread = estimate(fit, equations, fit.kept(covariance.sampling))
+    except OneRowDecides:
+        if fit.spec.method != "kernel":
+            raise
+        # Kernel balance always answers, and here the honest error is none at all.
+        values, spread = estimate(fit, equations)
+        spread = replace(spread, cov=np.nan * spread.cov)
     if covariance.plan is None:
         return Estimates(names, values, spread.cov, spread.df, spread.rows_behind)
     resampler = Resampler(fit, recipe, covariance.sampling, question, width=len(asked))

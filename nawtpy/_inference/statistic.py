@@ -156,7 +156,7 @@ def _of_statistic(
         raise InputError("statistic must be a function of (data, weights).")
     fit = resampler.fit
     estimate = _Statistic(function, data).call(
-        np.arange(len(data)), normalise(arm_weights(fit))
+        fit.kept(np.arange(len(data))), normalise(arm_weights(fit))
     )
     values = _as_numbers(estimate)
     if not np.isfinite(values).any():

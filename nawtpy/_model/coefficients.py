@@ -150,7 +150,7 @@ class CoefficientResults(GenericLikelihoodModelResults):
         Under HC3, each takes the fewest degrees of freedom among its coefficients.
         """
         r, q, df = self._hypothesis(r_matrix)
-        plain = self._plain(df if np.ptp(df if self.use_t else 0) else df[0])
+        plain = self._plain(df if len(set(df)) > 1 else df[0])
         found = plain.t_test(
             (r, q), None if cov_p is None else np.asarray(cov_p), use_t=use_t
         )

@@ -2,44 +2,61 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._core.arms import effective_sizes
+from .._core.balance import standardised_differences
 from .._core.effects import Outcome
-from .._core.problem import Fit, Spec
+from .._core.overlap import TrimmedAway
+from .._core.problem import Spec
 from .._core.scores import NoOverlap, RanOff, Search
 from .._core.selection import Recipe
 from .._errors import warn, warn_all
 from .._inference.analysis import Analysis
 from .._inference.covariance import Covariance, cluster_notes
+from .._inference.parallel import progress
 from .._inference.record import Record
 from .._inference.stacking import infer, infer_effect
-from .._report.notes import no_solution, separation_note, size_notes
+from .._report.failures import no_solution
+from .._report.notes import (
+    UNBALANCED,
+    balance_notes,
+    outlier_notes,
+    overlap_notes,
+    size_notes,
+)
 from .._sample.description import Description
 from .._sample.sample import Sample
-
-
-def solve(
-    spec: Spec, sample: Sample, about: Description, search: Search | None = None
-) -> tuple[Fit, tuple[float, ...]]:
-    """Return the fit and the alphas passed over, or say why there is none."""
-    try:
-        return Recipe(sample.problem, spec, sample.y).fit(search)
-    except (RanOff, NoOverlap) as error:
-        raise no_solution(error, spec, sample, about) from None
 
 
 def analyse(
     spec: Spec, sample: Sample, about: Description, search: Search, covariance: Covariance
 ) -> Analysis:
-    clusters = covariance.sampling.clusters
-    notes = [] if clusters is None else cluster_notes(clusters, sample.t)
-    fit, skipped = solve(spec, sample, about, search)
-    if fit.problem.directions:
-        notes.append(separation_note(fit, sample, about))
-    sizes = effective_sizes(fit)
-    notes += size_notes(fit.estimand, sizes)
+    recipe = Recipe(sample.problem, spec, sample.y)
+    notes = outlier_notes(spec, sample, about)
+    if covariance.sampling.clusters is not None:
+        notes += cluster_notes(covariance.sampling.clusters, sample.t)
     warn_all(notes)
+    label = "Kernel balance" if spec.method == "kernel" else "Penalised fit"
+    try:
+        with progress(label, shown=None if spec.is_penalised else False) as tick:
+            fit, skipped = recipe.fit(replace(search, tick=tick))
+    except (RanOff, NoOverlap, TrimmedAway) as error:
+        raise no_solution(error, spec, sample, about) from None
+    if fit.rows is not None:
+        about = about.trimmed_to(fit.problem.t, len(sample.t))
+        covariance = replace(
+            covariance, n_clusters=fit.kept(covariance.sampling).n_clusters
+        )
+
+    sizes = effective_sizes(fit)
+    imbalances = standardised_differences(fit, fit.problem.x)
+    notes += overlap_notes(fit, sample.take(fit.rows), about)
+    warn_all(later := size_notes(fit, sizes))
+    notes += later
+    warn_all(balance_notes(spec, imbalances[1], about.layout.names, above=UNBALANCED))
     if not all(model.converged for model in fit.models):
         notes.insert(
             0,
@@ -48,13 +65,12 @@ def analyse(
         )
         warn(notes[0], ConvergenceWarning)
 
-    recipe = Recipe(sample.problem, spec, sample.y)
     if sample.y is None:
         estimates = infer(fit, recipe, covariance, None)
     else:
         estimates = infer_effect(fit, recipe, covariance, Outcome(sample.y))
     warn_all(estimates.failure_notes)
-    assert not isinstance(fit.spec.alpha, str)
+    assert not isinstance(fit.spec.alpha, str) and isinstance(fit.spec.penalty, float)
     record = Record(
         spec=spec,
         alpha=fit.spec.alpha,
@@ -66,5 +82,11 @@ def analyse(
         covariance=covariance,
         estimates=estimates,
         notes=tuple(notes),
+        penalty=fit.spec.penalty,
+        imbalances=imbalances,
+        rows=fit.rows,
+        caps=fit.caps,
+        unseen=None if fit.rows is None else fit.problem.design.null,
+        basis=fit.problem.basis,
     )
     return Analysis.of(about, record, sample, fit)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NoReturn, TypeVar
@@ -15,13 +16,16 @@ from .._core.arrays import Array
 from .._core.estimands import ESTIMANDS
 from .._core.links import LINKS
 from .._core.matrix import Matrix
-from .._core.problem import Fit, Problem, Spec
+from .._core.problem import Problem, Spec
+from .._core.sampling import Sampling
+from .._core.scores import Search
 from .._core.weightings import Weighting
-from .._errors import DataRemoved, InputError
+from .._errors import DataRemoved, InputError, NAWTWarning
 from .._inference.analysis import Analysis
+from .._inference.covariance import Covariance
 from .._sample.description import Description
 from .._sample.sample import Sample
-from .fitting import solve
+from .fitting import analyse
 
 _Model = TypeVar("_Model", bound="PseudoLikelihood")
 
@@ -40,9 +44,10 @@ class PseudoLikelihood(GenericLikelihoodModel):
         about: Description,
         sample: Sample | None,
         kept: Array | None = None,
+        rows: Array | None = None,
     ) -> _Model:
         model = cls.__new__(cls)
-        model._set_up(spec, about, sample, kept)
+        model._set_up(spec, about, sample, kept, rows)
         return model
 
     def _of_analysis(self: _Model, analysis: Analysis) -> _Model:
@@ -51,7 +56,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         kept, model = analysis.record.kept, self
         same = sample is self._sample and analysis.about is self._about
         if not (same and np.array_equal(kept, self._kept)):
-            model = self._of(self._spec, analysis.about, sample, kept)
+            model = self._of(self._spec, analysis.about, sample, kept, analysis.record.rows)
         model._analysis = analysis
         return model
 
@@ -61,8 +66,10 @@ class PseudoLikelihood(GenericLikelihoodModel):
         about: Description,
         sample: Sample | None,
         kept: Array | None = None,
+        rows: Array | None = None,
     ) -> None:
-        """`kept` picks the columns with a finite coefficient, where some have none."""
+        """`kept` picks the columns with a finite coefficient, and `rows` the untrimmed."""
+        self._used = None if sample is None else sample.take(rows)
         self._spec, self._about, self._sample = spec, about, sample
         self._kept = np.arange(len(about.layout.columns)) if kept is None else kept
         self._estimand = ESTIMANDS[spec.estimand]
@@ -73,7 +80,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         k = len(self._kept)
         super().__init__(np.ones(1), np.ones((1, k)), hasconst=False)
         del self.exog
-        self.endog = self.data.endog = None if sample is None else sample.t
+        self.endog = self.data.endog = None if self._used is None else self._used.t
         is_dense = sample is not None and sample.x.dummies is None
         self.data.exog = self.exog if is_dense else None
         self.data.orig_endog, self.data.orig_exog = self.endog, self.data.exog
@@ -92,7 +99,9 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     @cached_property
     def _x(self) -> Matrix:
-        return self._rows().x.select(self._kept)
+        self._rows()
+        assert self._used is not None
+        return self._used.x.select(self._kept)
 
     def initialize(self) -> None:
         """Do nothing: statsmodels would work out the rank, which is already known."""
@@ -103,18 +112,26 @@ class PseudoLikelihood(GenericLikelihoodModel):
         return self._sample
 
     def _problem(self) -> Problem:
-        """Return the data, with any separated rows set aside as their columns are."""
-        problem = self._rows().problem
-        narrowed = len(self._kept) < len(problem.x)
-        return self._settled.problem if narrowed else problem
+        """Return the rows of `exog`, with separated ones set aside like their columns."""
+        sample = self._rows()
+        narrowed = self._used is not sample or len(self._kept) < len(sample.x)
+        return self._settled.fit.problem if narrowed else sample.problem
 
     @property
-    def _settled(self) -> Fit:
-        return self._first_fit if self._analysis is None else self._analysis.fit
+    def _settled(self) -> Analysis:
+        if self._analysis is None:
+            with warnings.catch_warnings():  # its cautions are for `fit` to give
+                warnings.simplefilter("ignore", NAWTWarning)
+                plain = Covariance("HC0", Sampling())
+                self._analysis = analyse(
+                    self._spec, self._rows(), self._about, Search(), plain
+                )
+        return self._analysis
 
-    @cached_property
-    def _first_fit(self) -> Fit:
-        return solve(self._spec, self._rows(), self._about)[0]
+    def _predictors(self, params: Any, x: Matrix) -> Array:
+        """The kernel's part, which has no place in `params`, is held at its estimate."""
+        eta = x.times(self._vector(params))
+        return eta + self._settled.record.offsets(x) if self.method == "kernel" else eta
 
     def _vector(self, params: Any, argument: str = "params") -> Array:
         """Return coefficients with a row per score model; a Series goes by its names."""
@@ -132,9 +149,9 @@ class PseudoLikelihood(GenericLikelihoodModel):
         """Yield each score model's weighting, linear predictor and row weights."""
         spec, problem = self._spec, self._problem()
         is_open = spec.method == "both" or isinstance(spec.alpha, str)
-        for model, coefs in enumerate(self._vector(params)):
-            weighting = (self._settled if is_open else spec).weighting(model)
-            yield weighting, self._x.times(coefs), problem.score_weights
+        for model, eta in enumerate(self._predictors(params, self._x)):
+            weighting = (self._settled.fit if is_open else spec).weighting(model)
+            yield weighting, eta, problem.score_weights
 
     def loglikeobs(self, params: Any) -> Array:
         r"""Return each row's pseudo-log-likelihood, times its sampling weight.
@@ -146,6 +163,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
         and the logistic log-likelihood at :math:`\alpha = 0`. GMM does not
         maximise it: there it is the objective behind the score conditions alone.
+        Any penalty is left out.
         """
         return np.sum(
             [s * w.loglike(eta, self.endog) for w, eta, s in self._models(params)], axis=0
@@ -181,7 +199,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         """Return the scores for a design matrix; with two score models, a column each."""
         limit = self._problem().limit if exog is None else None
         x = self._x if exog is None else Matrix(np.atleast_2d(np.asarray(exog, float)).T)
-        log_odds = LINKS[self._spec.link].log_odds(x.times(self._vector(params)).T)
+        log_odds = LINKS[self._spec.link].log_odds(self._predictors(params, x).T)
         scores = special.expit(log_odds if limit is None else log_odds + limit[:, None])
         return scores if scores.shape[1] > 1 else scores[:, 0]
 

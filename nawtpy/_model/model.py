@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ from .._core.arrays import Array
 from .._core.estimands import ESTIMANDS
 from .._core.sampling import Sampling
 from .._core.scores import Search
-from .._core.solver import PATIENCE
 from .._inference.covariance import Covariance, read_covariance
 from .._pickling import Portable
 from .._sample.later import read_groups
@@ -23,11 +23,15 @@ from .options import read_options
 from .results import NAWTResults
 
 _NOT_FOR_FIT = {
+    "strata": "Write cov_kwds={'strata': ...}.",
     "method": "There is one solver. Set the estimation method in from_formula().",
     "disp": "fit() prints nothing, so leave it out.",
     "groups": "Write cov_kwds={'groups': ...}.",
     "use_t": "cov_type='HC3' and cov_type='cluster' give t intervals.",
-    **dict.fromkeys(("alpha", "estimand", "outcome"), "It is an option of from_formula()."),
+    **dict.fromkeys(
+        ("alpha", "estimand", "outcome", "penalty", "trim", "truncate"),
+        "It is an option of from_formula().",
+    ),
 }
 
 
@@ -46,12 +50,24 @@ class NAWT(Portable, PseudoLikelihood):
         The covariates, with a constant column. `from_formula` builds both.
     estimand : {"ATT", "ATC", "ATE", "ATEcombined", "ATO", "AO"}, default "ATT"
         "MO" is another name for "AO", the average of a partly missing outcome.
-    alpha : float, "adaptive" or "entropy", default 2
-        The power; 0 is standard IPW. The two rules choose among `alpha_grid`.
-    alpha_grid : sequence of float, default (0, 2, 4)
-    method : {"score", "cb", "both", "gmm"}, default "score"
-        Power weighting, exact covariate balancing, a mixture of the two, or
-        over-identified GMM on both sets of conditions.
+    alpha : float, "adaptive", "entropy" or "balance", default 2
+        The power; 0 is standard IPW. The three rules choose among `alpha_grid`.
+    alpha_grid : sequence of float, optional
+        By default (0, 2, 4), and for "balance" (0, 0.5, 1, 2, 3, 4).
+    method : {"score", "cb", "both", "gmm", "kernel"}, default "score"
+        Power weighting, exact covariate balancing, a mixture of the two,
+        over-identified GMM on both sets of conditions, or kernel balance. That
+        balances smooth functions and interactions too, and always has a solution.
+    penalty : float or "balance", optional
+        Shrinks the coefficients of the standardised columns, as glmnet does; for
+        "score", "cb" and "kernel". By default none, but "kernel" has its own.
+    l1_ratio : float, default 0
+        The kind of penalty: 0 is ridge, 1 the lasso.
+    trim : float or pair of float, optional
+        0.1 keeps the rows whose logistic score lies in [0.1, 0.9]. This changes
+        the population.
+    truncate : float, optional
+        0.99 caps each arm's weights at that quantile.
     twostep : bool, default True
         False gives continuously updating GMM, under "gmm" or "both".
     balance : str, optional
@@ -73,9 +89,8 @@ class NAWT(Portable, PseudoLikelihood):
 
     def __init__(self, endog: Any, exog: Any, **options: Any):
         spec, data_options = read_options(options)
-        sample, about = read_sample(
-            Request.of_arrays(endog, exog, data_options), ESTIMANDS[spec.estimand]
-        )
+        request = Request.of_arrays(endog, exog, data_options)
+        sample, about = read_sample(request, ESTIMANDS[spec.estimand], spec.is_penalised)
         self._set_up(spec, about, sample)
 
     @classmethod
@@ -89,20 +104,17 @@ class NAWT(Portable, PseudoLikelihood):
             as Python, so it must come from a source you trust.
         data : DataFrame or dict
             A pandas or polars frame, or a dict of columns. It is never changed.
-        **options
-            See `NAWT`.
         """
         spec, data_options = read_options(options)
-        sample, about = read_sample(
-            Request.of_formula(formula, data, data_options), ESTIMANDS[spec.estimand]
-        )
+        request = Request.of_formula(formula, data, data_options)
+        sample, about = read_sample(request, ESTIMANDS[spec.estimand], spec.is_penalised)
         return cls._of(spec, about, sample)
 
     def fit(
         self,
         start_params: Any = None,
-        maxiter: int = PATIENCE,
-        cov_type: str = "HC0",
+        maxiter: int | None = None,
+        cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         **unknown: Any,
     ) -> NAWTResults:
@@ -113,11 +125,13 @@ class NAWT(Portable, PseudoLikelihood):
         start_params : array_like, optional
             Where to start. By default, or if they lead to no maximum, the search
             starts from the logistic regression.
-        maxiter : int, default 200
-            The most Newton steps to take from there.
-        cov_type : {"HC0", "HC3", "cluster", "bootstrap"}, default "HC0"
+        maxiter : int, optional
+            The most Newton steps to take from there. By default 200, or 5,000 where
+            a penalty makes it sure that there is one maximum.
+        cov_type : {"HC0", "HC3", "cluster", "bootstrap"}, optional
             The paper's sandwich, its leave-one-out form for small or heavy-tailed
-            samples, the cluster sandwich, or the bootstrap.
+            samples, the cluster sandwich, or the bootstrap. By default "HC0",
+            and "HC3" under ``method="kernel"``.
         cov_kwds : dict, optional
             "cluster" needs ``groups``. "bootstrap" takes ``nrep``, ``seed``,
             ``groups``, ``n_jobs`` and ``progress``, as in `NAWTResults.bootstrap`.
@@ -133,11 +147,14 @@ class NAWT(Portable, PseudoLikelihood):
             "fit",
             _NOT_FOR_FIT,
         )
+        if cov_type is None:
+            cov_type = "HC3" if self.method == "kernel" else "HC0"
         kind, groups, plan = read_covariance(cov_type, cov_kwds)
         model, codes = (self, None) if groups is None else self._with_groups(groups)
         sampling = Sampling(codes, leave_out=kind == "HC3")
         covariance = Covariance(kind, sampling, plan, sampling.n_clusters)
-        search = Search(model._start(start_params), whole(maxiter, "maxiter", 0))
+        steps = None if maxiter is None else whole(maxiter, "maxiter", 0)
+        search = Search(model._start(start_params), steps)
         analysis = analyse(self._spec, model._rows(), model._about, search, covariance)
         return NAWTResults(model._of_analysis(analysis), analysis)
 
@@ -149,7 +166,9 @@ class NAWT(Portable, PseudoLikelihood):
             return self, codes
         without = np.zeros(len(sample.source), bool)
         without[sample.rows] = codes < 0
-        sample, about = read_sample(sample.request, self._estimand, without)
+        sample, about = read_sample(
+            sample.request, self._estimand, self._spec.is_penalised, {"groups": without}
+        )
         return self._of(self._spec, about, sample), read_groups(sample, groups)
 
     def _start(self, start_params: Any) -> Array | None:
@@ -158,3 +177,10 @@ class NAWT(Portable, PseudoLikelihood):
         start = np.zeros((len(self._estimand.models), len(self._about.layout.columns)))
         start[:, self._kept] = self._vector(start_params, "start_params")
         return start
+
+
+# One list of the options serves both ways of making a model.
+if NAWT.__doc__ is not None:
+    _OPTIONS = inspect.cleandoc(NAWT.__doc__).partition("`from_formula` builds both.")[2]
+    _function = vars(NAWT)["from_formula"].__func__
+    _function.__doc__ = inspect.cleandoc(_function.__doc__) + _OPTIONS

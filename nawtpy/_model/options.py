@@ -7,10 +7,12 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
-from .._arguments import choice, flag, power, powers, refuse_unknown
+import numpy as np
+
+from .._arguments import choice, flag, number, power, powers, refuse_unknown
 from .._core.estimands import ESTIMANDS
 from .._core.links import LINKS
-from .._core.problem import Spec
+from .._core.problem import BALANCING, Spec
 from .._core.scores import METHODS
 from .._core.selection import RULES
 from .._errors import InputError, warn
@@ -18,6 +20,7 @@ from .._sample.request import DataOptions
 
 _SPEC = [field.name for field in fields(Spec)]
 _DATA = [field.name for field in fields(DataOptions)]
+_BALANCE_GRID = (0.0, 0.5, 1.0, 2.0, 3.0, 4.0)
 _ALIASES = {
     "weights": "Did you mean 'sample_weights'?",
     "s_weights": "Did you mean 'sample_weights'?",
@@ -27,6 +30,8 @@ _ALIASES = {
     "cov_type": "It is an argument of fit().",
     "groups": "Write fit(cov_type='cluster', cov_kwds={'groups': ...}).",
     "boot": "Write fit(cov_type='bootstrap').",
+    "strata": "Write fit(cov_type='cluster', cov_kwds={'strata': ...}).",
+    "learner": "It is an argument of effect().",
     "estimator": "It is an argument of effect().",
     "covariates": "It is an argument of effect().",
 }
@@ -50,6 +55,28 @@ def _omega(value: Any, argument: str) -> Any:
     return value
 
 
+def _penalty(value: Any, argument: str) -> float | str:
+    if isinstance(value, str):
+        return choice(value, f"{argument}, if not a number,", ["balance"])
+    return number(value, argument, 0, np.inf, "a number of at least 0, or 'balance'")
+
+
+def _trim(value: Any, argument: str) -> tuple[float, float] | None:
+    form = "a score below 0.5, as in trim=0.1, or both limits, as in trim=(0.05, 0.9)"
+    if np.ndim(value) == 0:
+        low = number(value, argument, 0, np.nextafter(0.5, 0), form)
+        return low, 1 - low
+    limits = [number(limit, argument, 0, 1, form) for limit in value]
+    if len(limits) != 2 or limits[0] >= limits[1]:
+        raise InputError(f"trim must be {form}, not {value!r}.")
+    return limits[0], limits[1]
+
+
+def _truncate(value: Any, argument: str) -> float:
+    form = "the quantile at which weights are capped, from 0.5 to 1, as in truncate=0.99"
+    return number(value, argument, 0.5, 1, form)
+
+
 #: How each field of `Spec` is read from the option of its name.
 _READERS: dict[str, Callable[[Any, str], Any]] = {
     "estimand": _estimand,
@@ -59,6 +86,10 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
     "omega": _omega,
     "link": partial(choice, options=LINKS),
     "twostep": flag,
+    "penalty": _penalty,
+    "l1_ratio": partial(number, low=0, high=1, form="from 0 (ridge) to 1 (the lasso)"),
+    "trim": _trim,
+    "truncate": _truncate,
 }
 
 
@@ -72,6 +103,10 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
     )
     if spec.method == "both" and not spec.twostep:
         spec = replace(spec, method="gmm")  # nawtilus's name for continuously updating GMM
+    if spec.method == "kernel" and "penalty" not in given:
+        spec = replace(spec, penalty=None)
+    if spec.alpha == "balance" and "alpha_grid" not in given:
+        spec = replace(spec, alpha_grid=_BALANCE_GRID)
     _check_together(spec, given)
     if not ESTIMANDS[spec.estimand].navigated:
         if "alpha" in given and spec.alpha != 0:
@@ -80,7 +115,7 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
                 f"alpha={given['alpha']!r} is not used."
             )
         return replace(spec, alpha=0.0), data
-    if spec.method == "cb" or spec.omega is not None:
+    if spec.method in BALANCING or spec.omega is not None:
         return replace(spec, alpha=None), data
     return spec, data
 
@@ -94,23 +129,38 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
             f"omega does not apply to the {spec.estimand}, which uses logistic scores.",
         ),
         (
-            spec.method == "cb" and (has_omega or "alpha" in given),
+            spec.method in BALANCING and (has_omega or "alpha" in given),
             f"{'omega' if has_omega else 'alpha'} does not apply to {method}, which has "
-            "its own weighting function. Leave it out, or use method='both' for a mixture.",
+            "its own weighting function. Leave it out"
+            + ", or use method='both' for a mixture" * (spec.method == "cb")
+            + ".",
         ),
         (
             "alpha_grid" in given and not isinstance(spec.alpha, str),
-            "alpha_grid applies only with alpha='adaptive' or alpha='entropy'.",
+            "alpha_grid applies only with alpha='adaptive', 'entropy' or 'balance'.",
         ),
         (
             spec.alpha == "adaptive" and "outcome" not in given,
             "alpha='adaptive' minimises the effect's variance, so it needs outcome=. "
-            "To choose without an outcome, use alpha='entropy'.",
+            "To choose without an outcome, use alpha='balance'.",
         ),
         (
             "balance" in given and spec.method != "gmm",
             f"balance does not apply to {method}. Use method='gmm', or add the terms "
             "to the formula.",
+        ),
+        (
+            spec.is_penalised and spec.method in ("both", "gmm"),
+            f"penalty does not apply to {method}. Use method='score', 'cb' or 'kernel'.",
+        ),
+        (
+            not spec.is_penalised and spec.method == "kernel",
+            f"{method} has no solution without a penalty. Leave penalty out for its own.",
+        ),
+        (
+            not spec.is_penalised and spec.l1_ratio != 0,
+            "l1_ratio applies only with a penalty, as in penalty=0.01 or "
+            "penalty='balance'.",
         ),
         (
             not spec.twostep and spec.method != "gmm",

@@ -15,7 +15,7 @@ from statsmodels.iolib.summary import Summary
 from .._arguments import significance
 from .._core.arms import arm_weights, normalise, score_weights
 from .._core.arrays import Array
-from .._errors import InputError
+from .._errors import InputError, counted, warn
 from .._inference.bootstrap import Plan
 from .._inference.effects import estimate_effect, outcome_of
 from .._inference.statistic import BootstrapResults, bootstrap
@@ -66,15 +66,20 @@ class NAWTResults(Portable, CoefficientResults):
 
     @property
     def alpha(self) -> float | None:
-        """The power used; None with ``method="cb"`` or the user's own `omega`."""
+        """The power used; None under "cb" and "kernel", or with the user's own `omega`."""
         return self._analysis.record.alpha
+
+    @property
+    def penalty(self) -> float:
+        """The penalty used; 0 without one."""
+        return self._analysis.record.penalty
 
     def _per_model(self, values: Sequence[Any]) -> Any:
         names = self._analysis.estimand.model_names
         return pd.Series(values, names) if names else values[0]
 
     def _per_row(self, values: Array, name: str, index: pd.Index | None = None) -> Any:
-        index = self._analysis.index if index is None else index
+        index = self._analysis.used.index if index is None else index
         if values.ndim == 2 and len(values) > 1:
             return pd.DataFrame(values.T, index, list(self._analysis.estimand.model_names))
         return pd.Series(values.ravel(), index, name=name)
@@ -137,6 +142,11 @@ class NAWTResults(Portable, CoefficientResults):
         x, rows, index = self._analysis.about.read_new(new_data)
         scores = np.full((len(self._analysis.record.models), len(index)), np.nan)
         scores[:, rows] = self._analysis.record.scores(x)
+        if lost := int(np.isnan(scores[0, rows]).sum()):
+            warn(
+                f"The score is NaN on {counted(lost, 'row')} of a category that trimming "
+                "left out of the fit."
+            )
         return self._per_row(scores, "ps", index)
 
     # Effects
@@ -148,6 +158,8 @@ class NAWTResults(Portable, CoefficientResults):
         estimator: str = "hajek",
         covariates: str | None = None,
         scale: str = "difference",
+        learner: Any = None,
+        seed: int = 0,
     ) -> Effect:
         """Estimate the effect on an outcome, under the fit's covariance type.
 
@@ -163,8 +175,15 @@ class NAWTResults(Portable, CoefficientResults):
             Right-side formula of the linear outcome model that "aipw" and "wls"
             fit within each arm; by default the score model's.
         scale : {"difference", "ratio", "odds_ratio"}, default "difference"
+        learner : scikit-learn estimator, optional
+            With "aipw", the outcome model in place of the linear one. It is fitted
+            within each arm on five folds, and predicts the rows held out.
+        seed : int, default 0
+            Sets the folds, and any `random_state` that the learner leaves unset.
         """
-        answer = estimate_effect(self._analysis, outcome, estimator, covariates, scale)
+        answer = estimate_effect(
+            self._analysis, outcome, estimator, covariates, scale, learner, seed
+        )
         return Effect._of(self._analysis, answer)
 
     def bootstrap(
@@ -257,10 +276,11 @@ class NAWTResults(Portable, CoefficientResults):
         DataFrame
             A row per alpha: the Hajek `estimate` with its `se` and 95% limits,
             the smallest `effective_n` of a reweighted arm, that of the score
-            model, the largest absolute adjusted difference in `balance()`, and a
+            model, the largest absolute adjusted difference in `balance()`, the
+            `distance` that ``alpha="balance"`` minimises, and a
             `note` that says why a row has no solution. After a bootstrap fit the
             standard errors here are the sandwich's. The method is the fit's own,
-            except that "cb" and a user's `omega`, which have no alpha, give way
+            except that "cb", "kernel" and a user's `omega`, which have no alpha, give way
             to the power weighting.
         """
         return comparison_table(self._analysis, alphas, outcome)
@@ -311,6 +331,9 @@ class NAWTResults(Portable, CoefficientResults):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        estimator: str = "hajek",
+        scale: str = "difference",
     ) -> Summary:
         """Return the summary, with `as_text`, `as_latex`, `as_html` and `as_csv`.
 
@@ -320,6 +343,8 @@ class NAWTResults(Portable, CoefficientResults):
             Other names for the treatment, the coefficients and the table.
         alpha : float, default 0.05
             The significance level of the intervals.
+        estimator, scale : str, optional
+            Which effect heads the summary, as in `effect`.
         """
         alpha, about = significance(alpha), self._analysis.about
         names = self.model.exog_names if xname is None else list(xname)
@@ -328,7 +353,9 @@ class NAWTResults(Portable, CoefficientResults):
                 f"xname must have {self.model.nparams} names, one per coefficient."
             )
         title = "Navigated Weighting Results" if title is None else title
-        return summarize(self._analysis, names, yname or about.treatment, title, alpha)
+        return summarize(
+            self._analysis, names, yname or about.treatment, title, alpha, estimator, scale
+        )
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Pickle the results to a path or an open file; `load` reads them back.
@@ -351,7 +378,8 @@ class NAWTResults(Portable, CoefficientResults):
         """Forget the rows, as before saving results that must not carry the data.
 
         The summary, the coefficients and their tests, `effect()` for the model's
-        own outcome, and `predict` for new rows go on working.
+        own outcome, and `predict` for new rows go on working. Under
+        ``method="kernel"`` `predict` does not, since it needs rows of the data.
         """
         for factor in self._analysis.about.layout.factors:
             warn_if_carries_rows(factor.objects, self.nobs)

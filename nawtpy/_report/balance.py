@@ -10,8 +10,9 @@ import pandas as pd
 
 from .._arguments import choice
 from .._core import balance
-from .._core.arms import arm_weights, target_weights
+from .._core.arms import target_weights
 from .._core.arrays import Array
+from .._core.balance import compared_groups
 from .._core.problem import Fit
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
@@ -20,27 +21,6 @@ from .tables import NotedFrame
 
 DENOMINATORS = ("target", "treated", "control", "pooled", "all", "none")
 BINARY = ("raw", "standardize")
-
-
-def compared_groups(fit: Fit) -> tuple[tuple[str, str], Array, Array]:
-    """Return two groups' names, and their weights (2, n) before and after weighting.
-
-    A difference is the second group minus the first. A lone arm is compared with
-    the target population.
-    """
-    problem, estimand = fit.problem, fit.estimand
-    names = [arm.name for arm in estimand.arms]
-    before = [problem.s * arm.holds(problem.t) for arm in estimand.arms]
-    after = list(arm_weights(fit))
-    if not estimand.is_contrast:
-        target = target_weights(fit)
-        names, before, after = (
-            [*names, estimand.population],
-            [*before, target],
-            [*after, target],
-        )
-    before_, after_ = (np.array([w / w.sum() for w in pair]) for pair in (before, after))
-    return (names[0], names[1]), before_, after_
 
 
 def _spread_weights(fit: Fit, denominator: str) -> tuple[str, list[Array]]:
@@ -95,7 +75,7 @@ def balance_table(
     binary, fit = choice(binary, "binary", BINARY), analysis.fit
     x, names = iter(fit.problem.x), analysis.about.layout.names
     if addcov is not None:
-        more, more_names = read_covariates(analysis.sample, addcov, caller_names())
+        more, more_names = read_covariates(analysis.used, addcov, caller_names())
         x, names = chain(x, more), [*names, *more_names]
     (first, second), *stages = compared_groups(fit)
     gaps = np.array([pair[1] - pair[0] for pair in stages])

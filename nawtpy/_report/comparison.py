@@ -8,22 +8,23 @@ from typing import Any
 import pandas as pd
 
 from .._arguments import powers
-from .._core.arms import effective_sizes
+from .._core.arms import distances, effective_sizes
 from .._core.effects import Outcome
-from .._core.problem import Fit
-from .._core.scores import RanOff, fit_scores
+from .._core.problem import BALANCING, Fit
+from .._core.scores import NoOverlap, RanOff
+from .._core.selection import fit_at
 from .._errors import InputError, NoSolutionError
 from .._inference.analysis import Analysis
 from .._inference.effects import Answer, outcome_of
 from .._inference.stacking import infer_effect
 from .balance import worst_imbalance
 from .effect import Effect
-from .notes import REASONS
+from .failures import REASONS
 from .tables import NotedFrame
 
 _COLUMNS = [
     *("estimate", "se", "lower", "upper", "effective_n", "effective_n_score"),
-    *("max_imbalance", "note"),
+    *("max_imbalance", "distance", "note"),
 ]
 
 
@@ -38,13 +39,17 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     covariance, y = analysis.record.covariance.as_sandwich(), None
     if outcome is not None or analysis.about.outcome is not None:
         y, label, _ = outcome_of(analysis, outcome)
-    method = "score" if fit.spec.method == "cb" else fit.spec.method
+    base = replace(fit.spec, omega=None)
+    if base.method == "kernel":  # its penalty belongs to its basis
+        base = replace(base, penalty=0.0, l1_ratio=0.0)
+    base = replace(base, method="score") if base.method in BALANCING else base
+    solved = {}
     rows: list[dict[str, object]] = []
     for alpha in grid:
         rows.append({})
-        spec = replace(fit.spec, method=method, alpha=alpha, omega=None)
         try:
-            other = fit_scores(fit.problem, spec)
+            other = fit_at(fit.problem, replace(base, alpha=alpha), fit.rows)
+            solved[len(rows) - 1] = other
             rows[-1] |= _diagnostics(other)
             if y is not None:
                 found = infer_effect(other, analysis.recipe, covariance, Outcome(y))
@@ -52,13 +57,21 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
                 rows[-1] |= effect.summary_frame().iloc[0].to_dict()
         except RanOff as failure:
             rows[-1]["note"] = f"no solution: {REASONS[failure.stage]}"
+        except NoOverlap:
+            rows[-1]["note"] = "no solution, for lack of overlap"
         except NoSolutionError as failure:
             rows[-1]["note"] = str(failure)
+    own, *others = distances([fit, *solved.values()])
+    for i, distance in zip(solved, others, strict=True):
+        rows[i]["distance"] = distance
     table = NotedFrame(rows, pd.Index(grid, name="alpha"), _COLUMNS)
     if y is not None:
         table.attrs["note"] = (
             f"{estimand.name} on {label}, with {covariance.kind} standard errors."
         )
+    if fit.spec.alpha is None:
+        note = table.attrs.get("note", "")
+        table.attrs["note"] = f"{note} The fit's own distance is {own:.4g}.".lstrip()
     return table
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,11 +16,47 @@ from .._errors import counted
 from .._inference.analysis import Analysis
 from .._inference.effects import Answer
 from .._inference.estimates import Estimates
+from .._inference.record import Record
 from .._pickling import Portable
 from .tables import Table
 
 # A variance that rests on fewer rows makes the normal HC0 interval too short.
 _FEW_ROWS = 20
+
+
+@dataclass(frozen=True)
+class WeightingFacts:
+    """What a table of effects says of the weights behind each."""
+
+    method: str
+    #: The effective sample size of each arm.
+    sizes: dict[str, float]
+    #: The largest standardised difference that is left.
+    imbalance: float
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> WeightingFacts:
+        sizes, imbalances = analysis.record.effective_sizes(), analysis.imbalances
+        return cls(
+            method_label(analysis.record),
+            {arm.name: sizes[arm.name] for arm in analysis.estimand.arms},
+            np.nan if imbalances is None else float(np.abs(imbalances[1]).max()),
+        )
+
+
+def method_label(record: Record) -> str:
+    spec = record.spec
+    parts = {
+        spec.method: True,
+        f"alpha {record.alpha or 0:g}": record.alpha is not None
+        and spec.method != "kernel",
+        "own omega": spec.omega is not None,
+        spec.link: spec.link != "logit",
+        f"penalty {record.penalty:.3g}": bool(spec.penalty),
+        "trimmed": spec.trim is not None,
+        "truncated": spec.truncate is not None,
+    }
+    return ", ".join(part for part, applies in parts.items() if applies)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,6 +81,8 @@ class Effect(Portable):
     _coefficients: list[str]
     #: Rows used and rows dropped.
     _rows: tuple[int, int]
+    _learner: str | None = None
+    _weighting: WeightingFacts | None = None
 
     @classmethod
     def _of(cls, analysis: Analysis, answer: Answer, level: int = 0) -> Effect:
@@ -57,6 +96,8 @@ class Effect(Portable):
             answer.estimates.pick("coefficient", "mean", "effect", level=level),
             analysis.coefficient_names,
             (about.nobs, sum(about.dropped_rows.values())),
+            answer.learner,
+            WeightingFacts.of(analysis),
         )
 
     @cached_property
@@ -126,11 +167,17 @@ class Effect(Portable):
         header, rows = self._table(alpha)
         used, dropped = self._rows
         title = (
-            f"Outcome: {self.outcome}. Estimator: {ESTIMATORS[self.estimator].label}. "
+            f"Outcome: {self.outcome}. Estimator: {self._estimator_label}. "
             f"Covariance: {self.cov_type}. {counted(used, 'row')} used, {dropped:,} "
             "dropped."
         )
         return Table._of(["", *header], rows, [title, *self._notes()])
+
+    @property
+    def _estimator_label(self) -> str:
+        return ESTIMATORS[self.estimator].label + f" ({self._learner})" * bool(
+            self._learner
+        )
 
     def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
         """Return the header and rows that both summaries print."""
@@ -139,30 +186,40 @@ class Effect(Portable):
         )
         effect = self.estimate, self.se, self._own.statistics[0], self.pvalue
         rows = [inference_row(label, *effect, *self.conf_int(alpha))]
-        if ESTIMANDS[self.estimand].is_contrast:
+        if not ESTIMANDS[self.estimand].is_contrast:
+            rows[0][3:5] = "", ""  # nobody asks whether an average outcome is zero
+        else:
             limits = self._estimates.pick("mean").intervals(alpha)
             for (arm, mean), interval in zip(self.means.iterrows(), limits, strict=True):
                 rows.insert(
                     1, [f"Mean, {arm}", mean["mean"], mean["se"], "", "", *interval]
                 )
-        return inference_header("estimate", np.isfinite(self.df), alpha), rows
+        header = inference_header("estimate", np.isfinite(self.df), alpha)
+        if len(rows) == 1:
+            header[2:4] = "", ""
+        return header, rows
 
     def _notes(self) -> list[str]:
         own, notes = self._own, []
+        if np.isnan(self.se) and self.cov_type == "HC3":
+            notes.append("There is no standard error, since one row decides the estimate.")
+        if self.cov_type == "HC0" and own.rows_behind[0] < _FEW_ROWS:
+            notes.append(
+                "A few rows dominate the effect's variance, as if it came from only "
+                f"{own.rows_behind[0]:.0f}, so this interval is likely too narrow. "
+                "Use fit(cov_type='HC3')."
+            )
+        notes += own.failure_notes
         if np.isfinite(self.df):
             notes.append(f"The effect's t interval has {self.df:,.1f} degrees of freedom.")
         if self.scale != "difference":
             notes.append("The test and the interval are formed on the log scale.")
-        if self.cov_type == "HC0" and own.rows_behind[0] < _FEW_ROWS:
-            notes.append(
-                f"A few rows dominate the effect's variance (in effect "
-                f"{own.rows_behind[0]:.0f}), so this interval is likely too narrow. "
-                "Use fit(cov_type='HC3')."
-            )
         if own.replicates is not None:
             nrep = len(own.replicates) + own.n_failed
             notes.append(f"Intervals are percentiles of {nrep:,} bootstrap replicates.")
-        return notes + own.failure_notes
+            if self._learner:
+                notes.append("The replicates keep the learner's predictions as they are.")
+        return notes
 
     def __repr__(self) -> str:
         lower, upper = self.conf_int()
@@ -182,4 +239,15 @@ def inference_row(
     label: str, estimate: float, se: float, z: float, p: float, lower: float, upper: float
 ) -> list[object]:
     statistic = f"{z:.3f}" if abs(z) < 1000 else f"{z:.3g}"
-    return [label, estimate, se, statistic, f"{p:.3f}", lower, upper]
+    test = ["", ""] if se == 0 else [statistic, f"{p:.3f}"]
+    return [label, estimate, se, *test, lower, upper]
+
+
+def coefficient_table(
+    found: Estimates, title: str, names: Sequence[str], alpha: float
+) -> tuple[list[str], list[list[object]]]:
+    columns = found.values, found.se, found.statistics, found.pvalues
+    values = np.column_stack([*columns, found.intervals(alpha)])
+    header = inference_header("coef", bool(np.isfinite(found.df).any()), alpha)
+    rows = [inference_row(name, *row) for name, row in zip(names, values, strict=True)]
+    return [title, *header], rows

@@ -1,136 +1,103 @@
-"""Failures and cautions from the numerical core, in a researcher's words."""
+"""Cautions about a fit, in a researcher's words."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
-import pandas as pd
 
 from .._core.arrays import Array
-from .._core.estimands import ESTIMANDS, Estimand
+from .._core.outliers import find_outliers
+from .._core.overlap import without_counterpart
 from .._core.problem import Fit, Spec
-from .._core.scores import NoOverlap, RanOff
-from .._errors import NoSolutionError, counted, listing
+from .._errors import NoSolutionError, counted, listing, warn
 from .._sample.description import Description
 from .._sample.sample import Sample
+from .failures import kernel_call, pick_out, tally
 
+#: Standardised differences above which there is a note, and a warning.
+UNEVEN, UNBALANCED = 0.1, 0.25
 # An arm's mean that rests on fewer effective rows has no trustworthy interval.
 _FEW_ROWS = 10
-
-#: Why a search ran off, by stage.
-REASONS = {
-    "score": "the pseudo-likelihood has no finite maximum",
-    "both": "the mixed pseudo-likelihood has no finite maximum",
-    "cb": "no weights can balance the covariate means exactly",
-    "gmm": "the GMM criterion has no finite minimum near the logistic fit",
-    "logistic": "even plain logistic regression does not settle",
-    "flat": "the pseudo-likelihood is too flat to locate its maximum",
-}
+# Beside values this many times further out, the rest of a column is rounding error.
+_SWAMPS = 1e8
 
 
-def no_solution(
-    error: RanOff | NoOverlap, spec: Spec, sample: Sample, about: Description
-) -> NoSolutionError:
-    estimand = ESTIMANDS[spec.estimand]
-    if isinstance(error, NoOverlap):
-        return NoSolutionError(_no_overlap(error, estimand, sample, about))
-    sizes = " and ".join(
-        f"{n:,} {g}" for n, g in zip(about.counts, estimand.groups, strict=True)
-    )
-    adaptive = "alpha='adaptive', which passes over such alphas and needs outcome="
-    if error.stage == "logistic":
-        why = "Some covariate has extreme values or all but separates the groups."
-        advice = "Look for missing-value codes such as 999999, and try fewer terms."
-    elif error.stage == "flat":
-        why = (
-            "Some coefficient rests only on rows whose omega is lost in rounding error "
-            "beside the others', such as a large category with very few treated rows."
-        )
-        advice = f"Try a smaller alpha, or {adaptive}."
-    elif error.stage == "cb":
-        why = (
-            "The target population's means lie outside the range that the other "
-            "group's rows can reach: the groups overlap too little."
-        )
-        advice = "Try fewer terms, method='score', or estimand='ATO'."
-    elif error.stage == "gmm":
-        why = "The score and balance conditions contradict each other too strongly."
-        advice = "Try fewer terms, a smaller alpha, or method='score'."
+def worst(imbalances: Array, names: Sequence[str]) -> tuple[float, str]:
+    """Return the largest absolute standardised difference, and its column."""
+    j = int(np.abs(imbalances).argmax())
+    return abs(float(imbalances[j])), names[j] if imbalances[j] else ""
+
+
+def balance_notes(
+    spec: Spec, imbalances: Array, names: Sequence[str], above: float = UNEVEN
+) -> list[str]:
+    size, name = worst(imbalances, names)
+    if not size > above:
+        return []
+    if spec.truncate is not None:
+        advice = "Capping the weights costs balance: raise truncate, or leave it out."
+    elif spec.method != "kernel" or spec.penalty:
+        advice = f"Try {kernel_call(spec)}."
     else:
-        why = (
-            "The coefficients grow without bound as the fit gives up on rows with low "
-            "scores, which is common when one group is rare or the sample is small "
-            f"(here {sizes} rows)."
+        advice = (
+            "The groups overlap too little there. Try trim=0.1 or estimand='ATO', which "
+            "both narrow the population."
         )
-        if isinstance(spec.alpha, str):
-            advice = "Add 0, which is standard IPW, to alpha_grid."
-        elif spec.alpha is None:
-            advice = f"Try a flatter omega, or {adaptive}."
-        else:
-            advice = f"Try {adaptive}; a smaller alpha (0 is standard IPW); or method='cb'."
-    if isinstance(spec.alpha, str):
-        at = f" at any alpha in {list(spec.alpha_grid)}"
-    else:
-        at = f" at alpha={spec.alpha:g}" if spec.alpha and error.stage != "cb" else ""
-    return NoSolutionError(
-        f"The {spec.estimand} has no estimate{at}: {REASONS[error.stage]}. {why} {advice}"
-    )
-
-
-def _no_overlap(
-    error: NoOverlap, estimand: Estimand, sample: Sample, about: Description
-) -> str:
-    cause = _pick_out(error.alone, error.direction, sample, about)
-    if error.alone.all():
-        return (
-            f"The {estimand.name} has no estimate, because the groups do not overlap at "
-            f"all: complete separation by {cause}. If that is measured after, or "
-            "defines, the treatment, remove it from the formula."
-        )
-    tallies = [int((sample.t[error.alone] == level).sum()) for level in (0, 1)]
-    rows = " and ".join(
-        counted(n, f"{group} row")
-        for n, group in zip(tallies, estimand.groups, strict=True)
-        if n
-    )
-    other = "; or use estimand='ATO'" if estimand.is_contrast else ""
-    return (
-        f"The {estimand.name} has no estimate, for lack of overlap: the other group has "
-        f"no row like the {rows} picked out by {cause}. Merge that category with another; "
-        f"leave the rows out with subset=, which narrows the population{other}."
-    )
-
-
-def _pick_out(rows: Array, direction: Array, sample: Sample, about: Description) -> str:
-    """Name the categories, or else the columns, that single out some rows."""
-    layout, covered, found = about.layout, np.zeros(len(rows), bool), []
-    values = layout.evaluate(sample.source, sample.rows)
-    for factor, value, levels in zip(layout.factors, values, layout.levels, strict=True):
-        if value.data.ndim > 1 or len(value.data) != len(rows):
-            continue
-        codes, distinct = pd.factorize(value.data)
-        if levels is None and len(distinct) > 2:
-            continue
-        # A level counts if it lies within the rows and within one group.
-        mixed = np.bincount(codes, sample.t) % np.bincount(codes) > 0
-        inside = ~mixed & (np.bincount(codes, ~rows) == 0)
-        if (inside[codes] & ~covered).any():
-            covered |= inside[codes]
-            found.append(f"{factor.label} = {listing(np.asarray(distinct)[inside])}")
-    if (covered == rows).all():
-        return "; ".join(found)
-    x, treated = sample.x, sample.t == 1
-    apart = [
-        max(c[treated].min() - c[~treated].max(), c[~treated].min() - c[treated].max())
-        for c in x
+    others = int((np.abs(imbalances) > UNEVEN).sum()) - 1
+    return [
+        f"The weights leave {name!r} unbalanced, with a standardised difference of "
+        f"{size:.2f}"
+        + f", and {counted(others, 'more column')} above {UNEVEN}" * bool(others)
+        + f", so the estimate may be biased. {advice} See balance()."
     ]
-    spread = np.array([column.std() for column in x])
-    share = np.abs(direction) * spread
-    alone = (np.array(apart) >= 0) & (spread > 0)
-    named = np.flatnonzero(alone if alone.any() else share >= 0.1 * share.max())
-    return listing([layout.names[j] for j in named[np.argsort(-share[named])]])
 
 
-def separation_note(fit: Fit, sample: Sample, about: Description) -> str:
+def outlier_notes(spec: Spec, sample: Sample, about: Description) -> list[str]:
+    notes = []
+    for found in find_outliers(sample.x):
+        notes.append(
+            f"{about.layout.names[found.column]!r} has {counted(found.rows, 'value')} such "
+            f"as {found.value:.6g}, at least {found.gap:,.3g} times further out than all "
+            "the rest. If that is a code for missing, replace it by NaN."
+        )
+        if found.gap > _SWAMPS and spec.method != "kernel":
+            raise NoSolutionError(
+                f"{notes[-1]} As it is, the column's other values are lost in rounding "
+                f"error. If it is real, use {kernel_call(spec)}, which works on ranks."
+            )
+    return notes
+
+
+def overlap_notes(fit: Fit, sample: Sample, about: Description) -> list[str]:
+    """Warn of rows that stand alone, and return the same without their labels."""
+    if fit.problem.directions:
+        warn(note := _separation_note(fit, sample, about))
+        return [note]
+    found = None
+    if fit.spec.method == "kernel":
+        found = without_counterpart(fit.problem.plain, fit.estimand)
+    if found is None:
+        return []
+    rows = tally(np.bincount(sample.t[found.alone].astype(int), minlength=2), fit.estimand)
+    cause = pick_out(found.alone, found.direction, sample, about)
+    if found.alone.all():
+        warn(
+            note := f"No row has a counterpart in the other group: {cause} separate the "
+            "groups completely, so there is no overlap and the estimate is an "
+            "extrapolation. Remove any column that is measured after the treatment."
+        )
+        return [note]
+    note = (
+        f"The other group has no counterpart to {rows}, picked out by {cause}. The "
+        "estimate keeps them, and extrapolates for lack of overlap. trim=0.01 would leave "
+        "out such rows, and narrow the population."
+    )
+    warn(f"{note} Their index labels: {listing(sample.index[found.alone])}.")
+    return [note]
+
+
+def _separation_note(fit: Fit, sample: Sample, about: Description) -> str:
     problem = fit.problem
     rows = problem.score_weights == 0
     lost = [
@@ -142,21 +109,23 @@ def separation_note(fit: Fit, sample: Sample, about: Description) -> str:
     fate = "they count unweighted" if not fit.estimand.is_contrast else "they get no weight"
     return (
         f"Only {' or only '.join(groups)} rows are picked out by "
-        f"{_pick_out(rows, problem.directions[0], sample, about)} "
+        f"{pick_out(rows, problem.directions[0], sample, about)} "
         f"({counted(int(rows.sum()), 'row')}). Their score is exactly 0 or 1, {fate}, and "
         f"the {fit.estimand.name} is unharmed. The score model is fitted to the other "
         f"rows, without {listing(lost)}."
     )
 
 
-def size_notes(estimand: Estimand, sizes: Array) -> list[str]:
+def size_notes(fit: Fit, sizes: Array) -> list[str]:
+    estimand = fit.estimand
     scores, arms, (whole,) = np.split(sizes, [len(estimand.models), -1])
     notes = []
-    if scores.min() < whole / 4:
+    if scores.min() < whole / 4 and fit.spec.method != "kernel":
         notes.append(
             f"The score model's effective sample size is {scores.min():,.0f}, under a "
-            f"quarter of the sample's {whole:,.0f}, so its fit may be unstable. See "
-            "compare() for other values of alpha."
+            f"quarter of the sample's {whole:,.0f}, so its fit may be unstable."
+            + " See compare() for other values of alpha."
+            * estimand.navigated
         )
     for arm, size in zip(estimand.arms, arms, strict=True):
         if size < _FEW_ROWS:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import zip_longest
 from typing import Any
 
@@ -82,34 +82,62 @@ class Facts(Panel):
         return [f"{a}    {b}".rstrip() for a, b in zip_longest(*halves, fillvalue=blank)]
 
 
+class Imbalances(Panel):
+    """A label, a name of any length, and a number."""
+
+    def _layout(self, row: list[str]) -> list[str]:
+        room = WIDTH - 17 - len(row[2]) - 2
+        *above, last = textwrap.wrap(row[1], room) or [""]
+        lines = [*above, f"{last:{room}}  {row[2]}"]
+        return [f"{'' if i else row[0]:17}{line}".rstrip() for i, line in enumerate(lines)]
+
+
 def _csv_lines(lines: Sequence[str]) -> str:
     return Table._of([], [], lines).as_csv()
 
 
 class Sheet(Summary):
-    def __init__(self, tables: list[Panel], notes: list[str]):
+    """Shows the `leading` tables, then the notes, then the rest.
+
+    `tables` keeps its own order, since programs pick from it by position.
+    """
+
+    def __init__(self, tables: list[Panel], leading: list[Panel], notes: list[str]):
         super().__init__()
-        self.tables = tables
+        self.tables, self._leading = tables, leading
         self.add_extra_txt([f"[{i}] {cell(note)}" for i, note in enumerate(notes, 1)])
 
-    def _notes(self) -> list[str]:
-        return str(self.extra_txt or "").splitlines()
+    def _parts(self) -> tuple[list[Any], list[str], list[Any]]:
+        def among(table: Any, tables: list[Any]) -> bool:
+            return any(
+                table is other for other in tables
+            )  # as lists, they compare by value
+
+        first = [table for table in self._leading if among(table, self.tables)]
+        rest = [table for table in self.tables if not among(table, first)]
+        return first, str(self.extra_txt or "").splitlines(), rest
+
+    def _join(
+        self, between: str, table: Callable[[Any], str], note: Callable[[str], str]
+    ) -> str:
+        first, notes, rest = self._parts()
+        return between.join([*map(table, first), *map(note, notes), *map(table, rest)])
 
     def as_text(self) -> str:
-        first, *rest = (table.as_text() for table in self.tables)
-        tables = [first, *(text.partition("\n")[2] for text in rest)]  # one rule between
-        notes = ["", "Notes:", *map(wrap, self._notes())] if self._notes() else []
-        return "\n".join([*tables, *notes])
+        first, notes, rest = self._parts()
+        lines = [table.as_text() for table in first]
+        lines += ["Notes:", *map(wrap, notes)] if notes else []
+        lines += [table.as_text() for table in rest]
+        rule = "=" * WIDTH
+        return "\n".join(lines).replace(f"{rule}\n{rule}", rule)
 
     def as_latex(self) -> str:
-        notes = (f"\\noindent {latex(note)}" for note in self._notes())
-        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), *notes])
+        return self._join(
+            "\n\n", lambda t: t.as_latex_tabular(), lambda note: f"\\noindent {latex(note)}"
+        )
 
     def as_html(self) -> str:
-        notes = (f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return "\n".join([*(table.as_html() for table in self.tables), *notes])
+        return self._join("\n", lambda t: t.as_html(), lambda n: f"<p>{html.escape(n)}</p>")
 
     def as_csv(self) -> str:
-        return "\n".join(
-            [*(table.as_csv() for table in self.tables), _csv_lines(self._notes())]
-        )
+        return self._join("\n", lambda t: t.as_csv(), lambda note: _csv_lines([note]))

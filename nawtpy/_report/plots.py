@@ -11,9 +11,9 @@ from scipy import special
 
 from .._core.arms import arm_weights, score_weights
 from .._core.arrays import Array
+from .._core.balance import compared_groups
 from .._core.problem import Fit
 from .._errors import InputError
-from .balance import compared_groups
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

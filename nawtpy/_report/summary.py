@@ -7,19 +7,21 @@ from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
-import numpy as np
 from statsmodels.iolib.summary import Summary
 
+from .._core.effects import Outcome
 from .._core.estimands import ESTIMANDS
 from .._errors import listing
 from .._inference.analysis import Analysis
-from .._inference.effects import estimate_effect
+from .._inference.effects import estimate_effect, outcome_of
 from .._inference.estimates import Estimates
 from .._inference.record import Record
+from .._inference.yardsticks import Yardsticks
 from .._sample.description import Description
-from .._sample.mask import MISSING
-from .effect import Effect, inference_header, inference_row
-from .panels import Facts, Panel, Sheet
+from .._sample.mask import reasons
+from .effect import Effect, coefficient_table
+from .notes import balance_notes, worst
+from .panels import Facts, Imbalances, Panel, Sheet
 from .tables import number
 
 # NAWT's standard error is "much the larger" beyond this multiple of standard IPW's.
@@ -28,62 +30,124 @@ _NUMBERS = (11, 11, 9, 7, 11, 11)
 
 
 def summarize(
-    analysis: Analysis, names: Sequence[str], treatment: str, title: str, alpha: float
+    analysis: Analysis,
+    names: Sequence[str],
+    treatment: str,
+    title: str,
+    alpha: float,
+    estimator: str,
+    scale: str,
 ) -> Summary:
     record, about = analysis.record, analysis.about
-    found = record.estimates.pick("coefficient")
-    columns = found.values, found.se, found.statistics, found.pvalues
-    values = np.column_stack([*columns, found.intervals(alpha)])
-    header = inference_header("coef", bool(np.isfinite(found.df[0])), alpha)
-    coefficients = [
-        inference_row(name, *row) for name, row in zip(names, values, strict=True)
-    ]
-
-    tables: list[Panel] = [Facts([], _facts(record, about, treatment), (), title)]
-    notes = list(record.notes)
-    if about.outcome is not None:
-        answer = estimate_effect(analysis)
-        effect, other = Effect._of(analysis, answer), analysis.yardsticks.standard
-        standard = (
-            Effect._of(analysis, replace(answer, estimates=other))
-            if isinstance(other, Estimates)
-            else other
-        )
-        top, rows = effect._table(alpha)
-        if isinstance(standard, Effect):
-            rows.append(["Standard IPW", *standard._table(alpha)[1][0][1:]])
-        tables.append(Panel(["Effect", *top], rows, _NUMBERS))
-        notes += [*_comparison(effect, standard), *effect._notes()]
+    usual = (estimator, scale) == ("hajek", "difference")
+    effect, notes, headline = None, list(record.notes), []
+    if analysis.imbalances is not None:
+        notes += balance_notes(record.spec, analysis.imbalances[1], about.layout.names)
+    if about.outcome is None and usual:
+        yardsticks = analysis.yardsticks
+        notes += record.estimates.failure_notes
     else:
-        notes += found.failure_notes
-    tables += [
-        Panel(["Score model", *header], coefficients, _NUMBERS),
-        _sizes(record, about),
+        answer = estimate_effect(analysis, estimator=estimator, scale=scale)
+        if usual:
+            yardsticks = analysis.yardsticks
+        else:
+            y = outcome_of(analysis, None)[0]
+            yardsticks = analysis.yardsticks_of(Outcome(y, answer.estimator, answer.scale))
+        effect, standard, crude = (
+            Effect._of(analysis, replace(answer, estimates=found))
+            if isinstance(found, Estimates)
+            else None
+            for found in (answer.estimates, yardsticks.standard, yardsticks.crude)
+        )
+        assert effect is not None
+        top, rows = effect._table(alpha)
+        for label, other in (("Standard IPW", standard), ("Unadjusted", crude)):
+            rows += [] if other is None else [[label, *other._table(alpha)[1][0][1:]]]
+        headline.append(Panel(["Effect", *top], rows, _NUMBERS))
+        notes += [*_comparison(effect, standard, record), *effect._notes()]
+    if isinstance(yardsticks.standard, str):
+        notes.append(f"Standard IPW is not shown. {yardsticks.standard}")
+
+    facts = Facts([], _facts(record, about, treatment, effect), (), title)
+    balance, sizes = _balance(analysis, yardsticks), _sizes(record, about)
+    is_kernel = record.spec.method == "kernel"
+    model = _columns(analysis, names) if is_kernel else _coefficients(record, names, alpha)
+    return Sheet(
+        [facts, *headline, model, sizes, balance],
+        [facts, *headline, balance, sizes],
+        notes + _choice_notes(record) + _model_notes(record, about),
+    )
+
+
+def _coefficients(record: Record, names: Sequence[str], alpha: float) -> Panel:
+    return Panel(
+        *coefficient_table(
+            record.estimates.pick("coefficient"), "Score model", names, alpha
+        ),
+        _NUMBERS,
+    )
+
+
+def _columns(analysis: Analysis, names: Sequence[str]) -> Panel:
+    """Under the kernel a coefficient means nothing alone, so balance takes its place."""
+    assert analysis.imbalances is not None
+    is_own = list(names) == analysis.coefficient_names
+    rows = [
+        [name, *(f"{round(gap, 3) + 0.0:.3f}" for gap in gaps)]
+        for name, gaps in zip(
+            analysis.about.layout.names if is_own else names,
+            analysis.imbalances.T,
+            strict=False,
+        )
+        if gaps.any()
     ]
-    return Sheet(tables, notes + _model_notes(record, about))
+    return Panel(["Standardised difference", "unadjusted", "adjusted"], rows, (12, 12))
 
 
-def _facts(record: Record, about: Description, treatment: str) -> list[list[str]]:
+def _balance(analysis: Analysis, yardsticks: Yardsticks) -> Panel:
+    before, after = (None, None) if analysis.imbalances is None else analysis.imbalances
+    stages = {
+        "Unadjusted": before,
+        "Adjusted": after,
+        "Standard IPW": yardsticks.imbalances,
+    }
+    rows = []
+    for stage, imbalances in stages.items():
+        if imbalances is None:
+            rows.append([stage, "not available", ""])
+        else:
+            size, name = worst(imbalances, analysis.about.layout.names)
+            rows.append([stage, name if size > 1e-8 else "", f"{size:.3f}"])
+    return Imbalances(["Worst imbalance", "covariate", "standardised difference"], rows, ())
+
+
+def _facts(
+    record: Record, about: Description, treatment: str, effect: Effect | None
+) -> list[list[str]]:
     spec, covariance = record.spec, record.covariance
     is_contrast = ESTIMANDS[spec.estimand].is_contrast
     method = spec.method
     if spec.method == "gmm":
         method += ", two-step" if spec.twostep else ", continuously updating"
     alpha = "none" if record.alpha is None else f"{record.alpha:g}"
-    left = {
+    left: dict[str, Any] = {
         "Treatment:" if is_contrast else "Missing if:": treatment,
         "Treated level:" if is_contrast else "Missing level:": about.treated,
         "Outcome:": about.outcome or "none",
         "Estimand:": spec.estimand,
+        "Estimator:": effect and effect.estimator != "hajek" and effect._estimator_label,
         "Method:": method,
         "Alpha:": "own omega"
         if spec.omega
         else alpha + f" ({spec.alpha})" * isinstance(spec.alpha, str),
+        "Penalty:": record.penalty and _penalty(record),
+        "Trimmed to:": spec.trim and "scores {:g} to {:g}".format(*spec.trim),
+        "Truncated at:": spec.truncate and f"quantile {spec.truncate:g}",
         "Score share:": _per_model([m.scratio for m in record.models]),
         "Sample weights:": about.weights,
     }
     tests = record.j_tests()
-    right = {
+    right: dict[str, Any] = {
         "No. Observations:": str(about.nobs),
         "Rows dropped:": str(sum(about.dropped_rows.values())),
         "Link:": spec.link,
@@ -98,6 +162,12 @@ def _facts(record: Record, about: Description, treatment: str) -> list[list[str]
     return [a + b for a, b in zip_longest(*sides, fillvalue=["", ""])]
 
 
+def _penalty(record: Record) -> str:
+    share = record.spec.l1_ratio
+    kind = {0.0: "ridge", 1.0: "lasso"}.get(share, f"l1_ratio {share:g}")
+    return f"{record.penalty:.3g} ({kind})"
+
+
 def _per_model(values: Sequence[float | None]) -> str:
     return " / ".join(f"{value:.3f}" for value in values if value is not None)
 
@@ -108,6 +178,9 @@ def _sizes(record: Record, about: Description) -> Panel:
     counts = [about.nobs] * len(estimand.models) + [
         about.counts[a.level] for a in estimand.arms
     ]
+    if record.spec.method == "kernel":  # its score model is not held to any size
+        sizes = {arm.name: sizes[arm.name] for arm in estimand.arms}
+        counts = counts[len(estimand.models) :]
     header = ["Sample size", *(name.replace("_", ", ") for name in sizes)]
     rows: list[list[Any]] = [
         ["Rows", *counts],
@@ -116,37 +189,63 @@ def _sizes(record: Record, about: Description) -> Panel:
     return Panel(header, rows, [max(11, len(name) + 2) for name in header[1:]])
 
 
-def _comparison(effect: Effect, standard: Effect | str | None) -> list[str]:
-    if isinstance(standard, str):
-        return [f"Standard IPW is not shown. {standard}"]
+def _comparison(effect: Effect, standard: Effect | None, record: Record) -> list[str]:
     if standard is None:
         return []
     notes = [f"Standard IPW: {note}" for note in standard._own.failure_notes]
-    if not effect.se > _MUCH_LARGER * standard.se > 0:
+    ours, theirs = effect._own.se[0], standard._own.se[0]
+    if not ours > _MUCH_LARGER * theirs > 0:
         return notes
+    advice = "See compare(), or use alpha='balance'."
+    if record.spec.method == "kernel":
+        advice = (
+            "That is the price of balancing more than means; method='cb' balances those."
+        )
     return notes + [
-        f"This standard error is {effect.se / standard.se:.1f} times that of standard IPW "
-        f"({number(standard.se)}): these weights are much less precise on these data. See "
-        "compare(), or use alpha='adaptive'."
+        f"This standard error is {ours / theirs:.1f} times that of standard IPW "
+        f"({number(standard.se)}): these weights are much less precise on these data. "
+        + advice
     ]
 
 
-def _model_notes(record: Record, about: Description) -> list[str]:
+def _choice_notes(record: Record) -> list[str]:
+    """Say what was settled from the data, and whether the standard errors allow for it."""
     spec, notes = record.spec, []
+    if spec.method == "kernel" and record.covariance.kind in ("HC0", "cluster"):
+        notes.append(
+            f"Under kernel balance, {record.covariance.kind} intervals are too narrow in "
+            "samples of up to a few thousand. Compare them with cov_type='HC3'."
+        )
+    if record.covariance.kind == "bootstrap":
+        after = " Each bootstrap replicate repeats the choice."
+    else:
+        after = " The sandwich standard errors ignore the choice."
+    if spec.trim is not None:
+        notes.append(
+            f"Trimming changes the population: the {spec.estimand} is that of the rows "
+            f"whose logistic score lies from {spec.trim[0]:g} to {spec.trim[1]:g}.{after}"
+        )
     if isinstance(spec.alpha, str):
         grid, skipped = (
             ", ".join(f"{a:g}" for a in v) for v in (spec.alpha_grid, record.skipped)
         )
-        repeated = record.covariance.kind == "bootstrap"
         notes.append(
             f"Alpha {record.alpha:g} was chosen from {grid} by the {spec.alpha} rule"
             + f" (no solution at {skipped})" * bool(skipped)
-            + (
-                ". Each bootstrap replicate repeats the choice."
-                if repeated
-                else ". The sandwich standard errors ignore the choice."
-            )
+            + f".{after}"
         )
+    if isinstance(spec.penalty, str):
+        notes.append(f"The penalty was chosen by the {spec.penalty} rule.{after}")
+    if record.penalty and spec.method != "kernel":
+        notes.append(
+            "The penalty shrinks the coefficients, and their intervals do not allow for "
+            "that bias."
+        )
+    return notes
+
+
+def _model_notes(record: Record, about: Description) -> list[str]:
+    notes = []
     if record.j_tests() and record.covariance.n_clusters:
         notes.append(
             "The J test assumes independent rows, so with clusters it has no p-value."
@@ -154,11 +253,7 @@ def _model_notes(record: Record, about: Description) -> list[str]:
     if about.balance:
         notes.append(f"Balance conditions: {about.balance}.")
     if about.dropped_rows:
-        where = {MISSING: f" in {listing(about.missing_in)}"}
-        reasons = (
-            f"{n:,} {why}{where.get(why, '')}" for why, n in about.dropped_rows.items()
-        )
-        notes.append(f"Rows dropped: {'; '.join(reasons)}.")
+        notes.append(f"Rows dropped: {reasons(about.dropped_rows, about.missing_in)}.")
     if about.dropped_columns:
         notes.append(f"Redundant columns dropped: {listing(about.dropped_columns)}.")
     if len(record.models) > 1:

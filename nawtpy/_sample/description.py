@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -13,6 +13,7 @@ from .._core.matrix import Matrix
 from .._errors import warn
 from .._formula.layout import Layout
 from .._frames.source import Source
+from .mask import TRIMMED, shortage
 from .request import matrix_source
 
 
@@ -39,6 +40,17 @@ class Description:
     @property
     def nobs(self) -> int:
         return sum(self.counts)
+
+    @property
+    def shortage(self) -> str:
+        return shortage(self.nobs, self.dropped_rows, self.missing_in)
+
+    def trimmed_to(self, t: Array, before: int) -> Description:
+        """Describe the rows that trimming kept, given their treatment."""
+        dropped = {why: n for why, n in self.dropped_rows.items() if why != TRIMMED}
+        dropped |= {TRIMMED: before - len(t)} if len(t) < before else {}
+        counts = len(t) - int(t.sum()), int(t.sum())
+        return replace(self, counts=counts, dropped_rows=dropped)
 
     def coefficient_names(self, kept: Array, estimand: Estimand) -> list[str]:
         """Name the coefficients of some columns, one score model after the other."""

@@ -14,7 +14,7 @@ from .._core.matrix import Matrix
 from .._errors import InputError, counted, listing, warn
 from .._formula.formula import Formula
 from .._formula.layout import Layout
-from .._frames.columns import factorize, numbers, widen
+from .._frames.columns import factorize, missing_rows, numbers, widen
 from .mask import OUTSIDE, Mask
 from .request import equal_columns, label_of
 from .sample import Sample, gaps_in, independent, usable, warn_if_covariate
@@ -52,7 +52,30 @@ def read_outcome(
             "formula's . stood for it. Unless this is a placebo check, fit again "
             f"with outcome={label!r}."
         )
+    if estimand.is_contrast and (lost := _lost_to_own_outcome(sample, values)):
+        assert sample.request.outcome is not None
+        warn(
+            f"The fit dropped {counted(lost, 'row')} only because "
+            f"{sample.request.outcome.label!r} is missing there, although {label!r} is "
+            f"known, so this effect is for a selected sample. To use them, fit again with "
+            f"outcome={label!r}."
+        )
     return usable(y, needed, label), label, columns
+
+
+def _lost_to_own_outcome(sample: Sample, values: pd.Series) -> int:
+    """Count the rows that another outcome could have used, but for the model's own."""
+    request, source = sample.request, sample.source
+    own = request.outcome
+    if own is None or sample.positions is None or values.name in (own.label, *own.columns):
+        return 0
+    lost = missing_rows(source[own.columns[0]])
+    if lost is None:
+        return 0
+    others = [request.response, *request.formula.factors, *filter(None, [request.weights])]
+    for gap in (*gaps_in(source, others).values(), missing_rows(values)):
+        lost = lost if gap is None else lost & ~gap
+    return int(np.count_nonzero(lost if request.subset is None else lost & request.subset))
 
 
 def read_regressors(

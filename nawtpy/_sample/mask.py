@@ -13,6 +13,20 @@ from .._formula.factors import Factor, Memory
 from .._frames.source import ALL, Rows, Source
 
 OUTSIDE, MISSING, WEIGHTLESS = "outside the subset", "with missing values", "of zero weight"
+TRIMMED = "trimmed"
+
+
+def shortage(used: int, dropped: Mapping[str, int], missing_in: Sequence[str]) -> str:
+    """Return the sentence that an error must open with, where most rows are gone."""
+    if sum(dropped.values()) <= used:
+        return ""
+    total = used + sum(dropped.values())
+    return f"Only {used:,} of {total:,} rows are left ({reasons(dropped, missing_in)}). "
+
+
+def reasons(dropped: Mapping[str, int], missing_in: Sequence[str]) -> str:
+    where = {MISSING: f" in {listing(missing_in)}"}
+    return "; ".join(f"{n:,} {why}{where.get(why, '')}" for why, n in dropped.items())
 
 
 class Mask:
@@ -23,8 +37,8 @@ class Mask:
         self.keep = np.ones(len(source), bool)
         #: Rows left out, by reason.
         self.dropped: dict[str, int] = {}
-        #: The columns and terms whose missing values cost rows.
-        self.culprits: list[str] = []
+        #: The columns and terms whose missing values cost rows, and how many.
+        self.culprits: dict[str, int] = {}
 
     @property
     def rows(self) -> Rows:
@@ -48,17 +62,29 @@ class Mask:
                 f"{name!r} ({counted(n, 'row')})" for name, n in counts.items()
             )
             raise InputError(f"Values are missing in {where}. {self.refusal}")
-        self.culprits += counts
+        self.culprits |= counts
         for name in counts:
             self.drop(found[name], MISSING)
 
     def require_rows(self) -> None:
         if len(self) == 0:
-            reasons = [f"{counted(n, 'row')} {why}" for why, n in self.dropped.items()]
+            lost = [f"{counted(n, 'row')} {why}" for why, n in self.dropped.items()]
             hint = f" Values are missing in {listing(self.culprits)}." * bool(self.culprits)
             raise InputError(
                 "No rows are left to fit "
-                f"({', '.join(reasons) or 'the data are empty'}).{hint}"
+                f"({', '.join(lost) or 'the data are empty'}).{hint}"
+            )
+
+    def warn_if_most_are_missing(self) -> None:
+        lost = self.dropped.get(MISSING, 0)
+        if lost > len(self):
+            worst = sorted(self.culprits.items(), key=lambda item: -item[1])[:8]
+            warn(
+                f"Most rows are dropped for missing values: {lost:,} of "
+                f"{lost + len(self):,}, through "
+                f"{', '.join(f'{name!r} ({n:,})' for name, n in worst)}. The estimate is "
+                "for the complete rows alone. To keep the others, impute the values, or "
+                "leave those columns out."
             )
 
     def evaluate(self, factors: Sequence[Factor]) -> tuple[list[Value], list[Memory]]:

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._core.arrays import Array, ones
 from .._core.design import Design
@@ -16,7 +19,7 @@ from .._formula.layout import Layout
 from .._frames.columns import check_finite, numbers
 from .._frames.source import Rows
 from .description import Description
-from .mask import OUTSIDE, WEIGHTLESS, Mask
+from .mask import OUTSIDE, WEIGHTLESS, Mask, shortage
 from .request import Request
 from .sample import (
     Sample,
@@ -30,9 +33,15 @@ from .treatment import code_treatment
 
 
 def read_sample(
-    request: Request, estimand: Estimand, without_group: Array | None = None
+    request: Request,
+    estimand: Estimand,
+    penalised: bool = False,
+    gaps: Mapping[str, Array] | None = None,
 ) -> tuple[Sample, Description]:
-    """Mask the rows, and make the arrays. `without_group` marks more rows as missing."""
+    """Mask the rows, and make the arrays. `gaps` marks more rows as missing.
+
+    A penalised model keeps collinear columns, and may have more of them than rows.
+    """
     source, formula, outcome = request.source, request.formula, request.outcome
     others = request.balance.factors if request.balance else ()
     factors = (request.response, *formula.factors, *others)
@@ -45,15 +54,32 @@ def read_sample(
     # With one arm, the left side says where the outcome is missing.
     required = [request.weights, outcome if estimand.is_contrast else None]
     mask.drop_missing(
-        {**gaps_in(source, [*factors, *filter(None, required)]), "groups": without_group}
+        {**gaps_in(source, [*factors, *filter(None, required)]), **(gaps or {})}
     )
-    values, memories = mask.evaluate(factors)
+    mask.require_rows()
+    try:
+        found = _read(request, estimand, penalised, factors, mask, weights)
+    except InputError as error:
+        if not (few := shortage(len(mask), mask.dropped, list(mask.culprits))):
+            raise
+        raise InputError(few + str(error)) from error
+    mask.warn_if_most_are_missing()
+    return found
 
+
+def _read(
+    request: Request,
+    estimand: Estimand,
+    penalised: bool,
+    factors: Sequence[Factor],
+    mask: Mask,
+    weights: Array | None,
+) -> tuple[Sample, Description]:
+    source, formula, outcome = request.source, request.formula, request.outcome
+    values, memories = mask.evaluate(factors)
     rows, split = mask.rows, 1 + len(formula.factors)
-    t = code_treatment(
-        values[0].data, request.response.label, request.treated, estimand.groups[1]
-    )
-    layout, x = Layout.learn(formula, values[1:split], memories[1:split], len(t))
+    t = _read_treatment(request, values[0].data, estimand, mask)
+    layout, x = Layout.learn(formula, values[1:split], memories[1:split], len(t), penalised)
     balance = None
     if request.balance is not None:
         terms, more = Layout.learn(
@@ -79,7 +105,7 @@ def read_sample(
         None if outcome is None else _read_outcome(request, outcome, rows, t, estimand),
         balance,
     )
-    sample, kept, redundant = _full_rank(sample, layout.names)
+    sample, kept, redundant = _without_redundant(sample, layout.names, penalised)
     has_intercept = _spans_constant(sample.x)
     if formula.is_matrix and not has_intercept:
         warn(
@@ -98,11 +124,30 @@ def read_sample(
         request.balance.text if request.balance else None,
         (len(t) - n_treated, n_treated),
         mask.dropped,
-        mask.culprits,
+        list(mask.culprits),
         redundant,
         has_intercept,
         pooled,
     )
+
+
+def _read_treatment(request: Request, values: Any, estimand: Estimand, mask: Mask) -> Array:
+    try:
+        return code_treatment(
+            values, request.response.label, request.treated, estimand.groups[1]
+        )
+    except InputError as error:
+        outcome = request.outcome
+        if (
+            outcome is None
+            or outcome.label not in mask.culprits
+            or pd.DataFrame(values).nunique().max() > 1
+        ):
+            raise
+        raise InputError(
+            f"{error} Rows whose outcome {outcome.label!r} is missing were dropped. If the "
+            "left side marks those rows, use estimand='AO' for the outcome's average."
+        ) from None
 
 
 def _read_weights(factor: Factor, mask: Mask) -> Array:
@@ -138,10 +183,22 @@ def _read_outcome(
     return usable(y, needed, outcome.label)
 
 
-def _full_rank(sample: Sample, names: list[str]) -> tuple[Sample, Array, list[str]]:
-    problem = sample.problem
-    kept = problem.design.kept
-    redundant = redundant_columns(problem.design, names, "the score model")
+def _without_redundant(
+    sample: Sample, names: list[str], penalised: bool
+) -> tuple[Sample, Array, list[str]]:
+    if penalised:
+        # Only constants go, since the penalty shares a coefficient among collinear columns.
+        low, high = sample.x.extremes
+        constant = np.flatnonzero(low == high)
+        labels, kept = [names[j] for j in constant], np.flatnonzero(low < high)
+        redundant = []
+        if len(constant):
+            design = Design.build(Matrix(low[constant, None]), np.ones(1))
+            redundant = redundant_columns(design, labels, "the score model", len(kept))
+            kept = np.union1d(kept, constant[design.kept])
+    else:
+        kept = sample.problem.design.kept
+        redundant = redundant_columns(sample.problem.design, names, "the score model")
     if redundant:
         # In place, since the matrix may fill the memory.
         sample = replace(sample, x=sample.x.select(kept, in_place=True))

@@ -42,12 +42,23 @@ class Sample:
 
     @cached_property
     def index(self) -> pd.Index:
-        return self.source.frame.index[self.rows]
+        return self.source.index[self.rows]
 
     @cached_property
     def problem(self) -> Problem:
         s = ones(len(self.t)) if self.s is None else self.s
-        return Problem.build(self.x, self.t, s, self.balance)
+        return Problem(self.x, self.t, s, self.balance)
+
+    def take(self, rows: Array | None) -> Sample:
+        """Return some of the rows, by their positions here; None stands for all."""
+        if rows is None:
+            return self
+        s, y = (None if values is None else values[rows] for values in (self.s, self.y))
+        balance = None if self.balance is None else self.balance.take(rows)
+        positions = rows if self.positions is None else self.positions[rows]
+        return Sample(
+            self.request, positions, self.x.take(rows), self.t[rows], s, y, balance
+        )
 
 
 def warn_if_covariate(outcome: Collection[str], formula: Formula, where: str) -> None:
@@ -69,7 +80,9 @@ def usable(y: Array, needed: Array, label: str) -> Array:
     return y
 
 
-def redundant_columns(design: Design, names: list[str], where: str) -> list[str]:
+def redundant_columns(
+    design: Design, names: list[str], where: str, others: int = 0
+) -> list[str]:
     """Warn of the columns that a design leaves out, and return their names."""
     dropped = design.dropped
     reasons = []
@@ -80,7 +93,7 @@ def redundant_columns(design: Design, names: list[str], where: str) -> list[str]
     if reasons:
         rest = f" and {len(dropped) - 20:,} more" * (len(dropped) > 20)
         warn(f"Dropped from {where}, as they add nothing: {', '.join(reasons)}{rest}.")
-    if not len(design):
+    if not len(design) + others:
         raise InputError(
             f"Every column of {where} is zero. Add an intercept or a covariate."
         )

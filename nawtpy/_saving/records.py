@@ -13,7 +13,9 @@ from typing import Any, NamedTuple
 from scipy import sparse
 
 from .._core.equations import Name
+from .._core.kernel import Basis
 from .._core.matrix import Matrix
+from .._core.penalty import Scaling
 from .._core.problem import ScoreFit, Spec
 from .._core.sampling import Sampling
 from .._errors import InputError
@@ -22,15 +24,16 @@ from .._formula.formula import Formula
 from .._formula.layout import Column, Layout
 from .._frames import plain
 from .._frames.source import Source
-from .._inference.analysis import Analysis, Remains, Yardsticks
+from .._inference.analysis import Analysis, Remains
 from .._inference.bootstrap import Plan
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.statistic import BootstrapResults
+from .._inference.yardsticks import Yardsticks
 from .._model.model import NAWT
 from .._model.results import NAWTResults
-from .._report.effect import Effect
+from .._report.effect import Effect, WeightingFacts
 from .._sample.description import Description
 from .._sample.request import Request
 from .._sample.sample import Sample
@@ -60,24 +63,35 @@ KINDS = {
         lambda _spec, _about, _sample, _kept: NAWT._of(_spec, _about, _sample, _kept),
     ),
     "effect": Kind(
-        Effect, "estimand outcome estimator scale cov_type _estimates _coefficients _rows"
+        Effect,
+        "estimand outcome estimator scale cov_type _estimates _coefficients _rows "
+        "_learner _weighting",
     ),
     "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed"),
     "nawtilus_fit": Kind(Fit, "results clevel"),
     # What was found
     "analysis": Kind(Analysis, "about record data"),
     "record": Kind(
-        Record, "spec alpha skipped models directions kept sizes covariance estimates notes"
+        Record,
+        "spec alpha skipped models directions kept sizes covariance estimates notes "
+        "penalty imbalances rows caps unseen basis",
     ),
     "remains": Kind(Remains, "llf yardsticks"),
-    "yardsticks": Kind(Yardsticks, "standard"),
+    "yardsticks": Kind(Yardsticks, "standard crude imbalances"),
+    "weighting_facts": Kind(WeightingFacts, "method sizes imbalance"),
+    "basis": Kind(Basis, "scaling ranks coordinates wave_scale landmarks mixing"),
+    "scaling": Kind(Scaling, "centre scale"),
     "score_fit": Kind(
         ScoreFit, "coefs iterations converged scratio anchor j_statistic j_df"
     ),
     "estimates": Kind(Estimates, "names values cov df rows_behind replicates n_failed"),
     "name": Kind(Name, "kind label level"),
     # What was asked for
-    "spec": Kind(Spec, "estimand method alpha alpha_grid omega link twostep"),
+    "spec": Kind(
+        Spec,
+        "estimand method alpha alpha_grid omega link twostep penalty l1_ratio trim "
+        "truncate",
+    ),
     "covariance": Kind(Covariance, "kind sampling plan n_clusters"),
     "sampling": Kind(Sampling, "clusters leave_out"),
     "plan": Kind(Plan, "nrep seed n_jobs progress"),

@@ -1,0 +1,43 @@
+"""Values so far from the rest of their column that they cannot be measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .matrix import Matrix
+
+# No real distribution leaves a gap this wide between its tail and the rest.
+_GAP = 1e4
+
+
+class Outliers(NamedTuple):
+    column: int
+    rows: int
+    value: float
+    #: How many times further out they lie than any other value.
+    gap: float
+
+
+def find_outliers(x: Matrix) -> Iterator[Outliers]:
+    """A few rows show which columns can be let off without sorting them."""
+    some = np.sort(x.dense[:, :: 1 + x.n // 64], axis=1)
+    size, (low, high) = some.shape[1], x.extremes
+    widths = (high - low)[~x.is_dummy]
+    for place in np.flatnonzero(
+        widths > _GAP * (some[:, -1 - size // 4] - some[:, size // 4])
+    ):
+        column, j = x.dense[place], int(np.flatnonzero(~x.is_dummy)[place])
+        inner = column[(low[j] < column) & (column < high[j])]
+        if not len(inner):
+            continue
+        apart = np.abs(column - np.median(inner))
+        steps = np.unique(apart)
+        steps = steps[steps > 0]
+        upper = steps[(len(steps) - 1) // 2 :]
+        gaps = upper[1:] / upper[:-1]
+        if len(gaps) and gaps.max() > _GAP:
+            far = apart > upper[gaps.argmax()]
+            yield Outliers(j, int(far.sum()), float(column[apart.argmax()]), gaps.max())

@@ -1,0 +1,154 @@
+"""Why there is no estimate, in a researcher's words, and the call that gives one."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import Array
+from .._core.estimands import ESTIMANDS, Estimand
+from .._core.overlap import TrimmedAway
+from .._core.problem import Spec
+from .._core.scores import NoOverlap, RanOff
+from .._errors import NoSolutionError, counted, listing
+from .._sample.description import Description
+from .._sample.sample import Sample
+
+#: What a search that ran off has shown, by stage.
+REASONS = {
+    "score": "no finite maximum of the pseudo-likelihood was found",
+    "both": "no finite maximum of the mixed pseudo-likelihood was found",
+    "cb": "no weights can balance the covariate means exactly",
+    "lasso": "no weights bring every imbalance within the lasso's bound",
+    "kernel": "the search for the weights did not settle",
+    "gmm": "no finite minimum of the GMM criterion was found near the logistic fit",
+    "logistic": "even plain logistic regression does not settle",
+    "flat": "the pseudo-likelihood is too flat to locate its maximum",
+}
+_TOO_FAR = (
+    "The target population's means lie outside the range that the other group's rows "
+    "can reach: the groups overlap too little."
+)
+_CAUSES = {
+    "cb": _TOO_FAR,
+    "lasso": _TOO_FAR,
+    "kernel": "The penalty is too small for groups that overlap so little.",
+    "gmm": "The score and balance conditions contradict each other too strongly.",
+    "logistic": "Some covariate has extreme values or all but separates the groups.",
+    "flat": "Some coefficient rests only on rows whose omega is lost in rounding error "
+    "beside the others', such as a large category with very few treated rows.",
+}
+
+
+def kernel_call(spec: Spec) -> str:
+    """Name the method that always answers, and the options that must go for it."""
+    options = {
+        "alpha": spec.alpha is not None and ESTIMANDS[spec.estimand].navigated,
+        "omega": spec.omega is not None,
+        "link": spec.link != "logit",
+        "twostep": not spec.twostep,
+        "balance": spec.method == "gmm",
+        "penalty": bool(spec.penalty),
+        "l1_ratio": spec.l1_ratio != 0,
+    }
+    unwanted = " or ".join(name for name, given in options.items() if given)
+    return "method='kernel'" + f" (with no {unwanted})" * bool(unwanted)
+
+
+def no_solution(
+    error: RanOff | NoOverlap | TrimmedAway, spec: Spec, sample: Sample, about: Description
+) -> NoSolutionError:
+    if isinstance(error, RanOff):
+        message = _ran_off(error.stage, spec, about)
+    elif isinstance(error, NoOverlap):
+        message = _no_overlap(error, spec, sample.take(error.among), about)
+    else:
+        assert spec.trim is not None
+        message = (
+            f"The {spec.estimand} has no estimate: only "
+            f"{tally(error.counts, ESTIMANDS[spec.estimand]) or '0 rows'} have a logistic "
+            f"score from {spec.trim[0]:g} to {spec.trim[1]:g}. Widen the limits, or leave "
+            f"trim out and use {kernel_call(spec)}."
+        )
+    return NoSolutionError(about.shortage + message)
+
+
+def tally(counts: Array, estimand: Estimand) -> str:
+    pairs = zip(counts, estimand.groups, strict=True)
+    return " and ".join(counted(int(n), f"{group} row") for n, group in pairs if n)
+
+
+def _ran_off(stage: str, spec: Spec, about: Description) -> str:
+    why = _CAUSES.get(stage) or (
+        "From each start, the coefficients grew without bound as the fit gave up on rows "
+        "with low scores. That is common with a rare group, many columns or a small "
+        f"sample (here {tally(np.array(about.counts), ESTIMANDS[spec.estimand])})."
+    )
+    advice = f"Use {kernel_call(spec)}, which always has a solution."
+    if stage == "logistic" and spec.trim is not None:
+        advice = f"Leave out trim, which needs that regression. {advice}"
+    elif stage == "lasso":
+        advice += " A larger penalty, or l1_ratio=0, also serves."
+    elif stage in ("score", "both", "flat") and isinstance(spec.alpha, str):
+        advice += " Add 0 to alpha_grid to allow standard IPW." * (0 not in spec.alpha_grid)
+    elif stage in ("score", "both", "flat") and spec.alpha:
+        advice += (
+            " Or try a smaller alpha (0 is standard IPW): alpha='balance' picks one, "
+            "and so does 'adaptive', given outcome=."
+        )
+    if isinstance(spec.alpha, str):
+        at = f" at any alpha in {list(spec.alpha_grid)}"
+    else:
+        at = f" at alpha={spec.alpha:g}" if spec.alpha and stage != "cb" else ""
+    return f"The {spec.estimand} has no estimate{at}: {REASONS[stage]}. {why} {advice}"
+
+
+def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description) -> str:
+    estimand = ESTIMANDS[spec.estimand]
+    cause = pick_out(error.alone, error.direction, sample, about)
+    if error.alone.all():
+        return (
+            f"The {estimand.name} has no estimate, because the groups do not overlap at "
+            f"all: complete separation by {cause}. If that is measured after, or "
+            "defines, the treatment, remove it from the formula. If the cause is too many "
+            f"columns for the rows, use {kernel_call(spec)} without trim, and read its "
+            "balance."
+        )
+    rows = tally(np.bincount(sample.t[error.alone].astype(int), minlength=2), estimand)
+    trim = "trim=0.01" if spec.trim is None else "a larger trim"
+    return (
+        f"The {estimand.name} has no estimate, for lack of overlap: the other group has "
+        f"no row like the {rows} picked out by {cause}. Use {trim} to leave out such "
+        f"rows, which narrows the population; or {kernel_call(spec)}, which keeps them and "
+        "balances what it can; or merge a rare category with another."
+    )
+
+
+def pick_out(rows: Array, direction: Array, sample: Sample, about: Description) -> str:
+    """Name the categories, or else the columns, that single out some rows."""
+    layout, covered, found = about.layout, np.zeros(len(rows), bool), []
+    values = layout.evaluate(sample.source, sample.rows)
+    for factor, value, levels in zip(layout.factors, values, layout.levels, strict=True):
+        if value.data.ndim > 1 or len(value.data) != len(rows):
+            continue
+        codes, distinct = pd.factorize(value.data)
+        if levels is None and len(distinct) > 2:
+            continue
+        # A level counts if it lies within the rows and within one group.
+        mixed = np.bincount(codes, sample.t) % np.bincount(codes) > 0
+        inside = ~mixed & (np.bincount(codes, ~rows) == 0)
+        if (inside[codes] & ~covered).any():
+            covered |= inside[codes]
+            found.append(f"{factor.label} = {listing(np.asarray(distinct)[inside])}")
+    if (covered == rows).all():
+        return "; ".join(found)
+    x, treated = sample.x, sample.t == 1
+    apart = [
+        max(c[treated].min() - c[~treated].max(), c[~treated].min() - c[treated].max())
+        for c in x
+    ]
+    spread = np.array([column.std() for column in x])
+    share = np.abs(direction) * spread
+    alone = (np.array(apart) >= 0) & (spread > 0)
+    named = np.flatnonzero(alone if alone.any() else share >= 0.1 * share.max())
+    return listing([layout.names[j] for j in named[np.argsort(-share[named])]])
