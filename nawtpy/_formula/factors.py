@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import ast
-import builtins
-import copy
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -19,14 +18,17 @@ from .._frames.columns import HOW_TO_CONVERT, check_finite, is_text, telling_val
 from .._frames.source import ALL, Rows, Source
 from . import _patsy, functions, operators
 from .memory import Memory
+from .names import Resolver
 from .rewriting import SEES_MISSING, Rewriter
 from .syntax import Piece
 
 _READS_NEIGHBOURS = {"shift", "diff", "pct_change", "roll", "rolling", "expanding"} | {
     *("cumsum", "cumprod", "cummax", "cummin", "cumcount", "ffill", "bfill", "interpolate")
 }
-# Calls known to work row by row, or to remember what they learnt from the rows.
-_ROW_BY_ROW = {*functions.NAMES, "abs", "isin", "isna", "where"}
+# Calls known to work row by row, or to remember what they learnt from the rows: our
+# own, but for those that can be handed a whole column, and a few methods.
+_ROW_BY_ROW = {*functions.NAMES, "abs"} - {"in", "c", "unique"}
+_ROW_BY_ROW_METHODS = {"abs", "isna"}
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,9 @@ class Factor:
         """Look up each name; the caller's per-row values are added to the source."""
         if piece.python.isidentifier() and source.has(piece.python):
             return cls.column(piece.python)
-        resolver = _Resolver(source, caller, needed)
+        if piece.python in functions.CONSTANTS and piece.python not in caller:
+            raise InputError(source.no_column(piece.python))
+        resolver = Resolver(source, caller, needed)
         tree = _parse(piece)
         Rewriter(resolver.is_column, resolver.capture).run(tree, piece.typed)
         columns = tuple(resolver.columns)
@@ -65,7 +69,9 @@ class Factor:
 
     @cached_property
     def _rewritten(self) -> tuple[Any, Rewriter]:
-        rewriter = Rewriter(lambda name, *_: name in self.columns, lambda *_: None)
+        rewriter = Rewriter(
+            lambda name, _: name in self.columns, lambda key, _: key in self.objects
+        )
         return rewriter.run(ast.parse(self.python, mode="eval"), self.label), rewriter
 
     def _calls(self, names: set[str]) -> bool:
@@ -74,8 +80,9 @@ class Factor:
     @property
     def required(self) -> list[str]:
         """The columns whose missing values make the factor missing."""
-        handled = set() if self.is_column else self._rewritten[1].handled
-        return [name for name in self.columns if name not in handled]
+        if self.is_column:
+            return list(self.columns)
+        return [name for name in self.columns if self._rewritten[1].requires(name)]
 
     @property
     def reads_neighbours(self) -> bool:
@@ -84,9 +91,15 @@ class Factor:
     @property
     def is_row_by_row(self) -> bool:
         """Whether a row's value is sure not to depend on the other rows."""
-        own_function = any(key.endswith("()") for key in self.objects)
-        return self.is_column or (
-            self._rewritten[1].calls <= _ROW_BY_ROW and not own_function
+        if self.is_column:
+            return True
+        rewriter = self._rewritten[1]
+        on_numpy = "np" not in self.objects and "np" not in self.columns
+        return rewriter.ours <= _ROW_BY_ROW and all(
+            call.rpartition(".")[2] in _ROW_BY_ROW_METHODS
+            and call.startswith(".")
+            or (on_numpy and _is_elementwise(call))
+            for call in rewriter.foreign
         )
 
     def evaluate(
@@ -103,41 +116,47 @@ class Factor:
             if isinstance(column, np.ndarray):
                 check_finite(column, f"Column {name!r}")
         n = source.count(rows)
-        tests = operators.Tests(n)
+        code, rewriter = self._rewritten
+        tests = operators.Tests(n, rewriter.follows_r)
         scope = {
             "_column": lambda name: _own_copy(values[name]),
             "_object": self._object,
-            "_call": lambda position, function: _remembering(
-                function, position, memory, self.label
-            ),
+            "_call": partial(_calling, memory=memory, label=self.label, done=set()),
             "_arithmetic": operators.arithmetic,
             "_minus": operators.minus,
             "_tests": tests,
-            "_branch_tests": operators.Tests(n),
+            "_branch_tests": operators.Tests(n, rewriter.follows_r),
         }
         try:
             with np.errstate(all="ignore"):
-                value = eval(self._rewritten[0], scope)
+                value = eval(code, scope)
         except InputError:
             raise
         except Exception as error:  # the user's own code can raise anything
             raise InputError(self._failure(error, values)) from error
+        if rewriter.follows_r:
+            return operators.settled(value)
         return value, None if self._calls(SEES_MISSING) else tests.undecided
 
     def _object(self, key: str) -> Any:
-        return self.objects[key] if key in self.objects else _provided(key.rstrip("()"))
+        if key in self.objects:
+            return self.objects[key]
+        return functions.provided(key.rstrip("()"))
 
     def _failure(self, error: Exception, values: dict[str, Any]) -> str:
         message = f"Cannot evaluate {self.label}: {str(error).rstrip('.')}."
         if "truth value" in str(error):
-            return (
-                f"{message} Write a range as I(x > 1 & x < 5), and a choice with np.where."
-            )
+            return f"{message} Write a range as I(x > 1 & x < 5), and a choice with ifelse."
         if "unexpected keyword" in message:
             argument = message.rpartition("keyword ")[2]
-            return f"Cannot evaluate {self.label}: leave out the {argument}"
+            name = argument.split("'")[1] if "'" in argument else ""
+            name = name if name in self.label else name.replace("_", ".")
+            return (
+                f"Cannot evaluate {self.label}: the argument {name!r} is not supported. "
+                "Check its spelling, or compute the term as a column of the data."
+            )
         for name, value in values.items():
-            if is_text(value):
+            if is_text(value) and (isinstance(error, TypeError) or "convert" in message):
                 sample = listing(telling_values(value), 3)
                 advice = f" {HOW_TO_CONVERT}" * any(map(str.isdigit, sample))
                 return f"{message} Column {name!r} is text, such as {sample}.{advice}"
@@ -168,98 +187,48 @@ class Factor:
             raise InputError(f"{self.label} must give numbers: {error}") from error
 
 
+def _is_elementwise(call: str) -> bool:
+    function = getattr(np, call.removeprefix("np."), None) if call[:3] == "np." else None
+    return isinstance(function, np.ufunc) or function is np.where
+
+
 def _own_copy(values: Any) -> Any:
     """The user's function gets a Series that it is free to change."""
     return pd.Series(values, copy=True) if values.ndim == 1 else values.copy()
 
 
-def _remembering(function: Any, position: int, memory: Memory, label: str) -> Any:
+def _calling(
+    position: int, function: Any, *, memory: Memory, label: str, done: set[int]
+) -> Any:
+    """Return the function of one call, with its memory if it has one."""
     remembering = functions.with_memory(function)
     if remembering is None:
         return partial(operators.call, function)
 
     def apply(*args: Any, **kwargs: Any) -> Any:
+        if position in done:
+            raise ValueError(
+                "a function that remembers the fit's rows cannot run in a loop or once "
+                "for each group. Compute the term as a column of the data"
+            )
         state = memory.get(position, {})
         result = remembering.run(state, label, *args, **kwargs)
         if state:
             memory[position] = state
+            done.add(position)
         return result
 
     return apply
-
-
-def _provided(name: str) -> Any:
-    return functions.NAMES.get(name, getattr(builtins, name, None))
 
 
 def _parse(piece: Piece) -> ast.Expression:
     try:
         return ast.parse(piece.python, mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        dotted = next((n for n in functions.INSTEAD if "." in n and n in piece.typed), None)
-        hint = (
-            f"For R's {dotted}(), write {functions.INSTEAD[dotted]}."
-            if dotted
-            else "Check the spelling of its names, join terms with +, put a name with "
-            "spaces or signs in `backticks`, and write a range of values as a list."
-        )
-        raise InputError(f"Cannot read the term {piece.typed[:200]!r}. {hint}") from None
-
-
-class _Resolver:
-    """Finds what a factor's names stand for: columns first, then the caller's names."""
-
-    def __init__(self, source: Source, caller: Mapping[str, Any], needed: Rows):
-        self.source, self.caller, self.needed = source, caller, needed
-        self.columns: dict[str, None] = {}
-        self.objects: dict[str, Any] = {}
-
-    def is_column(self, name: str, is_table: bool) -> bool:
-        source = self.source
-        if not source.has(name):
-            value: Any = None if is_table else self.caller.get(name)
-            what = f"The formula's {name!r}"
-            if isinstance(value, pd.Series | pd.DataFrame):
-                source.extras[name] = source.by_index(value, what, self.needed)
-            elif not _is_array(value) or len(value) != len(source):
-                return False
-            elif np.ndim(value) == 1:
-                source.extras[name] = source.align(value, what)
-            else:
-                source.extras[name] = np.array(value)
-        self.columns[name] = None
-        return True
-
-    def capture(self, key: str, spelled: str) -> None:
-        name, called = key.rstrip("()"), key.endswith("()")
-        value = self.caller.get(name)
-        # A variable named like one of our functions, or math's scalar version of
-        # it, is not what the formula means to call.
-        shadow = not callable(value) or getattr(value, "__module__", None) == "math"
-        if name in self.caller and not (called and shadow):
-            if value is None or not any(
-                value is ours for ours in (_provided(name), _patsy.BUILTINS.get(name))
-            ):
-                # A copy, so that a later change to it does not reach predict.
-                mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
-                self.objects[key] = copy.copy(value) if mutable else value
-            return
-        provided = _provided(name)
-        if provided is not None and (called or spelled):
-            return
-        r_name = spelled if spelled in functions.INSTEAD else name
-        if r_name in functions.INSTEAD:
-            raise InputError(
-                f"The formula cannot use R's {r_name}: write {functions.INSTEAD[r_name]}."
-            )
-        if called:
-            hint = (
-                f"Write np.{name}()." if hasattr(np, name) else "Define or import it first."
-            )
-            raise InputError(f"The formula calls {name}(), which is not defined. {hint}")
-        raise InputError(self.source.no_column(spelled if "." in spelled else name))
-
-
-def _is_array(value: Any) -> bool:
-    shape = getattr(value, "shape", None)
-    return isinstance(value, list | tuple) or (isinstance(shape, tuple) and shape != ())
+        stata = re.search(r"(^| )(c|i|ib\d+)\.\w", piece.typed)
+        raise InputError(
+            f"Cannot read the term {piece.typed[:200]!r}. Check the spelling of its "
+            "names, join terms with +, and put a name with spaces or signs in `backticks`."
+            + f" {functions.FROM_STATA}"
+            * bool(stata)
+        ) from None

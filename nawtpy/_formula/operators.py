@@ -11,6 +11,10 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._frames.columns import is_text
+from . import _patsy
+
+#: R's NA: a NaN that can be told from the others.
+NA = float("nan")
 
 #: By the names of Python's syntax nodes.
 COMPARISONS = {
@@ -28,6 +32,12 @@ ARITHMETIC = {
     "Pow": operator.pow,
 }
 _LOGIC = {"And": operator.and_, "Or": operator.or_}
+
+
+def unboxed(value: Any) -> Any:
+    """Return the values inside a `C(...)` or `factor(...)`, and anything else as it is."""
+    boxed = _patsy.unbox(value)
+    return value if boxed is None else boxed[0]
 
 
 def _kind(value: Any) -> str:
@@ -86,7 +96,8 @@ def call(function: Any, *args: Any, **kwargs: Any) -> Any:
     # Whole numbers that have wrapped around land anywhere up to 2^63.
     if (
         _is_column(result)
-        and getattr(result, "dtype", None) == np.int64
+        and isinstance(getattr(result, "dtype", None), np.dtype)  # a groupby's is not
+        and result.dtype == np.int64
         and np.any(np.abs(1.0 * result) > 2.0**60)
     ):
         raise OverflowError(
@@ -95,24 +106,41 @@ def call(function: Any, *args: Any, **kwargs: Any) -> Any:
     return result
 
 
+def settled(value: Any) -> tuple[Any, Array | None]:
+    """Split a true, false or missing value into plain flags, and where it is missing."""
+    boxed, data = _patsy.unbox(value), unboxed(value)
+    if not isinstance(getattr(data, "dtype", None), pd.BooleanDtype):
+        return value, None
+    flags = data.fillna(False).astype(bool)
+    missing = np.asarray(data.isna())
+    return flags if boxed is None else _patsy.BUILTINS["C"](flags, *boxed[1:]), missing
+
+
 class Tests:
     """Comparisons and logic on n rows, noting the rows where an operand is missing.
 
-    NumPy calls a comparison with NaN false; R calls it missing.
+    NumPy calls a comparison with NaN false; R calls it missing. With `three_valued`, so
+    does the result here, which pandas' logic then carries on as R's does.
     """
 
-    def __init__(self, n: int):
+    def __init__(self, n: int, three_valued: bool):
         self.undecided: Array = np.zeros(n, bool)
-
-    def _note(self, *operands: Any) -> None:
-        for operand in operands:
-            if getattr(operand, "shape", None) == self.undecided.shape:
-                self.undecided |= np.asarray(pd.isna(operand))
+        self.three_valued = three_valued
 
     def compare(self, name: str, a: Any, b: Any) -> Any:
+        if a is NA or b is NA:
+            raise TypeError("a comparison with NA is always missing. Write is.na(x)")
+        a, b = unboxed(a), unboxed(b)
         _refuse_text_with_number(a, b)
-        self._note(a, b)
-        return COMPARISONS[name](a, b)
+        missing = np.zeros_like(self.undecided)
+        for operand in (a, b):
+            if getattr(operand, "shape", None) == missing.shape:
+                missing |= np.asarray(pd.isna(operand))
+        self.undecided |= missing
+        result = COMPARISONS[name](a, b)
+        if self.three_valued and missing.any():
+            return pd.Series(result, dtype="boolean").mask(missing)
+        return result
 
     def logic(self, name: str, *operands: Any) -> Any:
         if not any(map(_is_column, operands)):

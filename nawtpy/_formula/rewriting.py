@@ -7,7 +7,8 @@ from collections.abc import Callable
 from typing import Any
 
 from .._errors import InputError
-from . import operators
+from . import functions, operators
+from .infix import R
 
 #: Calls that are there to deal with missing values, so the rows must reach them.
 SEES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"} | {
@@ -17,18 +18,29 @@ SEES_MISSING = {"isna", "isnull", "notna", "notnull", "isnan", "isfinite"} | {
 _CHOOSES = {"where", "select", "mask"}
 # Calls whose arguments are tables to look values up in, not values per row.
 _LOOKS_UP = {"map", "isin", "replace"}
+# Our functions that take one column and then such tables, and the names of tables.
+_COLUMN_THEN_TABLES = {"in", "cut", "factor", "ordered", "quantile"}
+_TABLES = {"levels", "knots", "bins"}
 
 
 class Rewriter(ast.NodeTransformer):
     """Routes names, calls and operators through the functions that guard them."""
 
     def __init__(
-        self, is_column: Callable[[str, bool], bool], capture: Callable[[str, str], None]
+        self, is_column: Callable[[str, bool], bool], capture: Callable[[str, str], bool]
     ):
+        """`capture` is shown every other name, and says whether it is the caller's."""
         self.is_column, self.capture = is_column, capture
         self.calls: set[str] = set()
-        #: Columns that pass through a call that deals with missing values.
-        self.handled: set[str] = set()
+        #: The calls of functions that we provide, and the others as they are spelt. A
+        #: method of a column or of a result is spelt ".name".
+        self.ours: set[str] = set()
+        self.foreign: set[str] = set()
+        # Columns that pass through a call of SEES_MISSING, and those that are read
+        # where, by R's rules, a missing value makes the whole term missing.
+        self._handled: set[str] = set()
+        self._strict: set[str] = set()
+        self._lenient = False
         self._read: list[str] = []
         self._local: set[str] = set()
         self._is_table, self._n_calls, self._tests = False, 0, "_tests"
@@ -44,9 +56,22 @@ class Rewriter(ast.NodeTransformer):
                 "column of the data instead."
             ) from None
 
+    @property
+    def follows_r(self) -> bool:
+        """Whether missing values go through the term as they do in R."""
+        return bool(self.ours & functions.KNOW_MISSING.keys())
+
+    def requires(self, column: str) -> bool:
+        """Whether the term is missing wherever this column is."""
+        return column not in self._handled and (
+            column in self._strict or not self.follows_r
+        )
+
     def _lookup(self, name: str, spelled: str) -> ast.expr:
         if self.is_column(name, self._is_table):
             self._read.append(name)
+            if not self._lenient:
+                self._strict.add(name)
             return _call("_column", name)
         self.capture(name, spelled)
         return _call("_object", name)
@@ -71,26 +96,59 @@ class Rewriter(ast.NodeTransformer):
         self.calls.add(name)
         self._n_calls += 1
         position = self._n_calls
-        if is_global:
-            self.capture(f"{name}()", name)
+        ours = (
+            name.removeprefix(R)
+            if is_global and not self.capture(f"{name}()", name)
+            else ""
+        )
+        if ours:
+            self.ours.add(ours)
+        else:
+            self.foreign.add(self._spelling(function))
         callee = _call("_object", f"{name}()") if is_global else self.visit(function)
         node.func = _call("_call", position, callee)
         for argument in [*node.args[is_global:], *(k.value for k in node.keywords)]:
             if isinstance(argument, ast.Name):  # as in C(x, Sum) or x.astype(float)
                 self._spelled[id(argument)] = argument.id
-        outer, self._is_table = self._is_table, name in _LOOKS_UP
-        tests = self._tests
+        outer = self._is_table, self._tests, self._lenient
         for i, argument in enumerate(node.args):
+            self._is_table = name in _LOOKS_UP or (i > 0 and ours in _COLUMN_THEN_TABLES)
+            self._is_table |= outer[0] and ours == "c"
+            self._tests = "_branch_tests" if i > 0 and name in _CHOOSES else outer[1]
+            self._lenient = outer[2] or _gets_past_missing(ours, i == 0, node)
             node.args[i] = self.visit(argument)
-            self._tests = "_branch_tests" if name in _CHOOSES else tests
-        self._tests = tests
+        self._tests = outer[1]
         for keyword in node.keywords:
-            self._is_table = keyword.arg in ("levels", "knots", "bins")
+            self._is_table = keyword.arg in _TABLES or (
+                keyword.arg != "x" and ours in _COLUMN_THEN_TABLES
+            )
+            self._lenient = outer[2] or _gets_past_missing(
+                ours, keyword.arg == "test", node
+            )
             keyword.value = self.visit(keyword.value)
-        self._is_table = outer
+        self._is_table, self._tests, self._lenient = outer
         if name in SEES_MISSING:
-            self.handled.update(self._read[first_read:])
+            self._handled.update(self._read[first_read:])
         return node
+
+    def _spelling(self, function: ast.expr) -> str:
+        root = function
+        while isinstance(root, ast.Attribute):
+            root = root.value
+        if isinstance(root, ast.Name) and not self.is_column(root.id, True):
+            return ast.unparse(function)
+        return f".{getattr(function, 'attr', '')}"
+
+    def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
+        name = getattr(getattr(node.value, "func", None), "id", "")
+        if name.removeprefix(R) in functions.VECTORS and not self.capture(
+            f"{name}()", name
+        ):
+            raise InputError(
+                "R counts the [positions] of a vector from 1 and Python from 0. Ask for "
+                "the one value instead, as in quantile(x, 0.25)."
+            )
+        return self.generic_visit(node)
 
     def _scoped(self, node: ast.AST) -> ast.AST:
         """A lambda's or comprehension's own variables are not columns."""
@@ -130,13 +188,24 @@ class Rewriter(ast.NodeTransformer):
         return node
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        outer, self._lenient = self._lenient, True  # TRUE | NA is true
         self.generic_visit(node)
+        self._lenient = outer
         return _call(f"{self._tests}.logic", type(node.op).__name__, *node.values)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         self.generic_visit(node)
         guard = {ast.Not: f"{self._tests}.negate", ast.USub: "_minus"}.get(type(node.op))
         return _call(guard, node.operand) if guard else node
+
+
+def _gets_past_missing(name: str, is_first: bool, call: ast.Call) -> bool:
+    """Whether one of our functions can have a value where this argument has none."""
+    if name in ("pmin", "pmax"):
+        return any(keyword.arg == "na_rm" for keyword in call.keywords)
+    if name == "ifelse":
+        return not is_first
+    return name in ("is_na", "in") or name in functions.SUMMARIES
 
 
 def _call(function: str, *arguments: ast.expr | str | int) -> ast.Call:

@@ -70,12 +70,10 @@ def ns(
     if not state:
         bounds = (None, None) if Boundary_knots is None else Boundary_knots
         state["knots"] = found = _quantile_knots(values, df, knots, bounds, 1 + full)
-        if found[0] == found[-1]:
-            raise ValueError("its argument is constant on the rows used. Remove the term")
-        if lost := len(found) - 2 - len(_between(found)):
-            warn(
-                f"ns() loses {counted(lost, 'column')}, for knots that fall on the "
-                f"boundary at {found[0]:g} or {found[-1]:g}. To place them, give knots=."
+        if len(_between(found)) < len(found) - 2 or found[0] == found[-1]:
+            raise ValueError(
+                f"a knot falls on its boundary ({found[0]:g} or {found[-1]:g}), as when "
+                "many rows share that value. Give knots = c(...) between the two"
             )
     ends, skip = state["knots"][[0, -1]], 0 if full else 1
     spline = _spline(state["knots"], 3)

@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._errors import InputError
+from .._errors import InputError, warn
+from . import functions, infix
 
 MAX_LENGTH, MAX_NESTING = 50_000, 30
 
@@ -22,23 +23,27 @@ _TOKEN = re.compile(
     |(?P<symbol>\*\*|//|[=!<>]=|&&|\|\||::|%(?:in|/|\*|o)?%|.)""",
     re.VERBOSE | re.DOTALL,
 )
-_NUMBER = re.compile(r"[\d_.]+([eE][-+]?\d+)?|0[xob][\da-fA-F_]+")
+_NUMBER = re.compile(r"[\d_.]+([eE][-+]?\d+)?L?|0[xob][\da-fA-F_]+")
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^"}
 _OPENING, _CLOSING = "([{", ")]}"
 # Python's words have the precedence of R's symbols; `operators` makes them elementwise.
 _SPELLINGS = {"^": "**", "&": " and ", "|": " or ", "!": " not "}
-_DOTTED_FUNCTIONS = {"as.factor": "factor"}
+_DOTTED_FUNCTIONS = {
+    "as.factor": "factor",
+    **{n.replace("_", "."): infix.R + n for n in functions.SPELT_OTHERWISE if "_" in n},
+}
+_WORDS = {"TRUE": "True", "FALSE": "False"}
+_PACKAGES = {"base", "splines", "stats"}
+# What follows a term in "a ## b" or "a # i.b".
+_SPACED_STATA = re.compile(r" +(## *[\w.]+ *(?=$|\n|[+#])|##? *[ci]\.\w+)[^\n]*")
 _INSTEAD = {
-    "%in%": "x.isin([1, 2]) for x %in% c(1, 2), or b/a for the nesting a %in% b",
-    "%%": "% inside I()",
-    "%/%": "// inside I()",
-    "%*%": "@ inside I()",
+    "%*%": "the products as a sum inside I()",
     "%o%": "the products as separate terms",
     "&&": "& inside I()",
     "||": "| inside I()",
-    "::": "the function's name alone",
     "$": "the column's name alone, in backticks if it contains a $",
-    "#": "a name that contains it in backticks, or a space before a comment",
+    "#": "a name that contains it in backticks, or a space before a comment. "
+    + functions.FROM_STATA.rstrip("."),
     "`": "a closing backtick",
     '"': "a closing quote",
     "'": "a closing quote",
@@ -99,8 +104,16 @@ def _tokens(formula: str) -> Iterator[_Token]:
                 f"Cannot read the {text} in the formula: write {_INSTEAD[text]}."
             )
         if kind == "number" and not _NUMBER.fullmatch(text):
-            fix = text[:-1] if text.endswith("L") else f"`{text}`, if it is a column's name"
-            raise InputError(f"Cannot read {text} in the formula: write {fix}.")
+            raise InputError(
+                f"Cannot read {text} in the formula: write `{text}`, if it is a "
+                "column's name."
+            )
+        if kind == "space" and (found := _SPACED_STATA.match(text)):
+            if not formula[: match.start()].endswith(tuple("+-*/:~(,")):
+                warn(
+                    f"{found[0].strip()!r} is a comment, and no part of the model. "
+                    + functions.FROM_STATA
+                )
         if kind != "space":
             yield _Token(kind, text, spaced)
         spaced = kind == "space"
@@ -146,7 +159,7 @@ def _right_side(
             {t.text for t, d in zip(run, depths[start:end], strict=True) if d == level}
         )
         alone = len(run) == 1 and (first.kind == "number" or first.text == ".")
-        yield first.text if alone else _piece(run, is_column)
+        yield first.text.removesuffix("L") if alone else _piece(run, is_column)
         start = end
 
 
@@ -159,33 +172,67 @@ def _refuse_loose(outside_brackets: set[str]) -> None:
         )
     if "!" in outside_brackets:
         raise InputError("A ! must stand inside I(): write I(!x).")
+    if "%in%" in outside_brackets:
+        raise InputError(
+            "Outside I(), %in% nests terms: write a:b for a %in% b. For a test, write "
+            "I(x %in% c(1, 2))."
+        )
+    for sign in outside_brackets & infix.OPERATORS:
+        raise InputError(f"A {sign} must stand inside I(): write I(x {sign} 2).")
     if "~" in outside_brackets:
         raise InputError("A formula has one ~. For 'not x', write I(!x).")
 
 
 def _piece(tokens: list[_Token], is_column: Callable[[str], bool]) -> Piece:
-    typed, python = [], []
+    words: list[infix.Word] = []
     after_value, is_patsy = False, True
-    for token, following in zip(tokens, [*tokens[1:], _Token("", "", False)], strict=True):
+    blank = _Token("", "", False)
+    for before, token, following in zip(
+        [blank, *tokens[:-1]], tokens, [*tokens[1:], blank], strict=True
+    ):
         text = token.text
         if token.kind == "quoted":
             text = f"Q({text[1:-1]!r})"
+        elif token.kind == "number":
+            text = text.removesuffix("L")
+        elif token.kind == "name" and following.text == "::":
+            text = _package(text)
+        elif text == "::" and words and words[-1].text == infix.R:
+            continue
+        elif token.kind == "name" and before.text == "::" and words[-1].text == infix.R:
+            text = _in_package(text)
+            token, is_patsy = token._replace(spaced=words.pop().spaced), False
         elif token.kind == "name" and not after_value:
             text = _name(text, following, is_column)
         elif token.kind == "symbol":
             text = _SPELLINGS.get(text, text)
-        is_word = keyword.iskeyword(text) and text not in ("True", "False", "None")
-        after_value = token.text in _CLOSING or (token.kind != "symbol" and not is_word)
+        is_value = token.kind != "symbol" and not infix.is_keyword(text)
+        after_value = token.text in _CLOSING or is_value
         is_patsy &= text == token.text or token.text in "&|"
-        typed.append(" " * token.spaced + token.text)
-        python.append(" " * token.spaced + text)
-    return Piece("".join(typed).strip(), "".join(python).strip(), is_patsy)
+        words.append(infix.Word(text, is_value, token.spaced))
+    typed = "".join(" " * token.spaced + token.text for token in tokens).strip()
+    python = infix.as_calls(words)
+    return Piece(typed, python, is_patsy and infix.R not in python)
+
+
+def _package(name: str) -> str:
+    if name not in _PACKAGES:
+        raise InputError(
+            f"The formula cannot use R's package {name}. Compute the term as a column of "
+            "the data."
+        )
+    return infix.R
+
+
+def _in_package(name: str) -> str:
+    python = _DOTTED_FUNCTIONS.get(name, name).removeprefix(infix.R)
+    return infix.R + python if python in functions.NAMES else python
 
 
 def _name(name: str, following: _Token, is_column: Callable[[str], bool]) -> str:
     """Quote a column name that Python could not read as it stands."""
-    if following.text == "=":
-        return name
+    if following.text == "=":  # an argument, such as na.rm or from
+        return name.replace(".", "_") + "_" * keyword.iskeyword(name)
     if following.text == "(" and name in _DOTTED_FUNCTIONS:
         return _DOTTED_FUNCTIONS[name]
     if name in ("not", "lambda") and following.kind == "name":
@@ -197,9 +244,13 @@ def _name(name: str, following: _Token, is_column: Callable[[str], bool]) -> str
         if is_column(head):
             plain = head.isascii() and head.isidentifier() and not keyword.iskeyword(head)
             return name if plain else f"Q({head!r})" + name[len(head) :]
+    if following.text == "(" and name.startswith(("as.", "is.")):
+        raise InputError(
+            f"The formula cannot use R's {name}. Compute the term as a column of the data."
+        )
     if len(parts) > 1 and following.text != "(" and not all(map(_is_python, parts)):
         return f"Q({name!r})"  # can only be a column, so fail as a missing one
-    return {"TRUE": "True", "FALSE": "False"}.get(name, name)
+    return _WORDS.get(name, name)
 
 
 def _is_python(name: str) -> bool:

@@ -1,0 +1,84 @@
+"""Our transforms give patsy's numbers, from a state of our own."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import patsy
+import pytest
+from numpy.testing import assert_allclose
+from support import make_people
+from test_r_functions import is_plain
+
+import nawtpy as nawt
+from nawtpy._formula.formula import Formula
+from nawtpy._formula.layout import Layout
+from nawtpy._formula.memory import upgrade_memory
+from nawtpy._frames.source import ALL, Source
+from nawtpy._sample.mask import Mask
+
+PEOPLE = make_people()
+NEW = PEOPLE[:7]
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["center(age)", "standardize(income)", "scale(age, ddof=1)", "scale(age, False)"]
+    + ["bs(age, 5)", "bs(age, 3, degree=0)", "bs(age, 5, None, 2, False, 0, 99)"]
+    + ["bs(age, knots=[30], include_intercept=True) - 1", "bs(age.clip(30, 50), 7)"]
+    + ["cr(age, 4) - 1", "cr(age, knots=[30, 40], lower_bound=25, constraints='center')"]
+    + ["cc(age, df=3, constraints='center')", "cr(age, df=3, constraints=[1, 1, 1, 1])"]
+    + ["te(cr(age, 3), cc(educ, 3), constraints='center')", "te(age, educ)"],
+)
+@pytest.mark.filterwarnings("ignore:Dropped from the score model")
+def test_patsys_numbers_and_patsys_saved_state(term):
+    expected = patsy.dmatrix(term, PEOPLE, return_type="dataframe")
+    model = nawt.from_formula(f"treat ~ {term}", PEOPLE)
+    layout, info = model._about.layout, expected.design_info
+    expected = expected[layout.names]
+    assert_allclose(model.exog, expected, atol=1e-12)
+    assert all(is_plain(v) for state in layout.memories[0].values() for v in state.values())
+
+    (factor,) = info.factor_infos.values()
+    states = map(vars, factor.state["transforms"].values())
+    memory = {i + 1: upgrade_memory(state) for i, state in enumerate(states)}
+    assert all(is_plain(v) for state in memory.values() for v in state.values())
+    for each in (layout, replace(layout, memories=(memory,))):
+        assert_allclose(each.apply(Source.of(NEW))[0].T, expected[:7], atol=1e-12)
+
+
+class FromLeast:
+    def memorize_chunk(self, x):
+        self.kept = SimpleNamespace(least=x.min())
+
+    def memorize_finish(self):
+        pass
+
+    def transform(self, x):
+        return x - self.kept.least
+
+
+@pytest.mark.parametrize("term", ["from_least(age)", "patsy.center(age)", "center(age)"])
+def test_a_users_own_transform_remembers(term):
+    names = {"from_least": patsy.stateful_transform(FromLeast), "patsy": patsy}
+    names["center"] = patsy.center
+    res = nawt.from_formula(f"treat ~ {term}", PEOPLE, eval_env=names).fit()
+    assert_allclose(res.predict(NEW), res.ps[:7])
+
+
+@pytest.mark.parametrize("name", ["scale", "log", "where", "abs"])
+def test_a_foreign_function_named_like_ours_is_not_trusted(name):
+    names = {"tools": SimpleNamespace(**{name: lambda x: x / x.std(ddof=0)})}
+    res = nawt.from_formula(f"treat ~ tools.{name}(age)", PEOPLE, eval_env=names).fit()
+    with pytest.warns(nawt.NAWTWarning, match="depends on other rows"):
+        res.predict(NEW)
+
+
+def test_only_a_wide_layout_has_more_columns_than_rows():
+    source = Source.of(NEW)
+    formula = Formula.read("treat ~ poly(age, 8, raw=T)", "formula", source, {}, ALL, set)
+    evaluated = Mask(source, None).evaluate(formula.factors)
+    with pytest.raises(nawt.InputError, match="more than the 7 rows.*penalty="):
+        Layout.learn(formula, *evaluated, 7)
+    x = Layout.learn(formula, *evaluated, 7, wide=True)[1]
+    assert_allclose(x.T, np.vander(1.0 * NEW.age, 9, increasing=True))
