@@ -252,8 +252,9 @@ def test_what_cannot_be_read_says_what_to_write(right, message, people):
     ("right", "message"), [("age*age", r"I\(age\^2\)"), ("age - educ", r"I\(x - educ\)")]
 )
 def test_terms_that_quietly_do_nothing_warn(right, message, people):
-    with pytest.warns(nawt.NAWTWarning, match=message):
-        assert list(columns(right, people)) == ["Intercept", "age"]
+    for _ in range(2):  # the second reading comes from a cache
+        with pytest.warns(nawt.NAWTWarning, match=message):
+            assert list(columns(right, people)) == ["Intercept", "age"]
 
 
 def test_sides_of_the_formula(people):
@@ -336,3 +337,18 @@ def test_patsy_formulas_keep_their_meaning(right, intercept):
     assert_allclose(model.exog, expected[model.exog_names], rtol=1e-12, atol=1e-12)
     unit = expected / np.linalg.norm(expected, axis=0).clip(1e-300)
     assert np.linalg.matrix_rank(unit, tol=1e-6) <= len(model.exog_names)
+
+
+@pytest.mark.parametrize(
+    "right",
+    ["region * C(married) * age", "0 + region:C(married) + educ:region"]
+    + ["C(region, Poly) + bs(age, 3):C(married, Sum)", "C(educ) + I(age > 40):income"],
+)
+def test_one_formula_on_other_data_gets_their_columns(right, people):
+    for data in (people, people[people.region != "east"].assign(age=lambda d: d.age + 0.5)):
+        expected = patsy.dmatrix(right, data, return_type="dataframe")
+        found = columns(right, data)
+        assert list(found) == list(expected)
+        assert_allclose(found, expected, atol=1e-12)
+    numeric = people.assign(region=people.educ % 3)
+    assert list(columns("region", people)) != list(columns("region", numeric))

@@ -1,29 +1,35 @@
 """Every use of patsy: term algebra, contrast coding, labels and built-ins.
 
 Patsy decides which columns a formula has and what they are called. It never
-sees the rows: it gets stand-ins that carry only each factor's levels or width.
+sees the rows: it gets stand-ins that say only whether a factor is a category.
 """
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from typing import Any
 
 import numpy as np
 import patsy
 import patsy.builtins
+from numpy.lib.stride_tricks import sliding_window_view
 from patsy.categorical import _CategoricalBox
+from patsy.contrasts import code_contrast_matrix
 from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 from patsy.util import SortAnythingKey
 
 from .._core.arrays import Array
-from .._errors import InputError, warn
+from .._errors import InputError, warn_all
 
 MAX_COLUMNS = 2000
+#: The steps that see no data are kept for so many formulas, for loops of small fits.
+CACHED = 64
 BUILTINS = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
 #: A term is the positions of its factors; () is the intercept.
@@ -84,8 +90,17 @@ def check_width(count: int) -> None:
         raise too_wide(f"at least {count:,}")
 
 
-def expand(skeleton: str, labels: Sequence[str], has_dot: bool) -> list[Term]:
+def expand(skeleton: str, labels: Sequence[str], has_dot: bool) -> tuple[Term, ...]:
     """Expand a right side in which factor i is written `f<i>`."""
+    terms, warnings = _expand(skeleton, tuple(labels), has_dot)
+    warn_all(warnings)
+    return terms
+
+
+@lru_cache(maxsize=CACHED)
+def _expand(
+    skeleton: str, labels: tuple[str, ...], has_dot: bool
+) -> tuple[tuple[Term, ...], tuple[str, ...]]:
     try:
         tree = parse_formula(skeleton).args[-1]
         algebra = _Algebra(labels, has_dot)
@@ -102,8 +117,8 @@ def expand(skeleton: str, labels: Sequence[str], has_dot: bool) -> list[Term]:
             f"Cannot read the formula's terms ({error.message}). Join terms with +, "
             "as in 'age + educ', and put arithmetic inside I()."
         ) from None
-    terms = [_positions(term) for term in result.terms]
-    return terms if result.intercept_removed else [(), *terms]
+    intercept: list[Term] = [] if result.intercept_removed else [()]
+    return (*intercept, *map(_positions, result.terms)), tuple(algebra.warnings)
 
 
 def _positions(term: Any) -> Term:
@@ -130,6 +145,7 @@ class _Algebra(Evaluator):
         super().__init__()
         self.labels, self.has_dot = labels, has_dot
         self.done: dict[int, Any] = {}
+        self.warnings: list[str] = []
 
     def eval(self, tree: Any, require_evalexpr: bool = True) -> Any:
         return self.done[id(tree)]
@@ -165,13 +181,13 @@ class _Algebra(Evaluator):
             raise too_wide(f"some {len(left) * len(right):,}")
         if operator in "*:" and len(left) == 1 and left == right:
             name = self._name(left[0])
-            warn(
+            self.warnings.append(
                 f"{name}{operator}{name} means just {name}. For its square, write "
                 f"I({name}^2)."
             )
         if operator == "-" and right and not self.has_dot and not set(left) & set(right):
             name = self._name(right[0])
-            warn(
+            self.warnings.append(
                 f"'- {name}' removes a term that the formula does not have, so it does "
                 f"nothing. For a difference, write I(x - {name})."
             )
@@ -181,19 +197,77 @@ class _Algebra(Evaluator):
 class _StandIn:
     """A patsy factor with no rows behind it."""
 
-    label: str
     position: int
     value: Any
     origin = None
 
     def name(self) -> str:
-        return self.label
+        return f"f{self.position}"
 
     def memorize_passes_needed(self, state: Any, environment: Any) -> int:
         return 0
 
     def eval(self, state: Any, data: Any) -> Any:
         return self.value
+
+
+#: A term's factors in one group of columns, each with whether all its levels get one.
+_Group = tuple[tuple[int, bool], ...]
+
+
+@lru_cache(maxsize=CACHED)
+def _groups(
+    terms: tuple[Term, ...], is_category: tuple[bool, ...]
+) -> tuple[tuple[Term, _Group], ...]:
+    """Return patsy's order of the terms, and its coding that leaves nothing redundant."""
+    factors = [
+        _StandIn(i, _CategoricalBox([], None, (0, 1)) if category else np.zeros(1))
+        for i, category in enumerate(is_category)
+    ]
+    (info,) = patsy.design_matrix_builders(
+        [[patsy.Term([factors[i] for i in term]) for term in terms]],
+        lambda: iter([None]),
+        patsy.EvalEnvironment([]),
+    )
+    groups = []
+    for term, subterms in info.term_codings.items():
+        for subterm in subterms:
+            contrasts = subterm.contrast_matrices
+            full = {f for f, contrast in contrasts.items() if contrast.matrix.shape[1] == 2}
+            group = tuple((f.position, f in full) for f in subterm.factors)
+            groups.append((tuple(f.position for f in term.factors), group))
+    return tuple(groups)
+
+
+def _coding(label: str, shape: int | tuple[Any, Any], full: bool) -> list[tuple[str, Any]]:
+    """Return the name of each of a factor's columns, and the second half of its Part."""
+    if isinstance(shape, int):
+        return [(label if shape == 1 else f"{label}[{j}]", j) for j in range(shape)]
+    levels, contrast = tuple(shape[0]), shape[1]
+    if contrast is None:
+        # The rows of an identity matrix, as views of one array that is twice as long.
+        n, mark = len(levels), "" if full else "T."
+        units = sliding_window_view(np.eye(1, 2 * n - 1, n - 1)[0], n)[::-1]
+        names = (f"{label}[{mark}{_level_name(level)}]" for level in levels)
+        return list(zip(names, units, strict=True))[0 if full else 1 :]
+    try:
+        coded = code_contrast_matrix(full, levels, contrast)
+        if len(coded.matrix) != len(levels):
+            raise ValueError(f"it has {len(levels)} levels and its contrast has not")
+        names = (label + suffix for suffix in coded.column_suffixes)
+        return list(zip(names, coded.matrix.T, strict=True))
+    except Exception as error:  # contrasts are the user's own objects
+        raise InputError(
+            f"Cannot make dummies of {label}: {error}. Check that the contrast and its "
+            "reference level fit the levels on the rows used."
+        ) from error
+
+
+def _level_name(level: Any) -> str:
+    if isinstance(level, bytes):
+        with contextlib.suppress(UnicodeDecodeError):
+            return level.decode()
+    return level if isinstance(level, str) else repr(level)
 
 
 def code(
@@ -203,35 +277,16 @@ def code(
 
     A factor's shape is its number of columns, or its (levels, contrast).
     """
-    values = (
-        np.zeros((1, s)) if isinstance(s, int) else _CategoricalBox([], s[1], s[0])
-        for s in shapes
-    )
-    factors = [_StandIn(labels[i], i, value) for i, value in enumerate(values)]
-    try:
-        (info,) = patsy.design_matrix_builders(
-            [[patsy.Term([factors[i] for i in term]) for term in terms]],
-            lambda: iter([None]),
-            patsy.EvalEnvironment([]),
-        )
-    except Exception as error:  # contrasts are the user's own objects
-        names = [
-            name for name, s in zip(labels, shapes, strict=True) if not isinstance(s, int)
-        ]
-        raise InputError(
-            f"Cannot make dummies of {', '.join(names)}: {error}. Check that the "
-            "contrast and its reference level fit the levels on the rows used."
-        ) from error
     columns = []
-    for term, subterms in info.term_codings.items():
-        for subterm in subterms:
-            choices = [
-                [(f.position, column) for column in subterm.contrast_matrices[f].matrix.T]
-                if f in subterm.contrast_matrices
-                else [(f.position, j) for j in range(info.factor_infos[f].num_columns)]
-                for f in reversed(subterm.factors)  # the first factor varies fastest
-            ]
-            columns += [(term.name(), parts[::-1]) for parts in product(*choices)]
-    return [
-        (name, *column) for name, column in zip(info.column_names, columns, strict=True)
-    ]
+    for term, group in _groups(tuple(terms), tuple(not isinstance(s, int) for s in shapes)):
+        term_name = ":".join(labels[i] for i in term) or "Intercept"
+        choices = [
+            [(name, (i, part)) for name, part in _coding(labels[i], shapes[i], full)]
+            for i, full in reversed(group)  # the first factor varies fastest
+        ]
+        for choice in product(*choices):
+            names, parts = (
+                zip(*choice[::-1], strict=True) if choice else (["Intercept"], ())
+            )
+            columns.append((":".join(names), term_name, parts))
+    return columns

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -63,14 +64,12 @@ class Layout:
             arrays.append(array)
             shapes.append(shape)
         labels = [factor.label for factor in formula.factors]
-        names = [*labels, "Intercept"] if () in formula.terms else labels
-        if len(set(names)) < len(names):
-            name = max(names, key=names.count)
-            raise InputError(f"Two terms are both called {name!r}. Rename the column.")
+        _check_distinct([*labels, "Intercept"] if () in formula.terms else labels)
         rows = None if wide else n
         _check_width(_least_width(formula.terms, shapes), rows, formula, shapes)
         columns = tuple(Column(*c) for c in _patsy.code(formula.terms, labels, shapes))
         _check_width(len(columns), rows, formula, shapes)
+        _check_distinct([column.name for column in columns])
         levels = tuple(None if isinstance(s, int) else s[0] for s in shapes)
         widths = {i: s for i, s in enumerate(shapes) if isinstance(s, int)}
         layout = cls(formula.factors, tuple(memories), levels, widths, columns)
@@ -139,6 +138,12 @@ class Layout:
             f"{column.name} reaches {np.abs(values).max():.3g}, too large to compute "
             "with. Rescale it, or correct the value."
         )
+
+
+def _check_distinct(names: list[str]) -> None:
+    if len(set(names)) < len(names):
+        name = Counter(names).most_common(1)[0][0]
+        raise InputError(f"Two terms are both called {name!r}. Rename the column or level.")
 
 
 def _least_width(terms: Sequence[_patsy.Term], shapes: Sequence[Shape]) -> int:

@@ -6,10 +6,12 @@ import keyword
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
-from .._errors import InputError, warn
+from .._errors import InputError, warn_all
 from . import functions, infix
+from ._patsy import CACHED
 
 MAX_LENGTH, MAX_NESTING = 50_000, 30
 
@@ -57,6 +59,9 @@ class _Token(NamedTuple):
     spaced: bool
 
 
+_Run = tuple[_Token, ...]
+
+
 @dataclass(frozen=True)
 class Piece:
     """One factor, as typed and in Python."""
@@ -85,17 +90,30 @@ def parse(formula: object, is_column: Callable[[str], bool], argument: str) -> P
             f"{argument} has {len(formula):,} characters; the limit is {MAX_LENGTH:,}. "
             "Write . for all other columns."
         )
-    tokens = list(_tokens(formula))
+    left, right, warnings = _split(formula, argument)
+    warn_all(warnings)
+    return Parsed(
+        _piece(left, is_column) if left else None,
+        [item if isinstance(item, str) else _piece(item, is_column) for item in right],
+    )
+
+
+@lru_cache(maxsize=CACHED)
+def _split(
+    formula: str, argument: str
+) -> tuple[_Run, tuple[str | _Run, ...], tuple[str, ...]]:
+    """Return the left side, the items of the right side, and what to warn of."""
+    warnings: list[str] = []
+    tokens = tuple(_tokens(formula, warnings))
     depths = _depths(tokens, argument)
     tilde = next((i for i, t in enumerate(tokens) if t.text == "~" and not depths[i]), -1)
-    response = _piece(tokens[:tilde], is_column) if tilde > 0 else None
-    right = list(_right_side(tokens[tilde + 1 :], depths[tilde + 1 :], is_column))
+    right = tuple(_right_side(tokens[tilde + 1 :], depths[tilde + 1 :]))
     if not right:
         raise InputError(f"{argument} has no terms. Write 1 for an intercept alone.")
-    return Parsed(response, right)
+    return tokens[: max(tilde, 0)], right, tuple(warnings)
 
 
-def _tokens(formula: str) -> Iterator[_Token]:
+def _tokens(formula: str, warnings: list[str]) -> Iterator[_Token]:
     spaced = False
     for match in _TOKEN.finditer(formula):
         kind, text = str(match.lastgroup), match.group()
@@ -110,7 +128,7 @@ def _tokens(formula: str) -> Iterator[_Token]:
             )
         if kind == "space" and (found := _SPACED_STATA.match(text)):
             if not formula[: match.start()].endswith(tuple("+-*/:~(,")):
-                warn(
+                warnings.append(
                     f"{found[0].strip()!r} is a comment, and no part of the model. "
                     + functions.FROM_STATA
                 )
@@ -119,7 +137,7 @@ def _tokens(formula: str) -> Iterator[_Token]:
         spaced = kind == "space"
 
 
-def _depths(tokens: list[_Token], argument: str) -> list[int]:
+def _depths(tokens: _Run, argument: str) -> list[int]:
     """Return how many brackets enclose each token; a bracket is outside itself."""
     depths, depth = [], 0
     for token in tokens:
@@ -138,9 +156,7 @@ def _depths(tokens: list[_Token], argument: str) -> list[int]:
     return depths
 
 
-def _right_side(
-    tokens: list[_Token], depths: list[int], is_column: Callable[[str], bool]
-) -> Iterator[str | Piece]:
+def _right_side(tokens: _Run, depths: list[int]) -> Iterator[str | _Run]:
     start = 0
     while start < len(tokens):
         first, end = tokens[start], start + 1
@@ -159,7 +175,7 @@ def _right_side(
             {t.text for t, d in zip(run, depths[start:end], strict=True) if d == level}
         )
         alone = len(run) == 1 and (first.kind == "number" or first.text == ".")
-        yield first.text.removesuffix("L") if alone else _piece(run, is_column)
+        yield first.text.removesuffix("L") if alone else run
         start = end
 
 
@@ -183,7 +199,7 @@ def _refuse_loose(outside_brackets: set[str]) -> None:
         raise InputError("A formula has one ~. For 'not x', write I(!x).")
 
 
-def _piece(tokens: list[_Token], is_column: Callable[[str], bool]) -> Piece:
+def _piece(tokens: _Run, is_column: Callable[[str], bool]) -> Piece:
     words: list[infix.Word] = []
     after_value, is_patsy = False, True
     blank = _Token("", "", False)
