@@ -18,9 +18,9 @@ PEOPLE = pd.read_csv(DATA / "r_people.csv").astype(
 OLD, NEW = PEOPLE[:200], PEOPLE[200:]
 GLM = pd.read_csv(DATA / "r_formulas.csv", keep_default_na=False, index_col="right")
 LINES = (DATA / "r_formulas.txt").read_text().splitlines()[1:]
-OTHER_COEFFICIENTS = ("scale(age)", "ordered", "poly(age, educ")
-# R refuses the first on new rows, and the second pools them.
-NO_PREDICTION = ("scale(age, 40, 10)", "rank(")
+OTHER_COEFFICIENTS = ("scale(age)", "ordered", "poly(age, educ", "paste")
+# R refuses the first on new rows, and works the others out anew.
+NO_PREDICTION = ("scale(age, 40, 10)", "rank(", "poly(age, 2)[")
 
 
 def model(right, data=OLD, **names):

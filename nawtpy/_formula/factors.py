@@ -29,6 +29,9 @@ _READS_NEIGHBOURS = {"shift", "diff", "pct_change", "roll", "rolling", "expandin
 # own, but for those that can be handed a whole column, and a few methods.
 _ROW_BY_ROW = {*functions.NAMES, "abs"} - {"in", "c", "unique"}
 _ROW_BY_ROW_METHODS = {"abs", "isna"}
+_NO_SUCH_ARGUMENT = re.compile(
+    r"unexpected keyword argument '(\w+)'|'(\w+)' is an invalid key"
+)
 
 
 @dataclass(frozen=True)
@@ -147,13 +150,17 @@ class Factor:
         message = f"Cannot evaluate {self.label}: {str(error).rstrip('.')}."
         if "truth value" in str(error):
             return f"{message} Write a range as I(x > 1 & x < 5), and a choice with ifelse."
-        if "unexpected keyword" in message:
-            argument = message.rpartition("keyword ")[2]
-            name = argument.split("'")[1] if "'" in argument else ""
+        if "range(" in self.label and "interpreted as an integer" in message:
+            return f"{message} For R's range(x), write quantile(x, 0:1)."
+        if found := _NO_SUCH_ARGUMENT.search(message):
+            name = found[1] or found[2]
             name = name if name in self.label else name.replace("_", ".")
+            advice = functions.INSTEAD_OF_ARGUMENT.get(
+                name, "Check its spelling, or compute the term as a column of the data"
+            )
             return (
                 f"Cannot evaluate {self.label}: the argument {name!r} is not supported. "
-                "Check its spelling, or compute the term as a column of the data."
+                f"{advice}."
             )
         for name, value in values.items():
             if is_text(value) and (isinstance(error, TypeError) or "convert" in message):
@@ -225,6 +232,11 @@ def _parse(piece: Piece) -> ast.Expression:
     try:
         return ast.parse(piece.python, mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
+        if re.search(r"\[ *,", piece.typed):
+            raise InputError(
+                f"Cannot read the term {piece.typed[:200]!r}. Python counts from 0: for "
+                "R's m[, 1], write np.asarray(m)[:, 0]."
+            ) from None
         stata = re.search(r"(^| )(c|i|ib\d+)\.\w", piece.typed)
         raise InputError(
             f"Cannot read the term {piece.typed[:200]!r}. Check the spelling of its "

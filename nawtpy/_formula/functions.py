@@ -118,10 +118,15 @@ INSTEAD = {
     "rank": "x.rank()",
     "droplevels": "factor(x)",
     "addNA": "ifelse(is.na(x), 'none', as.character(x))",
+    "paste": "interaction(a, b)",
+    "paste0": "interaction(a, b)",
     "xor": "I((a) != (b))",
     "cbind": "the columns as separate terms, joined by +",
     "offset": "the variable as an ordinary term, which is another model: offsets are not "
     "supported",
+}
+INSTEAD_OF_ARGUMENT = {
+    "na.rm": "Write quantile(x, 0, na.rm = TRUE) for the minimum, and 1 for the maximum",
 }
 FROM_STATA = (
     "Write age for Stata's c.age, factor(g) for i.g, relevel(factor(g), '2') for ib2.g, "

@@ -31,6 +31,7 @@ ARITHMETIC = {
     "Mult": operator.mul,
     "Pow": operator.pow,
 }
+_NARROW = ("float16", "Float32")
 _LOGIC = {"And": operator.and_, "Or": operator.or_}
 
 
@@ -59,7 +60,15 @@ def _refuse_text_with_number(a: Any, b: Any) -> None:
             raise TypeError("it mixes text with a number")
 
 
+def _as_number(value: Any) -> Any:
+    """Flags with gaps count as floats, as a column of them does."""
+    if isinstance(value, pd.Series) and value.dtype == "boolean" and value.hasnans:
+        return value.astype(float)
+    return value
+
+
 def arithmetic(name: str, a: Any, b: Any) -> Any:
+    a, b = _as_number(a), _as_number(b)
     apply, kinds = ARITHMETIC[name], {_kind(a), _kind(b)}
     _refuse_text_with_number(a, b)
     if kinds == {"b"} and name == "Add" and np.any(a & b):
@@ -91,7 +100,7 @@ def minus(operand: Any) -> Any:
 def call(function: Any, *args: Any, **kwargs: Any) -> Any:
     """Call a function, guarding against NumPy's narrow results."""
     result = function(*args, **kwargs)
-    if isinstance(function, np.ufunc) and getattr(result, "dtype", None) == np.float16:
+    if isinstance(function, np.ufunc) and str(getattr(result, "dtype", "")) in _NARROW:
         return function(*(1.0 * arg for arg in args), **kwargs)  # given true/false values
     # Whole numbers that have wrapped around land anywhere up to 2^63.
     if (

@@ -213,7 +213,7 @@ def _piece(tokens: _Run, is_column: Callable[[str], bool]) -> Piece:
             text = text.removesuffix("L")
         elif token.kind == "name" and following.text == "::":
             text = _package(text)
-        elif text == "::" and words and words[-1].text == infix.R:
+        elif text == "::" and before.kind == following.kind == "name":
             continue
         elif token.kind == "name" and before.text == "::" and words[-1].text == infix.R:
             text = _in_package(text)

@@ -29,7 +29,7 @@ d$dose <- factor(d$dose)
 of_fit <- function(f) function(x, ...) f(if (length(x) == n) x[fit_rows] else x, ...)
 remembering <- list2env(list(
   mean = of_fit(mean), median = of_fit(median), sd = of_fit(sd), var = of_fit(var),
-  quantile = of_fit(quantile),
+  quantile = of_fit(quantile), max = of_fit(max),
   cut = function(x, breaks, ...) {
     if (length(breaks) > 1) return(base::cut(x, breaks, ...))
     ends <- range(x[fit_rows], na.rm = TRUE)
