@@ -34,7 +34,7 @@ def missing_rows(values: Any) -> Array | None:
     if not isinstance(values, pd.Series):
         mask = pd.isna(values).reshape(len(values), -1).any(axis=1)
     elif values.dtype.kind == "f":  # Arrow and masked floats have both NA and NaN
-        mask = np.isnan(_floats(values))
+        mask = np.isnan(floats(values))
     elif isinstance(values.dtype, np.dtype) and values.dtype.kind in "iub":
         return None
     else:
@@ -42,7 +42,7 @@ def missing_rows(values: Any) -> Array | None:
     return mask if mask.any() else None
 
 
-def _floats(values: pd.Series) -> Array:
+def floats(values: pd.Series) -> Array:
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
         return values.to_numpy().astype(float, copy=False)
     return values.to_numpy(dtype=float, na_value=np.nan)
@@ -81,9 +81,9 @@ def widen(values: Any, rows: Rows) -> Any:
         )
     if kind not in "biuf":
         return values.array
-    floats = _floats(values)
-    if kind == "f" or not (np.abs(floats) < 2.0**63).all():
-        return floats
+    real = floats(values)
+    if kind == "f" or not (np.abs(real) < 2.0**63).all():
+        return real
     return values.to_numpy(dtype=bool if kind == "b" else np.int64)
 
 
@@ -180,7 +180,8 @@ def check_really_categories(levels: Sequence[Any], name: str) -> None:
 def factorize(values: Any, label: str) -> tuple[Array, list[Any]]:
     """Return codes, -1 where missing, and the distinct values as plain Python ones."""
     try:
-        codes, found = pd.factorize(values)
+        own = isinstance(values, pd.api.extensions.ExtensionArray)
+        codes, found = values.factorize() if own else pd.factorize(values)
     except TypeError:
         raise InputError(
             f"{label} holds lists or the like, which are neither numbers nor categories. "

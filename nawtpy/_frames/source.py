@@ -7,7 +7,7 @@ import unicodedata
 import weakref
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -17,23 +17,28 @@ import pandas as pd
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing, suggestion, warn
 from .lost import Lost
+from .tables import Table, as_series, as_table
 
 #: Row positions; a slice stands for all rows and costs nothing.
 Rows = Array | slice
 ALL = slice(None)
 
 
-@dataclass
 class Source:
     """A frame that is only ever read, and values aligned with it."""
 
-    frame: pd.DataFrame
-    #: Whether the index is the user's own, and so can align a Series.
-    labelled: bool = True
-    #: Per-row values from outside the frame, by name.
-    extras: dict[str, Any] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self,
+        frame: pd.DataFrame | Table,
+        labelled: bool = True,
+        extras: dict[str, Any] | None = None,
+    ):
+        self._table = frame
+        self.index: pd.Index = frame.index
+        #: Whether the index is the user's own, and so can align a Series.
+        self.labelled = labelled
+        #: Per-row values from outside the frame, by name.
+        self.extras = {} if extras is None else extras
         self._original: Callable[[], pd.DataFrame | None] = lambda: None
         self._read: dict[str, pd.Series] = {}
 
@@ -47,16 +52,7 @@ class Source:
             return source
         if isinstance(data, Mapping):
             return cls._of_columns(data)
-        if isinstance(data, np.ndarray) and data.dtype.names:
-            return cls(pd.DataFrame(data), labelled=False)
-        if hasattr(data, "get_columns"):
-            return cls._of_columns({c.name: _from_polars(c) for c in data.get_columns()})
-        if hasattr(data, "to_pandas"):
-            return cls(data.to_pandas(), labelled=False)
-        raise InputError(
-            "data must be a pandas or polars DataFrame or a dict of columns, not "
-            f"{type(data).__name__}. (A lazy frame needs .collect() first.)"
-        )
+        return cls(as_table(data), labelled=False)
 
     @classmethod
     def _of_columns(cls, columns: Mapping[Any, Any]) -> Source:
@@ -80,11 +76,26 @@ class Source:
         return {"frame": self.frame, "labelled": self.labelled, "extras": dict(self.extras)}
 
     @property
-    def index(self) -> pd.Index:
-        return self.frame.index
+    def frame(self) -> pd.DataFrame:
+        """The whole table. For polars and Arrow, this converts every column."""
+        return self._table.frame if isinstance(self._table, Table) else self._table
+
+    def head(self, n: int) -> pd.DataFrame:
+        return self._table.head(n)
+
+    def with_index(self, index: pd.Index) -> Source:
+        """Return the same columns under an index that can align a Series."""
+        if isinstance(self._table, Table):
+            return Source(replace(self._table, index=index))
+        return Source(self._table.set_axis(index))
+
+    @property
+    def columns(self) -> list[Hashable]:
+        table = self._table
+        return table.labels if isinstance(table, Table) else table.columns.tolist()
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(self.index)
 
     def count(self, rows: Rows) -> int:
         return len(self) if isinstance(rows, slice) else len(rows)
@@ -92,7 +103,7 @@ class Source:
     @cached_property
     def _labels(self) -> dict[str, list[Hashable]]:
         labels: dict[str, list[Hashable]] = {}
-        for label in self.frame.columns.tolist():
+        for label in self.columns:
             labels.setdefault(_normal(str(label)), []).append(label)
         return labels
 
@@ -103,6 +114,9 @@ class Source:
     def has(self, name: str) -> bool:
         return _normal(name) in self._labels
 
+    def is_ambiguous(self, name: str) -> bool:
+        return len(self._labels.get(_normal(name), ())) > 1
+
     def scratch(self) -> Source:
         """Return a copy whose extras can grow without touching this one's."""
         scratch = copy.copy(self)
@@ -112,7 +126,7 @@ class Source:
     def warn_if_changed(self, names: Iterable[str]) -> None:
         """Say so where the user's frame no longer holds the values that will be used."""
         now = self._original()
-        if now is None or not now.index.equals(self.frame.index):
+        if now is None or not now.index.equals(self.index):
             return
         for name in names:
             if name in now and self.has(name) and not now[name].equals(self[name]):
@@ -138,7 +152,7 @@ class Source:
                 f"The data have {len(labels)} columns named {name!r}. Rename or drop "
                 "all but one."
             )
-        return _present(self.frame[labels[0]], name)
+        return _present(self._table[labels[0]], name)
 
     def no_column(self, name: str) -> str:
         now = self._original()
@@ -175,7 +189,7 @@ class Source:
 
     def by_index(self, value: Any, what: str, needed: Rows = ALL) -> Any:
         """Align a Series or DataFrame whose index covers the needed rows."""
-        index, positions = self.frame.index, pd.RangeIndex(len(self))
+        index, positions = self.index, pd.RangeIndex(len(self))
         if Counter(value.index.names) == Counter(set(index.names)) and index.nlevels > 1:
             value = value.reorder_levels(index.names)
         if value.index.equals(index):
@@ -215,7 +229,7 @@ class Source:
                 .astype("boolean")
                 .to_numpy(bool, na_value=False)
             )
-        labels, index = pd.Index(values.tolist()), self.frame.index
+        labels, index = pd.Index(values.tolist()), self.index
         unknown = labels[~labels.isin(index)]
         is_marker = len(labels) == len(index) and labels.isin([0, 1]).all()
         if len(unknown) or is_marker or (index.is_unique and not labels.is_unique):
@@ -245,45 +259,6 @@ def _present(values: Any, name: str) -> Any:
             "plain numbers or text."
         )
     return values
-
-
-def as_series(value: Any, what: str) -> pd.Series:
-    """Copy anything one-dimensional into a Series with a positional index."""
-    if isinstance(value, pd.Series):
-        return value.reset_index(drop=True)
-    name = getattr(value, "name", None)
-    if type(value).__module__.startswith("polars") and hasattr(value, "shape"):
-        value = _from_polars(value) if len(value.shape) == 1 else value.to_numpy()
-    elif isinstance(value, list | tuple):
-        return pd.Series(list(value))  # NumPy would turn [1, "a"] or ["a", nan] into text
-    elif not hasattr(value, "__len__"):
-        raise InputError(
-            f"{what} must be a column's name or one value per row, not "
-            f"{type(value).__name__}."
-        )
-    if not isinstance(value, pd.api.extensions.ExtensionArray):
-        value = np.asanyarray(value)
-        if value.ndim == 2 and value.shape[1] == 1:
-            value = value[:, 0]
-        if value.ndim != 1:
-            raise InputError(
-                f"{what} must hold one value per row, but its shape is {value.shape}."
-            )
-        value = value if np.ma.isMaskedArray(value) else np.asarray(value)
-    return pd.Series(value, name=name, copy=True)
-
-
-def _from_polars(column: Any) -> Any:
-    """Convert without pyarrow, which polars' own `to_pandas` needs."""
-    kind = type(column.dtype).__name__
-    if kind == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
-    if kind == "Categorical":
-        return pd.Categorical(column.to_list())
-    # NumPy has no nested or 128-bit values, and would fill integers' gaps with float32.
-    if column.dtype.is_nested() or "128" in kind or column.null_count():
-        return pd.Series(column.to_list(), dtype=object).to_numpy()
-    return column.to_numpy()
 
 
 def _normal(name: str) -> str:

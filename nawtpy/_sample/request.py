@@ -13,7 +13,9 @@ from .._errors import InputError, warn
 from .._formula import _patsy
 from .._formula.factors import Factor
 from .._formula.formula import Formula, caller_names
-from .._frames.source import ALL, Rows, Source, as_series
+from .._frames.columns import floats
+from .._frames.source import ALL, Rows, Source
+from .._frames.tables import as_series
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,9 @@ class Request:
         source = matrix_source(exog)
         if not source.labelled and isinstance(endog, pd.Series | pd.DataFrame):
             if len(endog) == len(source):
-                source = Source(source.frame.set_axis(endog.index))
-        if len(source.frame.columns) > _patsy.MAX_COLUMNS:
-            raise _patsy.too_wide(f"{len(source.frame.columns):,}")
+                source = source.with_index(endog.index)
+        if len(source.columns) > _patsy.MAX_COLUMNS:
+            raise _patsy.too_wide(f"{len(source.columns):,}")
         response = _per_row(source, endog, "endog", ALL)
         return cls._complete(source, Formula.of_matrix(response, source.names), options)
 
@@ -134,17 +136,16 @@ def _twins(source: Source, outcome: Factor | None, weights: Factor | None) -> se
 def equal_columns(source: Source, values: pd.Series) -> set[str]:
     """Return the numeric columns that hold just these values."""
 
-    def floats(series: pd.Series) -> Array:
-        return series.to_numpy(dtype=float, na_value=np.nan)
+    def starts_like(column: pd.Series) -> bool:
+        numeric = column.dtype.kind in "biuf"
+        return numeric and np.array_equal(floats(column), given[: len(column)], True)
 
     if values.dtype.kind not in "biuf":
         return set()
     given = floats(values)
-    return {
-        str(name)
-        for name, column in source.frame.items()
-        if column.dtype.kind in "biuf" and np.array_equal(floats(column), given, True)
-    }
+    # The first rows rule out most columns, which then need no converting.
+    names = {str(name) for name, column in source.head(64).items() if starts_like(column)}
+    return {n for n in names if source.is_ambiguous(n) or starts_like(source[n])}
 
 
 def columns_behind(source: Source, values: pd.Series, argument: str) -> set[str]:
