@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,17 +12,22 @@ import pandas as pd
 from .._core.arrays import Array
 from .._errors import InputError, listing, warn
 from .._frames.columns import (
-    HOW_TO_CONVERT,
-    MANY,
-    check_really_categories,
+    as_numbers,
     factorize,
-    is_text,
+    how_to_convert,
     missing_rows,
     numbers,
+    rounded,
+)
+from .._frames.encodings import was_bytes
+from .._frames.levels import (
+    READ_AS_TEXT,
+    check_categorical,
+    check_really_categories,
     telling_values,
-    widen,
 )
 from .._frames.source import ALL, Rows, Source
+from .._frames.spelling import same_text, source_for_term
 from . import _patsy
 from .factors import Factor, Memory
 
@@ -37,20 +43,35 @@ class Value:
     declared: bool = False
     contrast: Any = None
     levels: Any = None
+    #: It comes from bytes that were read as text.
+    decoded: bool = False
 
     @classmethod
     def of(cls, factor: Factor, source: Source, rows: Rows, memory: Memory) -> Value:
-        value, undefined = factor.evaluate(source, rows, memory)
+        is_column = factor.is_column
+        if not is_column:
+            source = source_for_term(
+                source, factor.label, factor.python, factor.columns, factor.objects
+            )
+        try:
+            value, undefined = factor.evaluate(source, rows, memory)
+        except InputError:  # NumPy's functions do not take numbers too large for int64
+            if (in_floats := rounded(source, factor.columns)) is None:
+                raise
+            value, undefined = factor.evaluate(in_floats, rows, memory)
         boxed = _patsy.unbox(value)
         data, contrast, levels = boxed or (value, None, None)
         data = factor.per_row(data, source.count(rows))
-        if not factor.is_column:
+        if not is_column:
             masks = [
                 m for m in (undefined, missing_rows(data)) if m is not None and m.any()
             ]
             undefined = np.logical_or.reduce(masks) if masks else None
         declared = boxed is not None or isinstance(data, pd.Categorical)
-        return cls(data, undefined, declared, contrast, levels)
+        decoded = not isinstance(data, np.ndarray) and any(
+            was_bytes(source[name]) for name in factor.columns
+        )
+        return cls(data, undefined, declared, contrast, levels, decoded)
 
     @property
     def is_numeric(self) -> bool:
@@ -104,9 +125,12 @@ def code(factor: Factor, value: Value) -> tuple[Array, Shape]:
     if value.levels is None and data.dtype == bool:
         return data.astype(np.intp), ([False, True], value.contrast)
     codes, found = factorize(data, label)
-    # A categorical dtype alone does not vouch for very many levels.
-    if not value.declared or (factor.is_column and len(found) > MANY and is_text(data)):
-        check_really_categories(found, label)
+    if not value.declared:
+        if all(type(level) is int for level in found):  # too large for int64
+            return np.array(found, float)[codes, None], 1
+        check_really_categories(found, label, _spelled(factor), value.decoded)
+    elif factor.is_column:
+        check_categorical(found, label, _spelled(factor), value.decoded)
     if value.levels is not None:
         levels = list(value.levels)
     elif isinstance(data, pd.Categorical):
@@ -126,8 +150,17 @@ def code(factor: Factor, value: Value) -> tuple[Array, Shape]:
     return _positions(found, levels, label)[codes], (levels, value.contrast)
 
 
+def _spelled(factor: Factor) -> str:
+    """Return a factor as it is written in a formula."""
+    is_odd = factor.is_column and not re.fullmatch(r"[^\W\d][\w.]*", factor.label)
+    return f"`{factor.label}`" if is_odd else factor.label
+
+
 def _positions(found: list[Any], levels: list[Any], label: str) -> Array:
     position = {level: i for i, level in enumerate(levels)}
+    if not all(level in position for level in found):
+        position = {**{same_text(level): i for level, i in position.items()}, **position}
+        found = [level if level in position else same_text(level) for level in found]
     unknown = [level for level in found if level not in position]
     if unknown:
         raise InputError(
@@ -142,12 +175,11 @@ def recode(factor: Factor, value: Value, levels: list[Any] | None) -> Array:
     if levels is not None:
         codes, found = factorize(value.data, factor.label)
         return _positions(found, levels, factor.label)[codes]
-    data = value.data
-    if not isinstance(data, np.ndarray):
-        data = widen(np.asarray(data.astype(object)), ALL)
-    if not isinstance(data, np.ndarray):
+    data = as_numbers(value.data)
+    if data is None:
         raise InputError(
             f"{factor.label} was numeric in the fit, but now holds "
-            f"{listing(telling_values(data), 3)}. {HOW_TO_CONVERT * is_text(data)}"
+            f"{listing(telling_values(value.data), 3)}. {READ_AS_TEXT * value.decoded}"
+            + how_to_convert(value.data, factor.label)
         )
     return data if data.ndim == 2 else data[:, None]

@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._errors import InputError, counted, listing, warn
+from .._errors import InputError, counted, listing
 from .arrow import without_arrow
-from .source import Rows
+from .encodings import was_bytes
+from .levels import HOW_TO_CONVERT as HOW_TO_CONVERT
+from .levels import READ_AS_TEXT, how_to_make_numbers, in_order
+from .levels import telling_values as telling_values
+from .source import ALL, Rows, Source
+from .tables import INEXACT
 
-_NUMERIC = {"integer", "floating", "mixed-integer-float", "decimal", "empty"}
-_TEMPORAL = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "time", "period"}
-_MISSING_MARKS = re.compile(r"[.\-–—?*]*|\.[a-z]|#?n/?a|n\.a\.|nan|null|<na>|#[a-z/0]+[!?]")
-# A number as people and spreadsheets write it: "12,5", "1 200", "$3", "(4)", "5%".
-_MONEY = r"(?:[$¢£¥₠-₿]|us\$|r\$|usd|eur|gbp|chf|jpy|inr|cny|rs\.?|kr\.?)"
-_NUMBER = re.compile(
-    rf"""(?:[-+−(~='"\s]|{_MONEY})*[.,]?\d[\d.,'’_\s]*(e[-+]?\d+)?"""
-    rf"""(?:[-%)"\s]|{_MONEY})*|[-+]?inf"""
-)
-# So many distinct values that start with a digit are measurements or dates.
-MANY = 50
+_NUMERIC = {"floating", "mixed-integer-float", "decimal", "empty"}
 
 
 def missing_rows(values: Any) -> Array | None:
@@ -43,8 +37,9 @@ def missing_rows(values: Any) -> Array | None:
 
 
 def floats(values: pd.Series) -> Array:
+    """Return a numeric column as floats, perhaps a view of the user's data."""
     if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
-        return values.to_numpy().astype(float, copy=False)
+        return values.values.astype(float, copy=False)
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
@@ -53,6 +48,8 @@ def widen(values: Any, rows: Rows) -> Any:
 
     Those come back as NumPy arrays, perhaps views of the user's data; anything
     else stays a pandas array. Missing values turn integers and flags into floats.
+    Whole numbers that neither type holds exactly, such as hashes, come back as a
+    pandas array of Python's integers, so that no two of them merge.
     """
     if isinstance(values, pd.DataFrame):
         return pd.DataFrame({name: widen(values[name], rows) for name in values})
@@ -64,38 +61,86 @@ def widen(values: Any, rows: Rows) -> Any:
         values = pd.Series(values)
     dtype = values.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
-        return _wide(values.to_numpy()[rows])
+        return _wide(values.values[rows])
     values = values.iloc[rows]
     if isinstance(dtype, pd.ArrowDtype):
         own = without_arrow(values.array)
-        return widen(pd.Series(own, dtype=own.dtype, copy=False), slice(None))
+        return widen(pd.Series(own, dtype=own.dtype, copy=False), ALL)
     if isinstance(dtype, pd.CategoricalDtype | pd.StringDtype):
         return values.array
     if isinstance(dtype, pd.SparseDtype) and dtype.kind not in "biufmM":
         values = values.astype(object)
-    kind = values.dtype.kind
-    if kind == "O":
-        found = pd.api.types.infer_dtype(values[values.notna()])
-        kind = {"boolean": "b", "integer": "i"}.get(
-            found, "f" if found in _NUMERIC else "O"
-        )
+    kind = _kind_of_objects(values) if values.dtype.kind == "O" else values.dtype.kind
     if kind not in "biuf":
         return values.array
     real = floats(values)
-    if kind == "f" or not (np.abs(real) < 2.0**63).all():
+    if kind == "f" and values.dtype.kind == "f":
         return real
-    return values.to_numpy(dtype=bool if kind == "b" else np.int64)
+    size = np.abs(real)
+    if kind != "f" and (size < 2.0**63).all():
+        return values.to_numpy(dtype=bool if kind == "b" else np.int64)
+    return _whole(values, real) if (size >= INEXACT).any() else real
 
 
-def _wide(values: Array) -> Array:
-    if values.dtype.kind == "b":
+def _kind_of_objects(values: pd.Series) -> str:
+    found = pd.api.types.infer_dtype(values)
+    if found != "string":  # pandas skips only some kinds of missing value
+        found = pd.api.types.infer_dtype(values[values.notna()])
+    return {"boolean": "b", "integer": "i"}.get(found, "f" if found in _NUMERIC else "O")
+
+
+def _whole(values: pd.Series, real: Array) -> Any:
+    """Return whole numbers exactly where the floats have rounded them; else the floats."""
+    known = ~np.isnan(real)
+    cells = values[known].tolist()
+    if np.isinf(real).any() or any(isinstance(c, float) or c != int(c) for c in cells):
+        return real
+    if (np.abs(real) < 2.0**63).all():
+        return np.fromiter(map(int, cells), np.int64, len(cells))
+    exact = np.full(len(real), np.nan, object)
+    exact[known] = np.fromiter(map(int, cells), object, len(cells))
+    return pd.Series(exact, dtype=object).array
+
+
+def _wide(values: Array) -> Any:
+    kind = values.dtype.kind
+    if kind == "b":
         return values
-    whole = values.dtype.kind == "i" or values.dtype.kind == "u" and (values < 2**63).all()
-    return values.astype(np.int64 if whole else float, copy=False)
+    if kind == "u" and values.itemsize == 8 and (values >= np.uint64(2**63)).any():
+        if values.ndim > 1:
+            return values.astype(float)
+        return pd.Series(values.astype(object), dtype=object).array
+    return values.astype(float if kind == "f" else np.int64, copy=False)
+
+
+def as_numbers(wide: Any) -> Array | None:
+    """Return a widened value as a NumPy array of numbers; None if it holds other things."""
+    if isinstance(wide, pd.Categorical):
+        wide = widen(np.asarray(wide.astype(object)), ALL)
+    if isinstance(wide, np.ndarray):
+        return wide
+    series = pd.Series(wide, dtype=wide.dtype)
+    return floats(series) if _kind_of_objects(series) == "i" else None
+
+
+def rounded(source: Source, names: Iterable[str]) -> Source | None:
+    """Return a source with floats for the columns that widen to Python's integers."""
+    found = {}
+    for name in names:
+        values = source[name]
+        if isinstance(values, pd.Series) and values.dtype != "category":
+            wide = widen(values, ALL)
+            if not isinstance(wide, np.ndarray) and (real := as_numbers(wide)) is not None:
+                found[name] = pd.Series(real)
+    if not found:
+        return None
+    source = source.scratch()
+    source.extras.update(found)
+    return source
 
 
 def is_text(values: Any) -> bool:
-    """Whether a widened value is a string, or a column of strings."""
+    """Whether a widened value is a string, or a column with strings in it."""
     if isinstance(values, str):
         return True
     dtype = getattr(values, "dtype", None)
@@ -103,33 +148,25 @@ def is_text(values: Any) -> bool:
         values, dtype = dtype.categories, dtype.categories.dtype
     if dtype is None or dtype.kind not in "OU":
         return False
-    return any(isinstance(value, str) for value in values[:1000])
+    return any(isinstance(value, str) for value in values)
 
 
 def numbers(values: pd.Series, rows: Rows, what: str) -> Array:
     """Return a float copy of some rows of a column that must be numeric."""
     wide = widen(values, rows)
-    if isinstance(wide, pd.Categorical):
-        wide = widen(np.asarray(wide.astype(object)), slice(None))
-    if not isinstance(wide, np.ndarray):
+    found = as_numbers(wide)
+    if found is None:
         raise InputError(
             f"{what} must be numeric, but it holds values such as "
-            f"{listing(telling_values(wide), 3)}. {HOW_TO_CONVERT}"
+            f"{listing(telling_values(wide), 3)}. {READ_AS_TEXT * was_bytes(values)}"
+            + how_to_convert(wide, what)
         )
-    return wide.astype(float)
+    return found.astype(float)
 
 
-HOW_TO_CONVERT = (
-    "If these are numbers, read the file with pandas.read_csv's decimal=, thousands= "
-    "or na_values=, or convert the column with pandas.to_numeric."
-)
-
-
-def telling_values(values: Any) -> list[str]:
-    """Return a few distinct values, first those that keep a column from being numeric."""
-    distinct = pd.Series(values).dropna().astype(object).map(str).drop_duplicates()
-    plain = pd.to_numeric(distinct, errors="coerce").notna()
-    return [*distinct[~plain][:3], *distinct[plain][:3]][:3]
+def how_to_convert(wide: Any, label: str) -> str:
+    """Return the advice that makes numbers of a widened value."""
+    return how_to_make_numbers(in_order(wide, factorize(wide, label)[1]))
 
 
 def check_finite(values: Array, what: str, hint: str = "") -> None:
@@ -137,43 +174,6 @@ def check_finite(values: Array, what: str, hint: str = "") -> None:
         raise InputError(
             f"{what} is infinite on {counted(int(np.isinf(values).sum()), 'row')}. "
             + (hint or "Correct those values, or set them to NaN to drop the rows.")
-        )
-
-
-def check_really_categories(levels: Sequence[Any], name: str) -> None:
-    """Refuse to make dummies, unasked, of what looks like numbers or dates."""
-    kind = pd.api.types.infer_dtype(list(levels))
-    if kind in _TEMPORAL or kind == "complex":
-        raise InputError(
-            f"{name!r} holds values such as {levels[0]}, which are neither real numbers "
-            f"nor categories. Convert it (dates to a year or a count of days), or "
-            f"write C({name}) for one dummy per value."
-        )
-    texts = [str(level).strip().lower() for level in levels]
-    stated = [text for text in texts if not _MISSING_MARKS.fullmatch(text)]
-    numeric = sum(bool(_NUMBER.fullmatch(text)) for text in stated)
-    if len(stated) > MANY:
-        numeric = max(numeric, sum(text[0].isdigit() for text in stated))
-    if numeric and 2 * numeric >= len(stated):
-        raise InputError(
-            f"{name!r} is stored as text but looks numeric, with values such as "
-            f"{listing(telling_values(list(levels)), 3)}. {HOW_TO_CONVERT} If they "
-            f"really are categories, write C({name})."
-        )
-    marks = [
-        v for v, text in zip(levels, texts, strict=True) if _MISSING_MARKS.fullmatch(text)
-    ]
-    if marks:
-        warn(
-            f"{name!r} has the level {listing(marks)}, which is used as a category. If "
-            f"it marks missing values, replace it by NaN; if not, write C({name})."
-        )
-    repeated = pd.Index(texts).duplicated(keep=False)
-    if repeated.any():
-        warn(
-            f"{name!r} has levels that differ only in case or spaces, and each is used "
-            f"as a category: {listing(np.array(levels, object)[repeated])}. Merge them "
-            f"with .str.strip().str.lower(), or write C({name})."
         )
 
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._core.arrays import Array
 
@@ -27,9 +26,10 @@ class Lost:
     @classmethod
     def within(cls, values: Any) -> Lost | None:
         """Return the marker that fills a Series or an array, if one does."""
-        if getattr(values, "ndim", 0) != 1 or values.dtype.kind != "O" or not len(values):
+        dtype = getattr(values, "dtype", None)
+        if not isinstance(dtype, np.dtype) or dtype.kind != "O" or not values.size:
             return None
-        first = values.array[0] if isinstance(values, pd.Series) else values[0]
+        first = np.asarray(values).flat[0]
         return first if isinstance(first, cls) else None
 
     def column(self, length: int) -> Array:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import unicodedata
 import weakref
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
@@ -11,11 +10,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing, suggestion, warn
+from .encodings import as_meant
+from .levels import composed
 from .lost import Lost
 from .tables import Table, as_series, as_table
 
@@ -41,6 +41,7 @@ class Source:
         self.extras = {} if extras is None else extras
         self._original: Callable[[], pd.DataFrame | None] = lambda: None
         self._read: dict[str, pd.Series] = {}
+        self._decodes = True
 
     @classmethod
     def of(cls, data: Any) -> Source:
@@ -104,7 +105,7 @@ class Source:
     def _labels(self) -> dict[str, list[Hashable]]:
         labels: dict[str, list[Hashable]] = {}
         for label in self.columns:
-            labels.setdefault(_normal(str(label)), []).append(label)
+            labels.setdefault(composed(str(label)), []).append(label)
         return labels
 
     @property
@@ -112,10 +113,10 @@ class Source:
         return list(self._labels)
 
     def has(self, name: str) -> bool:
-        return _normal(name) in self._labels
+        return composed(name) in self._labels
 
     def is_ambiguous(self, name: str) -> bool:
-        return len(self._labels.get(_normal(name), ())) > 1
+        return len(self._labels.get(composed(name), ())) > 1
 
     def scratch(self) -> Source:
         """Return a copy whose extras can grow without touching this one's."""
@@ -123,13 +124,19 @@ class Source:
         scratch.extras = dict(self.extras)
         return scratch
 
+    def keeping_bytes(self) -> Source:
+        """Return a copy that does not read bytes as text."""
+        raw = copy.copy(self)
+        raw._read, raw._decodes = {}, False
+        return raw
+
     def warn_if_changed(self, names: Iterable[str]) -> None:
         """Say so where the user's frame no longer holds the values that will be used."""
         now = self._original()
         if now is None or not now.index.equals(self.index):
             return
         for name in names:
-            if name in now and self.has(name) and not now[name].equals(self[name]):
+            if name in now and self.has(name) and not now[name].equals(self._column(name)):
                 warn(
                     f"Column {name!r} has changed since the model was made, and the "
                     f"earlier values are used. For the new ones, pass data[{name!r}] "
@@ -138,13 +145,23 @@ class Source:
 
     def __getitem__(self, name: str) -> Any:
         if name in self.extras:
-            return _present(self.extras[name], name)
+            return self._as_meant(self.extras[name], name)
         if name not in self._read:  # pandas is slow to hand out a column
-            self._read[name] = self._column(name)
+            self._read[name] = self._as_meant(self._column(name), name)
         return self._read[name]
 
+    def _as_meant(self, values: Any, name: str) -> Any:
+        lost = Lost.within(values)
+        if lost is not None:
+            raise InputError(
+                f"Column {name!r} {lost.reason}. Make the model again, with that column "
+                "as plain numbers or text."
+            )
+        is_column = isinstance(values, pd.Series)
+        return as_meant(values, name, self._decodes) if is_column else values
+
     def _column(self, name: str) -> pd.Series:
-        labels = self._labels.get(_normal(name))
+        labels = self._labels.get(composed(name))
         if labels is None:
             raise InputError(self.no_column(name))
         if len(labels) > 1:
@@ -152,7 +169,7 @@ class Source:
                 f"The data have {len(labels)} columns named {name!r}. Rename or drop "
                 "all but one."
             )
-        return _present(self._table[labels[0]], name)
+        return self._table[labels[0]]
 
     def no_column(self, name: str) -> str:
         now = self._original()
@@ -161,13 +178,17 @@ class Source:
                 f"Column {name!r} was added after the model was made. Pass "
                 f"data[{name!r}] itself, or make the model again."
             )
-        hint = suggestion(name, self.names) or f" They have {listing(self.names)}."
+        hint = (
+            _separator_hint(name, self.names)
+            or suggestion(name, self.names)
+            or f" They have {listing(self.names)}."
+        )
         return f"The data have no column {name!r}.{hint}"
 
     def vector(self, value: Any, argument: str, needed: Rows = ALL) -> pd.Series:
         """Return a column given by name, or the values given, for every row."""
         if not isinstance(value, str):
-            return self.align(value, argument, needed)
+            return self._as_meant(self.align(value, argument, needed), argument)
         if not self.has(value):
             raise InputError(f"{argument}={value!r}: {self.no_column(value)}")
         return self[value]
@@ -212,55 +233,16 @@ class Source:
             "the data, or pass .to_numpy() if its rows are in the data's order."
         )
 
-    def subset(self, subset: Any) -> Array:
-        """Return the mask for a boolean vector or a list of index labels."""
-        if (
-            isinstance(subset, str | tuple)
-            or callable(subset)
-            or not hasattr(subset, "__len__")
-        ):
-            raise InputError(
-                "subset takes booleans or index labels, as in subset=data['age'] > 30."
-            )
-        values = as_series(subset, "subset")
-        if pd.api.types.infer_dtype(values) == "boolean":
-            return (
-                self.align(subset, "subset")
-                .astype("boolean")
-                .to_numpy(bool, na_value=False)
-            )
-        labels, index = pd.Index(values.tolist()), self.index
-        unknown = labels[~labels.isin(index)]
-        is_marker = len(labels) == len(index) and labels.isin([0, 1]).all()
-        if len(unknown) or is_marker or (index.is_unique and not labels.is_unique):
-            fault = (
-                f"the data have no {listing(unknown, 3)}" if len(unknown) else "some repeat"
-            )
-            raise InputError(
-                f"subset is not boolean, so it is read as index labels, but {fault}. For a "
-                "0/1 marker, pass subset=(marker == 1)."
-            )
-        mask = np.asarray(index.isin(labels))
-        if labels.dtype.kind == "i" and not isinstance(subset, pd.Index):
-            as_positions = np.isin(np.arange(len(index)), labels)
-            if as_positions.sum() == len(labels) and (as_positions != mask).any():
-                warn(
-                    "subset is read as index labels, which here are not the rows' "
-                    "positions. If positions were meant, pass data.index[positions]."
+
+def _separator_hint(name: str, names: list[str]) -> str:
+    """A file read with the wrong separator has its whole header as one column's name."""
+    for header in names:
+        for separator in ";\t|," + " " * (len(names) == 1):
+            parts = [part.strip("\"' ") for part in header.split(separator)]
+            if len(parts) > 1 and (name in parts or len(names) == 1 and len(parts) > 3):
+                sep = r"r'\s+'" if separator == " " else repr(separator)
+                return (
+                    f" One column is called {header[:80]!r}. If that is the file's whole "
+                    f"first line, read it again with sep={sep}."
                 )
-        return mask
-
-
-def _present(values: Any, name: str) -> Any:
-    lost = Lost.within(values)
-    if lost is not None:
-        raise InputError(
-            f"Column {name!r} {lost.reason}. Make the model again, with that column as "
-            "plain numbers or text."
-        )
-    return values
-
-
-def _normal(name: str) -> str:
-    """An accent can be stored in two ways that look the same."""
-    return unicodedata.normalize("NFC", name)
+    return ""

@@ -149,6 +149,8 @@ def _exact(series: pd.Series, cells: Any) -> pd.Series:
     if not _is_rounded(series):
         return series
     cells = cells.tolist() if isinstance(cells, np.ndarray) else list(cells)
+    if not any(isinstance(cell, int | np.integer) for cell in cells):
+        return series
     return pd.Series(cells, name=series.name, dtype=object)
 
 

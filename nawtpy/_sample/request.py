@@ -15,6 +15,7 @@ from .._formula.factors import Factor
 from .._formula.formula import Formula, caller_names
 from .._frames.columns import floats
 from .._frames.source import ALL, Rows, Source
+from .._frames.subset import subset_mask
 from .._frames.tables import as_series
 
 
@@ -62,7 +63,7 @@ class Request:
     def _complete(
         cls, source: Source, formula: str | Formula, options: DataOptions
     ) -> Request:
-        subset = None if options.subset is None else source.subset(options.subset)
+        subset = None if options.subset is None else subset_mask(source, options.subset)
         needed = ALL if subset is None else np.flatnonzero(subset)
         outcome, weights = (
             None if value is None else _per_row(source, value, argument, needed)
@@ -113,11 +114,30 @@ def _per_row(source: Source, value: Any, argument: str, needed: Rows) -> Factor:
     if isinstance(value, str):
         return Factor.column(value)
     source.extras[f"<{argument}>"] = values
-    return Factor.column(f"<{argument}>", label_of(values, argument))
+    return Factor.column(f"<{argument}>", label_in(source, values, argument))
 
 
 def label_of(values: pd.Series, otherwise: str) -> str:
     return values.name if isinstance(values.name, str) and values.name else otherwise
+
+
+def label_in(source: Source, values: pd.Series, otherwise: str) -> str:
+    """Label values aligned with a source. `data.y > 0` is still named "y" by pandas."""
+    label = label_of(values, "")
+    if not label or not source.has(label) or source.is_ambiguous(label):
+        return label or otherwise
+    column = source[label]
+    return label if column is values or _agree(values, column) else f"{label} (transformed)"
+
+
+def _agree(values: pd.Series, column: pd.Series) -> bool:
+    """Whether a column holds the values, on the rows where they are given."""
+    if values.dtype.kind in "biuf" and column.dtype.kind in "biuf":
+        given = floats(values)
+        return bool(((given == floats(column)) | np.isnan(given)).all())
+    known = values.notna().to_numpy()
+    ours, theirs = (v.to_numpy(object)[known] for v in (values, column))
+    return not pd.isna(theirs).any() and np.array_equal(ours, theirs)
 
 
 def _twins(source: Source, outcome: Factor | None, weights: Factor | None) -> set[str]:

@@ -10,6 +10,9 @@ import pandas as pd
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing
 from .._frames.columns import factorize
+from .._frames.encodings import SAS_ZERO
+from .._frames.levels import in_order
+from .._frames.spelling import same_text
 
 
 def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:
@@ -22,7 +25,7 @@ def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:
         if 0 < ones < len(t) and np.count_nonzero(t) == ones:
             return t
     codes, levels = factorize(values, name)
-    found = sorted(levels, key=str)
+    found = in_order(values, levels)
     if len(found) != 2:
         way_out = (
             "Both groups must be present."
@@ -33,10 +36,14 @@ def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:
             f"{name!r} must take exactly two values on the rows used, but it takes "
             f"{counted(len(found), 'value')}: {listing(found)}. {way_out}"
         )
+    if same_text(found[0]) == same_text(found[1]):
+        raise InputError(
+            f"{name!r} takes just one value on the rows used, {listing(found[:1])}, with "
+            "its accents stored in two ways. Both groups must be present."
+        )
     if treated is None and set(found) == {0, 1}:
         treated = 1
-    comparable = np.ndim(treated) == 0 and not pd.isna(treated)
-    matches = [i for i, level in enumerate(levels) if comparable and level == treated]
+    matches = _matches(levels, treated)
     if not matches:
         fault = (
             "not the numbers 0 and 1"
@@ -45,6 +52,16 @@ def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:
         )
         raise InputError(
             f"{name!r} takes the values {listing(found)}, {fault}. Say which one marks "
-            f"the {meaning} rows, as in treated={listing(found[-1:])}."
+            f"the {meaning} rows: treated={listing(found[1:])} (the second level, as R "
+            f"would take it) or treated={listing(found[:1])}."
         )
     return (codes == matches[0]).astype(float)
+
+
+def _matches(levels: list[Any], treated: Any) -> list[int]:
+    """Return the positions of the levels that `treated` names."""
+    if np.ndim(treated) != 0 or pd.isna(treated):
+        return []
+    # The column's bytes are text by now, and its SAS zeros are 0.
+    meant = 0 if isinstance(treated, float) and treated == SAS_ZERO else same_text(treated)
+    return [i for i, level in enumerate(levels) if same_text(level) == meant]

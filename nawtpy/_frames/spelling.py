@@ -1,0 +1,86 @@
+"""Text in a term that has to match the text in a column."""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import warn
+from .columns import factorize, is_text
+from .encodings import as_text, was_bytes
+from .levels import READ_AS_TEXT, composed
+from .source import Source
+
+
+def same_text(level: Any) -> Any:
+    """Return one form for text, whether it is bytes and however its accents are stored."""
+    level = as_text(level)
+    return composed(level) if isinstance(level, str) else level
+
+
+def source_for_term(
+    source: Source,
+    label: str,
+    python: str,
+    columns: Collection[str],
+    objects: Mapping[str, Any],
+) -> Source:
+    """Return the source as a term expects it, and warn of text that cannot match.
+
+    Bytes are read as text, except by a term that is written for bytes: one that has
+    bytes in it, decodes them, or calls a function of the user's (a key ending in "()").
+    """
+    texts = [name for name in columns if _may_be_text(source[name])]
+    if not texts:
+        return source
+    nodes = list(ast.walk(ast.parse(python, mode="eval")))
+    stated = [node.value for node in nodes if isinstance(node, ast.Constant)]
+    stated += _cells(objects.values())
+    keeps_bytes = any(was_bytes(source[name]) for name in texts) and (
+        any(isinstance(value, bytes) for value in stated)
+        or any(getattr(node, "attr", None) == "decode" for node in nodes)
+        or any(key.endswith("()") for key in objects)
+    )
+    words = {value for value in stated if isinstance(value, str)}
+    for name in texts:
+        is_raw = keeps_bytes and was_bytes(source[name])
+        suspects = words if is_raw else {word for word in words if not word.isascii()}
+        if suspects and is_text(source[name]):
+            _warn_of_near_misses(source[name], suspects, is_raw, name, label)
+    return source.keeping_bytes() if keeps_bytes else source
+
+
+def _may_be_text(values: Any) -> bool:
+    return isinstance(values, pd.Series) and values.dtype.kind in "OU"
+
+
+def _cells(objects: Collection[Any]) -> Iterator[Any]:
+    for value in objects:
+        is_array = isinstance(value, np.ndarray | pd.Series | pd.Index) and value.ndim
+        yield from (
+            value if is_array or isinstance(value, list | tuple | set | dict) else [value]
+        )
+
+
+def _warn_of_near_misses(
+    values: pd.Series, words: set[str], is_raw: bool, name: str, label: str
+) -> None:
+    spelled = {composed(word): word for word in words}
+    for level in factorize(values.array, name)[1]:
+        word = spelled.get(composed(level)) if isinstance(level, str) else None
+        if word is not None and is_raw:
+            warn(
+                f"{label} reads column {name!r} as bytes, which never equal the text "
+                f"{word!r}. {READ_AS_TEXT}Then write the whole term for text."
+            )
+        elif word is not None and level not in words:
+            form = "NFC" if word == composed(word) else "NFD"
+            warn(
+                f"{word!r} in {label} does not match {level!r} in column {name!r}, since "
+                f"the accent is stored in another way. Apply .str.normalize({form!r}) to "
+                "the column."
+            )
