@@ -40,14 +40,16 @@ def source_for_term(
     nodes = list(ast.walk(ast.parse(python, mode="eval")))
     stated = [node.value for node in nodes if isinstance(node, ast.Constant)]
     stated += _cells(objects.values())
+    decoding = [ast.unparse(n) for n in nodes if getattr(n, "attr", None) == "decode"]
     keeps_bytes = any(was_bytes(source[name]) for name in texts) and (
         any(isinstance(value, bytes) for value in stated)
-        or any(getattr(node, "attr", None) == "decode" for node in nodes)
+        or bool(decoding)
         or any(key.endswith("()") for key in objects)
     )
     words = {value for value in stated if isinstance(value, str)}
     for name in texts:
-        is_raw = keeps_bytes and was_bytes(source[name])
+        by_hand = any(name in call for call in decoding)
+        is_raw = keeps_bytes and was_bytes(source[name]) and not by_hand
         suspects = words if is_raw else {word for word in words if not word.isascii()}
         if suspects and is_text(source[name]):
             _warn_of_near_misses(source[name], suspects, is_raw, name, label)
