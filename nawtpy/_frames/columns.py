@@ -25,20 +25,22 @@ def missing_rows(values: Any) -> Array | None:
     """Return where a column is missing, or None if it is nowhere."""
     if isinstance(values, pd.DataFrame):
         return None  # only some of its columns are read
+    dtype = values.dtype
     if not isinstance(values, pd.Series):
         mask = pd.isna(values).reshape(len(values), -1).any(axis=1)
-    elif values.dtype.kind == "f":  # Arrow and masked floats have both NA and NaN
+    elif dtype.kind == "f":  # Arrow and masked floats have both NA and NaN
         mask = np.isnan(floats(values))
-    elif isinstance(values.dtype, np.dtype) and values.dtype.kind in "iub":
+    elif isinstance(dtype, np.dtype) and dtype.kind in "iub":
         return None
     else:
         mask = values.isna().to_numpy()
-    return mask if mask.any() else None
+    return mask if np.count_nonzero(mask) else None
 
 
 def floats(values: pd.Series) -> Array:
     """Return a numeric column as floats, perhaps a view of the user's data."""
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+    dtype = values.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind != "O":
         return values.values.astype(float, copy=False)
     return values.to_numpy(dtype=float, na_value=np.nan)
 
@@ -170,7 +172,7 @@ def how_to_convert(wide: Any, label: str) -> str:
 
 
 def check_finite(values: Array, what: str, hint: str = "") -> None:
-    if np.isinf(values).any():
+    if np.count_nonzero(np.isinf(values)):
         raise InputError(
             f"{what} is infinite on {counted(int(np.isinf(values).sum()), 'row')}. "
             + (hint or "Correct those values, or set them to NaN to drop the rows.")

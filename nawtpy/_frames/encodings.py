@@ -43,7 +43,7 @@ def as_meant(values: pd.Series, name: str, decode: bool = True) -> pd.Series:
     if dtype.kind == "f":
         plain = isinstance(dtype, np.dtype)
         real = values.values if plain else values.to_numpy(float, na_value=np.nan)
-        if real.itemsize < 8 or not (zeros := real == SAS_ZERO).any():
+        if real.itemsize < 8 or not np.count_nonzero(zeros := real == SAS_ZERO):
             return values
         return pd.Series(np.where(zeros, 0.0, real), values.index, name=values.name)
     if dtype.kind in "biu" or isinstance(dtype, pd.StringDtype):

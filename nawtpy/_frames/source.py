@@ -99,7 +99,7 @@ class Source:
         return len(self.index)
 
     def count(self, rows: Rows) -> int:
-        return len(self) if isinstance(rows, slice) else len(rows)
+        return len(self.index if isinstance(rows, slice) else rows)
 
     @cached_property
     def _labels(self) -> dict[str, list[Hashable]]:

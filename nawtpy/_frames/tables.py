@@ -90,8 +90,9 @@ def as_table(data: Any) -> pd.DataFrame | Table:
         return Table.of_polars(data)
     if _library(data) == "pyarrow" and hasattr(data, "num_rows"):
         return Table.of_arrow(data)
-    if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
-        return frame
+    if hasattr(data, "to_pandas") and len(getattr(data, "shape", ())) != 1:
+        if isinstance(frame := data.to_pandas(), pd.DataFrame):
+            return frame
     kind, library = type(data).__name__, _library(data)
     loader = next((name for name in _LOADERS if hasattr(type(data), name)), None)
     if isinstance(data, str | os.PathLike):
