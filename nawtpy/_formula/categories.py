@@ -11,7 +11,8 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import listing, warn
-from .._frames.columns import HOW_TO_CONVERT, is_text, widen
+from .._frames.columns import is_text, widen
+from .._frames.levels import HOW_TO_CONVERT
 from .._frames.source import ALL
 from . import _patsy
 from .memory import Remembering, State

@@ -14,7 +14,7 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing
-from .._frames.columns import HOW_TO_CONVERT, check_finite, is_text, telling_values, widen
+from .._frames.columns import check_finite, how_to_convert, is_text, telling_values, widen
 from .._frames.source import ALL, Rows, Source
 from . import _patsy, functions, operators
 from .memory import Memory
@@ -165,7 +165,8 @@ class Factor:
         for name, value in values.items():
             if is_text(value) and (isinstance(error, TypeError) or "convert" in message):
                 sample = listing(telling_values(value), 3)
-                advice = f" {HOW_TO_CONVERT}" * any(map(str.isdigit, sample))
+                has_digits = any(map(str.isdigit, sample))
+                advice = f" {how_to_convert(value, name)}" * has_digits
                 return f"{message} Column {name!r} is text, such as {sample}.{advice}"
         return message
 

@@ -11,24 +11,15 @@ from typing import Any
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.matrix import Matrix
 from .._errors import InputError, counted
-from .._frames.columns import (
-    check_finite,
-    missing_rows,
-)
+from .._frames.columns import missing_rows
 from .._frames.source import Rows, Source
 from . import _patsy
 from .coding import Shape, Value, as_matrix, code, recode
 from .factors import Factor, Memory
 from .formula import Formula
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    term: str
-    #: The column is the product of these.
-    parts: tuple[_patsy.Part, ...]
+from .products import Column, multiply
 
 
 @dataclass(frozen=True)
@@ -51,7 +42,7 @@ class Layout:
         memories: Sequence[Memory],
         n: int,
         wide: bool = False,
-    ) -> tuple[Layout, Array]:
+    ) -> tuple[Layout, Matrix]:
         """Return the layout, and the matrix of the rows it was learnt from.
 
         `wide` allows more columns than rows, which a penalised model can fit.
@@ -82,7 +73,7 @@ class Layout:
     def keep(self, positions: Array) -> Layout:
         return replace(self, columns=tuple(self.columns[i] for i in positions))
 
-    def apply(self, source: Source) -> tuple[Array, Array]:
+    def apply(self, source: Source) -> tuple[Matrix, Array]:
         """Return the matrix of the complete rows of new data, and their positions."""
         complete = np.ones(len(source), bool)
         for name in {name for factor in self.factors for name in factor.required}:
@@ -90,7 +81,7 @@ class Layout:
                 complete &= ~mask
         rows = np.flatnonzero(complete)
         if not len(rows):
-            return np.empty((len(self.columns), 0)), rows
+            return Matrix(np.empty((len(self.columns), 0))), rows
         values = self.evaluate(source, rows)
         keep = np.ones(len(rows), bool)
         for value in values:
@@ -113,31 +104,8 @@ class Layout:
         pairs = zip(self.factors, self.memories, strict=True)
         return [Value.of(factor, source, rows, memory) for factor, memory in pairs]
 
-    def _multiply(self, arrays: Sequence[Array], n: int) -> Array:
-        x = np.empty((len(self.columns), n))
-        for out, column in zip(x, self.columns, strict=True):
-            parts = (
-                arrays[i][:, choice] if isinstance(choice, int) else choice.take(arrays[i])
-                for i, choice in column.parts
-            )
-            out[:] = next(parts, 1.0)
-            with np.errstate(all="ignore"):
-                for part in parts:
-                    out *= part
-                suspect = not np.isfinite(out @ out)
-            if suspect:
-                self._refuse(column, out, arrays)
-        return x
-
-    def _refuse(self, column: Column, values: Array, arrays: Sequence[Array]) -> None:
-        for i, _ in column.parts:
-            label = self.factors[i].label
-            hint = "For log(0), try log1p(x), or leave those rows out with subset=."
-            check_finite(arrays[i], label, hint if "log" in label else "")
-        raise InputError(
-            f"{column.name} reaches {np.abs(values).max():.3g}, too large to compute "
-            "with. Rescale it, or correct the value."
-        )
+    def _multiply(self, arrays: Sequence[Array], n: int) -> Matrix:
+        return multiply(self.columns, arrays, [f.label for f in self.factors], n)
 
 
 def _check_distinct(names: list[str]) -> None:

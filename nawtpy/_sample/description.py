@@ -67,5 +67,4 @@ class Description:
                 "rows, not from those of the fit. Compute it as a column instead, or use "
                 "center() or standardize(), which remember the fit."
             )
-        x, rows = self.layout.apply(source)
-        return Matrix(x), rows, source.frame.index
+        return *self.layout.apply(source), source.index

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,15 @@ from .._core.arrays import Array
 from .._core.estimands import Estimand
 from .._core.matrix import Matrix
 from .._errors import InputError, counted, listing, warn
+from .._formula._patsy import sort_levels
 from .._formula.formula import Formula
 from .._formula.layout import Layout
 from .._frames.columns import factorize, missing_rows, numbers, widen
 from .mask import OUTSIDE, Mask
-from .request import equal_columns, label_of
+from .request import equal_columns, label_in, label_of
 from .sample import Sample, gaps_in, independent, usable, warn_if_covariate
+
+_MOST_LEVELS = 100
 
 
 def _vector(sample: Sample, value: Any, argument: str) -> pd.Series:
@@ -30,7 +33,8 @@ def read_outcome(
 ) -> tuple[Array, str, set[str]]:
     """Return another outcome on the rows used, its label, and its columns."""
     values = _vector(sample, value, "outcome")
-    label = label_of(values, "outcome")
+    label = label_in(sample.source, values, "outcome")
+    again = f"outcome={value!r}" if isinstance(value, str) else "it as outcome="
     y = numbers(values, sample.rows, f"The outcome {label!r}")
     needed = estimand.needs_outcome(sample.t)
     gaps = int(np.isnan(y[needed]).sum())
@@ -38,19 +42,19 @@ def read_outcome(
         raise InputError(
             f"The outcome {label!r} is missing on {counted(gaps, 'row')} that the "
             "weights were fitted to, and dropping rows now would undo the balance. "
-            f"Fit again with outcome={label!r}, which drops them first, or fill "
+            f"Fit again with {again}, which drops them first, or fill "
             "them in."
         )
     columns = (
         {value}
         if isinstance(value, str)
-        else equal_columns(sample.source, values) or {label}
+        else equal_columns(sample.source, values) or {label_of(values, "outcome")}
     )
     if columns & set(sample.request.formula.by_dot):
         warn(
             f"The outcome {label!r} is a covariate of the score model, because the "
             "formula's . stood for it. Unless this is a placebo check, fit again "
-            f"with outcome={label!r}."
+            f"with {again}."
         )
     if estimand.is_contrast and (lost := _lost_to_own_outcome(sample, values)):
         assert sample.request.outcome is not None
@@ -58,7 +62,7 @@ def read_outcome(
             f"The fit dropped {counted(lost, 'row')} only because "
             f"{sample.request.outcome.label!r} is missing there, although {label!r} is "
             f"known, so this effect is for a selected sample. To use them, fit again with "
-            f"outcome={label!r}."
+            f"{again}."
         )
     return usable(y, needed, label), label, columns
 
@@ -129,10 +133,49 @@ def _matrix(
         mask.drop(~np.isin(np.arange(len(source)), sample.positions), OUTSIDE)
     mask.drop_missing(gaps_in(source, formula.factors))
     layout, x = Layout.learn(formula, *mask.evaluate(formula.factors), len(mask))
-    return Matrix(x), layout.names
+    return x, layout.names
 
 
 def read_groups(sample: Sample, value: Any) -> Array:
     """Return cluster codes for the rows used; -1 where the group is missing."""
     values = _vector(sample, value, "groups")
     return factorize(widen(values, sample.rows), "groups")[0]
+
+
+class Levels(NamedTuple):
+    """The subgroups that a column defines."""
+
+    name: str
+    labels: list[Any]
+    #: Each row's position in `labels`; -1 where the column is missing.
+    codes: Array
+
+
+def read_levels(sample: Sample, value: Any) -> Levels:
+    """Return the subgroups of `by`, in a category's own order or else sorted."""
+    if isinstance(value, list | tuple) and len(value) != len(sample.source):
+        raise InputError(
+            "by takes one column. For the cells of two, join them first, as in "
+            "by=data.groupby(['sex', 'race']).ngroup()."
+        )
+    values = _vector(sample, value, "by")
+    name, wide = label_in(sample.source, values, "subgroup"), widen(values, sample.rows)
+    codes, found = factorize(wide, name)
+    is_categorical = isinstance(wide, pd.Categorical)
+    order = wide.categories.tolist() if is_categorical else sort_levels(found)
+    position = {level: i for i, level in enumerate(found)}
+    labels = [level for level in order if level in position]
+    if not 2 <= len(labels) <= _MOST_LEVELS:
+        raise InputError(
+            f"by needs 2 to {_MOST_LEVELS} subgroups, and {name!r} has "
+            f"{counted(len(labels), 'value')} on the rows used."
+            + " Cut it into bands first, as with pandas.cut."
+            * (len(labels) > 2)
+        )
+    if (codes < 0).any():
+        warn(
+            f"{name!r} is missing on {counted(int((codes < 0).sum()), 'row')} of the fit, "
+            "which therefore belong to no subgroup."
+        )
+    recoded = np.append(np.argsort([position[label] for label in labels]), -1)
+    return Levels(name, labels, recoded[codes])

@@ -85,7 +85,7 @@ def _read(
         terms, more = Layout.learn(
             request.balance, values[split:], memories[split:], len(t)
         )
-        balance = independent(Matrix(more), terms.names, "balance")[0]
+        balance = independent(more, terms.names, "balance")[0]
     pooled = [
         factor.label
         for factor, value, memory in zip(
@@ -99,7 +99,7 @@ def _read(
     sample = Sample(
         request,
         None if isinstance(rows, slice) else rows,
-        Matrix(x),
+        x,
         t,
         None if weights is None else weights[rows],
         None if outcome is None else _read_outcome(request, outcome, rows, t, estimand),
@@ -177,8 +177,8 @@ def _read_outcome(
         raise InputError(
             f"The outcome {outcome.label!r} is NaN on {counted(gaps, 'row')} that "
             f"{request.response.label!r} marks as observed. The left side must be 1 "
-            "where the outcome is missing and 0 where it is observed: derive it with "
-            f"data[{outcome.label!r}].isna()."
+            "where the outcome is missing and 0 where it is observed: derive it from "
+            "the outcome with .isna()."
         )
     return usable(y, needed, outcome.label)
 

@@ -21,7 +21,8 @@ from .._core.sampling import Sampling
 from .._errors import InputError
 from .._formula.factors import Factor
 from .._formula.formula import Formula
-from .._formula.layout import Column, Layout
+from .._formula.layout import Layout
+from .._formula.products import Column
 from .._frames import plain
 from .._frames.source import Source
 from .._inference.analysis import Analysis, Remains
