@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import pickle
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,19 +17,13 @@ from .._core.arms import arm_weights, normalise, score_weights
 from .._core.arrays import Array
 from .._errors import InputError, counted, warn
 from .._inference.bootstrap import Plan
-from .._inference.effects import estimate_effect, outcome_of
+from .._inference.effects import estimate_effect
 from .._inference.statistic import BootstrapResults, bootstrap
 from .._pickling import Portable, warn_if_carries_rows, write_whole
-from .._report import plots
-from .._report.balance import balance_table
-from .._report.comparison import comparison_table
 from .._report.effect import Effect
 from .._report.summary import summarize
 from .coefficients import CoefficientResults
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from .diagnostics import Diagnostics
 
 
 class JTest(NamedTuple):
@@ -40,7 +34,7 @@ class JTest(NamedTuple):
     pvalue: Any
 
 
-class NAWTResults(Portable, CoefficientResults):
+class NAWTResults(Portable, Diagnostics, CoefficientResults):
     """Results of `NAWT.fit`.
 
     Per-row outputs are pandas objects with the data's index, for the rows used,
@@ -222,106 +216,6 @@ class NAWTResults(Portable, CoefficientResults):
         """
         plan = Plan.read(nrep, seed, n_jobs, progress)
         return bootstrap(self._analysis, plan, statistic, groups)
-
-    # Diagnostics
-
-    def balance(
-        self,
-        addcov: str | Sequence[str] | None = None,
-        *,
-        denominator: str = "target",
-        binary: str = "raw",
-    ) -> pd.DataFrame:
-        """Compare the arms' covariates before and after weighting.
-
-        Differences are treated minus control; for the AO, everyone minus observed.
-        Sampling weights count in both.
-
-        Parameters
-        ----------
-        addcov : str or list of str, optional
-            Covariates to show besides the model's: a right-side formula, or a
-            list of terms.
-        denominator : {"target", "treated", "control", "pooled", "all", "none"}
-            Whose standard deviation (n - 1, before weighting) divides a
-            difference. "pooled" is the root of the two arms' mean variance.
-        binary : {"raw", "standardize"}, default "raw"
-            Whether a two-valued covariate shows a difference in proportions, or
-            is divided like the others.
-
-        Returns
-        -------
-        DataFrame
-            A row per covariate: its `type`; the mean difference (`diff_`), variance
-            ratio (`var_ratio_`), Kolmogorov-Smirnov distance (`ks_`) and means
-            (`mean_`), each `unadjusted` and `adjusted`; the `denominator`; and
-            `scaled_by`, which says what the denominator is.
-        """
-        return balance_table(self._analysis, addcov, denominator, binary)
-
-    def compare(
-        self, alphas: Sequence[float] | None = None, outcome: Any = None
-    ) -> pd.DataFrame:
-        """Refit at several values of alpha.
-
-        Parameters
-        ----------
-        alphas : sequence of float, optional
-            By default 0, 1, 2, 3, 4 and the alpha used.
-        outcome : str or array_like, optional
-            By default the model's. Without any, the estimates are NaN.
-
-        Returns
-        -------
-        DataFrame
-            A row per alpha: the Hajek `estimate` with its `se` and 95% limits,
-            the smallest `effective_n` of a reweighted arm, that of the score
-            model, the largest absolute adjusted difference in `balance()`, the
-            `distance` that ``alpha="balance"`` minimises, and a
-            `note` that says why a row has no solution. After a bootstrap fit the
-            standard errors here are the sandwich's. The method is the fit's own,
-            except that "cb", "kernel" and a user's `omega`, which have no alpha, give way
-            to the power weighting.
-        """
-        return comparison_table(self._analysis, alphas, outcome)
-
-    def plot_balance(
-        self,
-        addcov: str | Sequence[str] | None = None,
-        *,
-        denominator: str = "target",
-        binary: str = "raw",
-        absolute: bool = True,
-        threshold: float | None = 0.1,
-        sort: bool = True,
-        ax: Axes | None = None,
-    ) -> Figure:
-        """Draw a Love plot of `balance`, with a guide line at `threshold`."""
-        table = self.balance(addcov, denominator=denominator, binary=binary)
-        return plots.love(table, absolute, threshold, sort, ax)
-
-    def plot_weights(self, *, ax: Axes | None = None) -> Figure:
-        """Draw the weights against those from plain logistic regression."""
-        return plots.weights(self._analysis.fit, self._analysis.standard, ax)
-
-    def plot_omega(self, *, relative: bool = True, ax: Axes | None = None) -> Figure:
-        """Draw omega, if `relative` over its mean, against the score and its density."""
-        return plots.omega(self._analysis.fit, relative, ax)
-
-    def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
-        """Draw each arm's distribution of the score before and after weighting."""
-        return plots.overlap(self._analysis.fit, ax)
-
-    def plot_alpha(
-        self,
-        alphas: Sequence[float] | None = None,
-        outcome: Any = None,
-        *,
-        ax: Axes | None = None,
-    ) -> Figure:
-        """Draw the estimates and 95% intervals of `compare`."""
-        label = f"{self.estimand} on {outcome_of(self._analysis, outcome)[1]}"
-        return plots.alphas(self.compare(alphas, outcome), label, self.alpha, ax)
 
     # The summary, and saving
 
