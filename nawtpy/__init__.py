@@ -11,6 +11,7 @@ from ._inference.statistic import BootstrapResults
 from ._model.model import NAWT
 from ._model.results import JTest, NAWTResults
 from ._report.effect import Effect
+from ._report.pooling import pool
 from ._report.tables import Table, format_table
 
 __version__ = "0.1.0"
@@ -33,4 +34,5 @@ __all__ = [
     "from_formula",
     "nawt",
     "nawtilus",
+    "pool",
 ]

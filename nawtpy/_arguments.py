@@ -77,3 +77,10 @@ def refuse_unknown(
             hint = f" {aliases[name]}" if name in aliases else suggestion(name, known)
             hint = hint or f" It takes {listing(known, 20) or 'none'}."
             raise TypeError(f"{where} has no option {name!r}.{hint}")
+
+
+def refuse_clashes(*conflicts: tuple[bool, str]) -> None:
+    """Raise the message of the first conflict that holds."""
+    for holds, message in conflicts:
+        if holds:
+            raise InputError(message)

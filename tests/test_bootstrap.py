@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 from support import LINEAR, TRUE, WRONG, fit, flat, make_people
 
 import nawtpy as nawt
+from nawtpy._core.resampling import Resampler
 from nawtpy._inference.parallel import has_audience
 
 MILD = "treat ~ age + educ"
@@ -268,3 +269,27 @@ def test_an_omega_that_is_infinite_at_one(ks):
     res = fit(TRUE, ks, omega=lambda p: p**2 / (1 - p) ** 0.5)
     assert res.ps.max() > 1 - 1e-8  # 1 in single precision
     assert res.bootstrap(5, seed=0).n_failed == 0
+
+
+@pytest.mark.parametrize("level", ["abroad", "overseas"], ids=["reference", "other"])
+@pytest.mark.parametrize("estimand", ["ATT", "ATO", "AO", "ATE"])
+def test_counts_show_a_lost_cell_as_a_refit_would(estimand, level, people, monkeypatch):
+    people.loc[people.index[people.treat == 0][:30], "region"] = level
+    people.loc[people.index[people.treat == 1][: 1 + (estimand == "ATE")], "region"] = level
+    options = {"estimand": estimand, "alpha": 0, "sample_weights": 1 + people.married}
+    refits, refit_one = [], Resampler._refit
+    monkeypatch.setattr(Resampler, "_refit", lambda *a: refits.append(1) or refit_one(*a))
+
+    def run():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*replicates had no solution")
+            res = fit(
+                MILD + " + region", people, "bootstrap", {"nrep": 40, "seed": 1}, **options
+            )
+        return res.effect()._estimates.replicates
+
+    found = run()
+    assert bool(refits) == (estimand == "AO")
+    monkeypatch.setattr(Resampler, "_is_fixed", False)
+    assert_allclose(found, run(), rtol=1e-7)
+    assert np.isnan(found).any() or len(found) < 40

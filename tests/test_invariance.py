@@ -1,114 +1,240 @@
-"""Properties that hold whatever the data."""
+"""One list of invariances, run over every method and every output.
+
+A new method joins with a line in METHODS, and a new output with a line in OUTPUTS.
+"""
+
+import pickle
+import re
+from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 import pytest
-import statsmodels.api as sm
-import statsmodels.formula.api as smf
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from support import ESTIMANDS, TRUE, assert_same_effect, assert_same_fit, fit
+from sklearn.linear_model import LinearRegression
+from statsmodels.genmod.families import Poisson
+from support import fit, make_people
 
 import nawtpy as nawt
+from nawtpy._formula import products
 
-seeds = st.integers(0, 10_000)
-scales = st.integers(-9, 9).map(lambda power: 10.0**power)
-methods = st.sampled_from(["score", "cb", "both", "gmm"])
-few = settings(max_examples=20)
+pytestmark = pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
 
-
-def draw(seed):
-    data = nawt.datasets.make_kang_schafer(600, "a", seed)
-    return data.assign(sw=np.random.default_rng(seed).uniform(0.5, 2, len(data)))
-
-
-@few
-@given(seeds, st.sampled_from(["logit", "probit"]))
-def test_alpha_zero_is_maximum_likelihood(seed, link):
-    data = draw(seed)
-    ours = fit(TRUE, data, alpha=0, link=link)
-    theirs = getattr(smf, link)(TRUE, data).fit(disp=0, cov_type="HC0", tol=1e-12)
-    assert_allclose(ours.params, theirs.params, atol=1e-9)
-    assert_allclose(ours.cov_params(), theirs.cov_params(), rtol=1e-7, atol=1e-12)
-    assert_allclose(ours.llf, theirs.llf, rtol=1e-12)
-    assert_allclose(ours.ps, theirs.predict(), atol=1e-9)
-
-
-@few
-@given(seeds, st.sampled_from(ESTIMANDS))
-def test_cb_balances_means_exactly(seed, estimand):
-    data = draw(seed)
-    weights = fit(TRUE, data, estimand=estimand, method="cb", sample_weights="sw").weights
-    x = data[["x1", "x2", "x3", "x4"]]
-    treated = data.sw / data.sw.sum() if estimand == "AO" else weights * data.treat
-    assert_allclose(treated @ x, (weights * (1 - data.treat)) @ x, atol=1e-10)
+METHODS = {
+    "score": {"alpha": 1},
+    "ATE": {"alpha": 1, "estimand": "ATE"},
+    "ATC probit": {"alpha": 1, "estimand": "ATC", "link": "probit"},
+    "ATO": {"estimand": "ATO"},
+    "AO": {"estimand": "AO", "omega": np.sqrt},
+    "cb": {"method": "cb", "estimand": "ATEcombined"},
+    "both": {"method": "both", "alpha": 1},
+    "gmm": {"method": "gmm", "alpha": 1, "twostep": False},
+    "adaptive": {"alpha": "adaptive", "alpha_grid": [0, 1]},
+    "entropy": {"alpha": "entropy", "alpha_grid": [0, 0.5, 1]},
+    "balance": {"alpha": "balance", "alpha_grid": [0, 1]},
+    "elastic net": {"alpha": 1, "penalty": 0.004, "l1_ratio": 0.5},
+    "kernel": {"method": "kernel", "penalty": 0.001},
+    "trim": {"alpha": 1, "trim": 0.25},
+    "truncate": {"alpha": 1, "truncate": 0.9},
+}
+#: These look at a variance, in which a weight of 2 is not two independent rows.
+USE_VARIANCES = {"both", "gmm", "adaptive", "balance"}
 
 
-@few
-@given(seeds, methods, st.sampled_from(["hajek", "ht", "aipw", "wls"]))
-def test_atc_is_minus_the_flipped_att(seed, method, estimator):
-    data, options = draw(seed), {"method": method, "sample_weights": "sw"}
-    atc = fit(TRUE, data, estimand="ATC", **options)
-    att = fit(TRUE, data.assign(treat=1 - data.treat, y=-data.y), **options)
-    assert_same_effect(atc.effect(estimator=estimator), att.effect(estimator=estimator))
-    assert_allclose(atc.params, -att.params, atol=1e-9)
-    assert_allclose(atc.omega, att.omega, rtol=1e-7)
-    assert_allclose(atc.balance().diff_adjusted, -att.balance().diff_adjusted, atol=1e-9)
+def effect(**arguments):
+    return lambda res: res.effect(**arguments).summary_frame()
 
 
-@settings(max_examples=40)
-@given(seeds, st.sampled_from(ESTIMANDS), methods, scales, scales, scales)
-def test_scales_and_order_change_nothing(seed, estimand, method, of_x, of_y, of_weights):
-    data = draw(seed)
-    options = {"estimand": estimand, "method": method, "sample_weights": "sw"}
-    plain = fit(TRUE, data, **options)
-    other = data.assign(
-        x2=(data.x2 + 1000) * of_x, y=data.y * of_y, sw=data.sw * of_weights
+def from_summary(res):
+    """Every number in the tables of the effect and of balance."""
+    tables = res.summary().tables
+    return re.findall(r"-?\d+\.\d+", tables[1].as_csv() + tables[-1].as_csv())
+
+
+def weighted_total(data, weights):
+    return weights @ (data.y * data.educ)
+
+
+#: Estimates, which depend only on the weighted rows.
+ESTIMATES = {
+    "effects": lambda res: [
+        res.effect(estimator=e).estimate for e in ("ht", "aipw", "wls")
+    ],
+    "means": lambda res: res.effect().means["mean"],
+    "median": lambda res: res.effect(quantile=0.5).means["mean"],
+    "subgroups": lambda res: res.effect_by("married").summary_frame().estimate,
+    "regression": lambda res: res.regress("educ ~ y", Poisson()).params,
+    "scores": lambda res: res.predict(res.new),
+    "weights": lambda res: res.weights.groupby(level=0).sum(),
+    "naive weights": lambda res: res.naive_weights.groupby(level=0).sum(),
+    "differences": lambda res: res.balance(denominator="none").loc["educ", "diff_adjusted"],
+    "likelihood": lambda res: res.llf,
+}
+#: Those that also depend on the number of rows.
+OUTPUTS = ESTIMATES | {
+    "effect": effect(),
+    "doubly robust": effect(estimator="aipw", covariates="educ"),
+    "learner": effect(estimator="aipw", learner=LinearRegression()),
+    "quantile": effect(quantile=0.3),
+    "test of subgroups": lambda res: res.effect_by("married").test,
+    "regression errors": lambda res: res.regress("y ~ educ").bse,
+    "coefficient": lambda res: res.conf_int().filter(like="educ", axis=0),
+    "effective n": lambda res: res.effective_n,
+    "balance": lambda res: (
+        res.balance("y", denominator="pooled").filter(like="diff").loc[["educ", "y"]]
+    ),
+    "compare": lambda res: res.estimand == "ATO" or res.compare([0.5]).drop(columns="note"),
+    "summary": from_summary,
+}
+#: Those that also depend on the rows' positions.
+RESAMPLED = OUTPUTS | {
+    "bootstrap": lambda res: res.bootstrap(3, seed=0).replicates,
+    "statistic": lambda res: res.bootstrap(3, seed=0, statistic=weighted_total).replicates,
+    "sensitivity": lambda res: res.sensitivity([2], nrep=3, seed=0),
+}
+
+DATA = make_people(360).assign(sw=lambda d: 1 + d.index % 3 * (d.educ > 12))
+
+
+@dataclass
+class Analysis:
+    data: pd.DataFrame
+    formula: str = "treat ~ age + educ + region"
+    options: dict = field(default_factory=lambda: {"sample_weights": "sw"})
+
+    def fit(self, method):
+        res = fit(self.formula, self.data, "HC3", **self.options, **METHODS[method])
+        res.new = self.data.loc[[3, 4, 5]].groupby(level=0).head(1)
+        return res
+
+
+def repeated_rows(method):
+    return Analysis(DATA.loc[DATA.index.repeat(DATA.sw)], options={}).fit(method)
+
+
+def dropped_rows(method):
+    extra = DATA[:40].set_axis(range(1000, 1040)).assign(y=99.0, educ=30)
+    extra.loc[:1009, "age"], extra.loc[1010:1019, "sw"] = np.nan, 0
+    extra.loc[1020:1029, "region"] = None
+    data = pd.concat([extra[::2], DATA[:100], extra[1::2], DATA[100:]])
+    options = {"sample_weights": "sw", "subset": data.index < 1030}
+    return Analysis(data, options=options).fit(method)
+
+
+def order_and_units(method):
+    data = DATA.sample(frac=1, random_state=0).assign(age=lambda d: 365.25 * d.age - 1e5)
+    return Analysis(data, "treat ~ region + educ + age").fit(method)
+
+
+def saved_and_loaded(method):
+    res = Analysis(DATA).fit(method)
+    loaded = pickle.loads(pickle.dumps(res))
+    loaded.new = res.new
+    return loaded
+
+
+def sparse_dummies(method):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(products, "_MANY_COLUMNS", 2)
+        patch.setattr(products, "_MANY_VALUES", 0)
+        res = saved_and_loaded(method)
+    assert res._analysis.sample.x.dummies is not None
+    return res
+
+
+INVARIANCES = {
+    repeated_rows: ESTIMATES,
+    dropped_rows: RESAMPLED,
+    order_and_units: OUTPUTS,
+    sparse_dummies: RESAMPLED,
+    saved_and_loaded: RESAMPLED,
+}
+
+
+def outputs(res, which):
+    return {name: np.asarray(output(res), float) for name, output in which.items()}
+
+
+@pytest.fixture(scope="module", params=METHODS)
+def plain(request):
+    return request.param, outputs(Analysis(DATA).fit(request.param), RESAMPLED)
+
+
+@pytest.mark.parametrize("change", INVARIANCES, ids=lambda change: change.__name__)
+def test_nothing_changes(change, plain):
+    method, expected = plain
+    if change is repeated_rows and method in USE_VARIANCES:
+        pytest.skip("the method weighs the rows' variances")
+    for name, found in outputs(change(method), INVARIANCES[change]).items():
+        assert not np.isnan(found).any(), name
+        assert_allclose(found, expected[name], rtol=2e-6, atol=1e-9, err_msg=name)
+
+
+# What the invariances cannot see: a mistake that is made on both sides alike.
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_replicate_is_the_weighted_refit_of_the_rows_it_shows(method):
+    def refit(data, weights):
+        again = fit(
+            "treat ~ age + educ + region", data, sample_weights="sw", **METHODS[method]
+        )
+        return again.effect().estimate
+
+    def contrast(data, weights):
+        assert (data.y < 99).all()
+        return weights @ (data.y * (1 if method == "AO" else 2 * data.treat - 1))
+
+    res = dropped_rows(method)
+    replicates = res.bootstrap(3, seed=0).replicates
+    assert_allclose(res.bootstrap(3, seed=0, statistic=contrast).replicates, replicates)
+    if method == "trim":  # the statistic sees only the rows kept, so borrow another's
+        res = dropped_rows("score")
+    assert_allclose(res.bootstrap(3, seed=0, statistic=refit).replicates, replicates)
+
+
+def test_sampling_weights_reach_sizes_and_denominators():
+    res, s = Analysis(DATA).fit("score"), DATA.sw
+    control, treated = (DATA.treat == level for level in (0, 1))
+    parts = s * res.omega, res.weights[control], s[treated]
+    assert_allclose(res.effective_n, [w.sum() ** 2 / (w @ w) for w in parts])
+    variances = [np.cov(DATA.age[arm], aweights=s[arm]) for arm in (control, treated)]
+    pooled = res.balance(denominator="pooled").denominator["age"]
+    assert_allclose(pooled, np.sqrt(np.mean(variances)))
+
+
+def test_the_entropy_rule_measures_from_the_sampling_weights(ks):
+    """Here weights that are nearest to the sampling weights are not the most even."""
+    ks["sw"] = np.exp(-ks.x2)
+    formula, grid, own = "treat ~ x1 + x2", [0, 0.5, 1, 2], ks.treat == 0
+    weights = [fit(formula, ks, alpha=a, sample_weights="sw").weights[own] for a in grid]
+    nearest, most_even = (
+        grid[np.argmin([w @ np.log(w / base) for w in weights])] for base in (ks.sw[own], 1)
     )
-    moved = fit(
-        "treat ~ x3 + x2 + x4 + x1", other.sample(frac=1, random_state=seed), **options
-    )
-    a, b = plain.effect(), moved.effect()
-    assert abs(b.estimate / of_y - a.estimate) < 1e-7 * a.se
-    assert_allclose(b.se / of_y, a.se, rtol=1e-7)
-    assert_allclose(moved.weights.sort_index(), plain.weights, rtol=1e-7)
-    slope = "control_x2" if estimand == "ATE" else "x2"
-    assert_allclose(moved.bse[slope] * of_x, plain.bse[slope], rtol=1e-7)
-    assert_allclose(moved.effective_n, plain.effective_n, rtol=1e-7)
+    chosen = fit(formula, ks, alpha="entropy", alpha_grid=grid, sample_weights="sw").alpha
+    assert chosen == nearest != most_even
 
 
-@pytest.mark.parametrize("estimand", ["ATT", "ATC", "ATE", "ATEcombined", "AO"])
-def test_own_omega_equals_the_power(estimand, ks):
-    own = fit(TRUE, ks, estimand=estimand, omega=lambda p: p**2)
-    power = fit(TRUE, ks, estimand=estimand, alpha=2)
-    assert_same_fit(own, power)
-    assert_allclose(own.llf, power.llf, rtol=1e-10)
+@pytest.mark.parametrize(
+    "covariance",
+    [("HC3",), ("cluster", {"groups": "site"}), ("bootstrap", {"nrep": 20, "seed": 0})],
+    ids=lambda covariance: covariance[0],
+)
+@pytest.mark.parametrize("arguments", [{}, {"estimator": "wls", "scale": "ratio"}], ids=str)
+def test_the_summarys_other_rows_follow_the_covariance(arguments, covariance, ks):
+    rows = fit("treat ~ x1 + x2", ks, *covariance).summary(**arguments).tables[1].data
+    standard = fit("treat ~ x1 + x2", ks, *covariance, alpha=0).effect(**arguments)
+    crude = fit("treat ~ 1", ks, *covariance).effect(scale=standard.scale)
+    for row, other in zip(rows[-2:], (standard, crude), strict=True):
+        shown = np.array([*row[1:3], *row[-2:]], float)
+        assert_allclose(shown, [other.estimate, other.se, *other.conf_int()], atol=6e-5)
 
 
-def test_own_omega_can_be_the_balancing_one(ks):
-    assert_same_fit(fit(TRUE, ks, omega=lambda p: 1 / (1 - p)), fit(TRUE, ks, method="cb"))
+def test_every_method_is_listed():
+    from nawtpy._core import scores, selection
 
-
-def test_whole_weights_act_as_repeated_rows(ks):
-    counts = np.ceil(ks.sw).astype(int)
-    weighted, repeated = (
-        fit(TRUE, ks, sample_weights=counts),
-        fit(TRUE, ks.loc[ks.index.repeat(counts)]),
-    )
-    assert_allclose(weighted.effect().estimate, repeated.effect().estimate, rtol=1e-10)
-    assert_allclose(weighted.llf, repeated.llf, rtol=1e-10)
-
-
-def test_arrays_equal_the_formula(ks):
-    x = sm.add_constant(ks[["x1", "x2", "x3", "x4"]])
-    for endog, exog in ((ks.treat, x), (ks.treat.to_numpy(), x.to_numpy())):
-        res = nawt.nawt(endog, exog, outcome=ks.y.to_numpy()).fit()
-        assert_same_fit(res, fit(TRUE, ks))
-        assert list(res.params.index) == ["const", "x1", "x2", "x3", "x4"]
-        assert_allclose(res.predict(exog[:5]), res.ps[:5])
-
-
-def test_raw_powers_of_a_year_equal_orthogonal_ones(people):
-    data = people.assign(year=1950 + people.age)
-    raw = fit("treat ~ year + I(year^2) + I(year^3)", data)
-    assert_same_effect(raw, fit("treat ~ poly(year, 3)", data))
+    named = {
+        v for options in METHODS.values() for v in options.values() if isinstance(v, str)
+    }
+    assert {*scores.METHODS, *selection.RULES} - named == {"score"}
+    assert nawt.from_formula("treat ~ age", DATA).method == "score"

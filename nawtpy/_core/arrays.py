@@ -18,9 +18,9 @@ CHUNK = 16384
 _WIDE = 48
 
 
-def chunks(n: int, batch: int = 1) -> Iterator[slice]:
+def chunks(n: int, batch: float = 1) -> Iterator[slice]:
     """Cut n rows into slices, shorter ones the more replicates share them."""
-    size = max(CHUNK // batch, 256)
+    size = max(int(CHUNK / batch), 256)
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .arrays import Array, chunks
+from .arrays import Array
 from .matrix import Matrix
 from .problem import Fit
 
@@ -60,7 +60,7 @@ def standardised_differences(fit: Fit, x: Matrix, within: Array | None = None) -
     """
     sums, squares = np.zeros((6, len(x))), np.zeros((2, len(x)))
     totals, totals_of_squares, origin = np.zeros(6), np.zeros(2), None
-    for rows in chunks(x.n):
+    for rows in x.chunks():
         weights, part = _weights(fit, rows), x.take(rows)
         if within is not None:
             weights *= within[rows]

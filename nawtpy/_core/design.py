@@ -46,7 +46,7 @@ class Design:
     def build(cls, x: Matrix, weights: Array) -> Design:
         """Analyse x on the rows that have positive weight."""
         gram = np.zeros((len(x), len(x)))
-        for rows in chunks(x.n):
+        for rows in x.chunks():
             block = x.take(rows)
             gram += block.cross(weights[rows], block)
         total = weights.sum()
@@ -72,10 +72,26 @@ class Design:
         return x if self.basis is None else _express(x, self.kept, self.basis)
 
     @cached_property
+    def gram(self) -> Array:
+        """The working columns' weighted mean squares and products."""
+        factor = _inverse(self.whitener)
+        return factor.T @ factor
+
+    @cached_property
     def reach(self) -> Array:
         """The largest absolute value in each working column."""
         low, high = self.columns.extremes
         return np.maximum(high, -low)
+
+    def movement(self, steps: Array) -> Array:
+        """Return a bound on how far each step moves any row's linear predictor."""
+        x, moves = self.columns, np.abs(steps) * self.reach
+        if x.dummies is None:
+            return moves.sum(axis=1)
+        at_once = np.diff(x.dummies.indptr).max()  # a row has one level of a category
+        return moves[:, ~x.is_dummy].sum(axis=1) + at_once * moves[:, x.is_dummy].max(
+            axis=1
+        )
 
     def __len__(self) -> int:
         return len(self.kept)
@@ -88,6 +104,11 @@ class Design:
     def take(self, rows: Array) -> Design:
         """Return some rows, in the same coordinates."""
         return replace(self, columns=self.columns.take(rows))
+
+    @property
+    def raw_map(self) -> Array:
+        """The derivative of the kept columns' raw coefficients in the working ones."""
+        return np.eye(len(self)) if self.basis is None else self.basis[: len(self)]
 
     def to_raw(self, working: Array) -> Array:
         """Convert coefficients, laid along the first axis."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from .equations import Name, Solved, block_diagonal
 from .matrix import Matrix
 from .means import ArmMean
 from .problem import Fit
+from .quantiles import ArmQuantile
 from .sandwich import Block
 
 
@@ -68,11 +69,20 @@ class Outcome:
     covariates: Matrix | None = None
     #: A learner's predictions for each arm, (arms, n), in place of the regressions.
     predictions: Array | None = None
+    #: Compare this quantile in place of the mean.
+    quantile: float | None = None
+    #: Each row's subgroup, from 0, or -1 for none; and how many there are.
+    levels: Array | None = None
+    n_levels: int = 1
 
     def take(self, rows: Array) -> Outcome:
-        x = None if self.covariates is None else self.covariates.take(rows)
-        m = None if self.predictions is None else self.predictions[:, rows]
-        return replace(self, y=self.y[rows], covariates=x, predictions=m)
+        return replace(
+            self,
+            y=self.y[rows],
+            covariates=None if self.covariates is None else self.covariates.take(rows),
+            predictions=None if self.predictions is None else self.predictions[:, rows],
+            levels=None if self.levels is None else self.levels[rows],
+        )
 
     def equations(self, fit: Fit) -> Effects:
         return Effects(fit, self)
@@ -81,44 +91,57 @@ class Outcome:
 class OffScale(NoSolutionError):
     """The arms' means have no finite contrast on the scale asked for."""
 
-    def __init__(self, means: Array):
-        super().__init__(means)
-        self.means = means
+    def __init__(self, means: Array, level: int):
+        super().__init__(means, level)
+        self.means, self.level = means, level
 
 
 class Effects:
-    """The equations of the arms' means, followed by their contrast."""
+    """For each subgroup, the equations of the arms' means and then their contrast."""
 
     def __init__(self, fit: Fit, outcome: Outcome):
-        self.scale = SCALES[outcome.scale]
-        learnt = (
-            [None] * len(fit.arms) if outcome.predictions is None else outcome.predictions
-        )
-        self.arms = [
-            ArmMean(fit, arm, outcome.y, outcome.estimator, outcome.covariates, m)
-            for arm, m in zip(fit.arms, learnt, strict=True)
+        self.scale, levels = SCALES[outcome.scale], range(outcome.n_levels)
+        self.cells = [_arms(fit, outcome, level) for level in levels]
+        own: list[tuple[str, str | int]] = [("mean", arm.name) for arm in fit.arms]
+        self.names = [
+            Name(*name, level) for level in levels for name in [*own, ("effect", 0)]
         ]
-        self.names = [*(Name("mean", arm.name) for arm in fit.arms), Name("effect")]
 
     def solve(self, working: Array, s: Array) -> Array:
-        means = np.column_stack([a.solve(working[:, a.arm.model], s) for a in self.arms])
-        return np.column_stack([means, self.scale.contrast(means)])
+        columns = []
+        for arms in self.cells:
+            means = np.column_stack([a.solve(working[:, a.arm.model], s) for a in arms])
+            columns += [means, self.scale.contrast(means)]
+        return np.column_stack(columns)
 
     def linearise(self) -> Solved:
-        parts = [arm.linearise() for arm in self.arms]
-        means = np.concatenate([part.values for part in parts])
-        contrast = self.scale.contrast(means)
-        if not np.isfinite(contrast):
-            raise OffScale(means)
+        every: list[Solved] = []
+        values, reports = [], []
+        for level, arms in enumerate(self.cells):
+            parts = [arm.linearise() for arm in arms]
+            means = np.concatenate([part.values for part in parts])
+            contrast = self.scale.contrast(means)
+            if not np.isfinite(contrast):
+                raise OffScale(means, level)
+            report = block_diagonal([part.report for part in parts])
+            every += parts
+            values += [*means, contrast]
+            reports.append(np.vstack([report, self.scale.gradient(means) @ report]))
 
         def extend(stack: list[Block], rows: slice, eta: Array) -> None:
-            for part in parts:
+            for part in every:
                 part.extend(stack, rows, eta)
 
-        report = block_diagonal([part.report for part in parts])
-        return Solved(
-            np.append(means, contrast),
-            [unknown for part in parts for unknown in part.unknowns],
-            extend,
-            np.vstack([report, self.scale.gradient(means) @ report]),
-        )
+        unknowns = [unknown for part in every for unknown in part.unknowns]
+        return Solved(np.array(values), unknowns, extend, block_diagonal(reports))
+
+
+def _arms(fit: Fit, outcome: Outcome, level: int) -> Sequence[ArmMean | ArmQuantile]:
+    y, within = outcome.y, None if outcome.levels is None else outcome.levels == level
+    if outcome.quantile is not None:
+        return [ArmQuantile(fit, arm, y, outcome.quantile, within) for arm in fit.arms]
+    learnt = [None] * len(fit.arms) if outcome.predictions is None else outcome.predictions
+    return [
+        ArmMean(fit, arm, y, outcome.estimator, outcome.covariates, m, within)
+        for arm, m in zip(fit.arms, learnt, strict=True)
+    ]

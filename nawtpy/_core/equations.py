@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -45,23 +45,30 @@ class Solved:
     report: Array
 
 
-class Equations(Protocol):
-    names: list[Name]
-
+class Solver(Protocol):
     def solve(self, working: Array, s: Array) -> Array:
-        """Return the values, (B, names), for coefficients (B, models, k) and weights.
+        """Return a row of values for each of B coefficients (B, models, k) and weights.
 
         A replicate that has no solution gets NaN.
         """
+
+
+class Equations(Solver, Protocol):
+    names: list[Name]
 
     def linearise(self) -> Solved:
         """Solve the equations at the fit itself."""
 
 
-class Question(Protocol):
-    def take(self, rows: Array) -> Question: ...
+_Answer = TypeVar("_Answer", bound=Solver, covariant=True)
 
-    def equations(self, fit: Fit) -> Equations: ...
+
+class Question(Protocol[_Answer]):
+    """The bootstrap needs only a `Solver` of it, and the sandwich `Equations`."""
+
+    def take(self, rows: Array) -> Question[_Answer]: ...
+
+    def equations(self, fit: Fit) -> _Answer: ...
 
 
 def coefficient_names(fit: Fit) -> list[Name]:
@@ -88,15 +95,13 @@ def estimate(
 
     values = [fit.coefficients.ravel()]
     unknowns = [_unknown(fit, model) for model in range(len(scores))]
-    reports = [
-        (np.eye(len(design)) if design.basis is None else design.basis)[: len(design)]
-    ] * len(scores)
+    reports = [design.raw_map] * len(scores)
     if solved is not None:
         values.append(solved.values)
         unknowns += solved.unknowns
         reports.append(solved.report)
-    system = System(unknowns, blocks, block_diagonal(reports))
-    spread = sampling.spread(influence(system, len(fit.problem), sampling.leave_out))
+    system = System(unknowns, blocks, block_diagonal(reports), len(values[0]))
+    spread = sampling.spread(influence(system, design.columns, sampling.leave_out))
     return np.concatenate(values), spread
 
 

@@ -133,7 +133,9 @@ def _unit_total(x: Matrix, s: Array, curved: list[int]) -> Scaling:
     scale = np.divide(2.0, high - low, out=np.zeros(len(x)), where=varies)
     scale[curved] = standard.scale[curved]
     total = np.sum((scale[varies] / standard.scale[varies]) ** 2)
-    return Scaling(standard.centre, scale / np.sqrt(total or 1.0))
+    # A dummy is left uncentred, as it must be wherever a matrix holds it sparse.
+    centre = np.where((low == 0) & (high == 1), 0.0, standard.centre)
+    return Scaling(centre, scale / np.sqrt(total or 1.0))
 
 
 def _distances(u: Matrix, points: Array) -> Array:

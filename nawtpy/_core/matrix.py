@@ -65,6 +65,10 @@ class Matrix:
             return self.dense
         return self._join(self.dense.T, self.dummies.toarray().T).T
 
+    def chunks(self, batch: int = 1) -> Iterator[slice]:
+        """Cut the rows into slices; longer ones with dummies, as each has a fixed cost."""
+        return chunks(self.n, batch if self.dummies is None else batch / 8)
+
     def take(self, rows: Array | slice) -> Matrix:
         """Return some rows of the data, given by position."""
         if not isinstance(rows, slice):
@@ -117,7 +121,7 @@ class Matrix:
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """Return each column's mean and variance under weights that sum to 1."""
         mean, squares = self.sums(weights), np.zeros(len(self))
-        for rows in chunks(self.n):
+        for rows in self.chunks():
             squares += self.take(rows).shifted(mean).squared().sums(weights[rows])
         return mean, squares - np.where(self.is_dummy, mean, 0.0) ** 2
 
@@ -161,14 +165,19 @@ class Matrix:
         """Return sum_i w_i x_i z_i', with z the other matrix."""
         if other is self and self.dummies is None:
             return gram(self.dense, weights)
-        top = other.sums(self.dense * weights)
+        weighted = self.dense * weights
         if self.dummies is None:
-            return top
-        weighted = _scaled(self.dummies, weights)
-        bottom = weighted @ other.dense.T
+            return other.sums(weighted)
+        cross, own = np.zeros((len(self), len(other))), np.flatnonzero(self.is_dummy)
+        cross[~self.is_dummy] = other.sums(weighted)
+        marks = _scaled(self.dummies, weights)
+        cross[np.ix_(own, ~other.is_dummy)] = (
+            cross[np.ix_(~self.is_dummy, own)].T if other is self else marks @ other.dense.T
+        )
         if other.dummies is not None:
-            bottom = other._join(bottom, (weighted @ other.dummies.T).toarray())
-        return self._join(top.T, bottom.T).T
+            cells = (marks @ other.dummies.T).tocoo()
+            cross[own[cells.row], np.flatnonzero(other.is_dummy)[cells.col]] = cells.data
+        return cross
 
     def grams(self, weights: Array) -> Array:
         """Return sum_i w_i x_i x_i' for each row of weights: (B, k, k)."""

@@ -52,8 +52,19 @@ class Unidentified(NoSolutionError):
         self.arm, self.columns = arm, columns
 
 
+def rows_of(arm: Arm, t: Array, within: Array | None) -> Array:
+    """Mark an arm's rows in a subgroup. A resample may have none."""
+    own = arm.holds(t) if within is None else arm.holds(t) & within
+    if not own.any():
+        raise NoSolutionError(f"A subgroup has no {arm.name} rows.")
+    return own
+
+
 class ArmMean:
-    """An estimator's m is a regression on `covariates`, or else fixed `predictions`."""
+    """An estimator's m is a regression on `covariates`, or else fixed `predictions`.
+
+    `within` marks a subgroup, to which the mean and its regression are confined.
+    """
 
     def __init__(
         self,
@@ -63,12 +74,14 @@ class ArmMean:
         estimator: str = "hajek",
         covariates: Matrix | None = None,
         predictions: Array | None = None,
+        within: Array | None = None,
     ):
+        self.within = within
         self.fit, self.y, self.arm = fit, y, arm
         self.estimator = ESTIMATORS["hajek" if arm.is_target else estimator]
         # A constant's mean must be exact: rounding error over a standard error of
         # rounding error would pass for a significant effect.
-        own = arm.holds(fit.problem.t)
+        own = rows_of(arm, fit.problem.t, within)
         self.constant, first = 0.0, y[own.argmax()]
         centred = self.estimator.self_normalised or self.estimator.regression
         if centred and not (own & (y != first)).any():
@@ -80,16 +93,19 @@ class ArmMean:
             self._prepare_regression(fit.problem.x if covariates is None else covariates)
 
     def _prepare_regression(self, x: Matrix) -> None:
-        problem = self.fit.problem
+        problem, s = self.fit.problem, self._confined(self.fit.problem.s)
         log_odds = self.fit.log_odds()[self.arm.model]
         target = self.fit.estimand.target(log_odds, problem.t)[0] > 0
         # A separated row outside the target has no part in the estimate.
         self.members = self.arm.holds(problem.t) & (target | np.isfinite(log_odds))
-        self.design = Design.build(x, problem.s * self.members)
+        self.design = Design.build(x, s * self.members)
         if len(self.design) < len(x):
-            needed = Design.build(x, problem.s * (self.members | target)).kept
+            needed = Design.build(x, s * (self.members | target)).kept
             if len(needed) > len(self.design):
                 raise Unidentified(self.arm.name, np.setdiff1d(needed, self.design.kept))
+
+    def _confined(self, s: Array, rows: slice = slice(None)) -> Array:
+        return s if self.within is None else s * self.within[rows]
 
     def _weights(
         self, log_odds: Array, rows: slice
@@ -111,6 +127,7 @@ class ArmMean:
         return self._solve(coefs, s)[0] + self.constant
 
     def _solve(self, coefs: Array, s: Array) -> tuple[Array, Array | None]:
+        s = self._confined(s)
         slopes = None if self.design is None else self._regress(self.design, coefs, s)
         top, bottom = np.zeros(len(s)), np.zeros(len(s))
         for rows in chunks(s.shape[1], len(s)):
@@ -158,7 +175,8 @@ class ArmMean:
     ) -> list[Block]:
         """Return the regression's block, if there is one, and the mean's."""
         problem, link = self.fit.problem, self.fit.link
-        s, y, m = problem.s[rows], self.y[rows], self._prediction(slopes, rows)
+        s = self._confined(problem.s[rows], rows)
+        y, m = self.y[rows], self._prediction(slopes, rows)
         w, dw, g, dg = self._weights(problem.log_odds(link, eta, rows), rows)
         blocks, derivatives = [], {}
         if self.design is not None:

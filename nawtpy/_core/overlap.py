@@ -42,7 +42,8 @@ def without_counterpart(problem: Problem, estimand: Estimand) -> NoOverlap | Non
     """Find the rows of the target that no row of the other group resembles.
 
     They are separated, or else they lie beyond the other group's scores, where the
-    chance of being in that group is under one in the number of rows.
+    chance of being in that group is under one in the number of rows. Every tail has
+    a few of the second kind, so they count only as more than 1% of their group.
     """
     try:
         fit = _logistic(problem)
@@ -53,7 +54,8 @@ def without_counterpart(problem: Problem, estimand: Estimand) -> NoOverlap | Non
     log_odds, alone = fit.log_odds()[0], np.zeros(len(problem), bool)
     for level in {0, 1} - set(estimand.may_stand_alone):
         own, members = (2 * level - 1) * log_odds, problem.t == level
-        alone |= members & (own > max(own[~members].max(), np.log(len(problem))))
+        beyond = members & (own > max(own[~members].max(), np.log(len(problem))))
+        alone |= beyond if beyond.sum() > members.sum() / 100 else beyond & np.isinf(own)
     if not alone.any():
         return None
     if not np.isfinite(log_odds[alone]).all():

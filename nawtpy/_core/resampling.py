@@ -11,13 +11,16 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import NoSolutionError
 from .arms import arm_weights, normalise
 from .arrays import Array
-from .equations import Question
+from .cells import Cells
+from .equations import Question, Solver
 from .problem import Fit
 from .sampling import Sampling
 from .selection import Recipe
@@ -30,6 +33,17 @@ _STEPS = 25
 _BATCH, _BATCH_VALUES = 128, 2**21
 
 
+class _Batch(NamedTuple):
+    working: Array
+    #: Replicates that are solved, and those that are known to have no solution.
+    verified: Array
+    hopeless: Array
+    #: What multiplies each row's sampling weight.
+    weights: Array
+    #: The coefficients that a resample leaves without a value.
+    unidentified: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Resampler:
     """Everything a worker needs to make replicates."""
@@ -37,7 +51,7 @@ class Resampler:
     fit: Fit
     recipe: Recipe
     sampling: Sampling
-    question: Question | None = None
+    question: Question[Solver] | None = None
     #: Called with a resample's row positions and final weights.
     statistic: Callable[[Array, Array], Array] | None = None
     #: How many values the question, or else the statistic, gives.
@@ -63,21 +77,24 @@ class Resampler:
         fit, counts = self.fit, self._counts(np.random.default_rng(seed), size)
         k = fit.coefficients.size
         table = np.full((size, k + self.width), np.nan)
-        verified, working = self._solve_together(counts, warm)
-        solved, working = np.flatnonzero(verified), working[verified]
+        batch = self._solve_together(counts, warm)
+        solved = np.flatnonzero(batch.verified)
+        working, settled = batch.working[solved], batch.verified | batch.hopeless
         if len(solved):
-            raw = fit.problem.design.to_raw(working.transpose(0, 2, 1))
-            table[solved, :k] = raw.transpose(0, 2, 1).reshape(len(solved), -1)
+            raw = fit.problem.design.to_raw(working.transpose(0, 2, 1)).transpose(0, 2, 1)
+            raw = np.where(batch.unidentified[solved, None], np.nan, raw)
+            table[solved, :k] = raw.reshape(len(solved), -1)
         if len(solved) and self.question is not None:
-            s = counts[solved] * fit.problem.s
+            s = batch.weights[solved] * fit.problem.s
             table[solved, k:] = self.question.equations(fit).solve(working, s)
-            verified[solved] = np.isfinite(table[solved, k:]).all(axis=1)
+            settled[solved] = np.isfinite(table[solved, k:]).all(axis=1)
         if self.statistic is not None:
             for i, coefs in zip(solved, working, strict=True):
                 rows = _rows(counts[i])
-                weights = normalise(arm_weights(fit.moved(coefs))[:, rows])
+                each = batch.weights[i, rows] / counts[i, rows]
+                weights = normalise(arm_weights(fit.moved(coefs))[:, rows] * each)
                 table[i, k:] = self.statistic(rows, weights)
-        for i in np.flatnonzero(~verified):
+        for i in np.flatnonzero(~settled):
             table[i] = self._refit(_rows(counts[i]))
         return table
 
@@ -91,11 +108,15 @@ class Resampler:
         rng = np.random.default_rng(seed)
         for done in range(0, size, self.batch_size):
             counts = self._counts(rng, min(self.batch_size, size - done))
-            (one, a), (two, b) = (self._solve_together(counts, w) for w in (True, False))
-            apart = np.abs(a - b) @ self.fit.problem.design.reach
-            if (apart[one & two] > 1e-3).any():
+            a, b = (self._solve_together(counts, warm) for warm in (True, False))
+            apart = np.abs(a.working - b.working) @ self.fit.problem.design.reach
+            if (apart[a.verified & b.verified & ~a.unidentified.any(axis=1)] > 1e-3).any():
                 return True
         return False
+
+    @cached_property
+    def _cells(self) -> Cells:
+        return Cells.of(self.fit.problem)
 
     @property
     def _is_fixed(self) -> bool:
@@ -104,29 +125,36 @@ class Resampler:
         adapts = spec.is_penalised or spec.trim or spec.truncate
         return spec.method in ("score", "cb") and spec == self.fit.spec and not adapts
 
-    def _solve_together(self, counts: Array, warm: bool) -> tuple[Array, Array]:
-        """Return whether each replicate was verified, and its working coefficients."""
+    def _solve_together(self, counts: Array, warm: bool) -> _Batch:
         fit, problem = self.fit, self.fit.problem
         working = np.repeat(fit.working[None], len(counts), axis=0)
-        verified = np.full(len(counts), self._is_fixed)
+        verified = np.zeros(len(counts), bool)
         if not self._is_fixed:
-            return verified, working
-        data = problem.design, problem.t, counts * problem.score_weights
-        if not warm:
-            logistic = approach(Power(0.0), *data, np.zeros_like(working[:, 0]), _STEPS)
-            working[:] = logistic[:, None] * fit.link.shrinkage
-        for model in range(len(fit.models)):
+            return _Batch(working, verified, verified, counts, np.zeros((len(counts), 0)))
+        alone = self._cells.alone(counts, fit.estimand)
+        weights = np.where(alone.rows, 0.0, counts * self.sampling.inflation)
+        live = np.flatnonzero(~(alone.hopeless | alone.awkward))
+        verified[live] = True
+        s, pins = weights[live] * problem.score_weights, alone.pins(live)
+        data = problem.design, problem.t, s, pins
+        if not warm and len(live):
+            logistic = approach(Power(0.0), *data, np.zeros_like(working[live, 0]), _STEPS)
+            working[live] = logistic[:, None] * fit.link.shrinkage
+        for model in range(len(fit.models)) if len(live) else ():
             weighting = fit.weighting(model)
-            start = approach(weighting, *data, working[:, model], _STEPS)
+            start = approach(weighting, *data, working[live, model], _STEPS)
             solution = maximize(pseudo_likelihood(weighting, *data), data[0], start, _STEPS)
-            working[:, model] = solution.coefs
-            verified &= solution.verified
-        return verified, working
+            working[live, model] = solution.coefs
+            verified[live] &= solution.verified
+        return _Batch(working, verified, alone.hopeless, weights, alone.unidentified)
 
     def _refit(self, rows: Array) -> Array | float:
-        values = np.empty(0)
+        values, problem = np.empty(0), self.recipe.problem
+        if not 0 < problem.t[rows].sum() < len(rows):
+            return np.nan
+        scale = np.broadcast_to(self.sampling.inflation, len(problem))[rows]
         try:
-            fit = self.recipe.take(rows).fit()[0]
+            fit = self.recipe.take(rows, scale).fit()[0]
             rows = fit.kept(rows)
             if self.question is not None:
                 equations = self.question.take(rows).equations(fit)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .arrays import Array
+from .sandwich import Influence
 
 
 @dataclass(frozen=True)
@@ -23,45 +24,77 @@ class Spread:
 
 @dataclass(frozen=True)
 class Sampling:
-    """Independent rows, or clusters of them."""
+    """Independent rows, or clusters of them, perhaps drawn within strata."""
 
     #: Each row's cluster, from 0; None where rows are independent.
     clusters: Array | None = None
     #: Whether a row's influence is that of leaving it out (HC3).
     leave_out: bool = False
+    #: Each cluster's stratum, ascending from 0. It lists clusters that have no rows too.
+    strata: Array | None = None
 
     @property
     def n_clusters(self) -> int | None:
+        if self.strata is not None:
+            return len(self.strata)
         return None if self.clusters is None else int(self.clusters.max()) + 1
+
+    @property
+    def n_strata(self) -> int | None:
+        return None if self.strata is None else int(self.strata[-1]) + 1
+
+    @property
+    def inflation(self) -> Array:
+        """What multiplies a row's count in a resample: Rao and Wu's G / (G - 1)."""
+        if self.strata is None:
+            return np.ones(())
+        sizes = np.bincount(self.strata)
+        return (sizes / (sizes - 1))[self.strata][self.clusters]
 
     def take(self, rows: Array) -> Sampling:
         """Return the sampling of the rows that trimming keeps."""
         if self.clusters is None:
             return self
+        if self.strata is not None:
+            return replace(self, clusters=self.clusters[rows])
         return replace(
             self, clusters=np.unique(self.clusters[rows], return_inverse=True)[1]
         )
 
-    def spread(self, influences: Iterable[tuple[slice, Array]]) -> Spread:
-        """Return the covariance, from the influence of each chunk of rows."""
+    def spread(self, influence: Influence) -> Spread:
         if self.clusters is None:
-            return self._of_rows(d for _, d in influences)
+            return self._of_rows(influence)
         size = self.n_clusters or 0
-        totals = _totals(influences, self.clusters, size)
-        cov = totals.T @ totals * size / (size - 1)
-        return Spread(cov, np.full(len(cov), size - 1.0), np.full(len(cov), np.inf))
+        totals = _totals(influence, self.clusters, size)
+        # With no strata the totals sum to zero, so they are one stratum's as they are.
+        strata = np.zeros(size, int) if self.strata is None else self.strata
+        sizes = np.bincount(strata)
+        if self.strata is not None:
+            sums = np.add.reduceat(totals, np.cumsum(sizes) - sizes)
+            totals -= (sums / sizes[:, None])[strata]
+        totals *= np.sqrt(sizes / (sizes - 1))[strata, None]
+        df = np.full(totals.shape[1], float(size - len(sizes)))
+        return Spread(totals.T @ totals, df, np.inf * df)
 
-    def _of_rows(self, influences: Iterable[Array]) -> Spread:
-        cov = total = fourth = np.zeros(())
+    def _of_rows(self, influence: Influence) -> Spread:
+        # A row's influence on a thousand coefficients is dense where its equations are
+        # not, so their covariance comes from the equations' own.
+        whole, first = influence.matrix, 0 if self.leave_out else influence.many
+        own = meat = total = fourth = np.zeros(())
         n = 0
-        for d in influences:
-            cov, n = cov + d @ d.T, n + d.shape[1]
+        for _, psi in influence.equations(len(whole) - first):
+            if first:
+                meat = meat + psi.cross(np.ones(psi.n), psi)
+            d = psi.times(whole[first:])
+            own, n = own + d @ d.T, n + psi.n
             if self.leave_out:
                 total = total + d.sum(1)
             np.square(d, out=d)
             fourth = fourth + np.einsum("ij,ij->i", d, d)
-        endless = np.full(len(cov), np.inf)
-        behind = np.divide(np.diag(cov) ** 2, fourth, out=endless.copy(), where=fourth > 0)
+        cov = whole @ meat @ whole.T if first else own
+        cov[first:, first:] = own
+        endless, behind = np.full((2, len(cov)), np.inf)
+        np.divide(np.diag(own) ** 2, fourth, out=behind[first:], where=fourth > 0)
         if self.leave_out:
             return Spread(cov - np.outer(total, total) / n, behind, behind)
         return Spread(cov, endless, behind)
@@ -70,18 +103,22 @@ class Sampling:
         """Return how often each of n rows comes up in each of some resamples."""
         units = self.n_clusters or n
         counts = np.empty((size, units))
+        low: Any = 0
+        high, draws = low + units, units
+        if self.strata is not None:  # one cluster fewer than each stratum has
+            sizes = np.bincount(self.strata)
+            high = np.repeat(np.cumsum(sizes), sizes - 1)
+            low, draws = high - np.repeat(sizes, sizes - 1), len(high)
         for row in counts:
-            row[:] = np.bincount(rng.integers(units, size=units), minlength=units)
+            row[:] = np.bincount(rng.integers(low, high, draws), minlength=units)
         return counts if self.clusters is None else counts[:, self.clusters]
 
 
-def _totals(influences: Iterable[tuple[slice, Array]], clusters: Array, size: int) -> Array:
-    totals = None
-    for rows, d in influences:
-        if totals is None:
-            totals = np.zeros((size, len(d)))
+def _totals(influence: Influence, clusters: Array, size: int) -> Array:
+    totals = np.zeros((size, len(influence.matrix)))
+    for rows, psi in influence.equations(len(influence.matrix)):
         order = np.argsort(clusters[rows], kind="stable")
         present, starts = np.unique(clusters[rows][order], return_index=True)
-        totals[present] += np.add.reduceat(d[:, order], starts, axis=1).T
-    assert totals is not None
+        d = psi.take(order).times(influence.matrix)
+        totals[present] += np.add.reduceat(d, starts, axis=1).T
     return totals

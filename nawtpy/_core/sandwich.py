@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate
 
 import numpy as np
@@ -64,16 +65,27 @@ class System:
     blocks: Callable[[slice], Sequence[Block]]
     #: The derivative of each estimate in each parameter.
     report: Array
+    #: How many estimates, the first ones, are the score models' coefficients.
+    n_coefficients: int
 
 
 class OneRowDecides(NoSolutionError):
     """Without some row, the equations have no solution."""
 
 
-def influence(
-    system: System, n: int, leave_out: bool = False
-) -> Iterator[tuple[slice, Array]]:
-    """Yield the estimates' influence, a chunk of rows at a time.
+@dataclass(frozen=True)
+class Influence:
+    """Each row's influence on the estimates, as `matrix` times the row's equations."""
+
+    matrix: Array
+    #: Yields the equations by chunks of rows, sized for the values to be made of each.
+    equations: Callable[[int], Iterator[tuple[slice, Matrix]]]
+    #: How many of the estimates, the first ones, are coefficients of a sparse design.
+    many: int
+
+
+def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
+    """Return the influence of the rows of the score model's columns, x.
 
     With A minus the Jacobian, that is A^-1 psi_i, or with `leave_out`
     (A - A_i)^-1 psi_i: one Newton step towards the estimate without row i, with the
@@ -81,25 +93,28 @@ def influence(
     """
     ends = list(accumulate(unknown.size for unknown in system.unknowns))
     places = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
-    parts = list(chunks(n, 1 + ends[-1] // _NARROW))
-    first = system.blocks(parts[0])
+    blocks_of = lru_cache(1)(lambda start, stop: system.blocks(slice(start, stop)))
 
-    def passes() -> Iterator[tuple[slice, Sequence[Block]]]:
-        yield parts[0], first
-        yield from ((rows, system.blocks(rows)) for rows in parts[1:])
+    def passes(width: int) -> Iterator[tuple[slice, Sequence[Block]]]:
+        shorter = (width + len(places)) // _NARROW
+        parts = chunks(x.n, 1 + shorter) if shorter else x.chunks()
+        return ((rows, blocks_of(rows.start, rows.stop)) for rows in parts)
 
-    inverse = _inverse(system, places, (blocks for _, blocks in passes()))
-    reported = _of_instruments(system.report @ inverse, first, places)
+    inverse, layout = _inverse(system, places, (b for _, b in passes(len(x.dense))))
     pulls = None
     if leave_out:
-        pulls = [_of_instruments(inverse[place], first, places) for place in places]
-    whole = np.hstack(reported)
-    for rows, blocks in passes():
-        moments = [moment for block in blocks for moment in block.moments]
-        residuals = (
-            [m.residual for m in moments] if pulls is None else _left_out(blocks, pulls)
-        )
-        yield rows, Matrix.stack([m.instruments for m in moments], residuals).times(whole)
+        pulls = [_of_instruments(inverse[place], layout, places) for place in places]
+
+    def equations(width: int) -> Iterator[tuple[slice, Matrix]]:
+        for rows, blocks in passes(max(width, len(x.dense))):
+            moments = [moment for block in blocks for moment in block.moments]
+            residuals = (
+                [m.residual for m in moments] if pulls is None else _left_out(blocks, pulls)
+            )
+            yield rows, Matrix.stack([m.instruments for m in moments], residuals)
+
+    matrix = np.hstack(_of_instruments(system.report @ inverse, layout, places))
+    return Influence(matrix, equations, system.n_coefficients * (x.dummies is not None))
 
 
 def _of_instruments(
@@ -112,8 +127,8 @@ def _of_instruments(
 
 def _inverse(
     system: System, places: Sequence[slice], passes: Iterator[Sequence[Block]]
-) -> Array:
-    """Return the inverse of minus the Jacobian, by block substitution."""
+) -> tuple[Array, Sequence[Block]]:
+    """Return the inverse of minus the Jacobian, by block substitution, and any chunk."""
     sums: dict[tuple[int, int, int], Array] = {}
     for blocks in passes:
         for a, block in enumerate(blocks):
@@ -131,7 +146,7 @@ def _inverse(
         for b, cross in jacobian[a].items():
             inverse[place] += own @ cross @ inverse[places[b]]
         inverse[place, place] = own
-    return inverse
+    return inverse, blocks
 
 
 def _left_out(blocks: Sequence[Block], pulls: Sequence[Sequence[Array]]) -> list[Array]:

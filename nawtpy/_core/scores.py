@@ -21,8 +21,9 @@ from .separation import find_direction
 from .solver import PATIENCE, Solution, maximize, pseudo_likelihood
 from .weightings import Power, Weighting
 
-# A problem with more rows than this starts from its fit on a random tenth.
-_PILOT_ABOVE, _PILOT_SHARE = 40_000, 10
+# A problem with more rows than this, in all and for each column, starts from its fit
+# on a random tenth.
+_PILOT_ABOVE, _PILOT_PER_COLUMN, _PILOT_SHARE = 40_000, 800, 10
 # A concave objective with a ridge has a maximum, but without overlap it is far away.
 _SURE_PATIENCE = 5000
 
@@ -116,7 +117,7 @@ def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | 
     It is safe if the way to it from the logistic fit is concave. Otherwise there
     may be several maxima, and the subsample's luck must not choose among them.
     """
-    if len(t) <= _PILOT_ABOVE:
+    if len(t) <= max(_PILOT_ABOVE, _PILOT_PER_COLUMN * len(design)):
         return None
     offsets = np.random.default_rng(0).integers(_PILOT_SHARE, size=len(t) // _PILOT_SHARE)
     rows = offsets + _PILOT_SHARE * np.arange(len(offsets))

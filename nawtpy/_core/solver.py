@@ -12,11 +12,12 @@ below the rounding error of the objective itself.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array, chunks
+from .arrays import Array
 from .design import Design
 from .weightings import Weighting
 
@@ -28,6 +29,9 @@ Objective = Callable[[Array, Array], tuple[Array, Array]]
 PATIENCE = 200
 #: Curvature below this share of the largest one seen is rounding error.
 FLAT = 3e-13
+# Above this share it is clearly positive, which is worth testing for on its own
+# beyond this many coefficients in a batch.
+_CLEAR, _FEW = 1e-7, 16
 # The step that passes this test is still taken, so the error left is its square.
 NEGLIGIBLE = 2e-5
 # From a step this short, one more iteration as a rule passes that test.
@@ -49,23 +53,30 @@ class Solution:
 
 
 def pseudo_likelihood(
-    weighting: Weighting, design: Design, t: Array, weights: Array
+    weighting: Weighting,
+    design: Design,
+    t: Array,
+    weights: Array,
+    pins: Array | None = None,
 ) -> Objective:
-    """Return the objective of a weighting, with a row of weights per replicate."""
-    k, n = len(design.columns), design.columns.n
+    """Return the objective of a weighting, with a row of weights per replicate.
+
+    `pins` adds to each replicate's curvature, along directions that its rows leave free.
+    """
+    k = len(design.columns)
 
     def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
         batch, coefs = len(coefs), coefs.astype(design.columns.dense.dtype)
         own = weights if batch == len(weights) else weights[which]
         gradient, hessian = np.zeros((batch, k)), np.zeros((batch, k, k))
-        for rows in chunks(n, batch):
+        for rows in design.columns.chunks(batch):
             x, s = design.columns.take(rows), own[:, rows]
             score, curvature = weighting.derivatives(x.times(coefs), t[rows])
             score *= s
             curvature *= s
             gradient += x.sums(score)
             hessian += x.grams(curvature)
-        return gradient, hessian
+        return gradient, hessian if pins is None else hessian + pins[which]
 
     return evaluate
 
@@ -87,12 +98,12 @@ def maximize(
     with np.errstate(all="ignore"):
         gradient, hessian = objective(coefs, live)
         for iteration in range(limit + 1):
-            step, curvatures = _newton_step(gradient, hessian, design.whitener)
+            step, curvatures = _newton_step(gradient, hessian, design, largest)
             sizes = np.abs(curvatures)
             result.concave[live] &= curvatures[:, 0] > 0
             largest = np.maximum(largest, sizes.max(1))
             resolved = sizes.min(1) > FLAT * largest
-            movement = np.abs(step) @ design.reach
+            movement = design.movement(step)
             settled = ~(movement > tolerance)
             done = settled | ~resolved | (iteration == limit)
             if done.any():
@@ -120,7 +131,13 @@ def maximize(
 
 
 def approach(
-    weighting: Weighting, design: Design, t: Array, weights: Array, start: Array, limit: int
+    weighting: Weighting,
+    design: Design,
+    t: Array,
+    weights: Array,
+    pins: Array | None,
+    start: Array,
+    limit: int,
 ) -> Array:
     """Return a closer start for `maximize`, from a rough search in single precision.
 
@@ -129,14 +146,29 @@ def approach(
     """
     rough = replace(design, columns=design.columns.astype(np.float32))
     objective = pseudo_likelihood(
-        weighting, rough, t.astype(np.float32), weights.astype(np.float32)
+        weighting, rough, t.astype(np.float32), weights.astype(np.float32), pins
     )
     solution = maximize(objective, rough, start, limit, _NEAR)
     return np.where(solution.verified[:, None], solution.coefs, start)
 
 
-def _newton_step(gradient: Array, hessian: Array, whitener: Array) -> tuple[Array, Array]:
-    """Return an uphill step and the curvatures; a wrong-signed one is flipped."""
+def _newton_step(
+    gradient: Array, hessian: Array, design: Design, largest: Array
+) -> tuple[Array, Array]:
+    """Return an uphill step and the curvatures; a wrong-signed one is flipped.
+
+    Where all are clearly positive, their rough range stands in for them: that takes a
+    Cholesky factor, at a tenth of the cost of the eigenvalues.
+    """
+    if len(hessian) * len(design) > _FEW:
+        along = np.diagonal(hessian, axis1=1, axis2=2) / np.diag(design.gram)
+        top = np.maximum(largest, along.max(axis=1))
+        with suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(hessian - _CLEAR * top[:, None, None] * design.gram)
+            if np.isfinite(root[:, -1, -1]).all():
+                step = np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
+                return step, np.column_stack([_CLEAR * top, top])
+    whitener = design.whitener
     whitened = whitener.T @ hessian @ whitener
     whitened[~np.isfinite(whitened).all(axis=(1, 2))] = 0.0
     curvatures, axes = np.linalg.eigh(whitened)
@@ -153,7 +185,7 @@ def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Arra
         coefs, step = (
             a[long].astype(design.columns.dense.dtype) for a in (coefs * GROWTH, step)
         )
-        for rows in chunks(design.columns.n, len(long)):
+        for rows in design.columns.chunks(len(long)):
             x = design.columns.take(rows)
             ratio = np.abs(x.times(step)) / (CAP + np.abs(x.times(coefs)))
             excess[long] = np.maximum(excess[long], ratio.max(1))

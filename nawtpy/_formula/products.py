@@ -35,7 +35,7 @@ def multiply(
     is_dummy[[j for group in groups for j in group]] = True
     dense = np.empty((len(columns) - is_dummy.sum(), n))
     with np.errstate(all="ignore"):
-        for out, j in zip(dense, np.flatnonzero(~is_dummy), strict=True):
+        for out, j in zip(dense, np.flatnonzero(~is_dummy).tolist(), strict=True):
             parts = (
                 arrays[i][:, choice] if isinstance(choice, int) else choice.take(arrays[i])
                 for i, choice in columns[j].parts

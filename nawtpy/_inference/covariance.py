@@ -17,8 +17,8 @@ from .bootstrap import Plan
 _KEYWORDS = {
     "HC0": (),
     "HC3": (),
-    "cluster": ("groups",),
-    "bootstrap": ("nrep", "seed", "groups", "n_jobs", "progress"),
+    "cluster": ("groups", "strata"),
+    "bootstrap": ("nrep", "seed", "groups", "strata", "n_jobs", "progress"),
 }
 _FEW_CLUSTERS = 30
 
@@ -28,8 +28,9 @@ class Covariance:
     kind: str
     sampling: Sampling
     plan: Plan | None = None
-    #: Outlasts the rows, unlike the clusters of `sampling`.
+    #: These outlast the rows, unlike the codes in `sampling`.
     n_clusters: int | None = None
+    n_strata: int | None = None
 
     def as_sandwich(self) -> Covariance:
         """Return this, or for the bootstrap the sandwich of the same sampling."""
@@ -39,8 +40,10 @@ class Covariance:
         return replace(self, kind=kind, plan=None)
 
 
-def read_covariance(cov_type: Any, cov_kwds: Any) -> tuple[str, Any, Plan | None]:
-    """Return the kind of covariance, the user's groups, and the bootstrap's plan."""
+def read_covariance(
+    cov_type: Any, cov_kwds: Any
+) -> tuple[str, dict[str, Any], Plan | None]:
+    """Return the kind of covariance, any groups and strata, and the bootstrap's plan."""
     kind = choice(cov_type, "cov_type", _KEYWORDS)
     if not isinstance(cov_kwds, Mapping | None):
         raise InputError("cov_kwds must be a dict, as in cov_kwds={'groups': 'site'}.")
@@ -58,25 +61,26 @@ def read_covariance(cov_type: Any, cov_kwds: Any) -> tuple[str, Any, Plan | None
         f"cov_kwds, with cov_type={kind!r},",
         {"B": "Did you mean 'nrep'?"},
     )
-    groups = keywords.pop("groups", None)
-    if kind == "cluster" and groups is None:
+    given = {name: keywords.pop(name, None) for name in ("groups", "strata")}
+    groups = {name: value for name, value in given.items() if value is not None}
+    if kind == "cluster" and not groups:
         raise InputError("cov_type='cluster' needs cov_kwds={'groups': 'column name'}.")
     return kind, groups, Plan.read(**keywords) if kind == "bootstrap" else None
 
 
-def cluster_notes(codes: Array, t: Array) -> list[str]:
+def cluster_notes(codes: Array, t: Array, where: str = "") -> list[str]:
     """Refuse clusters that leave no variance to estimate, and caution about few."""
-    total = int(codes.max()) + 1
+    total = len(np.unique(codes))
     fewest = min(len(np.unique(codes[t == level])) for level in (0, 1))
     if fewest < 2:
         raise InputError(
-            "groups must spread the rows of each group, treated and not, over at least "
-            f"two clusters, but one of them lies within one cluster (of {total:,}). Use "
-            "finer clusters."
+            f"{where}groups must spread the rows of each group, treated and not, over at "
+            "least two clusters, but one of them lies within one cluster (of "
+            f"{total:,}). Use finer clusters."
         )
     if total >= _FEW_CLUSTERS and fewest >= _FEW_CLUSTERS // 3:
         return []
     return [
-        f"There are few clusters ({total:,} in all, {fewest:,} in the group with fewest), "
-        "so the standard errors may be too small."
+        f"{where}There are few clusters ({total:,} in all, {fewest:,} in the group with "
+        "fewest), so the standard errors may be too small."
     ]

@@ -5,19 +5,28 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .._arguments import choice, whole
+import numpy as np
+
+from .._arguments import choice, number, refuse_clashes, whole
 from .._core.arrays import Array
 from .._core.effects import SCALES, Outcome
+from .._core.estimands import Estimand
 from .._core.means import ESTIMATORS, Unidentified
-from .._errors import InputError, NoSolutionError, listing, warn_all
+from .._errors import InputError, NoSolutionError, listing, warn, warn_all
 from .._formula.factors import Factor
 from .._formula.formula import caller_names
-from .._sample.later import read_outcome, read_regressors
+from .._sample.later import Levels, read_outcome, read_regressors
 from .._sample.sample import Sample
 from .analysis import Analysis
 from .estimates import Estimates
 from .learners import cross_fit
 from .stacking import infer_effect
+
+NO_DENSITY = (
+    "The outcome has a lump of equal values at that quantile, or no values beyond it, so "
+    "it has no density there and the sandwich gives no standard error. Use "
+    "fit(cov_type='bootstrap')."
+)
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,7 @@ class Answer:
     scale: str = "difference"
     #: The name of the outcome model, where it is a learner.
     learner: str | None = None
+    quantile: float | None = None
 
 
 def outcome_of(analysis: Analysis, outcome: Any) -> tuple[Array, str, set[str]]:
@@ -48,31 +58,28 @@ def outcome_of(analysis: Analysis, outcome: Any) -> tuple[Array, str, set[str]]:
 def estimate_effect(
     analysis: Analysis,
     outcome: Any = None,
+    *,
     estimator: str = "hajek",
     covariates: str | None = None,
     scale: str = "difference",
     learner: Any = None,
     seed: Any = 0,
+    quantile: Any = None,
+    name: Any = None,
+    levels: Levels | None = None,
 ) -> Answer:
     estimator = choice(estimator, "estimator", ESTIMATORS)
-    scale, estimand = choice(scale, "scale", SCALES), analysis.estimand
-    if covariates is not None and not ESTIMATORS[estimator].regression:
-        raise InputError(
-            f"covariates do not apply to estimator={estimator!r}. Use 'aipw' or 'wls'."
-        )
-    if learner is not None and estimator != "aipw":
-        raise InputError(
-            f"learner does not apply to estimator={estimator!r}. Use estimator='aipw'."
-        )
-    seed = whole(seed, "seed", 0)
-    if scale != "difference" and not estimand.is_contrast:
-        raise InputError(
-            f"scale={scale!r} compares two means, and the {estimand.name} is just one."
-        )
+    scale, seed = choice(scale, "scale", SCALES), whole(seed, "seed", 0)
+    if quantile is not None:
+        form = "between 0 and 1, as 0.5 is for the median"
+        quantile = number(quantile, "quantile", 1e-9, 1 - 1e-9, form)
+    if not isinstance(name, str | None):
+        raise InputError(f"name must be a label for the outcome, not {name!r}.")
+    _check_together(analysis.estimand, estimator, covariates, scale, learner, quantile)
     own = analysis.about.outcome
-    if own is not None and (estimator, scale) == ("hajek", "difference"):
-        if outcome is None or _names_own_outcome(analysis, outcome):
-            return Answer(analysis.record.estimates, own)
+    is_usual = (estimator, scale, quantile, levels) == ("hajek", "difference", None, None)
+    if is_usual and own and (outcome is None or _names_own_outcome(analysis, outcome)):
+        return Answer(analysis.record.estimates, name or own)
 
     y, label, columns = outcome_of(analysis, outcome)
     if scale == "odds_ratio" and not ((y >= 0) & (y <= 1)).all():
@@ -83,23 +90,62 @@ def estimate_effect(
     x, names = None, analysis.about.layout.names
     if covariates is not None:
         x, names = read_regressors(analysis.sample, covariates, caller_names(), columns)
-    question, covariance = Outcome(y, estimator, scale, x), analysis.record.covariance
+    question = Outcome(y, estimator, scale, x, quantile=quantile)
     if learner is not None:
         x = analysis.sample.x if x is None else x
         m = cross_fit(analysis, learner, x, y, label, seed)
         question = replace(question, covariates=None, predictions=m)
+    if levels is not None:
+        question = replace(question, levels=levels.codes, n_levels=len(levels.labels))
     try:
-        found = infer_effect(analysis.fit, analysis.recipe, covariance, question)
+        found = infer_effect(
+            analysis.fit, analysis.recipe, analysis.record.covariance, question
+        )
     except Unidentified as error:
         raise NoSolutionError(
-            f"The outcome regression cannot be fitted: among the {error.arm} rows, "
-            f"{listing([names[j] for j in error.columns])} is constant or "
-            "collinear, but not in the target population. Name the other terms in "
-            "covariates=."
+            f"The outcome regression cannot be fitted: among the {error.arm} rows"
+            f"{' of a subgroup' * (levels is not None)}, "
+            f"{listing([names[j] for j in error.columns])} is constant or collinear, but "
+            "not in the target population. Name the other terms in covariates=."
         ) from None
     warn_all(found.failure_notes)
+    if quantile is not None and np.isnan(found.pick("effect").se).any():
+        warn(NO_DENSITY)
     learnt = None if learner is None else type(learner).__name__
-    return Answer(found, label, estimator, scale, learnt)
+    return Answer(found, name or label, estimator, scale, learnt, quantile)
+
+
+def _check_together(
+    estimand: Estimand,
+    estimator: str,
+    covariates: str | None,
+    scale: str,
+    learner: Any,
+    quantile: float | None,
+) -> None:
+    refuse_clashes(
+        (
+            covariates is not None and not ESTIMATORS[estimator].regression,
+            f"covariates do not apply to estimator={estimator!r}. Use 'aipw' or 'wls'.",
+        ),
+        (
+            learner is not None and estimator != "aipw",
+            f"learner does not apply to estimator={estimator!r}. Use estimator='aipw'.",
+        ),
+        (
+            scale != "difference" and not estimand.is_contrast,
+            f"scale={scale!r} compares two means, and the {estimand.name} is just one.",
+        ),
+        (
+            quantile is not None and estimator != "hajek",
+            f"quantile does not apply to estimator={estimator!r}, which estimates means. "
+            "Leave estimator out.",
+        ),
+        (
+            quantile is not None and scale == "odds_ratio",
+            "scale='odds_ratio' does not apply to a quantile. Use 'difference' or 'ratio'.",
+        ),
+    )
 
 
 def _names_own_outcome(analysis: Analysis, name: Any) -> bool:

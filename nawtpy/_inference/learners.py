@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.matrix import Matrix
+from .._core.penalty import Scaling
 from .._errors import InputError, counted
 from .analysis import Analysis
 from .parallel import in_parallel, progress
@@ -27,7 +28,9 @@ def cross_fit(
     varying = np.flatnonzero(low < high)
     features = (x.select(varying) if len(varying) else x).to_array().T
     # Sorted by their values, the rows give one answer whatever order they came in.
-    order = np.lexsort([*features.T, y, sample.t])
+    scaling = Scaling.standard(Matrix(features.T), np.ones(len(y)))
+    size = np.square((features - scaling.centre) * scaling.scale).sum(axis=1)
+    order = np.lexsort([*features.T, size.round(8), y, sample.t])
     folds = _folds(order, sample.t, covariance.sampling.clusters, seed)
 
     tasks, places = [], []

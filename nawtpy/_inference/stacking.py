@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._core.effects import SCALES, OffScale, Outcome
-from .._core.equations import Question, coefficient_names, estimate
+from .._core.equations import Equations, Question, coefficient_names, estimate
 from .._core.problem import Fit
 from .._core.resampling import Resampler
 from .._core.sandwich import OneRowDecides
@@ -19,7 +19,7 @@ from .estimates import Estimates
 
 
 def infer(
-    fit: Fit, recipe: Recipe, covariance: Covariance, question: Question | None
+    fit: Fit, recipe: Recipe, covariance: Covariance, question: Question[Equations] | None
 ) -> Estimates:
     """Return the coefficients jointly with the answer to a question about the rows."""
     equations = None if question is None else fit.kept(question).equations(fit)

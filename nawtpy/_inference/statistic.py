@@ -16,7 +16,7 @@ from .._core.resampling import Resampler
 from .._core.sampling import Sampling
 from .._errors import InputError, counted, warn, warn_all
 from .._pickling import Portable
-from .._sample.later import read_groups
+from .._sample.clusters import read_sampling, unassigned
 from .._sample.sample import Sample
 from .analysis import Analysis
 from .bootstrap import Plan, replicate
@@ -123,7 +123,7 @@ def bootstrap(
     sample, fit, recipe = analysis.sample, analysis.fit, analysis.recipe
     sampling = analysis.record.covariance.sampling
     if groups is not None:
-        sampling = _clusters(sample, groups)
+        sampling = _clusters(sample, groups, sampling)
     if statistic is not None:
         data = sample.source.frame.iloc[sample.rows]
         return _of_statistic(Resampler(fit, recipe, sampling), plan, statistic, data)
@@ -136,16 +136,22 @@ def bootstrap(
     return BootstrapResults(estimate, replicates, found.n_failed, plan.seed)
 
 
-def _clusters(sample: Sample, groups: Any) -> Sampling:
-    codes = read_groups(sample, groups)
-    if (codes < 0).any():
+def _clusters(sample: Sample, groups: Any, sampling: Sampling) -> Sampling:
+    way_out = "Pass it to fit(cov_type='bootstrap', cov_kwds={'groups': ...})"
+    if sampling.strata is not None:
         raise InputError(
-            f"groups is missing on {counted(int((codes < 0).sum()), 'row')} of "
-            "the fit. Pass it to fit(cov_type='bootstrap', "
-            "cov_kwds={'groups': ...}), which drops those rows first."
+            f"The fit has strata, which groups must be nested in. {way_out}, "
+            "together with 'strata'."
         )
-    warn_all(cluster_notes(codes, sample.t))
-    return Sampling(codes)
+    for gap in unassigned(sample, {"groups": groups}).values():
+        raise InputError(
+            f"groups is missing on {counted(int(gap[sample.rows].sum()), 'row')} of the "
+            f"fit. {way_out}, which drops those rows first."
+        )
+    sampling = read_sampling(sample, groups)
+    assert sampling.clusters is not None
+    warn_all(cluster_notes(sampling.clusters, sample.t))
+    return sampling
 
 
 def _of_statistic(

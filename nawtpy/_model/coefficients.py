@@ -1,4 +1,4 @@
-"""The statsmodels side of the results: the coefficients and tests on them.
+"""The statsmodels side of the results: what they inherit.
 
 Every member inherited from statsmodels is either right for a pseudo-likelihood
 or says why it does not apply.
@@ -11,15 +11,14 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import GenericLikelihoodModelResults, LikelihoodModelResults
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.base.model import GenericLikelihoodModelResults
+from statsmodels.stats.contrast import WaldTestResults
 
-from .._arguments import significance
 from .._core.arrays import Array
 from .._core.equations import estimate
 from .._errors import InputError
-from .._formula._patsy import constraints
 from .._inference.analysis import Analysis, Remains
+from .hypotheses import Hypotheses
 from .likelihood import PseudoLikelihood
 
 
@@ -40,18 +39,14 @@ _NO_OUTER_PRODUCT = (
 )
 
 
-class _Contrasts(ContrastResults):
-    def conf_int(self, alpha: float = 0.05) -> Array:
-        return super().conf_int(significance(alpha))
-
-
-class CoefficientResults(GenericLikelihoodModelResults):
+class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
     """Base of `NAWTResults`."""
 
     def __init__(self, model: PseudoLikelihood, analysis: Analysis):
         record = analysis.record
         self.model, self._analysis = model, analysis
         self._coefficients = record.estimates.pick("coefficient")
+        self._names = analysis.coefficient_names
         self._cache: dict[str, Any] = {}
         self.endog, self.nobs = model.endog, analysis.about.nobs
         self.df_model, self.df_resid = model.df_model, model.df_resid
@@ -73,111 +68,6 @@ class CoefficientResults(GenericLikelihoodModelResults):
         """The pseudo-log-likelihood at the estimate."""
         data = self._analysis.data
         return data.llf if isinstance(data, Remains) else self.model.loglike(self.params)
-
-    def _labelled(self, values: Array) -> pd.Series:
-        names = self.model.exog_names
-        return pd.Series(values, names, copy=True)
-
-    @property
-    def params(self) -> pd.Series:
-        """The score model's coefficients."""
-        return self._labelled(self._coefficients.values)
-
-    @property
-    def bse(self) -> pd.Series:
-        """Their standard errors."""
-        return self._labelled(self._coefficients.se)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """Each coefficient over its standard error."""
-        return self._labelled(self._coefficients.statistics)
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values of the coefficients."""
-        return self._labelled(self._coefficients.pvalues)
-
-    @property
-    def normalized_cov_params(self) -> pd.DataFrame:
-        """The same as `cov_params()`: there is no scale to take out."""
-        names = self.model.exog_names
-        return pd.DataFrame(self._coefficients.cov, names, names, copy=True)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the coefficients' intervals at the significance level `alpha`."""
-        names = self.model.exog_names
-        return pd.DataFrame(self._coefficients.intervals(alpha), names)
-
-    def _plain(self, df: Any = np.inf) -> LikelihoodModelResults:
-        """Return the estimates as bare arrays, which statsmodels' tests expect."""
-        cov = self.normalized_cov_params.to_numpy()
-        plain = LikelihoodModelResults(
-            self.model, self.params.to_numpy(), cov, use_t=self.use_t
-        )
-        plain.df_resid = df if self.use_t else self.df_resid
-        return plain
-
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """Return the coefficients' covariance, or that of some combinations of them."""
-        if all(argument is None for argument in (r_matrix, column, scale, cov_p, other)):
-            return self.normalized_cov_params
-        if column is not None and np.asarray(column).dtype.kind in "UO":
-            return self.normalized_cov_params.loc[column, column]
-        return self._plain().cov_params(r_matrix, column, scale, cov_p, other)
-
-    def _hypothesis(self, r_matrix: Any) -> tuple[Array, Array, Array]:
-        """Return R and q, and for each row the fewest df among its coefficients."""
-        r, q = constraints(r_matrix, self.model.exog_names)
-        return (
-            r,
-            q,
-            np.where(r != 0, self._coefficients.df, np.inf).min(axis=1),
-        )
-
-    def t_test(
-        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
-    ) -> ContrastResults:
-        """Test linear hypotheses one by one, as in ``t_test("age = educ")``.
-
-        Under HC3, each takes the fewest degrees of freedom among its coefficients.
-        """
-        r, q, df = self._hypothesis(r_matrix)
-        plain = self._plain(df if len(set(df)) > 1 else df[0])
-        found = plain.t_test(
-            (r, q), None if cov_p is None else np.asarray(cov_p), use_t=use_t
-        )
-        found.__class__ = _Contrasts
-        return found
-
-    def wald_test(
-        self,
-        r_matrix: Any,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool | None = True,
-    ) -> ContrastResults:
-        """Test linear hypotheses jointly, as in ``wald_test("age = 0, educ = 0")``."""
-        r, q, df = self._hypothesis(r_matrix)
-        plain = self._plain(df.min())
-        cov_p = None if cov_p is None else np.asarray(cov_p)
-        if invcov is None:
-            # statsmodels takes a pseudo-inverse, which drops directions on a small scale.
-            se = np.sqrt(np.diag(plain.cov_params(r, cov_p=cov_p)))
-            se = np.where(se > 0, se, 1.0)
-            r, q = r / se[:, None], q / se
-        return plain.wald_test(
-            (r, q), cov_p, invcov, use_f, df_constraints, scalar is not False
-        )
 
     def wald_test_terms(
         self,

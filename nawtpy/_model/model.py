@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,10 @@ import numpy as np
 from .._arguments import refuse_unknown, whole
 from .._core.arrays import Array
 from .._core.estimands import ESTIMANDS
-from .._core.sampling import Sampling
 from .._core.scores import Search
 from .._inference.covariance import Covariance, read_covariance
 from .._pickling import Portable
-from .._sample.later import read_groups
+from .._sample.clusters import read_sampling, unassigned
 from .._sample.reading import read_sample
 from .._sample.request import Request
 from .fitting import analyse
@@ -133,8 +133,10 @@ class NAWT(Portable, PseudoLikelihood):
             samples, the cluster sandwich, or the bootstrap. By default "HC0",
             and "HC3" under ``method="kernel"``.
         cov_kwds : dict, optional
-            "cluster" needs ``groups``. "bootstrap" takes ``nrep``, ``seed``,
-            ``groups``, ``n_jobs`` and ``progress``, as in `NAWTResults.bootstrap`.
+            "cluster" takes ``groups``, a survey's ``strata``, or both: groups are then
+            nested in the strata, and by default are rows. "bootstrap" takes those too,
+            and ``nrep``, ``seed``, ``n_jobs`` and ``progress`` as in
+            `NAWTResults.bootstrap`.
 
         Raises
         ------
@@ -150,26 +152,23 @@ class NAWT(Portable, PseudoLikelihood):
         if cov_type is None:
             cov_type = "HC3" if self.method == "kernel" else "HC0"
         kind, groups, plan = read_covariance(cov_type, cov_kwds)
-        model, codes = (self, None) if groups is None else self._with_groups(groups)
-        sampling = Sampling(codes, leave_out=kind == "HC3")
-        covariance = Covariance(kind, sampling, plan, sampling.n_clusters)
+        model = self._without_rows(unassigned(self._rows(), groups))
+        sampling = replace(read_sampling(model._rows(), **groups), leave_out=kind == "HC3")
+        covariance = Covariance(
+            kind, sampling, plan, sampling.n_clusters, sampling.n_strata
+        )
         steps = None if maxiter is None else whole(maxiter, "maxiter", 0)
         search = Search(model._start(start_params), steps)
         analysis = analyse(self._spec, model._rows(), model._about, search, covariance)
         return NAWTResults(model._of_analysis(analysis), analysis)
 
-    def _with_groups(self, groups: Any) -> tuple[NAWT, Array]:
-        """Return the model of the rows that have a group, and their cluster codes."""
-        sample = self._rows()
-        codes = read_groups(sample, groups)
-        if (codes >= 0).all():
-            return self, codes
-        without = np.zeros(len(sample.source), bool)
-        without[sample.rows] = codes < 0
-        sample, about = read_sample(
-            sample.request, self._estimand, self._spec.is_penalised, {"groups": without}
-        )
-        return self._of(self._spec, about, sample), read_groups(sample, groups)
+    def _without_rows(self, gaps: dict[str, Array]) -> NAWT:
+        """Return the model of the rows that remain once more are marked as missing."""
+        if not gaps:
+            return self
+        request, penalised = self._rows().request, self._spec.is_penalised
+        sample, about = read_sample(request, self._estimand, penalised, gaps)
+        return self._of(self._spec, about, sample)
 
     def _start(self, start_params: Any) -> Array | None:
         if start_params is None:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import choice, flag, number, power, powers, refuse_unknown
+from .._arguments import choice, flag, number, power, powers, refuse_clashes, refuse_unknown
 from .._core.estimands import ESTIMANDS
 from .._core.links import LINKS
 from .._core.problem import BALANCING, Spec
@@ -122,7 +122,7 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
 
 def _check_together(spec: Spec, given: dict[str, Any]) -> None:
     method, has_omega = f"method={spec.method!r}", spec.omega is not None
-    conflicts = (
+    refuse_clashes(
         (has_omega and "alpha" in given, "omega takes the place of alpha. Give only one."),
         (
             has_omega and not ESTIMANDS[spec.estimand].navigated,
@@ -171,6 +171,3 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
             f"link={spec.link!r} does not apply to {method}. Use method='score'.",
         ),
     )
-    for clash, message in conflicts:
-        if clash:
-            raise InputError(message)

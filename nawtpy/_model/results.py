@@ -12,18 +12,23 @@ import pandas as pd
 from scipy import special
 from statsmodels.iolib.summary import Summary
 
-from .._arguments import significance
+from .._arguments import flag, refuse_unknown, significance
 from .._core.arms import arm_weights, normalise, score_weights
 from .._core.arrays import Array
 from .._errors import InputError, counted, warn
 from .._inference.bootstrap import Plan
 from .._inference.effects import estimate_effect
+from .._inference.regression import estimate_regression
+from .._inference.sensitivity import analyse_sensitivity
 from .._inference.statistic import BootstrapResults, bootstrap
 from .._pickling import Portable, warn_if_carries_rows, write_whole
 from .._report.effect import Effect
-from .._report.summary import summarize
+from .._report.sensitivity import sensitivity_table
+from .._report.subgroups import Subgroups, subgroups
+from .._report.summary import glance, summarize
 from .coefficients import CoefficientResults
 from .diagnostics import Diagnostics
+from .regression import RegressionResults
 
 
 class JTest(NamedTuple):
@@ -117,7 +122,9 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             normalise(arm_weights(self._analysis.standard)), "naive_weights"
         )
 
-    def predict(self, new_data: Any = None, *, exog: Any = None) -> Any:
+    def predict(
+        self, new_data: Any = None, transform: bool = True, *, exog: Any = None
+    ) -> Any:
         """Return the scores of new rows; NaN where a covariate is missing.
 
         Parameters
@@ -125,6 +132,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         new_data : DataFrame or dict, optional
             The formula's variables, or for a model made from arrays, the columns
             of `exog`. By default, the rows of the fit.
+        transform : bool, default True
+            False says that `new_data` is a design matrix already, like `model.exog`.
         exog : optional
             statsmodels' name for `new_data`.
         """
@@ -133,7 +142,11 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         new_data = exog if new_data is None else new_data
         if new_data is None:
             return self.ps
-        x, rows, index = self._analysis.about.read_new(new_data)
+        about, kept = self._analysis.about, self._analysis.record.kept
+        if flag(transform, "transform") or about.matrix_names is not None:
+            x, rows, index = about.read_new(new_data)
+        else:
+            x, rows, index = about.read_design(new_data, kept)
         scores = np.full((len(self._analysis.record.models), len(index)), np.nan)
         scores[:, rows] = self._analysis.record.scores(x)
         if lost := int(np.isnan(scores[0, rows]).sum()):
@@ -154,6 +167,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         scale: str = "difference",
         learner: Any = None,
         seed: int = 0,
+        quantile: float | None = None,
+        name: str | None = None,
     ) -> Effect:
         """Estimate the effect on an outcome, under the fit's covariance type.
 
@@ -174,11 +189,96 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             within each arm on five folds, and predicts the rows held out.
         seed : int, default 0
             Sets the folds, and any `random_state` that the learner leaves unset.
+        quantile : float, optional
+            Compare this quantile of the arms in place of their means; 0.5 is the median.
+        name : str, optional
+            A label for the outcome.
         """
         answer = estimate_effect(
-            self._analysis, outcome, estimator, covariates, scale, learner, seed
+            self._analysis,
+            outcome,
+            estimator=estimator,
+            covariates=covariates,
+            scale=scale,
+            learner=learner,
+            seed=seed,
+            quantile=quantile,
+            name=name,
         )
         return Effect._of(self._analysis, answer)
+
+    def effect_by(self, by: Any, outcome: Any = None, **options: Any) -> Subgroups:
+        """Estimate the effect within each subgroup, with the fit's weights.
+
+        The weights balance a subgroup only if the score model lets them, as the
+        formula ``treat ~ sex * (age + educ)`` does.
+
+        Parameters
+        ----------
+        by : str or array_like
+            A column name or one value per row.
+        outcome, **options
+            As for `effect`. An outcome regression is fitted within each subgroup.
+
+        Returns
+        -------
+        Mapping
+            From each level to its `Effect`. It also has `summary()`, `summary_frame()`,
+            the joint `cov`, and a `test` of equal effects.
+        """
+        refuse_unknown(options, NAWTResults.effect.__kwdefaults__ or (), "effect_by", {})
+        return subgroups(self._analysis, by, outcome, options)
+
+    def regress(self, formula: str, family: Any = None) -> RegressionResults:
+        """Fit a weighted regression whose standard errors allow for the estimated weights.
+
+        A row's weight is its sampling weight times the estimand's, so ``"y ~ treat"``
+        gives the Hajek effect and its standard error.
+
+        Parameters
+        ----------
+        formula : str
+            As in ``"y ~ treat * sex"``.
+        family : statsmodels family, optional
+            Such as ``statsmodels.api.families.Binomial()``; by default a linear model.
+        """
+        analysis = self._analysis
+        found = estimate_regression(analysis, formula, family)
+        nobs = sum(analysis.about.counts[arm.level] for arm in analysis.estimand.arms)
+        return RegressionResults(*found, self.estimand, nobs, self.cov_type)
+
+    def sensitivity(
+        self,
+        gammas: Sequence[float] = (1.0, 1.25, 1.5, 2.0, 3.0),
+        outcome: Any = None,
+        *,
+        nrep: int = 1000,
+        seed: Any = None,
+    ) -> pd.DataFrame:
+        """Bound the Hajek effect under a confounder that the covariates miss.
+
+        Each row's true odds of treatment may differ from the fitted odds by a factor
+        between 1/gamma and gamma (Tan 2006; Zhao, Small and Bhattacharya 2019).
+
+        Parameters
+        ----------
+        gammas : sequence of float
+        outcome : str or array_like, optional
+            By default the model's.
+        nrep, seed
+            As for `bootstrap`. Rows or clusters are resampled as the fit says.
+
+        Returns
+        -------
+        DataFrame
+            A row per gamma: the estimate's `lower` and `upper` bounds, and the 95%
+            limits `ci_lower` and `ci_upper`. ``attrs["gamma_estimate"]`` and
+            ``attrs["gamma_interval"]`` are the gammas at which those first reach no effect.
+        """
+        own = self._analysis.record.covariance.plan
+        plan = Plan.read(nrep, seed, *([] if own is None else [own.n_jobs, own.progress]))
+        found = analyse_sensitivity(self._analysis, gammas, outcome, plan)
+        return sensitivity_table(found, self.estimand, plan)
 
     def bootstrap(
         self,
@@ -250,6 +350,14 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         return summarize(
             self._analysis, names, yname or about.treatment, title, alpha, estimator, scale
         )
+
+    def __repr__(self) -> str:
+        if self._analysis.about.outcome is not None:
+            return f"<NAWTResults: {repr(self.effect())[1:]}"
+        return f"<NAWTResults: {self.estimand} weights for {self.nobs:,} rows, no outcome>"
+
+    def _repr_html_(self) -> str:
+        return glance(self._analysis).as_html()
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Pickle the results to a path or an open file; `load` reads them back.

@@ -14,7 +14,7 @@ from .._core.estimands import ESTIMANDS
 from .._core.means import ESTIMATORS
 from .._errors import counted
 from .._inference.analysis import Analysis
-from .._inference.effects import Answer
+from .._inference.effects import NO_DENSITY, Answer
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._pickling import Portable
@@ -83,6 +83,11 @@ class Effect(Portable):
     _rows: tuple[int, int]
     _learner: str | None = None
     _weighting: WeightingFacts | None = None
+    _quantile: float | None = None
+    #: Such as "sex = F".
+    _subgroup: str | None = None
+    #: How many data sets it was pooled from; 0 if it was not.
+    _imputations: int = 0
 
     @classmethod
     def _of(cls, analysis: Analysis, answer: Answer, level: int = 0) -> Effect:
@@ -98,6 +103,7 @@ class Effect(Portable):
             (about.nobs, sum(about.dropped_rows.values())),
             answer.learner,
             WeightingFacts.of(analysis),
+            answer.quantile,
         )
 
     @cached_property
@@ -135,7 +141,7 @@ class Effect(Portable):
 
     @property
     def means(self) -> pd.DataFrame:
-        """Each arm's weighted `mean` and its standard error `se`."""
+        """Each arm's weighted `mean`, or else quantile, and its standard error `se`."""
         means = self._estimates.pick("mean")
         arms = [name.label for name in means.names]
         return pd.DataFrame({"mean": means.values, "se": means.se}, arms)
@@ -166,51 +172,62 @@ class Effect(Portable):
         """Return a table of the effect and the arms' means."""
         header, rows = self._table(alpha)
         used, dropped = self._rows
+        rows_used = f"{counted(used, 'row')} used, {dropped:,} dropped"
+        if self._subgroup is not None:
+            rows_used = f"{counted(used, 'row')} where {self._subgroup}"
         title = (
             f"Outcome: {self.outcome}. Estimator: {self._estimator_label}. "
-            f"Covariance: {self.cov_type}. {counted(used, 'row')} used, {dropped:,} "
-            "dropped."
+            f"Covariance: {self.cov_type}. {rows_used}."
         )
-        return Table._of(["", *header], rows, [title, *self._notes()])
+        return Table._of(["", *header], rows, [title, *self._cautions(), *self._remarks()])
 
     @property
     def _estimator_label(self) -> str:
-        return ESTIMATORS[self.estimator].label + f" ({self._learner})" * bool(
-            self._learner
-        )
+        learner = f" ({self._learner})" * bool(self._learner)
+        return ESTIMATORS[self.estimator].label + learner
+
+    @property
+    def _label(self) -> str:
+        """Such as "ATT (ratio)"."""
+        details = [] if self._quantile is None else [f"quantile {self._quantile:g}"]
+        details += [SCALES[self.scale].label] * (self.scale != "difference")
+        return self.estimand + f" ({', '.join(details)})" * bool(details)
 
     def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
-        """Return the header and rows that both summaries print."""
-        label = self.estimand + f" ({SCALES[self.scale].label})" * (
-            self.scale != "difference"
-        )
+        """Return the header and rows that the summaries print."""
         effect = self.estimate, self.se, self._own.statistics[0], self.pvalue
-        rows = [inference_row(label, *effect, *self.conf_int(alpha))]
-        if not ESTIMANDS[self.estimand].is_contrast:
-            rows[0][3:5] = "", ""  # nobody asks whether an average outcome is zero
-        else:
-            limits = self._estimates.pick("mean").intervals(alpha)
-            for (arm, mean), interval in zip(self.means.iterrows(), limits, strict=True):
-                rows.insert(
-                    1, [f"Mean, {arm}", mean["mean"], mean["se"], "", "", *interval]
-                )
         header = inference_header("estimate", np.isfinite(self.df), alpha)
-        if len(rows) == 1:
-            header[2:4] = "", ""
-        return header, rows
+        first = inference_row(self._label, *effect, *self.conf_int(alpha))
+        if not ESTIMANDS[self.estimand].is_contrast:
+            header[2:4] = first[3:5] = "", ""  # nobody asks whether an average is zero
+            return header, [first]
+        means = self._estimates.pick("mean")
+        kind = "Mean" if self._quantile is None else "Quantile"
+        arms = zip(means.names, means.values, means.se, means.intervals(alpha), strict=True)
+        rows: list[list[object]] = [
+            [f"{kind}, {name.label}", value, se, "", "", *interval]
+            for name, value, se, interval in arms
+        ]
+        return header, [first, *rows[::-1]]
 
-    def _notes(self) -> list[str]:
-        own, notes = self._own, []
-        if np.isnan(self.se) and self.cov_type == "HC3":
-            notes.append("There is no standard error, since one row decides the estimate.")
-        if self.cov_type == "HC0" and own.rows_behind[0] < _FEW_ROWS:
-            notes.append(
-                "A few rows dominate the effect's variance, as if it came from only "
-                f"{own.rows_behind[0]:.0f}, so this interval is likely too narrow. "
-                "Use fit(cov_type='HC3')."
-            )
-        notes += own.failure_notes
-        if np.isfinite(self.df):
+    def _cautions(self) -> list[str]:
+        if np.isnan(self.se):
+            lone = "There is no standard error, since one row decides the estimate."
+            return [lone if self._quantile is None else NO_DENSITY]
+        behind = self._own.rows_behind[0]
+        if self.cov_type != "HC0" or behind >= _FEW_ROWS:
+            return []
+        return [
+            f"A few rows dominate the effect's variance, as if it came from only "
+            f"{behind:.0f}, so this interval is likely too narrow. Use fit(cov_type='HC3')."
+        ]
+
+    def _remarks(self) -> list[str]:
+        """Say how the interval was made."""
+        own, notes = self._own, self._own.failure_notes
+        if self._imputations:
+            notes.append(f"Pooled over {self._imputations} imputations by Rubin's rules.")
+        if np.isfinite(self.df) and self._subgroup is None:
             notes.append(f"The effect's t interval has {self.df:,.1f} degrees of freedom.")
         if self.scale != "difference":
             notes.append("The test and the interval are formed on the log scale.")
@@ -223,9 +240,9 @@ class Effect(Portable):
 
     def __repr__(self) -> str:
         lower, upper = self.conf_int()
-        scale = f" ({SCALES[self.scale].label})" * (self.scale != "difference")
+        where = f" where {self._subgroup}" * bool(self._subgroup)
         return (
-            f"<{self.estimand}{scale} on {self.outcome}: {self.estimate:.6g}, se "
+            f"<{self._label} on {self.outcome}{where}: {self.estimate:.6g}, se "
             f"{self.se:.6g}, 95% interval {lower:.6g} to {upper:.6g}>"
         )
 

@@ -18,7 +18,7 @@ from .failures import kernel_call, pick_out, tally
 #: Standardised differences above which there is a note, and a warning.
 UNEVEN, UNBALANCED = 0.1, 0.25
 # An arm's mean that rests on fewer effective rows has no trustworthy interval.
-_FEW_ROWS = 10
+FEW_ROWS = 10
 # Beside values this many times further out, the rest of a column is rounding error.
 _SWAMPS = 1e8
 
@@ -128,7 +128,7 @@ def size_notes(fit: Fit, sizes: Array) -> list[str]:
             * estimand.navigated
         )
     for arm, size in zip(estimand.arms, arms, strict=True):
-        if size < _FEW_ROWS:
+        if size < FEW_ROWS:
             notes.append(
                 f"The {arm.name} rows have an effective sample size of only {size:.1f}. "
                 "The estimate and its standard error are unreliable."

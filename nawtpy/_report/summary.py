@@ -22,7 +22,7 @@ from .._sample.mask import reasons
 from .effect import Effect, coefficient_table
 from .notes import balance_notes, worst
 from .panels import Facts, Imbalances, Panel, Sheet
-from .tables import number
+from .tables import Table, number
 
 # NAWT's standard error is "much the larger" beyond this multiple of standard IPW's.
 _MUCH_LARGER = 1.5
@@ -40,9 +40,7 @@ def summarize(
 ) -> Summary:
     record, about = analysis.record, analysis.about
     usual = (estimator, scale) == ("hajek", "difference")
-    effect, notes, headline = None, list(record.notes), []
-    if analysis.imbalances is not None:
-        notes += balance_notes(record.spec, analysis.imbalances[1], about.layout.names)
+    effect, notes, headline = None, _cautions(analysis), []
     if about.outcome is None and usual:
         yardsticks = analysis.yardsticks
         notes += record.estimates.failure_notes
@@ -64,7 +62,11 @@ def summarize(
         for label, other in (("Standard IPW", standard), ("Unadjusted", crude)):
             rows += [] if other is None else [[label, *other._table(alpha)[1][0][1:]]]
         headline.append(Panel(["Effect", *top], rows, _NUMBERS))
-        notes += [*_comparison(effect, standard, record), *effect._notes()]
+        notes += [
+            *_comparison(effect, standard, record),
+            *effect._cautions(),
+            *effect._remarks(),
+        ]
     if isinstance(yardsticks.standard, str):
         notes.append(f"Standard IPW is not shown. {yardsticks.standard}")
 
@@ -77,6 +79,26 @@ def summarize(
         [facts, *headline, balance, sizes],
         notes + _choice_notes(record) + _model_notes(record, about),
     )
+
+
+def glance(analysis: Analysis) -> Table:
+    """Return the effect, or else the sample sizes, and the cautions. It fits nothing."""
+    notes = _cautions(analysis)
+    if analysis.about.outcome is None:
+        table = _sizes(analysis.record, analysis.about)._table
+    else:
+        table = Effect._of(analysis, estimate_effect(analysis)).summary()
+    return Table._of(table._header, table._rows, [*table._notes, *notes])
+
+
+def _cautions(analysis: Analysis) -> list[str]:
+    record, imbalances, names = (
+        analysis.record,
+        analysis.imbalances,
+        analysis.about.layout.names,
+    )
+    uneven = [] if imbalances is None else balance_notes(record.spec, imbalances[1], names)
+    return [*record.notes, *uneven]
 
 
 def _coefficients(record: Record, names: Sequence[str], alpha: float) -> Panel:
@@ -154,6 +176,7 @@ def _facts(
         "Converged:": str(record.converged),
         "Covariance Type:": covariance.kind,
         "Clusters:": covariance.n_clusters and str(covariance.n_clusters),
+        "Strata:": covariance.n_strata and str(covariance.n_strata),
         "J statistic:": _per_model([test[0] for test in tests]),
         "J df:": " / ".join(str(test[1]) for test in tests),
         "J p-value:": _per_model([test[2] for test in tests]),

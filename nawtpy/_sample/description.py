@@ -5,14 +5,16 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
 from .._core.estimands import Estimand
 from .._core.matrix import Matrix
-from .._errors import warn
+from .._errors import InputError, warn
 from .._formula.layout import Layout
-from .._frames.source import Source
+from .._frames.columns import numbers
+from .._frames.source import ALL, Source
 from .mask import TRIMMED, shortage
 from .request import matrix_source
 
@@ -68,3 +70,17 @@ class Description:
                 "center() or standardize(), which remember the fit."
             )
         return *self.layout.apply(source), source.index
+
+    def read_design(self, exog: Any, kept: Array) -> tuple[Matrix, Array, pd.Index]:
+        """Do as `read_new` for a matrix of the columns that have a coefficient."""
+        names = self.layout.names
+        if len(kept) < len(names):
+            raise InputError(
+                "transform=False does not apply here: the design matrix lacks the "
+                "columns of separated or trimmed rows, which their scores need. Pass the "
+                "data instead."
+            )
+        source = matrix_source(exog, names)
+        x = np.array([numbers(source[name], ALL, f"Column {name!r}") for name in names])
+        rows = np.flatnonzero(np.isfinite(x).all(axis=0))
+        return Matrix(x[:, rows]), rows, source.index

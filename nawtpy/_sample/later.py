@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,12 @@ from .._core.estimands import Estimand
 from .._core.matrix import Matrix
 from .._errors import InputError, counted, listing, warn
 from .._formula._patsy import sort_levels
+from .._formula.coding import Value
+from .._formula.factors import Factor, Memory
 from .._formula.formula import Formula
 from .._formula.layout import Layout
-from .._frames.columns import factorize, missing_rows, numbers, widen
+from .._frames.columns import check_finite, factorize, missing_rows, numbers, widen
+from .._frames.source import ALL, Source
 from .mask import OUTSIDE, Mask
 from .request import equal_columns, label_in, label_of
 from .sample import Sample, gaps_in, independent, usable, warn_if_covariate
@@ -23,7 +26,7 @@ from .sample import Sample, gaps_in, independent, usable, warn_if_covariate
 _MOST_LEVELS = 100
 
 
-def _vector(sample: Sample, value: Any, argument: str) -> pd.Series:
+def read_vector(sample: Sample, value: Any, argument: str) -> pd.Series:
     sample.source.warn_if_changed([value] if isinstance(value, str) else [])
     return sample.source.vector(value, argument, sample.rows)
 
@@ -32,7 +35,7 @@ def read_outcome(
     sample: Sample, value: Any, estimand: Estimand
 ) -> tuple[Array, str, set[str]]:
     """Return another outcome on the rows used, its label, and its columns."""
-    values = _vector(sample, value, "outcome")
+    values = read_vector(sample, value, "outcome")
     label = label_in(sample.source, values, "outcome")
     again = f"outcome={value!r}" if isinstance(value, str) else "it as outcome="
     y = numbers(values, sample.rows, f"The outcome {label!r}")
@@ -56,15 +59,21 @@ def read_outcome(
             "formula's . stood for it. Unless this is a placebo check, fit again "
             f"with {again}."
         )
+    _warn_if_selected(sample, estimand, values, label, again)
+    return usable(y, needed, label), label, columns
+
+
+def _warn_if_selected(
+    sample: Sample, estimand: Estimand, values: pd.Series, label: str, again: str
+) -> None:
     if estimand.is_contrast and (lost := _lost_to_own_outcome(sample, values)):
         assert sample.request.outcome is not None
         warn(
             f"The fit dropped {counted(lost, 'row')} only because "
             f"{sample.request.outcome.label!r} is missing there, although {label!r} is "
-            f"known, so this effect is for a selected sample. To use them, fit again with "
+            "known, so this effect is for a selected sample. To use them, fit again with "
             f"{again}."
         )
-    return usable(y, needed, label), label, columns
 
 
 def _lost_to_own_outcome(sample: Sample, values: pd.Series) -> int:
@@ -122,8 +131,16 @@ def _matrix(
         sample.rows,
         lambda: {*sample.request.reserved(), *reserved},
     )
-    source.warn_if_changed(formula.columns)
     warn_if_covariate(reserved, formula, argument)
+    mask, values, memories = _evaluate(sample, source, formula.factors, argument)
+    layout, x = Layout.learn(formula, values, memories, len(mask))
+    return x, layout.names
+
+
+def _evaluate(
+    sample: Sample, source: Source, factors: Sequence[Factor], argument: str
+) -> tuple[Mask, list[Value], list[Memory]]:
+    source.warn_if_changed({name for factor in factors for name in factor.columns})
     mask = Mask(
         source,
         f"{argument} cannot drop rows that the weights were fitted to. Fill them "
@@ -131,15 +148,40 @@ def _matrix(
     )
     if sample.positions is not None:
         mask.drop(~np.isin(np.arange(len(source)), sample.positions), OUTSIDE)
-    mask.drop_missing(gaps_in(source, formula.factors))
-    layout, x = Layout.learn(formula, *mask.evaluate(formula.factors), len(mask))
-    return x, layout.names
+    mask.drop_missing(gaps_in(source, factors))
+    return mask, *mask.evaluate(factors)
 
 
-def read_groups(sample: Sample, value: Any) -> Array:
-    """Return cluster codes for the rows used; -1 where the group is missing."""
-    values = _vector(sample, value, "groups")
-    return factorize(widen(values, sample.rows), "groups")[0]
+def read_regression(
+    sample: Sample, text: Any, estimand: Estimand, caller: Mapping[str, Any]
+) -> tuple[Array, str, Matrix, list[str]]:
+    """Return the left side, its label, the columns and their names.
+
+    Only the arms' rows are read. The others, which have no weight, repeat one of them.
+    """
+    if isinstance(text, str) and not text.partition("~")[0].strip() or "~" not in str(text):
+        raise InputError("regress needs the outcome on the left of a ~, as in 'y ~ treat'.")
+    needed, request = estimand.needs_outcome(sample.t), sample.request
+    part = sample.take(None if needed.all() else np.flatnonzero(needed))
+    source, treatment = sample.source.scratch(), set(request.response.columns)
+    formula = Formula.read(
+        text, "formula", source, caller, part.rows, lambda: request.reserved() - treatment
+    )
+    response = formula.response
+    assert response is not None
+    mask, values, memories = _evaluate(
+        part, source, [response, *formula.factors], "regress"
+    )
+    what = f"The outcome {response.label!r}"
+    if np.ndim(values[0].data) != 1:
+        raise InputError(f"{what} must be a single column.")
+    y = numbers(pd.Series(values[0].data), ALL, what)
+    check_finite(y, what)
+    for name in filter(source.has, response.columns):
+        _warn_if_selected(sample, estimand, source[name], name, f"outcome={name!r}")
+    layout, x = Layout.learn(formula, values[1:], memories[1:], len(mask))
+    rows = np.maximum(np.cumsum(needed) - 1, 0)
+    return y[rows], response.label, x if needed.all() else x.take(rows), layout.names
 
 
 class Levels(NamedTuple):
@@ -158,7 +200,7 @@ def read_levels(sample: Sample, value: Any) -> Levels:
             "by takes one column. For the cells of two, join them first, as in "
             "by=data.groupby(['sex', 'race']).ngroup()."
         )
-    values = _vector(sample, value, "by")
+    values = read_vector(sample, value, "by")
     name, wide = label_in(sample.source, values, "subgroup"), widen(values, sample.rows)
     codes, found = factorize(wide, name)
     is_categorical = isinstance(wide, pd.Categorical)

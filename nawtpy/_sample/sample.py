@@ -100,7 +100,9 @@ def redundant_columns(
     return [names[j] for j in dropped]
 
 
-def independent(x: Matrix, names: list[str], where: str) -> tuple[Matrix, list[str]]:
-    design = Design.build(x, ones(x.n))
+def independent(
+    x: Matrix, names: list[str], where: str, weights: Array | None = None
+) -> tuple[Matrix, list[str]]:
+    design = Design.build(x, ones(x.n) if weights is None else weights)
     redundant_columns(design, names, where)
     return x.select(design.kept), [names[j] for j in design.kept]

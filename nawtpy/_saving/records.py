@@ -33,8 +33,10 @@ from .._inference.record import Record
 from .._inference.statistic import BootstrapResults
 from .._inference.yardsticks import Yardsticks
 from .._model.model import NAWT
+from .._model.regression import RegressionResults
 from .._model.results import NAWTResults
 from .._report.effect import Effect, WeightingFacts
+from .._report.subgroups import Subgroups
 from .._sample.description import Description
 from .._sample.request import Request
 from .._sample.sample import Sample
@@ -66,7 +68,11 @@ KINDS = {
     "effect": Kind(
         Effect,
         "estimand outcome estimator scale cov_type _estimates _coefficients _rows "
-        "_learner _weighting",
+        "_learner _weighting _quantile _subgroup _imputations",
+    ),
+    "subgroups": Kind(Subgroups, "_by _levels _effects _estimates _cautions"),
+    "regression": Kind(
+        RegressionResults, "_coefficients _outcome _names _family _estimand nobs cov_type"
     ),
     "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed"),
     "nawtilus_fit": Kind(Fit, "results clevel"),
@@ -93,8 +99,8 @@ KINDS = {
         "estimand method alpha alpha_grid omega link twostep penalty l1_ratio trim "
         "truncate",
     ),
-    "covariance": Kind(Covariance, "kind sampling plan n_clusters"),
-    "sampling": Kind(Sampling, "clusters leave_out"),
+    "covariance": Kind(Covariance, "kind sampling plan n_clusters n_strata"),
+    "sampling": Kind(Sampling, "clusters leave_out strata"),
     "plan": Kind(Plan, "nrep seed n_jobs progress"),
     "request": Kind(
         Request, "source formula balance outcome weights treated subset missing"

@@ -1,0 +1,55 @@
+"""The results of a weighted regression."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._inference.estimates import Estimates
+from .._pickling import Portable
+from .._report.effect import coefficient_table
+from .._report.tables import Table
+from .hypotheses import Hypotheses
+
+
+@dataclass(repr=False, eq=False)
+class RegressionResults(Portable, Hypotheses):
+    """What `NAWTResults.regress` returns.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The coefficients. Their uncertainty allows for the estimated weights.
+    nobs : int
+        The number of rows in the weighted arms.
+    cov_type : str
+    """
+
+    _coefficients: Estimates
+    _outcome: str
+    _names: list[str]
+    _family: str
+    _estimand: str
+    nobs: int
+    cov_type: str
+
+    def __post_init__(self) -> None:
+        self.use_t = bool(np.isfinite(self._coefficients.df).any())
+        self.df_resid = float(self.nobs - len(self._names))
+
+    def summary(self, alpha: float = 0.05) -> Table:
+        """Return the table of coefficients; `alpha` is the significance level."""
+        title = (
+            f"Regression of {self._outcome} ({self._family}) on {self.nobs:,} rows, "
+            f"weighted for the {self._estimand}. The {self.cov_type} standard errors "
+            "allow for the estimated weights."
+        )
+        header, rows = coefficient_table(self._coefficients, "", self._names, alpha)
+        return Table._of(header, rows, [title, *self._coefficients.failure_notes])
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
