@@ -13,6 +13,25 @@ def test_lalonde(lalonde):
     assert round(lalonde.re78.sum(), 2) == 57_605_351.73
 
 
+def test_nhefs_keeps_every_row_and_the_codebooks_codes():
+    data = nawt.datasets.load_nhefs()
+    assert data.shape == (1629, 67) and all(t.kind in "if" for t in data.dtypes)
+    assert data.censored.sum() == 63 and data.wt82_71.isna().equals(data.censored == 1)
+    assert_allclose(data.wt82_71, data.wt82 - data.wt71, atol=1e-7)
+    codes = data[["sex", "race", "education", "exercise", "active"]]
+    assert list(codes.min()) == [0, 0, 1, 0, 0] and list(codes.max()) == [1, 1, 5, 2, 2]
+
+
+def test_nhefs_gives_the_textbooks_effect():
+    formula = """qsmk ~ sex + race + age + I(age^2) + factor(education) + smokeintensity
+        + I(smokeintensity^2) + smokeyrs + I(smokeyrs^2) + factor(exercise)
+        + factor(active) + wt71 + I(wt71^2)"""
+    res = nawt.from_formula(
+        formula, nawt.datasets.load_nhefs(), outcome="wt82_71", estimand="ATE", alpha=0
+    ).fit()
+    assert res.nobs == 1566 and round(res.effect().estimate, 2) == 3.44
+
+
 @pytest.mark.parametrize(("scenario", "sign"), [("a", 1), ("b", 1), ("c", -1)])
 def test_kang_schafer_follows_the_paper(scenario, sign):
     data = nawt.datasets.make_kang_schafer(40_000, scenario, seed=0)

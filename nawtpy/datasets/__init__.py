@@ -1,4 +1,4 @@
-"""Example data: the LaLonde table and the paper's simulation."""
+"""Example data: the LaLonde and NHEFS tables, and the paper's simulation."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from .._arguments import choice, whole
 
-__all__ = ["load_lalonde", "make_kang_schafer"]
+__all__ = ["load_lalonde", "load_nhefs", "make_kang_schafer"]
 
 
 def load_lalonde() -> pd.DataFrame:
@@ -30,7 +30,48 @@ def load_lalonde() -> pd.DataFrame:
         ``re75`` and ``re78`` in dollars, and ``re74.miss``, which marks the rows
         whose 1974 earnings were missing.
     """
-    with resources.files(__name__).joinpath("lalonde.csv").open("rb") as file:
+    return _read("lalonde.csv")
+
+
+def load_nhefs() -> pd.DataFrame:
+    """Return the smokers of Hernán and Robins's textbook *Causal Inference*.
+
+    The 1,629 rows come from the National Health and Nutrition Examination Survey
+    Data I Epidemiologic Follow-up Study (NHEFS), which saw them in 1971 and again
+    in 1982. The book asks how much weight people gain by quitting; that outcome
+    is missing on 63 rows. The licence of this package's code does not cover the data.
+
+    Returns
+    -------
+    DataFrame
+        67 numeric columns. Categories are numbers, so write ``factor(education)``
+        in a formula. The main columns follow; from ``sex`` on they describe 1971.
+
+        - ``qsmk``: 1 if the person quit smoking by 1982.
+        - ``wt82_71``: weight gained from 1971 to 1982, in kg.
+        - ``censored``: 1 where ``wt82_71`` is missing.
+        - ``death``: 1 if the person died by 1992, with the year (83 to 92), month
+          and day in ``yrdth``, ``modth`` and ``dadth``.
+        - ``sbp``, ``dbp``: systolic and diastolic blood pressure in 1982.
+        - ``seqn``: the person's identifier.
+        - ``sex``: 0 male, 1 female.
+        - ``race``: 0 white, 1 black or other.
+        - ``age`` in years, ``wt71`` in kg and ``ht`` in cm.
+        - ``education``: 1 eighth grade or less, 2 some high school, 3 high school,
+          4 some college, 5 college or more.
+        - ``smokeintensity``, ``smokeyrs``: cigarettes a day, and years of smoking.
+        - ``exercise``: in recreation, 0 much, 1 moderate, 2 little or none.
+        - ``active``: on a usual day, 0 very active, 1 moderately, 2 inactive.
+
+        Most missing values are NaN, but some keep the survey's code: 2 in
+        ``alcoholpy``, ``birthcontrol``, ``boweltrouble``, ``diabetes``, ``hbp``,
+        ``hbpmed`` and ``pica``, 5 in ``alcoholfreq`` and 8 in ``marital``.
+    """
+    return _read("nhefs.csv")
+
+
+def _read(name: str) -> pd.DataFrame:
+    with resources.files(__name__).joinpath(name).open("rb") as file:
         return pd.read_csv(file)
 
 
