@@ -1,0 +1,154 @@
+"""Data whose true effects are known, on which to measure accuracy."""
+
+from __future__ import annotations
+
+import importlib.util
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import nawtpy as nawt
+
+from .common import Array
+
+Generator = np.random.Generator
+
+
+class Case(NamedTuple):
+    """One sample. Every column besides `treat` and `y` is a covariate."""
+
+    data: pd.DataFrame
+    #: Each row's expected effect.
+    effects: Array | float
+    #: What errors are divided by.
+    unit: float = 1.0
+
+    def head(self, rows: int | None) -> Case:
+        effects = np.broadcast_to(self.effects, len(self.data))
+        return Case(self.data.iloc[:rows], effects[:rows], self.unit)
+
+    def truth(self, estimand: str) -> float:
+        effects = np.broadcast_to(self.effects, len(self.data))
+        rows = (self.data["treat"].to_numpy() == 1) | (estimand == "ATE")
+        return float(effects[rows].mean())
+
+
+class Design(NamedTuple):
+    about: str
+    #: Makes a sample from its number and its random generator.
+    draw: Callable[[int, Generator], Case]
+    #: How many samples exist, where they are read and not drawn.
+    size: int | None = None
+
+
+def acic_folder() -> Path | None:
+    """Find causallib's files without importing it, which needs an older pandas."""
+    spec = importlib.util.find_spec("causallib")
+    if spec is None or spec.origin is None:
+        return None
+    return Path(spec.origin).parent / "datasets" / "data" / "acic_challenge_2016"
+
+
+def acic(number: int, rng: Generator) -> Case:
+    """From the competition of Dorie, Hill, Shalit, Scott and Cervone (2019)."""
+    folder = acic_folder()
+    assert folder is not None
+    x, rows = (pd.read_csv(folder / f"{name}.csv") for name in ("x", f"zymu_{number + 1}"))
+    y = rows["y1"].where(rows["z"] == 1, rows["y0"])
+    effects = (rows["mu1"] - rows["mu0"]).to_numpy()
+    return Case(x.assign(treat=rows["z"], y=y), effects, float(y.std()))
+
+
+def paper(scenario: str, number: int, rng: Generator) -> Case:
+    data = nawt.datasets.make_kang_schafer(1000, scenario, rng)
+    return Case(data.filter(regex="^(treat|y|x)"), 10.0)
+
+
+def _case(x: Any, log_odds: Array, mean: Array, rng: Generator) -> Case:
+    """Draw the treatment, and an outcome with an effect of 1 and standard normal noise."""
+    treat = (rng.random(len(mean)) < expit(log_odds)).astype(np.int64)
+    y = mean + treat + rng.standard_normal(len(mean))
+    columns = {f"x{j}": column for j, column in enumerate(x, 1)}
+    return Case(pd.DataFrame(columns).assign(treat=treat, y=y), 1.0)
+
+
+def linear(
+    n: int, k: int, intercept: float, strength: float, number: int, rng: Generator
+) -> Case:
+    """Both models are linear, and `strength` is the spread of the score's log-odds."""
+    x = rng.standard_normal((k, n))
+    slopes = 1 / np.arange(1, k + 1)
+    index = slopes @ x / np.linalg.norm(slopes)
+    return _case(x, intercept + strength * index, x.sum(axis=0) / np.sqrt(k), rng)
+
+
+def binary(number: int, rng: Generator, n: int = 1000) -> Case:
+    x1, x2 = rng.standard_normal(n), 1.0 * (rng.random(n) < 0.4)
+    x3, x4 = rng.gamma(2, 0.5, n), rng.uniform(-1, 1, n)
+    log_odds = -1.2 + 0.7 * x1 + 0.6 * x2 + 0.4 * x3 - 0.3 * x4
+    risk = 0.6 * expit(-1 + 1.2 * x1 - 0.5 * x2 + 0.6 * x3)
+    data = _case((x1, x2, x3, x4), log_odds, risk, rng).data
+    return Case(data.assign(y=1.0 * (rng.random(n) < risk + 0.1 * data["treat"])), 0.1)
+
+
+def curved(n: int, number: int, rng: Generator) -> Case:
+    x = x1, x2, x3, x4, _ = rng.standard_normal((5, n))
+    log_odds = -0.8 + 0.5 * x1 + 0.4 * x2**2 + 0.5 * x1 * x3 - 0.4 * np.sin(2 * x4)
+    return _case(x, log_odds, x1 + 0.5 * x2**2 + 0.5 * x1 * x3 + np.sin(2 * x4), rng)
+
+
+def steps(number: int, rng: Generator, n: int = 2000) -> Case:
+    """Sharp corners, which trees find and smooth functions do not."""
+    x = x1, x2, x3, x4, x5, *_ = rng.uniform(-1, 1, (10, n))
+    corner = (x1 > 0) & (x2 > -0.3) & (x3 < 0.3)
+    band = (np.abs(x4) < 0.4) & (x5 > 0)
+    return _case(x, -1 + 1.5 * corner + band, 2.0 * corner + 1.5 * band, rng)
+
+
+def instruments(number: int, rng: Generator, n: int = 500) -> Case:
+    """Balancing these curves removes no bias, and costs variance."""
+    x = x1, x2, x3, x4 = rng.standard_normal((4, n))
+    return _case(x, -0.8 + 0.5 * x1 + 0.8 * (x2**2 - 1) + 1.5 * x3 * x4, x1, rng)
+
+
+DESIGNS = {
+    "acic": Design(
+        "ACIC 2016: 4,802 rows and 58 real covariates; errors in sd of the outcome",
+        acic,
+        10,
+    ),
+    "paper-a": Design(
+        "the paper's scenario (a), n = 1,000; logistic model right", partial(paper, "a")
+    ),
+    "paper-b": Design("scenario (b): only transformed covariates", partial(paper, "b")),
+    "paper-c": Design("scenario (c): (b) with the score reversed", partial(paper, "c")),
+    "rare": Design(
+        "5% treated, n = 2,000, 6 covariates; logistic model right",
+        partial(linear, 2000, 6, -3.2, 0.75),
+    ),
+    "binary": Design(
+        "a 0/1 outcome, n = 1,000, skewed and 0/1 covariates; logistic model right", binary
+    ),
+    "small": Design(
+        "n = 150, 8 covariates; logistic model right", partial(linear, 150, 8, -0.6, 0.8)
+    ),
+    "poor-overlap": Design(
+        "n = 500, a quarter of the scores outside 0.1 to 0.9; logistic model right",
+        partial(linear, 500, 4, 0.0, 1.9),
+    ),
+    "curved": Design(
+        "n = 1,000; a square, a product and a wave in score and outcome",
+        partial(curved, 1000),
+    ),
+    "curved-small": Design("the same with n = 200", partial(curved, 200)),
+    "steps": Design("n = 2,000, 10 covariates; thresholds in score and outcome", steps),
+    "instruments": Design(
+        "n = 500; the score is curved only in covariates that the outcome ignores",
+        instruments,
+    ),
+}
