@@ -75,7 +75,7 @@ KINDS = {
         RegressionResults, "_coefficients _outcome _names _family _estimand nobs cov_type"
     ),
     "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed"),
-    "nawtilus_fit": Kind(Fit, "results clevel"),
+    "nawtilus_fit": Kind(Fit, "results clevel call"),
     # What was found
     "analysis": Kind(Analysis, "about record data"),
     "record": Kind(

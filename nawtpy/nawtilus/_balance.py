@@ -1,0 +1,56 @@
+"""The balance table as R's `cbcheck` wants it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from .._errors import listing, warn
+from .._formula.coding import Value
+from .._formula.factors import Factor
+from .._formula.formula import Formula, caller_names
+from .._sample.sample import Sample, gaps_in
+
+_COLUMNS = {
+    "covariate": "covariates",
+    "type": "type",
+    "diff_adjusted": "diff.adj",
+    "diff_unadjusted": "diff.un",
+}
+
+
+def in_r_columns(table: pd.DataFrame) -> pd.DataFrame:
+    return table.reset_index()[list(_COLUMNS)].rename(columns=_COLUMNS)
+
+
+def complete_terms(sample: Sample, addcov: Any) -> Any:
+    """Return `addcov` less the terms with a missing value on the rows used, and warn."""
+    source, rows = sample.source.scratch(), sample.rows
+
+    def quoted(term: Any) -> str:
+        return f"`{term}`" if source.has(str(term)) else str(term)
+
+    def has_gaps(factor: Factor) -> bool:
+        gaps = gaps_in(source, [factor]).values()
+        return (
+            any(gap is not None and gap[rows].any() for gap in gaps)
+            or Value.of(factor, source, rows, {}).undefined is not None
+        )
+
+    is_list = isinstance(addcov, list | tuple | pd.Index)
+    text = " + ".join(map(quoted, addcov)) if is_list else addcov
+    formula = Formula.read(
+        text, "addcov", source, caller_names(), rows, sample.request.reserved
+    )
+    labels = [factor.label for factor in formula.factors]
+    lost = [i for i, factor in enumerate(formula.factors) if has_gaps(factor)]
+    if not lost:
+        return addcov
+    warn(
+        f"addcov: values are missing in {listing(labels[i] for i in lost)}, so the table "
+        "leaves out the terms that use them. To see those, fill the values in."
+    )
+    kept = [term for term in formula.terms if term and set(term).isdisjoint(lost)]
+    terms = [":".join(quoted(labels[i]) for i in term) for term in kept]
+    return " + ".join(["1" if () in formula.terms else "0", *terms]) if terms else None
