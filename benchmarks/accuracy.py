@@ -34,7 +34,7 @@ class Effort(NamedTuple):
     rows: int | None
 
 
-FULL, QUICK = Effort(150, 10, 100, None), Effort(1, 1, 2, 300)
+FULL, QUICK = Effort(100, 10, 100, None), Effort(1, 1, 2, 300)
 
 
 def weighted(
@@ -86,7 +86,9 @@ def trial(
 ) -> Array:
     """Return the error, whether it is covered, and seconds, by estimand and method."""
     # `simulate` spawns a seed per sample, and the last of its key is the sample's number.
-    case = design.draw(rng.bit_generator.seed_seq.spawn_key[-1], rng).head(effort.rows)
+    seed = rng.bit_generator.seed_seq
+    assert isinstance(seed, np.random.SeedSequence)
+    case = design.draw(seed.spawn_key[-1], rng).head(effort.rows)
     if "DoubleML" in methods:
         importlib.import_module("doubleml")  # before any clock starts
     found = np.full((len(ESTIMANDS), len(methods), 3), np.nan)
@@ -141,7 +143,8 @@ def report(results: dict[str, list[Array]], methods: Sequence[str]) -> None:
         "answered, whose share is in brackets where it is not all. Samples are counted "
         "without / with boosting; the boosted methods get the first ones. Times run from "
         "the data frame to the interval, or to the refusal. An RMSE from m samples has a "
-        "relative error of about 1 / sqrt(2 m): 6% for 150, and 22% for 10."
+        "relative error of about 1 / sqrt(2 m): 7% for 100, and 22% for 10. A coverage "
+        "of 0.95 has an error of 0.02 and 0.07."
     )
     show("Designs", ["design", "data"], [[name, DESIGNS[name].about] for name in results])
     for i, estimand in enumerate(ESTIMANDS):
