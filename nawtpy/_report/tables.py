@@ -1,35 +1,27 @@
-"""Tables as plain text, Markdown, LaTeX, HTML and CSV, with names kept as text."""
+"""The tables that users get, and how their numbers are written."""
 
 from __future__ import annotations
 
-import csv
 import html
-import io
 import re
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tabulate import tabulate
 
+from .._arguments import whole
 from .._errors import InputError
+from .forms import Grid, markdown
+from .forms import latex as latex
 
-WIDTH = 78
-
-_LATEX = {
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-    **{sign: "{" + sign + "}" for sign in "[]*"},  # each can continue a preceding \\
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-}
-_SIGNED_NUMBER = re.compile(r"[-+](\d[\d.]*(e[-+]?\d+)?|inf)")
+#: Characters in a line of the summary or of a note, and in one of a paper's table.
+WIDTH, PAGE = 78, 100
+#: A number that needs more decimals than this is written with an exponent.
+MOST_DECIMALS = 6
 
 
 def number(value: float) -> str:
@@ -39,31 +31,63 @@ def number(value: float) -> str:
         return f"{value + 0.0:g}"
     if size < 1e-4 or size >= 1e9 - 1:
         return f"{value:.3e}"
-    if size < 0.01:
-        return f"{value:.6f}"
-    return f"{value:.{min(4, max(0, 8 - len(str(int(size + 0.5)))))}f}"
+    return f"{value:.{_usual_decimals(size)}f}"
+
+
+def _usual_decimals(size: float) -> int:
+    return 6 if 0 < size < 0.01 else min(4, max(0, 8 - len(str(int(size + 0.5)))))
+
+
+def fixed(value: float, decimals: int) -> str:
+    """Format with just so many decimals, and no sign on a zero."""
+    text = f"{value:.{decimals}f}"
+    return text.lstrip("-") if float(text) == 0 else text
+
+
+def decimals_for(value: float, significant: int) -> int:
+    """Return the decimals that show so many digits of a finite number other than 0."""
+    return max(0, significant - 1 - int(f"{value:.{significant - 1}e}".partition("e")[2]))
+
+
+def _is_float(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, Integral)
+
+
+def _column_format(values: Iterable[Any], digits: int | None) -> Callable[[float], str]:
+    """Return what writes a column's floats, all with one number of decimals.
+
+    Unless `digits` says otherwise, only rounding error is ever written as zero.
+    """
+    if digits is not None:
+        return partial(fixed, decimals=digits)
+    sizes = np.abs([float(value) for value in values if _is_float(value)])
+    sizes = sizes[np.isfinite(sizes)]
+    largest = sizes.max(initial=0.0)
+    noise, least = 1e-12 * min(largest, 1.0), 10.0**-MOST_DECIMALS
+    smallest = sizes[sizes >= least].min(initial=1e9)
+    needed = min(decimals_for(smallest, 3), 4), decimals_for(smallest, 1)
+    decimals = max(_usual_decimals(largest), *needed)
+
+    def write(value: float) -> str:
+        is_extreme = noise < abs(value) < least or abs(value) >= 1e9 - 1
+        return number(value) if is_extreme or 0 < largest < 1e-4 else fixed(value, decimals)
+
+    return write
 
 
 def cell(value: Any) -> str:
-    if isinstance(value, Real) and not isinstance(value, Integral):
+    if _is_float(value):
         return number(float(value))
     return re.sub(r"[\r\n\t]", " ", str(value))
 
 
-def latex(text: str) -> str:
-    return "".join(_LATEX.get(character, character) for character in text)
+def heading(label: Any) -> str:
+    """Write the label of a row or a column, where 2.0 is just 2."""
+    return f"{label:.12g}" if isinstance(label, float) else cell(label)
 
 
-def markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", text)
-
-
-def _inert(text: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    risky = text.lstrip().startswith(("=", "+", "-", "@")) and not _SIGNED_NUMBER.fullmatch(
-        text
-    )
-    return "'" + text if risky else text
+def wrap(note: str) -> str:
+    return textwrap.fill(note, WIDTH, break_on_hyphens=False)
 
 
 class Table(str):
@@ -72,20 +96,27 @@ class Table(str):
     _header: list[str]
     _rows: list[list[str]]
     _notes: list[str]
+    #: The other fields of its `Grid`.
+    _layout: dict[str, Any] = {}
 
     @classmethod
     def _of(
-        cls, header: Sequence[Any], rows: Sequence[Sequence[Any]], notes: Sequence[str] = ()
+        cls,
+        header: Sequence[Any],
+        rows: Sequence[Sequence[Any]],
+        notes: Sequence[str] = (),
+        **layout: Any,
     ) -> Table:
         top, body = [cell(h) for h in header], [[cell(v) for v in row] for row in rows]
-        text = _tabulate(top, body, "simple", str)
+        text = Grid(top, body, **layout).text()
         table = cls("\n".join([text, *[""] * bool(notes), *map(wrap, notes)]))
         table._header, table._rows, table._notes = top, body, [cell(n) for n in notes]
+        table._layout = layout
         return table
 
-    def _render(self, form: str, escape: Callable[[str], str], note: str) -> str:
-        table = _tabulate(self._header, self._rows, form, escape)
-        return "\n\n".join([table, *(note.format(escape(n)) for n in self._notes)])
+    @property
+    def _grid(self) -> Grid:
+        return Grid(self._header, self._rows, **self._layout)
 
     def as_text(self) -> str:
         """Return plain text."""
@@ -93,28 +124,20 @@ class Table(str):
 
     def as_markdown(self) -> str:
         """Return a Markdown pipe table."""
-        return self._render("pipe", markdown, "{}")
+        return "\n\n".join([self._grid.markdown(), *map(markdown, self._notes)])
 
     def as_latex(self) -> str:
         """Return a LaTeX tabular, which needs no packages."""
-        return self._render("latex_raw", latex, "{}")
+        return "\n\n".join([self._grid.latex(), *map(latex, self._notes)])
 
     def as_html(self) -> str:
         """Return an HTML table."""
-        return self._render("unsafehtml", html.escape, "<p>{}</p>")
+        notes = (f"<p>{html.escape(note)}</p>" for note in self._notes)
+        return "\n\n".join([self._grid.html(), *notes])
 
     def as_csv(self) -> str:
         """Return comma-separated values."""
-        rows = [
-            *[self._header] * bool(self._header),
-            *self._rows,
-            *([n] for n in self._notes),
-        ]
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows(
-            [_inert(c) for c in row] for row in rows
-        )
-        return out.getvalue()
+        return self._grid.csv(self._notes)
 
     def __repr__(self) -> str:
         return str(self)
@@ -123,49 +146,56 @@ class Table(str):
         return self.as_html()
 
 
-def wrap(note: str) -> str:
-    return textwrap.fill(note, WIDTH, break_on_hyphens=False)
-
-
-def _tabulate(
-    header: list[str], rows: list[list[str]], form: str, escape: Callable[[str], str]
-) -> str:
-    def is_numeric(column: tuple[str, ...]) -> bool:
-        return all(not c or _SIGNED_NUMBER.fullmatch("+" + c.lstrip("-")) for c in column)
-
-    aligns = ["right" if is_numeric(c) else "left" for c in zip(*rows, strict=True)]
-    return str(
-        tabulate(
-            [[escape(c) for c in row] for row in rows],
-            [escape(h) for h in header],
-            tablefmt=form,
-            disable_numparse=True,
-            colalign=["left", *aligns[1:]] if rows else None,
-        )
-    )
-
-
-def format_table(frame: pd.DataFrame) -> Table:
+def format_table(frame: pd.DataFrame, digits: int | None = None) -> Table:
     """Return a frame, such as `balance()` or `compare()`, as a table to print or export.
+
+    Columns beyond 100 characters go on in a block below, in every form but CSV.
 
     Parameters
     ----------
     frame : DataFrame
-        Its index becomes the first column, and ``frame.attrs["note"]`` the note.
+        Each level of its index becomes a column, and ``frame.attrs["note"]`` the note.
+    digits : int, optional
+        The number of decimals. By default each column gets the number that suits it.
+
+    Returns
+    -------
+    Table
     """
     if not isinstance(frame, pd.DataFrame):
         raise InputError(
             f"format_table takes a pandas DataFrame, not {type(frame).__name__}."
+            + " Convert it with .to_frame()." * isinstance(frame, pd.Series)
         )
-    rows = [
-        [
-            f"{label:g}" if isinstance(label, float) else label,
-            *("" if pd.isna(v) else v for v in values),
-        ]
-        for label, *values in frame.itertuples(name=None)
-    ]
+    digits = None if digits is None else whole(digits, "digits", 0)
+    return frame._table(digits) if isinstance(frame, NotedFrame) else _table(frame, digits)
+
+
+def _table(frame: pd.DataFrame, digits: int | None, **layout: Any) -> Table:
+    def levels(index: pd.Index) -> list[list[str]]:
+        return [[*map(heading, index.get_level_values(i))] for i in range(index.nlevels)]
+
+    columns = levels(frame.index)
+    for _, values in frame.items():
+        write = _column_format(values, digits)
+        columns.append(
+            [
+                "" if missing else write(float(value)) if _is_float(value) else cell(value)
+                for value, missing in zip(values, values.isna(), strict=True)
+            ]
+        )
+    names = ["" if name is None else heading(name) for name in frame.index.names]
+    *over, header = levels(frame.columns)
     note = frame.attrs.get("note")
-    return Table._of([frame.index.name or "", *frame.columns], rows, [note] if note else [])
+    return Table._of(
+        [*names, *header],
+        list(zip(*columns, strict=True)),
+        [note] if note else [],
+        over=[[""] * len(names) + row for row in over],
+        labels=len(names),
+        width=PAGE,
+        **layout,
+    )
 
 
 class NotedFrame(pd.DataFrame):
@@ -174,13 +204,21 @@ class NotedFrame(pd.DataFrame):
     Anything derived from it, or pickled, is a plain DataFrame.
     """
 
+    def _table(self, digits: int | None = None, **layout: Any) -> Table:
+        return _table(self, digits, **layout)
+
+    def _formats(self) -> dict[str, Any]:
+        floats = self.select_dtypes(float).items()
+        formatters = {name: _column_format(values, None) for name, values in floats}
+        return {"formatters": formatters, "float_format": number}
+
     def __repr__(self) -> str:
-        table = self.to_string(line_width=WIDTH, float_format=number)
+        table = self.to_string(line_width=WIDTH, **self._formats())
         return f"{table}\n\n{wrap(self.attrs.get('note', ''))}".rstrip()
 
     def _repr_html_(self) -> str:
         note = html.escape(self.attrs.get("note", ""))
-        return f"{self.to_html(float_format=number)}<p>{note}</p>"
+        return f"{self.to_html(**self._formats())}<p>{note}</p>"
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return pd.DataFrame, (pd.DataFrame(self),)
