@@ -11,6 +11,7 @@ from ._inference.statistic import BootstrapResults
 from ._model.model import NAWT
 from ._model.results import JTest, NAWTResults
 from ._report.effect import Effect
+from ._report.effect_table import effect_table
 from ._report.pooling import pool
 from ._report.tables import Table, format_table
 
@@ -30,6 +31,7 @@ __all__ = [
     "NoSolutionError",
     "Table",
     "datasets",
+    "effect_table",
     "format_table",
     "from_formula",
     "nawt",
