@@ -2,122 +2,140 @@
 
 from __future__ import annotations
 
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._arguments import choice
-from .._core import balance
-from .._core.arms import target_weights
 from .._core.arrays import Array
-from .._core.balance import compared_groups
+from .._core.matrix import Matrix
 from .._core.problem import Fit
+from .._errors import listing, warn
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
-from .._sample.later import read_covariates
+from .._sample.later import read_covariates, read_levels
+from .contrast import STAGES, Contrast
 from .tables import NotedFrame
 
 DENOMINATORS = ("target", "treated", "control", "pooled", "all", "none")
 BINARY = ("raw", "standardize")
 
 
-def _spread_weights(fit: Fit, denominator: str) -> tuple[str, list[Array]]:
-    """Return a denominator's name, and the weights of the variances it averages."""
-    s, t, estimand = fit.problem.s, fit.problem.t, fit.estimand
-    if denominator == "target":
-        return f"sd of {estimand.population}", [target_weights(fit)]
-    return {
-        "control": (f"sd of {estimand.groups[0]}", [s * (1 - t)]),
-        "treated": (f"sd of {estimand.groups[1]}", [s * t]),
-        "pooled": ("pooled sd", [s * (1 - t), s * t]),
-        "all": ("sd of all", [s]),
-        "none": ("raw", []),
-    }[denominator]
-
-
-class _Scaler:
-    """Finds what a covariate's difference in means is divided by."""
-
-    def __init__(self, fit: Fit, denominator: str = "target", binary: str = "raw"):
-        self.name, self.weights = _spread_weights(fit, denominator)
-        self.everyone, self.binary_too = fit.problem.s, binary == "standardize"
-
-    def __call__(self, values: Array) -> tuple[float, str]:
-        is_binary = _is_binary(values)
-        if not self.weights or (is_binary and not self.binary_too):
-            return float(np.ptp(values)) if is_binary else 1.0, "raw"
-        variance = np.mean([balance.variance(values, w) for w in self.weights])
-        if variance > 0:
-            return float(np.sqrt(variance)), self.name
-        # Constant in that group, yet a difference must still show.
-        return float(np.sqrt(balance.variance(values, self.everyone))), "sd of all"
-
-    def describe(self) -> str:
-        raw = "binary covariates are left raw, as differences in proportions"
-        if not self.weights:
-            return "are not standardized"
-        divided = f"are divided by the {self.name} (n - 1)"
-        return (
-            f"{divided}, binary covariates too" if self.binary_too else f"{divided}; {raw}"
-        )
-
-
-def _is_binary(values: Array) -> bool:
-    return bool(((values == values.min()) | (values == values.max())).all())
-
-
 def balance_table(
-    analysis: Analysis, addcov: Any, denominator: str, binary: str
+    analysis: Analysis, addcov: Any, denominator: str, binary: str, by: Any = None
 ) -> pd.DataFrame:
-    denominator = choice(denominator, "denominator", DENOMINATORS)
-    binary, fit = choice(binary, "binary", BINARY), analysis.fit
-    x, names = iter(fit.problem.x), analysis.about.layout.names
+    return balance_and_units(analysis, addcov, denominator, binary, by)[0]
+
+
+def balance_and_units(
+    analysis: Analysis, addcov: Any, denominator: str, binary: str, by: Any = None
+) -> tuple[pd.DataFrame, Array]:
+    """Return the table, and what a standardised difference of 1 is on each of its rows."""
+    contrast = Contrast.of(analysis.fit, choice(denominator, "denominator", DENOMINATORS))
+    binary_too = choice(binary, "binary", BINARY) == "standardize"
+    matrices = [(analysis.fit.problem.x, analysis.about.layout.names)]
     if addcov is not None:
-        more, more_names = read_covariates(analysis.used, addcov, caller_names())
-        x, names = chain(x, more), [*names, *more_names]
-    (first, second), *stages = compared_groups(fit)
-    gaps = np.array([pair[1] - pair[0] for pair in stages])
-    scaler, rows = _Scaler(fit, denominator, binary), {}
-    for name, values in zip(names, x, strict=True):
-        if np.ptp(values) == 0:
-            continue
-        is_binary, (scale, scaled_by) = _is_binary(values), scaler(values)
-        below, above = np.array(
-            [[balance.variance(values, w) for w in pair] for pair in stages]
-        ).T
-        ratios = np.divide(
-            above, below, out=np.full(2, np.nan), where=(below > 0) & (not is_binary)
-        )
-        rows[name] = [
-            "binary" if is_binary else "continuous",
-            *(gaps @ values / scale),
-            scale,
-            scaled_by,
-            *ratios,
-            *balance.ks_distances(values, gaps),
-            *(w @ values for pair in stages for w in pair[::-1]),
+        matrices.append(read_covariates(analysis.used, addcov, caller_names()))
+    steps = [_steps(x) for x, _ in matrices]
+
+    def on(rows: Array | slice, contrast: Contrast) -> pd.DataFrame:
+        parts = [
+            _rows(contrast, x.take(rows), names, step, binary_too)
+            for (x, names), step in zip(matrices, steps, strict=True)
         ]
-    when = ("unadjusted", "adjusted")
-    columns = [
-        "type",
-        *(f"diff_{stage}" for stage in when),
-        "denominator",
-        "scaled_by",
-        *(f"{what}_{stage}" for what in ("var_ratio", "ks") for stage in when),
-        *(f"mean_{group}_{stage}" for stage in when for group in (second, first)),
-    ]
-    table = NotedFrame(list(rows.values()), pd.Index(rows, name="covariate"), columns)
-    table.attrs["note"] = (
-        f"Differences in means, {second} minus {first}, {scaler.describe()}."
+        found = _joined(parts)
+        return found.iloc[list({name: i for i, name in enumerate(found.index)}.values())]
+
+    first, second = contrast.groups
+    note = (
+        f"Differences in means, {second} minus {first}, {_scaling(contrast, binary_too)}."
     )
-    return table
+    if by is None:
+        found = on(slice(None), contrast)
+    else:
+        name, labels, codes = read_levels(analysis.used, by)
+        parts, lacking = [], []
+        for code, label in enumerate(labels):
+            within = contrast.within(rows := np.flatnonzero(codes == code))
+            parts.append(on(rows, within))
+            lacking += [label] * bool(np.isnan(within.weights[:4, 0]).any())
+        if lacking:
+            warn(
+                f"Where {name!r} is {listing(lacking)}, one group has no rows with any "
+                "weight, so the differences are NaN. Merge such a subgroup with another."
+            )
+        found = _joined(parts)
+        outer = pd.Index(labels, tupleize_cols=False).repeat([len(p) for p in parts])
+        found.index = pd.MultiIndex.from_arrays(
+            [outer, found.index], names=[name, "covariate"]
+        )
+        note += f" Each subgroup of {name} has its own means and standard deviations."
+    table = NotedFrame(found.drop(columns="unit"))
+    table.attrs["note"] = note
+    return table, found["unit"].to_numpy()
+
+
+def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat([part for part in parts if len(part)] or parts[:1])
+
+
+def _scaling(contrast: Contrast, binary_too: bool) -> str:
+    if contrast.spread == "raw":
+        return "are not standardized"
+    divided = f"are divided by the {contrast.spread} (n - 1)"
+    if binary_too:
+        return f"{divided}, binary covariates too"
+    return f"{divided}; binary covariates are left raw, as differences in proportions"
+
+
+def _steps(x: Matrix) -> Array:
+    """Return the gap between each binary column's two values; NaN for the others."""
+    low, high = x.extremes
+    is_binary = x.is_dummy.copy()
+    for j, values in zip(np.flatnonzero(~x.is_dummy), x.dense, strict=True):
+        is_binary[j] = ((values == low[j]) | (values == high[j])).all()
+    return np.where(is_binary, high - low, np.nan)
+
+
+def _rows(
+    contrast: Contrast, x: Matrix, names: list[str], steps: Array, binary_too: bool
+) -> pd.DataFrame:
+    """Return the table's rows for the columns that vary."""
+    found, is_binary = contrast.figures(x), ~np.isnan(steps)
+    varies = np.less(*x.extremes)
+    raw = is_binary & (not binary_too or contrast.spread == "raw")
+    scale = np.where(raw, steps, found.sd)
+    below, above = found.variances[:, 0], found.variances[:, 1]
+    with np.errstate(all="ignore"):
+        diffs, ks, unit = found.gaps / scale, np.abs(found.gaps) / steps, found.sd / scale
+        ratios = np.where((below > 0) & ~is_binary, above / below, np.nan)
+    for j in np.flatnonzero(varies & ~is_binary).tolist():
+        ks[:, j] = contrast.ks(x.dense[x.place(j)])
+
+    def staged(what: str, values: Array) -> dict[str, Array]:
+        return {f"{what}_{stage}": v for stage, v in zip(STAGES, values, strict=True)}
+
+    columns = {
+        "type": np.where(is_binary, "binary", "continuous").tolist(),
+        **staged("diff", diffs),
+        "denominator": scale,
+        "scaled_by": np.where(raw, "raw", found.sd_of).tolist(),
+        **staged("var_ratio", ratios),
+        **staged("ks", ks),
+        **{
+            f"mean_{contrast.groups[group]}_{stage}": found.means[i, group]
+            for i, stage in enumerate(STAGES)
+            for group in (1, 0)
+        },
+        "unit": np.ones(len(x)) if contrast.spread == "raw" else unit,
+    }
+    return pd.DataFrame(columns, pd.Index(names, name="covariate"))[varies]
 
 
 def worst_imbalance(fit: Fit) -> float:
-    after, scaler = compared_groups(fit)[2], _Scaler(fit)
-    gap = after[1] - after[0]
-    return max(
-        (abs(gap @ x) / scaler(x)[0] for x in fit.problem.x if np.ptp(x)), default=0.0
-    )
+    """Return the largest absolute adjusted difference in the default table."""
+    x = fit.problem.x
+    found, steps, varies = Contrast.of(fit).figures(x), _steps(x), np.less(*x.extremes)
+    scale = np.where(np.isnan(steps), found.sd, steps)
+    return float(np.abs(found.gaps[1, varies] / scale[varies]).max(initial=0.0))
