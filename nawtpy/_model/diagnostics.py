@@ -7,11 +7,14 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from .._arguments import choice
+from .._core.arms import arm_weights, normalise
 from .._inference.analysis import Analysis
 from .._inference.effects import outcome_of
 from .._report import plots
 from .._report.balance import balance_table
 from .._report.comparison import comparison_table
+from .._report.describe import TableOne, describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,12 +26,60 @@ class Diagnostics:
 
     _analysis: Analysis
 
+    def get_weights(self, scale: str = "mean") -> pd.Series:
+        """Return the final weights on a scale that suits another tool.
+
+        Parameters
+        ----------
+        scale : {"mean", "raw", "sum"}, default "mean"
+            "mean" has a mean of 1 in each arm, so that they add up to its number of
+            rows. "raw" is the sampling weight times the estimand's weight, such as
+            1 / p for a treated row under the ATE. "sum" adds up to 1 in each arm, as
+            `weights` does.
+
+        Returns
+        -------
+        Series
+            With the data's index, for the rows used. For the AO, missing rows get 0.
+        """
+        scale, fit = choice(scale, "scale", ("mean", "raw", "sum")), self._analysis.fit
+        by_arm = arm_weights(fit)
+        weights = by_arm.sum(axis=0) if scale == "raw" else normalise(by_arm)
+        if scale == "mean":
+            for rows in (arm.holds(fit.problem.t) for arm in fit.arms):
+                weights[rows] *= rows.sum()
+        return pd.Series(weights, self._analysis.used.index, name="weights")
+
+    def describe(self, addcov: str | Sequence[str] | None = None) -> TableOne:
+        """Describe the variables in each arm before and after weighting: a Table 1.
+
+        The variables are the columns that the formula reads, and any category that
+        it makes of them. Sampling weights count before and after.
+
+        Parameters
+        ----------
+        addcov : str or list of str, optional
+            Variables to show besides the model's: a right-side formula, or a list
+            of terms. They may have missing values, which are counted.
+
+        Returns
+        -------
+        DataFrame
+            It prints as mean (sd) or count (%), and has a `Table`'s `as_latex`,
+            `as_markdown`, `as_html`, `as_csv` and `as_text`. It holds the numbers,
+            in a row per variable and level: each group's `mean_` (a level's share),
+            `sd_` and `count_`, and `diff_`, the standardised difference of
+            ``balance(binary="standardize")``, each `unadjusted` and `adjusted`.
+        """
+        return describe(self._analysis, addcov)
+
     def balance(
         self,
         addcov: str | Sequence[str] | None = None,
         *,
         denominator: str = "target",
         binary: str = "raw",
+        by: Any = None,
     ) -> pd.DataFrame:
         """Compare the arms' covariates before and after weighting.
 
@@ -46,6 +97,9 @@ class Diagnostics:
         binary : {"raw", "standardize"}, default "raw"
             Whether a two-valued covariate shows a difference in proportions, or
             is divided like the others.
+        by : str or array_like, optional
+            Subgroups: a column name or one value per row. Each is compared on its
+            own rows, with its own denominators, under the fit's weights.
 
         Returns
         -------
@@ -53,9 +107,10 @@ class Diagnostics:
             A row per covariate: its `type`; the mean difference (`diff_`), variance
             ratio (`var_ratio_`), Kolmogorov-Smirnov distance (`ks_`) and means
             (`mean_`), each `unadjusted` and `adjusted`; the `denominator`; and
-            `scaled_by`, which says what the denominator is.
+            `scaled_by`, which says what the denominator is. With `by`, the index
+            has the subgroup and then the covariate. Constants are left out.
         """
-        return balance_table(self._analysis, addcov, denominator, binary)
+        return balance_table(self._analysis, addcov, denominator, binary, by)
 
     def compare(
         self, alphas: Sequence[float] | None = None, outcome: Any = None

@@ -1,0 +1,189 @@
+"""A paper's Table 1: the variables in each group, before and after weighting."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._core.arrays import Array
+from .._core.matrix import Matrix
+from .._errors import counted
+from .._formula.formula import caller_names
+from .._inference.analysis import Analysis
+from .._sample.mask import reasons
+from .contrast import STAGES, Contrast
+from .tables import NotedFrame, Table, decimals_for, fixed, heading
+from .variables import Variable, read_variables
+
+_STATISTICS = ("mean", "sd", "count")
+_MISSING = "(missing)"
+
+
+def _columns(groups: tuple[str, ...]) -> list[str]:
+    each = [f"{statistic}_{group}" for group in groups for statistic in _STATISTICS]
+    return [f"{name}_{stage}" for stage in STAGES for name in (*each, "diff")]
+
+
+def describe(analysis: Analysis, addcov: Any) -> TableOne:
+    contrast, t = Contrast.of(analysis.fit), analysis.fit.problem.t
+    # A lone arm is compared with everyone.
+    members = [*(arm.holds(t) for arm in analysis.fit.arms), np.ones(len(t), bool)]
+    sizes = np.array([[rows.sum() for rows in members[:2]]] * 2, float)
+    effective = 1 / np.square(contrast.weights[:4]).sum(axis=1).reshape(2, 2)
+    index = [("n", ""), ("effective n", "")]
+    blocks = [_block(count=np.stack([sizes, effective], axis=-1))]
+    variables = read_variables(analysis, addcov, caller_names())
+    for variable in variables:
+        name, known = variable.name, variable.known
+        if known.any():
+            levels = [""] if variable.levels is None else variable.levels
+            index += [(name, heading(level)) for level in levels]
+            blocks.append(_described(variable, contrast, sizes))
+        if not known.all():
+            gaps = Variable(name, known.astype(np.intp), [False, True], np.ones_like(known))
+            index.append((name, _MISSING))
+            blocks.append(_described(gaps, contrast, sizes)[:1])
+    table = TableOne(
+        np.vstack(blocks),
+        pd.MultiIndex.from_tuples(index, names=["variable", "level"]),
+        _columns(contrast.groups[::-1]),
+    )
+    table._groups, table._made = contrast.groups[::-1], frozenset(_fingerprints(table))
+    table.attrs["note"] = _note(analysis, contrast, variables)
+    return table
+
+
+def _described(variable: Variable, contrast: Contrast, sizes: Array) -> Array:
+    """Return the rows of one variable, from the rows of the data where it is known."""
+    values, levels, n = variable.values, variable.levels, len(variable.values)
+    if not variable.known.all():
+        sizes = sizes * (contrast.weights[:4] @ variable.known).reshape(2, 2)
+        contrast = contrast.within(np.flatnonzero(variable.known))
+    if levels is None:
+        x = Matrix(values[None])
+    else:
+        dummies = sparse.csc_array((np.ones(n), values, np.arange(n + 1)), (len(levels), n))
+        x = Matrix(np.empty((0, n)), dummies, np.ones(len(levels), bool))
+    found = contrast.figures(x)
+    diff = found.gaps / np.where(found.sd > 0, found.sd, 1.0)  # a constant's is 0
+    if levels is None:
+        return _block(mean=found.means, sd=np.sqrt(found.variances), diff=diff)
+    return _block(mean=found.means, count=found.means * sizes[..., None], diff=diff)
+
+
+def _block(diff: Array | None = None, **statistics: Array) -> Array:
+    """Lay out statistics by stage, group and row in the order of the table's columns."""
+    blank = np.full_like(next(iter(statistics.values())), np.nan)
+    each = [statistics.get(s, blank)[:, group] for group in (1, 0) for s in _STATISTICS]
+    columns = np.stack([*each, blank[:, 0] if diff is None else diff], axis=1)
+    return columns.reshape(-1, blank.shape[-1]).T
+
+
+def _note(analysis: Analysis, contrast: Contrast, variables: list[Variable]) -> str:
+    about, (first, second) = analysis.about, contrast.groups
+    parts = [
+        f"Mean (sd), or count (%). Diff. is the standardised difference: {second} minus "
+        f"{first}, divided by the {contrast.spread} before weighting. Weighted counts "
+        "are scaled to each group's n, and rounded."
+    ]
+    if about.weights:
+        parts.append(f"Both halves use the sampling weights {about.weights!r}.")
+    gaps = [(v.name, int((~v.known).sum())) for v in variables if not v.known.all()]
+    if gaps:
+        where = ", ".join(f"{name!r} ({counted(n, 'row')})" for name, n in gaps)
+        parts.append(
+            f"Values are missing in {where}; the other figures are of known values."
+        )
+    if about.dropped_rows:
+        parts.append(f"Rows dropped: {reasons(about.dropped_rows, about.missing_in)}.")
+    return " ".join(parts)
+
+
+def _cells(row: Array, digits: int | None) -> list[str]:
+    """Write one row of numbers as two groups and their difference, at each stage."""
+    stages = row.reshape(2, -1)
+    groups = stages[:, :-1].reshape(2, 2, -1)
+    means, sds = np.abs(groups[..., 0]), groups[..., 1]
+    spread = min(sds[sds > 0], default=max(means[means > 0], default=1.0))
+    # One group that hardly varies must not set the decimals of all.
+    spread = max(spread, max(sds[sds > 0], default=0.0) / 10)
+    decimals = decimals_for(spread, 3) if digits is None else digits
+
+    def write(mean: float, sd: float, count: float) -> str:
+        if np.isnan(count):
+            both = [fixed(v, decimals) for v in (mean, sd) if not np.isnan(v)]
+        elif np.isnan(mean):
+            both = [fixed(count, 1).removesuffix(".0")]
+        else:
+            both = [fixed(count, 0), fixed(100 * mean, 1) + "%"]
+        return "{} ({})".format(*both) if len(both) == 2 else "".join(both)
+
+    cells = []
+    for pair, diff in zip(groups, stages[:, -1], strict=True):
+        cells += [write(*group) for group in pair]
+        cells.append("" if np.isnan(diff) else fixed(diff, 3 if digits is None else digits))
+    return cells
+
+
+def _fingerprints(frame: pd.DataFrame) -> list[bytes]:
+    return [row.tobytes() for row in frame.to_numpy()]
+
+
+class TableOne(NotedFrame):
+    """A DataFrame of numbers that prints and exports as a paper's Table 1.
+
+    It goes on doing so when its rows are renamed, picked or reordered. Once its
+    numbers are changed, even by rounding, it shows them as they are: a share rounded
+    to 0.2 must not be printed as 20.0%.
+    """
+
+    _metadata = ["_groups", "_made"]
+    _groups: tuple[str, ...] = ()
+    #: The rows as they were made.
+    _made: frozenset[bytes] = frozenset()
+
+    @property
+    def _constructor(self) -> type[TableOne]:
+        return TableOne
+
+    def _table(self, digits: int | None = None, **layout: Any) -> Table:
+        groups = self._groups
+        if list(self) != _columns(groups) or not self._made.issuperset(_fingerprints(self)):
+            return super()._table(digits)
+        header = [[s.capitalize() for s in STAGES], [*map(str.capitalize, groups), "Diff."]]
+        shown = NotedFrame(
+            [_cells(row, digits) for row in self.to_numpy()],
+            self.index.set_names([None] * self.index.nlevels),
+            pd.MultiIndex.from_product(header),
+        )
+        shown.attrs.update(self.attrs)
+        return shown._table(figures=True, nested=self.index.nlevels == 2)
+
+    def as_text(self) -> str:
+        """Return plain text."""
+        return self._table().as_text()
+
+    def as_markdown(self) -> str:
+        """Return a Markdown pipe table."""
+        return self._table().as_markdown()
+
+    def as_latex(self) -> str:
+        """Return a LaTeX tabular, which needs no packages."""
+        return self._table().as_latex()
+
+    def as_html(self) -> str:
+        """Return an HTML table."""
+        return self._table().as_html()
+
+    def as_csv(self) -> str:
+        """Return the printed cells as comma-separated values; `to_csv` has the numbers."""
+        return self._table().as_csv()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
