@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -10,9 +10,8 @@ import pandas as pd
 from .._arguments import choice
 from .._core.arms import arm_weights, normalise
 from .._inference.analysis import Analysis
-from .._inference.effects import outcome_of
 from .._report import plots
-from .._report.balance import balance_table
+from .._report.balance import balance_and_units, balance_table
 from .._report.comparison import comparison_table
 from .._report.describe import TableOne, describe
 
@@ -147,23 +146,51 @@ class Diagnostics:
         absolute: bool = True,
         threshold: float | None = 0.1,
         sort: bool = True,
+        labels: Mapping[str, str] | Callable[[str], str] | None = None,
+        top: int | None = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Draw a Love plot of `balance`, with a guide line at `threshold`."""
-        table = self.balance(addcov, denominator=denominator, binary=binary)
-        return plots.love(table, absolute, threshold, sort, ax)
+        """Draw a Love plot: the differences in `balance`, before and after weighting.
+
+        Parameters
+        ----------
+        addcov, denominator, binary
+            As in `balance`.
+        absolute : bool, default True
+            Whether to drop the signs.
+        threshold : float or None, default 0.1
+            The standardised difference that the guide marks. On the row of a raw
+            binary covariate, it is at the difference in proportions that equals it.
+        sort : bool, default True
+            Whether the largest unadjusted difference comes first.
+        labels : dict or callable, optional
+            Other names for the covariates. A category's name serves all its levels.
+        top : int, optional
+            Show only this many: those with the largest standardised differences
+            after weighting.
+        ax : Axes, optional
+        """
+        table, units = balance_and_units(self._analysis, addcov, denominator, binary)
+        return plots.love(table, absolute, threshold, sort, ax, labels, top, units)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
         """Draw the weights against those from plain logistic regression."""
-        return plots.weights(self._analysis.fit, self._analysis.standard, ax)
+        return plots.weights(self._analysis, ax)
 
     def plot_omega(self, *, relative: bool = True, ax: Axes | None = None) -> Figure:
-        """Draw omega, if `relative` over its mean, against the score and its density."""
+        """Draw omega, if `relative` over its mean, against the propensity score.
+
+        It does not apply to ``method="kernel"``.
+        """
         return plots.omega(self._analysis.fit, relative, ax)
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
-        """Draw each arm's distribution of the score before and after weighting."""
-        return plots.overlap(self._analysis.fit, ax)
+        """Draw each group's propensity scores before and after weighting.
+
+        For the ATE and under ``method="kernel"`` they are plain logistic regression's,
+        where it has a solution. The axis says whose they are.
+        """
+        return plots.overlap(self._analysis, ax)
 
     def plot_alpha(
         self,
@@ -172,10 +199,8 @@ class Diagnostics:
         *,
         ax: Axes | None = None,
     ) -> Figure:
-        """Draw the estimates and 95% intervals of `compare`."""
-        label = (
-            f"{self._analysis.estimand.name} on {outcome_of(self._analysis, outcome)[1]}"
-        )
-        return plots.alphas(
-            self.compare(alphas, outcome), label, self._analysis.record.alpha, ax
-        )
+        """Draw the estimates and 95% intervals of `compare`.
+
+        The estimate of a fit that has no alpha is a dashed line across them.
+        """
+        return plots.alphas(self._analysis, alphas, outcome, ax)

@@ -1,115 +1,45 @@
-"""The diagnostic plots. Matplotlib is imported only when one is drawn."""
+"""Plots of the propensity scores, the weights, and the estimate across alpha."""
 
 from __future__ import annotations
 
-import textwrap
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from .._core.arms import arm_weights, score_weights
 from .._core.arrays import Array
 from .._core.balance import compared_groups
+from .._core.effects import SCALES
 from .._core.problem import Fit
-from .._errors import InputError
+from .._errors import InputError, NoSolutionError
+from .._inference.analysis import Analysis
+from .._inference.effects import outcome_of
+from .canvas import BLUE, GREY, ORANGE, STYLES, axes, finish
+from .comparison import comparison_table
+from .love import love as love
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which stay apart under colour blindness. Markers and
-# line styles differ too, for print in grey.
-_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#666666"
-_STYLES = ((_BLUE, "o", "-"), (_ORANGE, "^", "--"))
+# An omega that reaches this, as the balancing one can, is drawn on a log scale.
+_STEEP = 1e3
 
 
-def _axes(ax: Axes | None, size: tuple[float, float] = (6.0, 4.2)) -> Axes:
-    if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError(
-                "Plots need matplotlib, which is nawtpy's 'plot' extra: pip install "
-                "matplotlib"
-            ) from error
-        ax = pyplot.subplots(figsize=size, layout="constrained")[1]
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _finish(ax: Axes, x: str, y: str, *others: Axes) -> Figure:
-    """Label the axes, and put the legend above them, clear of the data."""
-    ax.set_xlabel(_literal(x))
-    ax.set_ylabel(_literal(y))
-    handles = [h for axes in (ax, *others) for h in axes.get_legend_handles_labels()[0]]
-    ax.legend(
-        handles=handles, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False
-    )
-    return cast("Figure", ax.figure)
-
-
-def _literal(text: str) -> str:
-    """Keep a name with dollar signs from being read as mathematics."""
-    return text.replace("$", r"\$")
-
-
-def _wrapped(name: str) -> str:
-    """Break a very long name into lines of about equal length."""
-    lines = -(-len(name) // 72)
-    return name if lines == 1 else textwrap.fill(name, len(name) // lines + 6)
-
-
-def love(
-    table: pd.DataFrame,
-    absolute: bool,
-    threshold: float | None,
-    sort: bool,
-    ax: Axes | None,
-) -> Figure:
-    if table.empty:
-        raise InputError("The model has no covariates to plot. Name some in addcov=.")
-    if sort:
-        table = table.iloc[
-            np.argsort(-table["diff_unadjusted"].abs().to_numpy(), kind="stable")
-        ]
-    raw = (table["scaled_by"] == "raw").to_numpy()
-    marked = raw & ~raw.all()
-    names = [
-        _wrapped(f"{name}{' *' * int(star)}")
-        for name, star in zip(table.index, marked, strict=True)
-    ]
-    lines = max(name.count("\n") + 1 for name in names)
-    longest = max(len(line) for name in names for line in name.splitlines())
-    ax = _axes(ax, (4.8 + 0.075 * longest, 1.6 + len(names) * (0.1 + 0.14 * lines)))
-    before, after = (
-        table[f"diff_{stage}"].to_numpy(float) for stage in ("unadjusted", "adjusted")
-    )
-    if absolute:
-        before, after = np.abs(before), np.abs(after)
-    places = np.arange(len(names))
-    ax.axvline(0, color="black", linewidth=0.8)
-    for guide in (
-        ([threshold] if absolute else [-threshold, threshold]) if threshold else []
-    ):
-        ax.axvline(guide, color=_GREY, linewidth=0.8, linestyle=":")
-    ax.hlines(places, before, after, color="#CCCCCC", linewidth=1, zorder=1)
-    ax.plot(before, places, "^", color=_ORANGE, markerfacecolor="white", label="Unadjusted")
-    ax.plot(after, places, "o", color=_BLUE, label="Adjusted")
-    ax.set_yticks(places, [_literal(name) for name in names], fontsize=9)
-    ax.set_ylim(len(names) - 0.4, -0.6)
-    label = "Absolute difference in means" if absolute else "Difference in means"
-    if not raw.all():
-        label += f" / {table['scaled_by'][~raw].mode()[0]}"
-    return _finish(ax, label + "\n* difference in proportions" * bool(marked.any()), "")
-
-
-def weights(fit: Fit, naive: Fit, ax: Axes | None) -> Figure:
-    ax = _axes(ax, (5.2, 5.0))
+def weights(analysis: Analysis, ax: Axes | None) -> Figure:
+    fit = analysis.fit
+    try:
+        naive = analysis.standard
+    except NoSolutionError as error:
+        raise NoSolutionError(
+            f"plot_weights has nothing to set the weights against. {error} To see them "
+            "alone, use get_weights().hist()."
+        ) from None
+    ax = axes(ax, (5.2, 5.0))
     top = 0.0
     pairs = zip(
-        fit.estimand.arms, arm_weights(naive), arm_weights(fit), _STYLES, strict=False
+        fit.estimand.arms, arm_weights(naive), arm_weights(fit), STYLES, strict=False
     )
     for arm, *both, (colour, marker, _) in pairs:
         if arm.is_target:
@@ -126,13 +56,13 @@ def weights(fit: Fit, naive: Fit, ax: Axes | None) -> Figure:
         [0, top],
         [0, top],
         ":",
-        color=_GREY,
+        color=GREY,
         linewidth=1,
         label="Same as logistic",
         zorder=1,
     )
     ax.set_aspect("equal")
-    return _finish(
+    return finish(
         ax, "Logistic regression weight (arm mean = 1)", "NAWT weight (arm mean = 1)"
     )
 
@@ -151,16 +81,21 @@ def _edges(scores: Array) -> Array:
 
 
 def omega(fit: Fit, relative: bool, ax: Axes | None) -> Figure:
-    ax = _axes(ax)
+    if fit.spec.method == "kernel":
+        raise InputError(
+            "plot_omega does not apply to method='kernel', whose weights come from "
+            "balancing and have no omega to choose. See plot_weights() and plot_balance()."
+        )
+    ax = axes(ax)
     behind = ax.twinx()
     scores, values, s = (
         special.expit(fit.log_odds()),
-        score_weights(fit),
+        np.minimum(score_weights(fit), 1e100),  # or its mean could overflow
         fit.problem.score_weights,
     )
     edges = _edges(scores)
     names = [f", {name} model" for name in fit.estimand.model_names] or [""]
-    for name, p, w, (colour, _, line) in zip(names, scores, values, _STYLES, strict=False):
+    for name, p, w, (colour, _, line) in zip(names, scores, values, STYLES, strict=False):
         order = np.flatnonzero(s > 0)[np.argsort(p[s > 0])]
         steps = np.searchsorted(p[order], np.linspace(p[order[0]], p[order[-1]], 400))
         shown = order[np.unique(steps.clip(max=len(order) - 1))]
@@ -180,10 +115,13 @@ def omega(fit: Fit, relative: bool, ax: Axes | None) -> Figure:
         )
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
-    ax.set_ylim(bottom=0)
+    if values[:, s > 0].max() > _STEEP:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(bottom=0)
     behind.spines["top"].set_visible(False)
-    behind.set_ylabel("Density of the score")
-    return _finish(
+    behind.set_ylabel("Density of the propensity score")
+    return finish(
         ax, _score_label(fit), "Omega / its mean" if relative else "Omega", behind
     )
 
@@ -196,45 +134,69 @@ def _score_label(fit: Fit) -> str:
     )
 
 
-def overlap(fit: Fit, ax: Axes | None) -> Figure:
-    ax = _axes(ax)
-    # Two arms can be compared only on one score, so the ATE's two are averaged.
-    p = special.expit(fit.log_odds()).mean(axis=0)
-    edges = _edges(p)
-    names, before, after = compared_groups(fit)
-    for i, sign in ((1, 1), (0, -1)):
-        name, colour = names[i].capitalize(), _STYLES[i][0]
+def _common_score(analysis: Analysis) -> tuple[Array, str]:
+    """Return one score on which both groups can be compared, and whose it is.
+
+    The ATE's two models, and the kernel's, each fit only the rows that they reweight.
+    """
+    fit, whose = analysis.fit, ""
+    if len(fit.models) > 1 or fit.spec.method == "kernel":
+        try:
+            fit, whose = analysis.standard, ", from logistic regression"
+        except NoSolutionError:
+            whose = f", from the {(*fit.estimand.model_names, 'kernel')[0]} model"
+    return special.expit(fit.log_odds()[0]), whose
+
+
+def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
+    fit, (p, whose) = analysis.fit, _common_score(analysis)
+    ax, edges = axes(ax), _edges(p)
+    names, _, after = compared_groups(fit)
+    for level, sign in ((1, 1), (0, -1)):
+        group, colour = fit.estimand.groups[level], STYLES[level][0]
+        own = fit.problem.s * (fit.problem.t == level)
         plain, weighted = (
-            sign * np.histogram(p, edges, weights=w[i])[0] for w in (before, after)
+            sign * np.histogram(p, edges, weights=w / w.sum())[0]
+            for w in (own, after[level])
         )
-        ax.stairs(
-            plain, edges, fill=True, color=colour, alpha=0.3, label=f"{name}, unadjusted"
-        )
-        ax.stairs(weighted, edges, color=colour, linewidth=1.6, label=f"{name}, adjusted")
+        label = f"{group.capitalize()}, unadjusted"
+        ax.stairs(plain, edges, fill=True, color=colour, alpha=0.3, label=label)
+        # Missing rows get no weights; the observed ones are to resemble everyone.
+        label = f"{group}, adjusted" if names[level] == group else f"{names[level]} rows"
+        ax.stairs(weighted, edges, color=colour, linewidth=1.6, label=label.capitalize())
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.3g}")
-    label = _score_label(fit) + " (mean of the two models)" * (len(fit.models) > 1)
-    return _finish(ax, label, "Share of group")
+    return finish(ax, _score_label(fit) + whose, "Share of group")
 
 
-def alphas(table: pd.DataFrame, label: str, used: float | None, ax: Axes | None) -> Figure:
-    ax = _axes(ax)
-    table = table.sort_index()
+def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Figure:
+    fit, used = analysis.fit, analysis.record.alpha
+    y, name, _ = outcome_of(analysis, outcome)
+    table = comparison_table(analysis, values, outcome).sort_index()
+    ax = axes(ax)
     grid, estimate = table.index.to_numpy(float), table["estimate"].to_numpy(float)
-    ax.vlines(grid, table["lower"], table["upper"], color=_BLUE, label="95% interval")
-    ax.plot(grid, estimate, "o", color=_BLUE, markerfacecolor="white", label="Estimate")
-    if (grid == used).any():
-        ax.plot(used or 0.0, estimate[grid == used], "D", color=_ORANGE, label="Alpha used")
+    ax.vlines(grid, table["lower"], table["upper"], color=BLUE, label="95% interval")
+    ax.plot(grid, estimate, "o", color=BLUE, markerfacecolor="white", label="Estimate")
+    if used is None:  # the points are those of another method
+        w = arm_weights(fit)
+        own = float(SCALES["difference"].contrast(w @ fit.kept(y) / w.sum(axis=1)))
+        label = f"This fit ({'own omega' if fit.spec.omega else fit.spec.method})"
+        ax.axhline(own, color=ORANGE, linestyle="--", linewidth=1.2, label=label)
+    elif (grid == used).any():
+        ax.plot(used, estimate[grid == used], "D", color=ORANGE, label="Alpha used")
+    if fit.estimand.is_contrast:
+        ax.axhline(0, color="black", linewidth=0.8, zorder=1)
     for alpha in grid[np.isnan(estimate)]:
         where: dict[str, Any] = {
             "transform": ax.get_xaxis_transform(),
             "ha": "center",
             "va": "center",
         }
-        ax.text(alpha, 0.5, "no solution", rotation=90, color=_GREY, **where)
+        ax.text(alpha, 0.5, "no solution", rotation=90, color=GREY, **where)
     margin = 0.08 * (np.ptp(grid) or 1.0)
     ax.set_xlim(grid[0] - margin, grid[-1] + margin)
     if len(grid) <= 12:
         ax.set_xticks(grid, [f"{alpha:g}" for alpha in grid])
     has_standard = (table["note"] == "standard IPW").any()
-    return _finish(ax, "Alpha" + " (0 is standard IPW)" * int(has_standard), label)
+    across = "Alpha" + " (0 is standard IPW)" * int(has_standard)
+    return finish(ax, across, f"{fit.estimand.name} on {name}", columns=3)

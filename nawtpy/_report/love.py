@@ -1,0 +1,140 @@
+"""The Love plot: each covariate's difference in means, before and after weighting."""
+
+from __future__ import annotations
+
+import re
+import textwrap
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import number, whole
+from .._core.arrays import Array
+from .._errors import InputError, warn
+from .canvas import BLUE, GREY, ORANGE, axes, finish, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# In points: the labels' usual and least size, and the height that the rows try to fit.
+_FONT, _LEAST_FONT, _PAGE = 9.0, 5.0, 640.0
+
+
+def love(
+    table: pd.DataFrame,
+    absolute: bool,
+    threshold: float | None,
+    sort: bool,
+    ax: Axes | None,
+    labels: Any = None,
+    top: int | None = None,
+    units: Array | None = None,
+) -> Figure:
+    """`units` is what a standardised difference of 1 is on each row of the table.
+
+    Without them, raw rows among standardised ones get no guide.
+    """
+    if table.empty:
+        raise InputError("The model has no covariates to plot. Name some in addcov=.")
+    if threshold:
+        number(threshold, "threshold", -np.inf, np.inf, "a number such as 0.1, or None")
+    raw = (table["scaled_by"] == "raw").to_numpy()
+    unit = np.where(raw & ~raw.all(), np.nan, 1.0) if units is None else units
+    shown = _chosen(table.assign(unit=unit), top, sort)
+    raw = (shown["scaled_by"] == "raw").to_numpy()
+    marked = raw & ~raw.all()
+    names = [
+        _wrapped(name + " *" * int(star))
+        for name, star in zip(_relabelled(shown.index, labels), marked, strict=True)
+    ]
+    ax, font = _room_for(names, ax)
+    before, after = (
+        shown[f"diff_{stage}"].to_numpy(float) for stage in ("unadjusted", "adjusted")
+    )
+    if absolute:
+        before, after = np.abs(before), np.abs(after)
+    places, size = np.arange(len(names)), 6 * font / _FONT
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.hlines(places, before, after, color="#BBBBBB", linewidth=1, zorder=1)
+    hollow: dict[str, Any] = {"markerfacecolor": "white", "markersize": size}
+    ax.plot(before, places, "^", color=ORANGE, label="Unadjusted", **hollow)
+    ax.plot(after, places, "o", color=BLUE, label="Adjusted", markersize=size)
+    if threshold:
+        guide = threshold * shown["unit"].to_numpy()
+        at, rows = (
+            (guide, places) if absolute else (np.r_[guide, -guide], np.r_[places, places])
+        )
+        label = f"{threshold:g}" + " sd" * bool((~raw).any() or (guide != threshold).any())
+        ax.vlines(at, rows - 0.5, rows + 0.5, color=GREY, linewidth=0.8, label=label)
+    ax.set_yticks(places, [literal(name) for name in names], fontsize=font)
+    ax.set_ylim(len(names) - 0.4, -0.6)
+    ax.grid(axis="y", color="#EEEEEE", linewidth=0.6)
+    ax.set_axisbelow(True)
+    label = "Absolute difference in means" if absolute else "Difference in means"
+    if not raw.all():
+        label += f" / {shown['scaled_by'][~raw].mode()[0]}"
+    elif (shown["type"] == "binary").all():
+        label = label.replace("means", "proportions")
+    label += "\n* difference in proportions" * bool(marked.any())
+    if len(shown) < len(table):
+        label += f"\nThe worst {len(shown)} of {len(table):,} after weighting"
+    return finish(ax, label, "", columns=3)
+
+
+def _chosen(table: pd.DataFrame, top: int | None, sort: bool) -> pd.DataFrame:
+    if top is not None:
+        before, after = (
+            (table[f"diff_{stage}"] / table["unit"]).abs().to_numpy()
+            for stage in ("unadjusted", "adjusted")
+        )
+        # Where the weights balance exactly, rounding error must not decide.
+        worst = np.lexsort((-before, -after.round(6)))[: whole(top, "top", 1)]
+        table = table.iloc[np.sort(worst)]
+    order = np.argsort(-table["diff_unadjusted"].abs().to_numpy(), kind="stable")
+    return table.iloc[order] if sort else table
+
+
+def _relabelled(names: pd.Index, labels: Any) -> list[str]:
+    if callable(labels):
+        return [name if (new := labels(name)) is None else str(new) for name in names]
+    if labels is not None and not isinstance(labels, Mapping | pd.Series):
+        raise InputError(
+            "labels must be a dict from the names in balance() to new ones, or a function "
+            f"of a name, not {type(labels).__name__}."
+        )
+    given = {} if labels is None else dict(labels)
+
+    def label(name: str) -> str:
+        level = re.fullmatch(r"(?:C\((\w+)[^:]*\)|([^:]+))\[(?:T\.)?([^:]*)\]", name)
+        if name not in given and level and (column := level[1] or level[2]) in given:
+            return f"{given[column]}: {level[3]}"
+        return str(given.get(name, name))
+
+    return [label(name) for name in names]
+
+
+def _wrapped(name: str) -> str:
+    """Break a very long name into lines of about equal length."""
+    lines = -(-len(name) // 72)
+    return name if lines <= 1 else textwrap.fill(name, len(name) // lines + 6)
+
+
+def _room_for(names: list[str], ax: Axes | None) -> tuple[Axes, float]:
+    """Return the axes, and the largest size at which the labels stay apart."""
+    lines = max(name.count("\n") + 1 for name in names)
+    longest = max(len(line) for name in names for line in name.split("\n"))
+    row = np.clip(_PAGE / len(names), 8.5 * lines, 7 + 10 * lines)
+    height, is_given = row * len(names), ax is not None
+    ax = axes(ax, (4.8 + 0.075 * longest, 1.6 + height / 72))
+    if is_given:
+        height = ax.bbox.height * 72 / ax.figure.dpi
+    font = min(_FONT, height / len(names) / lines / 1.15)
+    if font < _LEAST_FONT:
+        warn(
+            f"These axes are too low for {len(names):,} readable labels. Use "
+            "plot_balance(top=20), make the figure taller, or leave ax= out."
+        )
+    return ax, max(font, _LEAST_FONT)
