@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from statsmodels.genmod.families import Poisson
 
 import nawtpy as nawt
 
@@ -79,6 +80,57 @@ def j_pvalues(estimand: str, n: int, rng: np.random.Generator) -> list[float]:
     return pvalues
 
 
+def further(estimand: str, rng: np.random.Generator) -> list[bool]:
+    """Whether each default interval covers, in a survey with good overlap.
+
+    There are 25 strata of 4 clusters of 20 rows. The effect is 1 + g on every row, for a
+    group g that has nothing to do with the treatment.
+    """
+    n, strata = 2000, np.arange(2000) // 80
+    psu = np.arange(n) // 20 % 4
+    x1, x2, noise = rng.standard_normal((3, n))
+    g, treat = rng.integers(2, size=n), rng.random(n) < expit(0.5 * x1 - 0.3 * x2)
+    base = x1 + 0.5 * x2 + noise
+    shared = np.repeat(rng.standard_normal(100), 20)  # a cluster's own effect
+    data = pd.DataFrame(
+        {"treat": 1 * treat, "x1": x1, "x2": x2, "g": g, "stratum": strata, "psu": psu}
+    ).assign(
+        y=base + treat * (1 + g),
+        shifted=base + treat,
+        clustered=base + strata / 10 + treat * (1 + 0.5 * shared),
+        event=1 * (rng.random(n) < expit(x1) * 0.4 * (1 + treat)),
+        sw=1 + strata % 3,
+    )
+    model = partial(nawt.from_formula, "treat ~ x1 + x2", data, estimand=estimand)
+    res, design = model().fit(), {"strata": "stratum", "groups": "psu"}
+    survey = model(outcome="clustered", sample_weights="sw")
+    in_strata = survey.fit(cov_type="cluster", cov_kwds=design)
+    by = res.effect_by("g", "y")
+    intervals = [
+        (in_strata.effect().conf_int(), 1),
+        (in_strata.bootstrap(200, seed=rng, progress=False).conf_int(), 1),
+        (by[1].conf_int(), 2),
+        *((res.effect("shifted", quantile=q).conf_int(), 1) for q in (0.5, 0.9)),
+        (res.regress("y ~ treat * g").conf_int().loc["treat:g"], 1),
+        (res.regress("event ~ treat", Poisson()).conf_int().loc["treat"], np.log(2)),
+    ]
+    return [lower <= truth <= upper for (lower, upper), truth in intervals]
+
+
+FURTHER = [
+    *("strata", "strata, bootstrap", "subgroup", "median", "quantile 0.9"),
+    *("regress, linear", "regress, Poisson"),
+]
+
+
+def show_further(samples: int) -> None:
+    rows = []
+    for estimand in ("ATT", "ATE"):
+        hits = simulate(f"further {estimand}", partial(further, estimand), samples)
+        rows.append([estimand, *(f"{share:.3f}" for share in hits.mean(axis=0))])
+    show(f"Coverage with good overlap, {samples:,} samples", ["estimand", *FURTHER], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -86,6 +138,7 @@ def main() -> None:
     )
     samples, nrep = (8, 20) if parser.parse_args().quick else (4000, 400)
     print(machine())
+    show_further(samples // 4)
     rows = []
     for (name, design), n, estimand in product(
         DESIGNS.items(), (400, 1000), ("ATT", "ATE")

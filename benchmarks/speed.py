@@ -20,6 +20,7 @@ from statsmodels.treatment.treatment_effects import TreatmentEffect
 import nawtpy as nawt
 
 from .common import KANG_SCHAFER, LALONDE, machine, show
+from .designs import acic, acic_folder
 
 Job = Callable[[], Any]
 TEN = "treat ~ " + " + ".join(f"x{j}" for j in range(1, 11))
@@ -98,7 +99,13 @@ def races(big: pd.DataFrame, huge: pd.DataFrame, rounds: int) -> Iterator[list[s
     yield race(
         f"{n}, alpha 1.3 / alpha 2", ours(TEN, big, alpha=1.3), ours(TEN, big), rounds
     )
-    yield race(f"n = {len(huge):,} / {n}", ours(TEN, huge), ours(TEN, big), rounds, (1, 10))
+    yield race(
+        f"n = {len(huge):,} / {n}",
+        ours(TEN, huge),
+        ours(TEN, big),
+        rounds // 2 + 1,
+        (1, 10),
+    )
     yield race(
         "n = 1,000 / TreatmentEffect.ipw",
         job,
@@ -136,13 +143,73 @@ def races(big: pd.DataFrame, huge: pd.DataFrame, rounds: int) -> Iterator[list[s
     )
 
 
-def peak_memory(label: str, data: pd.DataFrame) -> list[str]:
+def with_levels(n: int, levels: int) -> tuple[str, pd.DataFrame]:
+    county = np.random.default_rng(2).choice([f"county {j}" for j in range(levels)], n)
+    return TEN + " + county", ten_covariates(n).assign(county=county)
+
+
+def real_data_races(n: int, rounds: int) -> Iterator[list[str]]:
+    """Large categories and kernel balance. The logit has 100 levels in each."""
+    hundred, plain = with_levels(n, max(n // 1000, 2)), ten_covariates(n)
+    peer, kernel = logit(*hundred), ours(TEN, plain, method="kernel")
+    yield race("a category of 100 levels / the logit", ours(*hundred), peer, rounds)
+    thousand = with_levels(n, n // 100)
+    yield race("a category of 1,000 levels / the logit", ours(*thousand), peer, rounds)
+    yield race("kernel, no category / the logit", kernel, peer, rounds)
+    more = ours(TEN, ten_covariates(10 * n), method="kernel")
+    yield race(f"kernel, n = {10 * n:,} / n = {n:,}", more, kernel, rounds // 3 + 1, (1, 3))
+
+    if acic_folder() is None or importlib.util.find_spec("doubleml") is None:
+        print("DoubleML or causallib is not installed, so the ACIC row is left out.")
+    else:
+        from .accuracy import double_ml, weighted
+
+        data = acic(0, np.random.default_rng()).data.iloc[: max(n // 10, 500)]
+        yield race(
+            "kernel on one ACIC data set / DoubleML",
+            partial(weighted, data, "ATT", 100, method="kernel"),
+            partial(double_ml, data, "ATT", min(100, n // 1000)),
+            rounds,
+        )
+
+    data = nawt.datasets.make_kang_schafer(2000, seed=0)
+    data["site"] = [f"site {j}" for j in data.index % 10]
+    treated = data.index[(data["site"] == "site 9") & (data["treat"] == 1)]
+    fits = (
+        nawt.from_formula(KANG_SCHAFER + " + site", d, outcome="y", alpha=1).fit()
+        for d in (data.drop(treated[1:]), data)
+    )
+    first, second = (partial(r.bootstrap, n // 200, seed=0, progress=False) for r in fits)
+    yield race("bootstrap, a level with one treated row / none such", first, second, rounds)
+
+
+def bytes_sent(n: int) -> list[str]:
+    """Count what a bootstrap sends over the loopback interface to two Dask workers."""
+    import joblib
+    import psutil
+    from dask.distributed import Client, LocalCluster
+
+    def loopback() -> int:
+        counters = psutil.net_io_counters(pernic=True).items()
+        return sum(c.bytes_sent for name, c in counters if name.lower().startswith("lo"))
+
+    res = nawt.from_formula(TEN, ten_covariates(n), outcome="y").fit()
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+        with Client(cluster), joblib.parallel_config(backend="dask"):
+            before = loopback()
+            res.bootstrap(48, seed=0, n_jobs=-1, progress=False)
+            sent = loopback() - before
+    size = n * 14 * 8  # the design, the treatment, the outcome and the weights
+    return [f"{sent / 1e6:,.0f}", f"{size / 1e6:,.0f}", f"{sent / size:.1f}"]
+
+
+def peak_memory(label: str, formula: str, data: pd.DataFrame, **options: Any) -> list[str]:
     tracemalloc.start()
-    ours(TEN, data)()
+    ours(formula, data, **options)()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    design = len(data) * 11 * 8
-    return [label, f"{peak / 1e6:,.0f}", f"{design / 1e6:,.0f}", f"{peak / design:.2f}"]
+    return [label, f"{len(data):,}", f"{peak / 1e6:,.0f}", f"{len(data) * 88 / 1e6:,.0f}"]
 
 
 def main() -> None:
@@ -157,17 +224,21 @@ def main() -> None:
     big, huge = ten_covariates(n), ten_covariates(10 * n)
     header = ["work / compared with", "ms", "other, ms", "ratio", "middle half of ratios"]
     show("Time", header, list(races(big, huge, 1 if quick else 9)))
-    # A column far from zero is nearly collinear with the intercept: that costs a copy.
-    shifted = huge.assign(x5=2000 + huge["x5"])
+    rows = list(real_data_races(n // (2 if quick else 10), 1 if quick else 5))
+    show("Time with categories, kernel balance and a lone treated row", header, rows)
     rows = [
-        peak_memory("centred covariates", huge),
-        peak_memory("with a column like a year", shifted),
+        peak_memory("centred covariates", TEN, huge),
+        # A column far from zero is nearly collinear with the intercept: that costs a copy.
+        peak_memory("with a column like a year", TEN, huge.assign(x5=2000 + huge["x5"])),
+        peak_memory("with 1,000 levels", *with_levels(n // 10, n // 1000)),
+        peak_memory("kernel", TEN, big, method="kernel"),
     ]
-    show(
-        f"Peak memory above the frame, n = {len(huge):,}",
-        ["", "MB", "design matrix, MB", "ratio"],
-        rows,
-    )
+    show("Peak memory above the frame", ["", "n", "MB", "the 11 columns, MB"], rows)
+    if importlib.util.find_spec("distributed") is None:
+        print("Dask is not installed, so the bytes sent to a cluster are left out.")
+    else:
+        header = ["MB sent", "the problem, MB", "ratio"]
+        show("48 replicates on a local Dask cluster", header, [bytes_sent(n * 2 // 7)])
 
 
 if __name__ == "__main__":

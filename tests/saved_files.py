@@ -2,11 +2,13 @@
 
 import pickle
 import warnings
+from unittest import mock
 
 import numpy as np
 from support import DATA, fit, make_people
 
 from nawtpy import _saving, nawtilus
+from nawtpy._formula import products
 
 FORMULA = (
     "treat ~ np.log(income) + C(region, Sum) + bs(age, df=3) + poly(educ, 2) + I(age > cut)"
@@ -53,8 +55,30 @@ def examples():
                 omega=np.sqrt,
             ),
         }
+        results["kernel"] = fit(
+            "treat ~ center(age) + married",
+            data[:80],
+            "cluster",
+            {"strata": "married"},
+            method="kernel",
+            trim=0.2,
+            truncate=0.95,
+        )
+        with mock.patch.multiple(products, _MANY_COLUMNS=2, _MANY_VALUES=0):
+            results["lasso"] = fit(
+                "treat ~ ns(age, 2) + region", data, penalty=0.01, l1_ratio=1, alpha=0
+            )
     results["stripped"].remove_data()
     return results
+
+
+def further(res):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return {
+            "subgroups": res.effect_by("married", quantile=0.5),
+            "regression": res.regress("y ~ treat"),
+        }
 
 
 def contents():
@@ -64,6 +88,7 @@ def contents():
         "numbers": {name: numbers(res) for name, res in results.items()},
         "effect": results["plain"].effect(scale="ratio"),
         "bootstrap": results["gmm"].bootstrap(5, seed=0),
+        **further(results["lasso"]),
         "nawtilus": nawtilus.Fit(results["plain"], 0.9),
     }
 

@@ -52,7 +52,7 @@ def test_a_small_ridge_does_not_hide_a_failure(rare):
 
 def test_the_first_screen_has_the_effect_the_balance_and_the_cautions(lalonde):
     formula = "exper ~ age + educ + re75 + bs(re74 + age, df=12) + black * married"
-    summary = said(lambda: fit(formula, lalonde, outcome="re78", alpha=1).summary())[0]
+    summary = said(lambda: fit(formula, lalonde, outcome="re78", alpha=0).summary())[0]
     screen = "\n".join(summary.as_text().splitlines()[:32])
     assert all(
         part in screen for part in ("ATT  ", "Unadjusted", "Worst imbalance", "[1] ")
@@ -62,7 +62,7 @@ def test_the_first_screen_has_the_effect_the_balance_and_the_cautions(lalonde):
     for text in (summary.as_latex(), summary.as_html(), summary.as_csv()):
         assert (
             text.index("Worst imbalance")
-            < text.index("effective")
+            < text.index("unbalanced")
             < text.index("Intercept")
         )
 
@@ -86,8 +86,11 @@ def test_each_failure_names_a_call_that_works(options, rare):
 
 
 def test_a_maximum_is_sought_from_exact_balance_too():
-    data = nawt.datasets.make_kang_schafer(150, "a", 0)
-    res = fit(TRUE, data)
+    """From the logistic fit, the search runs off on these data."""
+    rng = np.random.default_rng(182)
+    a, b = rng.lognormal(size=(400, 2)).T
+    data = {"a": a, "b": b, "treat": rng.random(400) < 0.6 / (1 + a**2 + b)}
+    res = said(lambda: fit("treat ~ a * b + I(a^2) + I(b^2)", data, outcome=None))[0]
     assert res.converged and np.linalg.eigvalsh(res.hessv).max() < 0
     assert_allclose(res.model.score(res.params), 0, atol=1e-8)
 

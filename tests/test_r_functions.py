@@ -47,7 +47,7 @@ def test_the_model_is_glms(line):
         with pytest.raises(nawt.InputError, match="[Ww]rite|Give|Ask"):
             model(right)
     with warnings.catch_warnings():
-        expected = "Dropped|bs.. is extrapolated|A spline was given|age.rank"
+        expected = "Dropped|Most rows|bs.. is extrapolated|A spline was given|age.rank"
         warnings.filterwarnings("ignore", expected, nawt.NAWTWarning)
         res = model(instead or right).fit()
         predicted = pickle.loads(pickle.dumps(res)).predict(NEW)

@@ -40,6 +40,9 @@ def test_files_of_every_format_still_open(version):
         saved["results"]["gmm"].bootstrap(5, seed=0).replicates,
     )
     assert_allclose(plain.model.fit().params, plain.params, rtol=1e-7)
+    if version > 1:
+        for name, again in saved_files.further(saved["results"]["lasso"]).items():
+            assert saved[name].summary() == again.summary()
 
 
 def test_every_field_of_a_record_is_saved():

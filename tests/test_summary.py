@@ -27,7 +27,7 @@ def test_the_summary_shows_the_effect_first(ks):
     assert "Effective 610.4 156.9 475.0" in text
     assert text.index("ATT 10.5") < text.index("Intercept")
     assert "Likelihood" not in text
-    assert "Effect" not in flat(nawt.from_formula(TRUE, ks).fit().summary())
+    assert "Effect " not in flat(nawt.from_formula(TRUE, ks).fit().summary())
 
 
 @pytest.mark.parametrize("estimand", ESTIMANDS)

@@ -44,7 +44,9 @@ def test_patsys_numbers_and_patsys_saved_state(term):
     memory = {i + 1: upgrade_memory(state) for i, state in enumerate(states)}
     assert all(is_plain(v) for state in memory.values() for v in state.values())
     for each in (layout, replace(layout, memories=(memory,))):
-        assert_allclose(each.apply(Source.of(NEW))[0].T, expected[:7], atol=1e-12)
+        assert_allclose(
+            each.apply(Source.of(NEW))[0].to_array().T, expected[:7], atol=1e-12
+        )
 
 
 class FromLeast:
@@ -81,4 +83,4 @@ def test_only_a_wide_layout_has_more_columns_than_rows():
     with pytest.raises(nawt.InputError, match="more than the 7 rows.*penalty="):
         Layout.learn(formula, *evaluated, 7)
     x = Layout.learn(formula, *evaluated, 7, wide=True)[1]
-    assert_allclose(x.T, np.vander(1.0 * NEW.age, 9, increasing=True))
+    assert_allclose(x.to_array().T, np.vander(1.0 * NEW.age, 9, increasing=True))

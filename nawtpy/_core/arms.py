@@ -47,16 +47,19 @@ def score_weights(fit: Fit) -> Array:
 def effective_sizes(fit: Fit) -> Array:
     """Return (sum w)^2 / sum w^2 of each score model, each arm and the sample."""
     weightings = [fit.weighting(model) for model in range(len(fit.models))]
-    sums = np.zeros(())
+    sums = squares = np.zeros(())
     for rows in chunks(len(fit.problem)):
         eta, s = fit.eta(rows), fit.problem.score_weights[rows]
         # Under a penalty the balancing omega can be too large to square.
         scores = [
             np.minimum(w.omega(e), 1e100) * s for w, e in zip(weightings, eta, strict=True)
         ]
-        parts = *scores, *_arm_weights(fit, rows, eta), fit.problem.s[rows]
-        sums = sums + np.array([(w.sum(), np.einsum("i,i", w, w)) for w in parts])
-    return sums[:, 0] ** 2 / sums[:, 1]
+        parts = np.array([*scores, *_arm_weights(fit, rows, eta), fit.problem.s[rows]])
+        sums, squares = (
+            sums + parts.sum(axis=1),
+            squares + np.einsum("ij,ij->i", parts, parts),
+        )
+    return sums**2 / squares
 
 
 def divergence(fit: Fit) -> float:

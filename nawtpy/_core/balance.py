@@ -9,15 +9,6 @@ from .matrix import Matrix
 from .problem import Fit
 
 
-def variance(x: Array, w: Array) -> float:
-    """Return the weighted variance that divides by n - 1 under equal weights."""
-    w = w / w.sum()
-    shortfall = 1.0 - w @ w
-    # Measured from a value in the group, a constant has a variance of exactly zero.
-    x = x - x[np.argmax(w)]
-    return float(w @ (x - w @ x) ** 2 / shortfall) if shortfall > 0 else np.nan
-
-
 def ks_distances(x: Array, gaps: Array) -> Array:
     """Return the largest distance between two distribution functions.
 
@@ -45,7 +36,8 @@ def _weights(fit: Fit, rows: slice) -> Array:
     """Return s w of two groups before weighting and after, of the target, and of all."""
     t, log_odds = fit.problem.t[rows], fit.log_odds(rows)
     weights = np.empty((6, len(t)))
-    weights[[1, 3, 4]], weights[5] = fit.estimand.target(log_odds[0], t)[0], 1.0
+    weights[1] = weights[3] = weights[4] = fit.estimand.target(log_odds[0], t)[0]
+    weights[5] = 1.0
     for i, arm in enumerate(fit.arms):
         weights[i], weights[2 + i] = arm.holds(t), arm.weight(log_odds[arm.model], t)[0]
     weights *= fit.problem.s[rows]
@@ -66,7 +58,7 @@ def standardised_differences(fit: Fit, x: Matrix, within: Array | None = None) -
             weights *= within[rows]
         if origin is None:  # measured from one of its values, a constant is exactly 0
             first = int(weights[4].argmax() if within is None else within.argmax())
-            origin = x.take(slice(first, first + 1)).to_array()[:, 0]
+            origin = x.row(first)
         part = part.shifted(origin)
         sums += part.sums(weights)
         squares += part.squared().sums(weights[4:])
@@ -77,5 +69,5 @@ def standardised_differences(fit: Fit, x: Matrix, within: Array | None = None) -
         spread = squares - means[4:] ** 2
         variances = spread / (1 - totals_of_squares / totals[4:] ** 2)[:, None]
         varies = spread > 1e-12 * squares
-        gaps = (means[[1, 3]] - means[[0, 2]]) / np.sqrt(np.where(varies[0], *variances))
+        gaps = (means[1:4:2] - means[0:4:2]) / np.sqrt(np.where(varies[0], *variances))
     return np.where(varies.any(axis=0), gaps, 0.0)

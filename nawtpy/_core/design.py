@@ -85,9 +85,10 @@ class Design:
 
     def movement(self, steps: Array) -> Array:
         """Return a bound on how far each step moves any row's linear predictor."""
-        x, moves = self.columns, np.abs(steps) * self.reach
+        x = self.columns
         if x.dummies is None:
-            return moves.sum(axis=1)
+            return np.abs(steps) @ self.reach
+        moves = np.abs(steps) * self.reach
         at_once = np.diff(x.dummies.indptr).max()  # a row has one level of a category
         return moves[:, ~x.is_dummy].sum(axis=1) + at_once * moves[:, x.is_dummy].max(
             axis=1

@@ -182,7 +182,7 @@ def _landmarks(u: Matrix, weights: Array, luck: Array) -> tuple[Array, Array]:
     pivot = int(np.argmax(_kernel(u, u.sums(weights)[None])[0] * nudge))
     pivots: list[int] = []
     while len(pivots) < _LANDMARKS and left[pivot] > _EXPLAINED:
-        j, point = len(pivots), u.take(slice(pivot, pivot + 1)).to_array()[:, 0]
+        j, point = len(pivots), u.row(pivot)
         column = np.exp(u.times(point) - (squares + squares[pivot]) / 2)
         factor[j] = (column - factor[:j, pivot] @ factor[:j]) / np.sqrt(left[pivot])
         left -= factor[j] ** 2

@@ -65,6 +65,12 @@ class Matrix:
             return self.dense
         return self._join(self.dense.T, self.dummies.toarray().T).T
 
+    def row(self, position: int) -> Array:
+        """Return every column's value on one row of the data."""
+        if self.dummies is None:
+            return self.dense[:, position]
+        return self.take(slice(position, position + 1)).to_array()[:, 0]
+
     def chunks(self, batch: int = 1) -> Iterator[slice]:
         """Cut the rows into slices; longer ones with dummies, as each has a fixed cost."""
         return chunks(self.n, batch if self.dummies is None else batch / 8)
@@ -96,6 +102,8 @@ class Matrix:
 
     def with_dense(self, dense: Array) -> Matrix:
         """Return the same dummies beside other dense columns; extra ones come last."""
+        if self.dummies is None:
+            return Matrix(dense)
         extra = np.zeros(len(dense) - len(self.dense), bool)
         return Matrix(dense, self.dummies, np.concatenate([self.is_dummy, extra]))
 
@@ -195,6 +203,8 @@ class Matrix:
         return dots + np.bincount(stored.col, picked * stored.data, self.n)
 
     def _split(self, values: Array) -> tuple[Array, Array]:
+        if self.dummies is None:
+            return values, values[..., :0]
         return values[..., ~self.is_dummy], values[..., self.is_dummy]
 
     def _join(self, of_dense: Array, of_dummies: Array) -> Array:

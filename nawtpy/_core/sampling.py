@@ -96,7 +96,7 @@ class Sampling:
         endless, behind = np.full((2, len(cov)), np.inf)
         np.divide(np.diag(own) ** 2, fourth, out=behind[first:], where=fourth > 0)
         if self.leave_out:
-            return Spread(cov - np.outer(total, total) / n, behind, behind)
+            return Spread(cov - np.outer(total, total) / n, behind.copy(), behind)
         return Spread(cov, endless, behind)
 
     def draw(self, rng: np.random.Generator, size: int, n: int) -> Array:

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import accumulate
 
 import numpy as np
@@ -93,12 +92,14 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
     """
     ends = list(accumulate(unknown.size for unknown in system.unknowns))
     places = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
-    blocks_of = lru_cache(1)(lambda start, stop: system.blocks(slice(start, stop)))
+    last: list[tuple[slice, Sequence[Block]]] = []  # a small sample is one chunk
 
     def passes(width: int) -> Iterator[tuple[slice, Sequence[Block]]]:
         shorter = (width + len(places)) // _NARROW
-        parts = chunks(x.n, 1 + shorter) if shorter else x.chunks()
-        return ((rows, blocks_of(rows.start, rows.stop)) for rows in parts)
+        for rows in chunks(x.n, 1 + shorter) if shorter else x.chunks():
+            if not last or last[0][0] != rows:
+                last[:] = [(rows, system.blocks(rows))]
+            yield last[0]
 
     inverse, layout = _inverse(system, places, (b for _, b in passes(len(x.dense))))
     pulls = None

@@ -18,7 +18,7 @@ from .links import LINKS
 from .penalty import maximize_penalised
 from .problem import Fit, Problem, ScoreFit, Spec, limits
 from .separation import find_direction
-from .solver import PATIENCE, Solution, maximize, pseudo_likelihood
+from .solver import NEAR, PATIENCE, Solution, maximize, pseudo_likelihood
 from .weightings import Power, Weighting
 
 # A problem with more rows than this, in all and for each column, starts from its fit
@@ -93,22 +93,21 @@ def _set_aside(problem: Problem, spec: Spec, direction: Array) -> Problem:
 
 
 def _logistic(problem: Problem) -> Array:
-    """Return the logistic regression's working coefficients."""
+    """Return the logistic regression's working coefficients, near enough for a start."""
     if "logistic" not in problem.shared:
         design, t, s = problem.design, problem.t, problem.score_weights
         objective = pseudo_likelihood(Power(0.0), design, t, s[None])
         start = _pilot(Power(0.0), design, t, s)
-        solution = maximize(objective, design, _or_zeros(start, design)[None])
+        if start is None:  # the curvature is greatest at zero, so this step needs no check
+            gradient = design.columns.sums(s * (t - 0.5)) / s.sum()
+            start = 4 * design.whitener @ (gradient @ design.whitener)
+        solution = maximize(objective, design, start[None], tolerance=NEAR)
         if not solution.verified[0]:
             eta = design.columns.times(solution.coefs[0])
             direction = find_direction(problem.x, t, s, eta)
             raise RanOff("logistic") if direction is None else _Separated(direction)
         problem.shared["logistic"] = solution.coefs[0]
     return problem.shared["logistic"]
-
-
-def _or_zeros(start: Array | None, design: Design) -> Array:
-    return np.zeros(len(design)) if start is None else start
 
 
 def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | None:
@@ -123,7 +122,7 @@ def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | 
     rows = offsets + _PILOT_SHARE * np.arange(len(offsets))
     design, t, s = design.take(rows), t[rows], s[rows]
     start = _pilot(weighting, design, t, s)
-    coefs = _or_zeros(start, design)[None]
+    coefs = np.zeros((1, len(design))) if start is None else start[None]
     for stage in (weighting,) if start is not None else (Power(0.0), weighting):
         solution = maximize(pseudo_likelihood(stage, design, t, s[None]), design, coefs)
         if not (solution.verified[0] and solution.concave[0]):
@@ -242,7 +241,8 @@ def _fit_mixture(problem: Problem, spec: Spec, search: Search) -> Fit:
 
 
 def _fit_gmm(problem: Problem, spec: Spec, search: Search) -> Fit:
-    design, anchor = problem.design, _logistic(problem)
+    design, logistic = problem.design, _weighted(problem, Spec(alpha=0.0), Search(), 0)
+    anchor = design.to_working(logistic.coefs)
     models = []
     for model in _models(spec):
         criterion = Criterion(problem, spec, model, anchor)

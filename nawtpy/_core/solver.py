@@ -35,7 +35,7 @@ _CLEAR, _FEW = 1e-7, 16
 # The step that passes this test is still taken, so the error left is its square.
 NEGLIGIBLE = 2e-5
 # From a step this short, one more iteration as a rule passes that test.
-_NEAR = 2e-2
+NEAR = 2e-2
 # Below this the quadratic model is exact enough to need no check.
 TRUSTED = 1e-3
 # A step moves a row's linear predictor by at most CAP + GROWTH * |predictor|:
@@ -99,15 +99,16 @@ def maximize(
         gradient, hessian = objective(coefs, live)
         for iteration in range(limit + 1):
             step, curvatures = _newton_step(gradient, hessian, design, largest)
-            sizes = np.abs(curvatures)
-            result.concave[live] &= curvatures[:, 0] > 0
+            sizes, is_peak = np.abs(curvatures), curvatures[:, 0] > 0
+            if not is_peak.all():
+                result.concave[live] &= is_peak
             largest = np.maximum(largest, sizes.max(1))
             resolved = sizes.min(1) > FLAT * largest
             movement = design.movement(step)
-            settled = ~(movement > tolerance)
-            done = settled | ~resolved | (iteration == limit)
+            moving = movement > tolerance
+            done = ~(moving & resolved & (iteration < limit))
             if done.any():
-                verified = settled & resolved & (curvatures[:, 0] > 0)
+                verified = ~moving & resolved & is_peak
                 final = np.where(verified[:, None], coefs + step, coefs)
                 result.coefs[live[done]] = final[done]
                 result.verified[live[done]] = verified[done]
@@ -121,8 +122,12 @@ def maximize(
             length = damping * _longest(design, coefs, step, movement)
             step *= length[:, None]
             trial = objective(coefs + step, live)
-            good = _climbs(step, gradient, hessian, *trial)
-            good |= length * movement < TRUSTED
+            good = length * movement < TRUSTED
+            if not good.all():
+                good |= _climbs(step, gradient, hessian, *trial)
+            if good.all():
+                coefs, (gradient, hessian), damping[:] = coefs + step, trial, 1.0
+                continue
             coefs = np.where(good[:, None], coefs + step, coefs)
             gradient = np.where(good[:, None], trial[0], gradient)
             hessian = np.where(good[:, None, None], trial[1], hessian)
@@ -148,7 +153,7 @@ def approach(
     objective = pseudo_likelihood(
         weighting, rough, t.astype(np.float32), weights.astype(np.float32), pins
     )
-    solution = maximize(objective, rough, start, limit, _NEAR)
+    solution = maximize(objective, rough, start, limit, NEAR)
     return np.where(solution.verified[:, None], solution.coefs, start)
 
 
@@ -170,7 +175,8 @@ def _newton_step(
                 return step, np.column_stack([_CLEAR * top, top])
     whitener = design.whitener
     whitened = whitener.T @ hessian @ whitener
-    whitened[~np.isfinite(whitened).all(axis=(1, 2))] = 0.0
+    if not np.isfinite(whitened.sum()):
+        whitened[~np.isfinite(whitened).all(axis=(1, 2))] = 0.0
     curvatures, axes = np.linalg.eigh(whitened)
     axes = whitener @ axes
     along = (gradient[:, None, :] @ axes)[:, 0] / np.abs(curvatures)
@@ -194,6 +200,6 @@ def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Arra
 
 def _climbs(step: Array, g0: Array, h0: Array, g1: Array, h1: Array) -> Array:
     """Whether the trapezoid rule and its cubic correction both find a gain."""
-    trapezoid = ((g0 + g1) * step).sum(1) / 2
-    correction = (step[:, None, :] @ (h1 - h0) @ step[:, :, None])[:, 0, 0] / 12
-    return trapezoid + np.minimum(correction, 0.0) > 1e-4 * (g0 * step).sum(1)
+    rise, bend = (g0 * step).sum(1), np.einsum("bi,bij,bj->b", step, h1 - h0, step)
+    trapezoid, correction = (rise + (g1 * step).sum(1)) / 2, bend / 12
+    return trapezoid + np.minimum(correction, 0.0) > 1e-4 * rise

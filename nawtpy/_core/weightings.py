@@ -60,9 +60,11 @@ class Power(Weighting):
 
     def derivatives(self, eta: Array, t: Array) -> tuple[Array, Array]:
         p, q = probabilities(eta)
-        omega = p**self.alpha
         score = t * q
         score -= (1.0 - t) * p
+        if not self.alpha:
+            return score, p * q
+        omega = p**self.alpha
         curvature = p
         curvature -= self.alpha * score
         curvature *= q

@@ -27,11 +27,12 @@ class Estimates:
 
     def pick(self, *kinds: str, level: int | None = None) -> Estimates:
         """Return the estimates of some kinds, in that order, and of one subgroup."""
-        at = [i for kind in kinds for i in self.positions(kind, level)]
+        found = [i for kind in kinds for i in self.positions(kind, level)]
+        at = np.array(found, np.intp)
         return Estimates(
-            [self.names[i] for i in at],
+            [self.names[i] for i in found],
             self.values[at],
-            self.cov[np.ix_(at, at)],
+            self.cov[at[:, None], at],
             self.df[at],
             self.rows_behind[at],
             None if self.replicates is None else self.replicates[:, at],

@@ -30,7 +30,7 @@ def cross_fit(
     # Sorted by their values, the rows give one answer whatever order they came in.
     scaling = Scaling.standard(Matrix(features.T), np.ones(len(y)))
     size = np.square((features - scaling.centre) * scaling.scale).sum(axis=1)
-    order = np.lexsort([*features.T, size.round(8), y, sample.t])
+    order = np.lexsort([*features.T, size.round(8), sample.problem.s, y, sample.t])
     folds = _folds(order, sample.t, covariance.sampling.clusters, seed)
 
     tasks, places = [], []

@@ -39,7 +39,9 @@ def infer(
     table, n_failed = replicate(resampler, covariance.plan)
     cov = np.ma.cov(np.ma.masked_invalid(table), rowvar=False).filled(np.nan)
     endless = np.full(len(values), np.inf)
-    return Estimates(names, values, np.atleast_2d(cov), endless, endless, table, n_failed)
+    return Estimates(
+        names, values, np.atleast_2d(cov), endless, endless.copy(), table, n_failed
+    )
 
 
 def infer_effect(
@@ -57,16 +59,16 @@ def _exact_zeros(found: Estimates, scale: str) -> Estimates:
 
     That is so for an outcome that the weights balance by construction.
     """
-    se, behind = found.se, found.rows_behind.copy()
+    se, behind = found.se, found.rows_behind
     for at in found.positions("effect"):
-        means = found.positions("mean", found.names[at].level)
+        means = np.array(found.positions("mean", found.names[at].level))
         noise = np.abs(SCALES[scale].gradient(found.values[means]) * se[means]).max()
         if abs(found.values[at]) < 1e-7 * noise > se[at]:
             found.values[at] = found.cov[at] = found.cov[:, at] = 0.0
             behind[at] = np.inf
             if found.replicates is not None:
                 found.replicates[:, at] = 0.0
-    return replace(found, rows_behind=behind)
+    return found
 
 
 def _off_scale(error: OffScale, scale: str, fit: Fit) -> str:

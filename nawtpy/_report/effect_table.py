@@ -46,8 +46,10 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
     starred = [stars and ESTIMANDS[effect.estimand].is_contrast for effect in effects]
     figures = [_figures(e, digits, s) for e, s in zip(effects, starred, strict=True)]
     facts = {
-        "Estimand": [_label(effect) for effect in effects],
+        "Estimand": [effect._label for effect in effects],
         "Outcome": [effect.outcome for effect in effects],
+        "Subgroup": [effect._subgroup or "" for effect in effects],
+        "Imputations": [str(effect._imputations or "") for effect in effects],
         "Estimator": [effect._estimator_label for effect in effects],
         "Covariance": [effect.cov_type for effect in effects],
     }
@@ -57,7 +59,7 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
         **{name: values for name, values in facts.items() if name not in shared},
         **_weighting(effects),
     }
-    notes = [f"{name}: {value}." for name, value in shared.items()]
+    notes = [f"{name}: {value}." for name, value in shared.items() if value]
     notes.append(
         "Worst imbalance is the largest absolute standardised difference after weighting."
     )
@@ -71,12 +73,6 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
         figures=True,
         width=PAGE,
     )
-
-
-def _label(effect: Effect) -> str:
-    """Say what was estimated, as in "ATT (ratio)"."""
-    scale = f" ({SCALES[effect.scale].label})" * (effect.scale != "difference")
-    return effect.estimand + scale
 
 
 def _columns(results: Any) -> list[tuple[str, Effect]]:

@@ -118,7 +118,7 @@ def _separation_note(fit: Fit, sample: Sample, about: Description) -> str:
 
 def size_notes(fit: Fit, sizes: Array) -> list[str]:
     estimand = fit.estimand
-    scores, arms, (whole,) = np.split(sizes, [len(estimand.models), -1])
+    scores, arms, whole = sizes[: len(fit.models)], sizes[len(fit.models) : -1], sizes[-1]
     notes = []
     if scores.min() < whole / 4 and fit.spec.method != "kernel":
         notes.append(
