@@ -15,7 +15,7 @@ from ._report.effect_table import effect_table
 from ._report.pooling import pool
 from ._report.tables import Table, format_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 nawt = NAWT
 from_formula = NAWT.from_formula

@@ -26,6 +26,7 @@ def balanced(formula, data, **options):
     return fit(formula, data, None, method="kernel", **options)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
 def test_the_weights_solve_the_dual_problem(people):
     """They have the least entropy plus squared imbalance, by a general optimiser."""
     people = people[:80]

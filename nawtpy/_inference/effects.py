@@ -24,7 +24,7 @@ from .stacking import infer_effect
 
 NO_DENSITY = (
     "The outcome has a lump of equal values at that quantile, or no values beyond it, so "
-    "it has no density there and the sandwich gives no standard error. Use "
+    "it has no density there and no formula gives a standard error. Use "
     "fit(cov_type='bootstrap')."
 )
 

@@ -242,7 +242,7 @@ def _choice_notes(record: Record) -> list[str]:
     if record.covariance.kind == "bootstrap":
         after = " Each bootstrap replicate repeats the choice."
     else:
-        after = " The sandwich standard errors ignore the choice."
+        after = " The standard errors ignore the choice."
     if spec.trim is not None:
         notes.append(
             f"Trimming changes the population: the {spec.estimand} is that of the rows "
