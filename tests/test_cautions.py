@@ -111,6 +111,7 @@ def test_a_second_outcome_does_not_inherit_gaps_in_silence(people):
     for call in (lambda: res.effect("income"), lambda: res.regress("income ~ treat")):
         with pytest.warns(nawt.NAWTWarning, match=f"{lost} rows only because 'y'"):
             call()
+    assert res.regress("I(y - educ) ~ treat").nobs == res.nobs
     assert res.effect(people.y > 4).outcome == "y (transformed)"
     assert res.effect(people.y).outcome == "y"
 

@@ -44,7 +44,9 @@ def test_subgroups_of_an_interacted_model_are_separate_fits(estimand, sexes):
 @pytest.mark.parametrize("covariance", COVARIANCES, ids=lambda c: c[0])
 def test_subgroups_share_one_covariance(covariance, sexes):
     res = fit(TRUE, sexes, *covariance)
-    with pytest.warns(nawt.NAWTWarning, match=r"Where sex = .*interact.*sex \* \(...\)"):
+    with pytest.warns(
+        nawt.NAWTWarning, match=r"Where sex = .*interact.*C\(sex\) \* \(...\)"
+    ):
         by = res.effect_by("sex", "z1")
     saturated = res.regress("z1 ~ 0 + sex + sex:treat")
     assert_allclose(by.summary_frame().estimate, saturated.params[2:], rtol=1e-8)
@@ -173,6 +175,27 @@ def test_regressions_that_cannot_be_fitted(people):
         with pytest.raises(ValueError, match=message):
             res.regress(formula, family)
     assert_allclose(res.regress("I(2 * age) ~ age").params, [0, 2], atol=1e-10)
+    assert_allclose(res.regress("I(0 * age + 3) ~ treat").params, [3, 0], atol=1e-10)
+
+
+@pytest.mark.parametrize("link", [sm.families.links.Log, sm.families.links.Identity])
+def test_a_glm_is_a_solution_inside_its_range_or_is_refused(link):
+    solved = []
+    for seed in range(25):
+        data = make_people(150, seed)
+        data["event"] = 1 * (data.y > 4.2 + 2 * np.sin(data.index) + seed / 8)
+        res = fit(MILD, data, alpha=0)
+        try:
+            found = res.regress("event ~ treat + age", sm.families.Binomial(link()))
+        except nawt.NoSolutionError:
+            continue
+        x = np.c_[np.ones(150), data.treat, data.age]
+        mu = link().inverse(x @ found.params.to_numpy())
+        pull = (data.event - mu) / (mu * (1 - mu) * link().deriv(mu))
+        assert 0 < mu.min() and mu.max() < 1
+        assert_allclose((res.get_weights("raw") * pull) @ x, 0, atol=1e-5)
+        solved.append(seed)
+    assert 0 < len(solved) < 25
 
 
 def extreme_mean(y, light, heavy, sign):

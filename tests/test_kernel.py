@@ -109,6 +109,12 @@ def test_one_row_of_an_arm_leaves_no_standard_error(ks):
     assert np.isnan(res.effect().se) and "no standard error" in flat(res.summary())
 
 
+def test_clusters_leave_rows_out_as_hc3_does(ks):
+    clustered = fit(TRUE, ks, "cluster", {"groups": ks.index}, method="kernel").effect()
+    assert_allclose(clustered.se, balanced(TRUE, ks).effect().se * np.sqrt(1000 / 999))
+    assert "far too narrow" in flat(fit(TRUE, ks, method="kernel").effect().summary())
+
+
 def test_remove_data_takes_the_landmarks_too(ks):
     res = balanced(WRONG, ks)
     before = res.summary().as_text()

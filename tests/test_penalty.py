@@ -163,7 +163,11 @@ def test_trimming_takes_out_rows_with_no_counterpart(level, people):
     )
     assert dict(res.params) == pytest.approx(dict(expected.params))
     with pytest.warns(nawt.NAWTWarning, match="trimming left out"):
-        assert list(res.predict(people).isna()) == list(people.region == level)
+        for each in (res, fit(formula, people, trim=0.01, penalty=0.01)):
+            assert list(each.predict(people).isna()) == list(people.region == level)
+    plan = "bootstrap", {"nrep": 5, "seed": 0}
+    with pytest.warns(nawt.NAWTWarning), pytest.raises(nawt.InputError, match="subset="):
+        fit(formula, people, *plan, trim=0.01, alpha=0).regress("y ~ treat + region")
     with pytest.raises(nawt.NoSolutionError, match="Widen the limits"):
         fit(formula, people, trim=(0.98, 0.99))
 
@@ -181,6 +185,25 @@ def test_truncating_caps_each_arm_before_the_sampling_weights(ks):
     assert_allclose(res.effect().se, res.bootstrap(200, seed=0).se, rtol=0.2)
 
 
+def test_a_cap_that_no_weight_exceeds_changes_nothing(ks):
+    for formula, share in ((TRUE, 1), ("treat ~ I(x1 > 0)", 0.99)):
+        assert_same_fit(*(fit(formula, ks, method="cb", truncate=q) for q in (share, None)))
+
+
+def test_a_cap_does_not_hold_the_sensitivity_bounds(ks):
+    """Capped weights, given as sampling weights, must be as free to move."""
+    res = fit(TRUE, ks, truncate=0.8)
+    given = fit("treat ~ 1", ks, sample_weights=res.weights)
+    found, expected = (r.sensitivity([2], nrep=2, seed=0) for r in (res, given))
+    assert_allclose(found[["lower", "upper"]], expected[["lower", "upper"]])
+
+
+def test_clusters_are_counted_after_trimming(ks):
+    ks["far"] = (ks.treat == 1) & (ks.site != ks.site[ks.treat == 1].iloc[0])
+    with pytest.raises(nawt.InputError, match="at least two clusters"):
+        fit("treat ~ x1 + far", ks, "cluster", {"groups": "site"}, trim=1e-4, alpha=0)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -190,6 +213,7 @@ def test_truncating_caps_each_arm_before_the_sampling_weights(ks):
         ({"penalty": 0, "method": "kernel"}, "without a penalty"),
         ({"alpha": 2, "method": "kernel"}, "alpha does not apply"),
         ({"l1_ratio": 1}, "only with a penalty"),
+        ({"l1_ratio": 1, "method": "kernel"}, "only with a penalty"),
         ({"l1_ratio": 2, "penalty": 1}, "the lasso"),
         ({"trim": 0.9}, "below 0.5"),
         ({"trim": (0.9, 0.1)}, "both limits"),

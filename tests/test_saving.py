@@ -45,6 +45,20 @@ def test_files_of_every_format_still_open(version):
             assert saved[name].summary() == again.summary()
 
 
+def test_what_else_the_first_release_pickled():
+    saved = pickle.loads((DATA / "format_1_extras.pickle").read_bytes())
+    res = saved["results"]
+    for each in (res, pickle.loads(pickle.dumps(res))):
+        assert_allclose(each.predict(saved["data"]), res.ps)
+    for table in (saved["summary"], saved["table"]):
+        for text in (table.as_text(), table.as_latex(), table.as_html(), table.as_csv()):
+            assert f"{saved['estimate']:.4f}" in text
+    assert isinstance(saved["j_test"], nawt.JTest) and saved["t_test"].conf_int().shape == (
+        1,
+        2,
+    )
+
+
 def test_every_field_of_a_record_is_saved():
     for kind in KINDS.values():
         if dataclasses.is_dataclass(kind.cls):

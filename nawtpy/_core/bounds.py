@@ -31,16 +31,20 @@ class _Extremes:
     bounds: Bounds
 
     def solve(self, working: Array, s: Array) -> Array:
-        *control, last = (self._of_arm(a, working[:, a.model], s) for a in self.fit.arms)
+        pairs = zip(self.fit.estimand.arms, self.fit.arms, strict=True)
+        *control, last = (self._of_arm(a, b, working[:, a.model], s) for a, b in pairs)
         return (last - control[0][:, :, ::-1] if control else last).reshape(len(s), -1)
 
-    def _of_arm(self, arm: Arm, coefs: Array, s: Array) -> Array:
+    def _of_arm(self, arm: Arm, capped: Arm, coefs: Array, s: Array) -> Array:
         """Return the least and greatest Hajek mean, (B, gammas, 2)."""
         t, y = self.fit.problem.t, self.bounds.y
         own = np.flatnonzero(arm.holds(t))
         order = own[np.argsort(y[own])]
         log_odds = self.fit.batch_log_odds(coefs)[:, order]
         t, y, s = t[order], y[order], s[:, order]
+        if capped is not arm:  # a cap scales a row down, and does not stop it from moving
+            full, cut = (a.weight(log_odds, t)[0] for a in (arm, capped))
+            s = s * np.divide(cut, full, out=np.ones_like(s), where=cut < full)
         found = np.empty((len(s), len(self.bounds.gammas), 2))
         for i, shift in enumerate(np.log(self.bounds.gammas)):
             one, other = (s * arm.weight(log_odds + d, t)[0] for d in (-shift, shift))

@@ -68,8 +68,8 @@ class Capped:
 
     def __call__(self, log_odds: Array, t: Array) -> tuple[Array, Array | None]:
         value, slope = self.weight(log_odds, t)
-        # The row that sets the cap counts as capped, on whichever side it rounds.
-        below = value < self.cap * (1 - 1e-10)
+        # The rows that set the cap are not capped, on whichever side they round.
+        below = value <= self.cap * (1 + 1e-10)
         return np.minimum(value, self.cap), None if slope is None else slope * below
 
 

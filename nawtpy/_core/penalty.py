@@ -102,7 +102,7 @@ class Penalty:
         # A lasso may share a coefficient among collinear columns in any way.
         inverse[free] = (
             np.linalg.inv(curved)
-            if self.ridge.any()
+            if total * self.ridge.max() > 1e-13 * np.abs(curved).max(initial=0.0)
             else np.linalg.pinv(curved, 1e-13, hermitian=True)
         )
         return inverse

@@ -63,13 +63,14 @@ class Sampling:
 
     def spread(self, influence: Influence) -> Spread:
         if self.clusters is None:
-            return self._of_rows(influence)
+            with np.errstate(over="ignore", invalid="ignore"):  # as on a handful of rows
+                return self._of_rows(influence)
         size = self.n_clusters or 0
         totals = _totals(influence, self.clusters, size)
-        # With no strata the totals sum to zero, so they are one stratum's as they are.
+        # No strata are one stratum, whose plain influences sum to zero as they are.
         strata = np.zeros(size, int) if self.strata is None else self.strata
         sizes = np.bincount(strata)
-        if self.strata is not None:
+        if self.strata is not None or self.leave_out:
             sums = np.add.reduceat(totals, np.cumsum(sizes) - sizes)
             totals -= (sums / sizes[:, None])[strata]
         totals *= np.sqrt(sizes / (sizes - 1))[strata, None]

@@ -169,7 +169,8 @@ def _left_out(blocks: Sequence[Block], pulls: Sequence[Sequence[Array]]) -> list
                 slack += leverage * moment.slopes.get(a, 0.0)
         if not (np.abs(slack) > 1e-9).all():
             raise OneRowDecides(
-                "cov_type='HC3' leaves out one row at a time, and here a single row "
+                "cov_type='HC3', like 'cluster' under kernel balance, leaves out one row "
+                "at a time, and here a single row "
                 "determines a coefficient or a mean, so there is no estimate without it. "
                 "The usual cause is a category with one row in an arm: merge it with "
                 "another category, or use cov_type='HC0'."

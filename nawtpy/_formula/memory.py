@@ -83,6 +83,7 @@ def upgrade_memory(state: dict[str, Any]) -> State:
             "mean": np.array(state["current_mean"], float),
             "squares": np.array(state["current_M2"], float),
             "count": int(state["current_n"]),
+            "switches": True,  # a number for center or rescale then meant just "yes"
         }
     if keys == {"_degree", "_all_knots"}:
         degree, knots = int(state["_degree"]), np.array(state["_all_knots"], float)

@@ -66,7 +66,7 @@ def standardize(
         if not flag(value, name):
             return neutral
         is_switch = isinstance(value, bool | np.bool_) or (value == 1 and scale is None)
-        return learnt if is_switch else value
+        return learnt if is_switch or "switches" in state else value
 
     spread = np.sqrt(state["squares"] / (state["count"] - ddof))
     shift = chosen(center, "center", state["mean"], 0.0)

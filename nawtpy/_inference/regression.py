@@ -73,7 +73,7 @@ class _Equations:
                 model = GLM(
                     y, x.to_array().T, self.family, var_weights=weights / weights.mean()
                 )
-                coefs = model.fit().params
+                coefs = model.fit(scale=1.0).params
                 for _ in range(2):  # Newton steps, for the last digits
                     eta = x.times(coefs)
                     score, slope = self._derivatives(eta, y)
@@ -83,8 +83,18 @@ class _Equations:
                     coefs = coefs + step
             except ValueError:  # as is a singular matrix
                 return None
+            if not self._is_inside(eta):
+                return None
             scale = max(np.abs(eta).max(), np.abs(score / slope)[slope != 0].mean() * 1e-6)
             return coefs if np.abs(x.times(step)).max() <= 1e-6 * scale else None
+
+    def _is_inside(self, eta: Array) -> bool:
+        """Whether the means lie in the family's range, and are not held at its edge."""
+        mu, (low, high) = self.family.link.inverse(eta), _range(self.family)
+        pull = np.abs(self.family.link.inverse_deriv(eta) / self.family.variance(mu))
+        return bool(
+            low <= mu.min() and mu.max() <= high and pull.max() < 1e5 * np.median(pull)
+        )
 
     def _derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
         """Return (y - mu) mu' / V(mu), and its derivative in the linear predictor."""
@@ -100,9 +110,9 @@ class _Equations:
         if coefs is None:
             raise NoSolutionError(
                 "The regression has no finite estimate. The usual causes are a category in "
-                "which the outcome never varies, and an outcome or a fitted mean outside "
-                "the family's range. Use fewer terms, or leave family out for a linear "
-                "model."
+                "which the outcome never varies, and a link that takes fitted means out of "
+                "the family's range. Use fewer terms, or another family: Poisson gives "
+                "risk ratios, and the default linear model risk differences."
             )
 
         def extend(stack: list[Block], rows: slice, eta: Array) -> None:
@@ -130,8 +140,7 @@ def estimate_regression(
     family, sample, fit = _read_family(family), analysis.sample, analysis.fit
     y, label, x, names = read_regression(sample, formula, analysis.estimand, caller_names())
     kind = type(family).__name__
-    low, high = getattr(family, "valid", (-np.inf, np.inf))
-    low, high = (0, 1) if kind == "Binomial" else (low, high)
+    low, high = _range(family)
     if y.min() < low or y.max() > high:
         raise InputError(
             f"The {kind} family needs an outcome from {low:g} to {high:g}, but {label!r} "
@@ -139,13 +148,27 @@ def estimate_regression(
         )
     weighted = np.zeros(x.n)
     weighted[fit.kept(np.arange(x.n))] = arm_weights(fit).any(axis=0)
+    whole = x
     x, names = independent(x, names, "the regression", weighted)
+    if fit.rows is not None and analysis.record.covariance.plan and len(x) < len(whole):
+        if len(x) < len(Design.build(whole, np.ones(x.n))):
+            raise InputError(
+                "Trimming took out a category of the regression, and a bootstrap "
+                "resample may keep it. Leave its rows out of the model with subset=."
+            )
     found = infer(
         fit, analysis.recipe, analysis.record.covariance, Regression(y, x, family)
     )
     warn_all(found.failure_notes)
     link = type(family.link).__name__.lower()
     return found.pick("regression"), label, names, f"{kind}, {link} link"
+
+
+def _range(family: Any) -> tuple[float, float]:
+    from statsmodels.genmod.families import Binomial, Gaussian
+
+    low = -np.inf if isinstance(family, Gaussian) else 0.0
+    return low, 1.0 if isinstance(family, Binomial) else np.inf
 
 
 def _read_family(family: Any) -> Any:

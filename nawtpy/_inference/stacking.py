@@ -10,7 +10,6 @@ from .._core.effects import SCALES, OffScale, Outcome
 from .._core.equations import Equations, Question, coefficient_names, estimate
 from .._core.problem import Fit
 from .._core.resampling import Resampler
-from .._core.sandwich import OneRowDecides
 from .._core.selection import Recipe
 from .._errors import InputError
 from .bootstrap import replicate
@@ -25,14 +24,11 @@ def infer(
     equations = None if question is None else fit.kept(question).equations(fit)
     asked = [] if equations is None else equations.names
     names = [*coefficient_names(fit), *asked]
-    try:
-        values, spread = estimate(fit, equations, fit.kept(covariance.sampling))
-    except OneRowDecides:
-        if fit.spec.method != "kernel":
-            raise
-        # Kernel balance always answers, and here the honest error is none at all.
-        values, spread = estimate(fit, equations)
-        spread = replace(spread, cov=np.nan * spread.cov)
+    sampling = fit.kept(covariance.sampling)
+    if fit.spec.method == "kernel" and covariance.kind == "cluster":
+        # Hundreds of functions fit the rows so closely that plain influences are too small.
+        sampling = replace(sampling, leave_out=True)
+    values, spread = estimate(fit, equations, sampling)
     if covariance.plan is None:
         return Estimates(names, values, spread.cov, spread.df, spread.rows_behind)
     resampler = Resampler(fit, recipe, covariance.sampling, question, width=len(asked))

@@ -36,7 +36,8 @@ def standard_fit(fit: Fit) -> Fit:
     try:
         return fit_at(fit.problem, fit.spec.standard(), fit.rows)
     except NoSolutionError as error:
-        why = ", for lack of overlap; trim=0.1 leaves out rows with no counterpart"
+        why = ", for lack of overlap"
+        why += "; trim=0.01 leaves out rows with no counterpart" * (fit.rows is None)
         raise NoStandard(
             "Plain logistic regression has no solution on these data"
             f"{why * (isinstance(error, NoOverlap) and not error.alone.all())}."

@@ -17,7 +17,7 @@ from .._formula._patsy import constraints
 from .._inference.estimates import Estimates
 
 
-class _Contrasts(ContrastResults):
+class Contrasts(ContrastResults):
     def conf_int(self, alpha: float = 0.05) -> Array:
         return super().conf_int(significance(alpha))
 
@@ -123,7 +123,7 @@ class Hypotheses:
         found = plain.t_test(
             (r, q), None if cov_p is None else np.asarray(cov_p), use_t=use_t
         )
-        found.__class__ = _Contrasts
+        found.__class__ = Contrasts
         return found
 
     def wald_test(

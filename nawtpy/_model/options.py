@@ -158,7 +158,7 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
             f"{method} has no solution without a penalty. Leave penalty out for its own.",
         ),
         (
-            not spec.is_penalised and spec.l1_ratio != 0,
+            not spec.penalty and spec.l1_ratio != 0,
             "l1_ratio applies only with a penalty, as in penalty=0.01 or "
             "penalty='balance'.",
         ),

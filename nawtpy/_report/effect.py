@@ -214,6 +214,14 @@ class Effect(Portable):
         if np.isnan(self.se):
             lone = "There is no standard error, since one row decides the estimate."
             return [lone if self._quantile is None else NO_DENSITY]
+        if self.se == 0 and self._quantile is not None:
+            return [
+                "The quantile falls on the same lump of equal values in every resample. To "
+                "see a difference, compare the shares above that value."
+            ]
+        method = "" if self._weighting is None else self._weighting.method
+        if self.cov_type == "HC0" and method.startswith("kernel"):
+            return ["Under kernel balance HC0 is far too narrow. Use fit(cov_type='HC3')."]
         behind = self._own.rows_behind[0]
         if self.cov_type != "HC0" or behind >= _FEW_ROWS:
             return []

@@ -25,13 +25,10 @@ REASONS = {
     "logistic": "even plain logistic regression does not settle",
     "flat": "the pseudo-likelihood is too flat to locate its maximum",
 }
-_TOO_FAR = (
-    "The target population's means lie outside the range that the other group's rows "
-    "can reach: the groups overlap too little."
-)
 _CAUSES = {
-    "cb": _TOO_FAR,
-    "lasso": _TOO_FAR,
+    "cb": "The target population's means lie outside the range that the other group's "
+    "rows can reach: the groups overlap too little.",
+    "lasso": "The bound is the penalty, and it is too tight for these groups.",
     "kernel": "The penalty is too small for groups that overlap so little.",
     "gmm": "The score and balance conditions contradict each other too strongly.",
     "logistic": "Some covariate has extreme values or all but separates the groups.",
@@ -44,6 +41,7 @@ def kernel_call(spec: Spec) -> str:
     """Name the method that always answers, and the options that must go for it."""
     options = {
         "alpha": spec.alpha is not None and ESTIMANDS[spec.estimand].navigated,
+        "alpha_grid": isinstance(spec.alpha, str),
         "omega": spec.omega is not None,
         "link": spec.link != "logit",
         "twostep": not spec.twostep,
@@ -53,6 +51,10 @@ def kernel_call(spec: Spec) -> str:
     }
     unwanted = " or ".join(name for name, given in options.items() if given)
     return "method='kernel'" + f" (with no {unwanted})" * bool(unwanted)
+
+
+def trim_call(spec: Spec, size: float = 0.01) -> str:
+    return f"trim={size}" if spec.trim is None else "a larger trim"
 
 
 def no_solution(
@@ -79,10 +81,11 @@ def tally(counts: Array, estimand: Estimand) -> str:
 
 
 def _ran_off(stage: str, spec: Spec, about: Description) -> str:
+    rows = tally(np.array(about.counts), ESTIMANDS[spec.estimand])
     why = _CAUSES.get(stage) or (
         "From each start, the coefficients grew without bound as the fit gave up on rows "
         "with low scores. That is common with a rare group, many columns or a small "
-        f"sample (here {tally(np.array(about.counts), ESTIMANDS[spec.estimand])})."
+        f"sample (here {rows}{' before trimming' * bool(spec.trim)})."
     )
     advice = f"Use {kernel_call(spec)}, which always has a solution."
     if stage == "logistic" and spec.trim is not None:
@@ -115,12 +118,11 @@ def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description
             "balance."
         )
     rows = tally(np.bincount(sample.t[error.alone].astype(int), minlength=2), estimand)
-    trim = "trim=0.01" if spec.trim is None else "a larger trim"
     return (
         f"The {estimand.name} has no estimate, for lack of overlap: the other group has "
-        f"no row like the {rows} picked out by {cause}. Use {trim} to leave out such "
-        f"rows, which narrows the population; or {kernel_call(spec)}, which keeps them and "
-        "balances what it can; or merge a rare category with another."
+        f"no row like the {rows} picked out by {cause}. Use {trim_call(spec)} to leave "
+        f"out such rows, which narrows the population; or {kernel_call(spec)}, which "
+        "keeps them and balances what it can; or merge a rare category with another."
     )
 
 

@@ -13,7 +13,7 @@ from .._core.problem import Fit, Spec
 from .._errors import NoSolutionError, counted, listing, warn
 from .._sample.description import Description
 from .._sample.sample import Sample
-from .failures import kernel_call, pick_out, tally
+from .failures import kernel_call, pick_out, tally, trim_call
 
 #: Standardised differences above which there is a note, and a warning.
 UNEVEN, UNBALANCED = 0.1, 0.25
@@ -35,14 +35,15 @@ def balance_notes(
     size, name = worst(imbalances, names)
     if not size > above:
         return []
-    if spec.truncate is not None:
-        advice = "Capping the weights costs balance: raise truncate, or leave it out."
-    elif spec.method != "kernel" or spec.penalty:
-        advice = f"Try {kernel_call(spec)}."
+    if spec.method != "kernel" or spec.penalty:
+        advice = f"Try {kernel_call(spec)}{', without truncate' * bool(spec.truncate)}."
+    elif spec.truncate is not None:
+        advice = "Capping the weights costs balance: leave truncate out."
     else:
+        overlap = " or estimand='ATO'" * (spec.estimand not in ("ATO", "AO"))
         advice = (
-            "The groups overlap too little there. Try trim=0.1 or estimand='ATO', which "
-            "both narrow the population."
+            "The groups overlap too little there. Where they overlap at all, "
+            f"{trim_call(spec, 0.1)}{overlap} narrows the population to that part."
         )
     others = int((np.abs(imbalances) > UNEVEN).sum()) - 1
     return [
@@ -90,8 +91,8 @@ def overlap_notes(fit: Fit, sample: Sample, about: Description) -> list[str]:
         return [note]
     note = (
         f"The other group has no counterpart to {rows}, picked out by {cause}. The "
-        "estimate keeps them, and extrapolates for lack of overlap. trim=0.01 would leave "
-        "out such rows, and narrow the population."
+        "estimate keeps them, and extrapolates for lack of overlap. To leave out such "
+        f"rows, and narrow the population, use {trim_call(fit.spec)}."
     )
     warn(f"{note} Their index labels: {listing(sample.index[found.alone])}.")
     return [note]

@@ -102,6 +102,8 @@ class Sheet(Summary):
     `tables` keeps its own order, since programs pick from it by position.
     """
 
+    _leading: Sequence[Panel] = ()
+
     def __init__(self, tables: list[Panel], leading: list[Panel], notes: list[str]):
         super().__init__()
         self.tables, self._leading = tables, leading

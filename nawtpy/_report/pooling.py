@@ -77,7 +77,7 @@ def _read(effects: Any) -> list[Effect]:
 
 def _rubin(parts: list[Estimates]) -> Estimates:
     m, values = len(parts), np.array([part.values for part in parts])
-    between = (1 + 1 / m) * np.cov(values, rowvar=False)
+    between = (1 + 1 / m) * np.cov(values - values[0], rowvar=False)
     cov = np.mean([part.cov for part in parts], axis=0) + between
     complete = np.mean([part.df for part in parts], axis=0)
     with np.errstate(all="ignore"):

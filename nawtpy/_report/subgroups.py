@@ -13,7 +13,7 @@ from scipy import special
 from .._core.arms import arm_weights
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
-from .._errors import InputError, listing, warn_all
+from .._errors import InputError, listing, warn
 from .._inference.analysis import Analysis
 from .._inference.covariance import cluster_notes
 from .._inference.effects import estimate_effect
@@ -118,23 +118,29 @@ def subgroups(
 ) -> Subgroups:
     fit, levels = analysis.fit, read_levels(analysis.sample, by)
     codes, weights = fit.kept(levels.codes), arm_weights(fit)
-    cautions, facts = [], []
+    cautions: list[str] = []
+    warnings, facts = [], []
     labels = [f"{levels.name} = {label}" for label in levels.labels]
     for i, label in enumerate(labels):
         sizes, notes = _sizes(analysis, weights, codes == i, label)
-        warn_all(notes)
+        warnings += notes
         differences = standardised_differences(fit, fit.problem.x, codes == i)[1]
         size, name = worst(differences, analysis.about.layout.names)
         if size > UNEVEN:
             notes.append(
                 f"Where {label}, the weights leave {name!r} unbalanced, with a "
-                f"standardised difference of {size:.2f}. They were fitted to balance all "
-                f"rows together: interact the formula, as in '~ {levels.name} * (...)', "
-                "and see balance(by=...)."
+                f"standardised difference of {size:.2f}."
             )
-            warn_all(notes[-1:] * (size > UNBALANCED))
+            warnings += notes[-1:] * (size > UNBALANCED)
         cautions += notes
         facts.append(WeightingFacts(method_label(analysis.record), sizes, size))
+    advice = [_interact(by)] * any(fact.imbalance > UNEVEN for fact in facts)
+    cautions += advice
+    if warnings:
+        more = [f"summary() has {len(warnings) - 3} more such cautions."] * (
+            len(warnings) > 3
+        )
+        warn(" ".join(warnings[:3] + more + advice))
     answer = estimate_effect(analysis, outcome, levels=levels, **options)
     effects = [
         replace(
@@ -147,6 +153,16 @@ def subgroups(
     ]
     joint = answer.estimates.pick("effect")
     return Subgroups(levels.name, levels.labels, effects, joint, cautions)
+
+
+def _interact(by: Any) -> str:
+    name = by if isinstance(by, str) else "subgroup"
+    term = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
+    return (
+        "Weights balance a subgroup only if the score model lets them: "
+        + "make the subgroup a column and " * (not isinstance(by, str))
+        + f"interact the formula with it, as in '~ {term} * (...)'. See balance(by=...)."
+    )
 
 
 def _sizes(

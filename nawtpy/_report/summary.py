@@ -234,11 +234,6 @@ def _comparison(effect: Effect, standard: Effect | None, record: Record) -> list
 def _choice_notes(record: Record) -> list[str]:
     """Say what was settled from the data, and whether the standard errors allow for it."""
     spec, notes = record.spec, []
-    if spec.method == "kernel" and record.covariance.kind in ("HC0", "cluster"):
-        notes.append(
-            f"Under kernel balance, {record.covariance.kind} intervals are too narrow in "
-            "samples of up to a few thousand. Compare them with cov_type='HC3'."
-        )
     if record.covariance.kind == "bootstrap":
         after = " Each bootstrap replicate repeats the choice."
     else:

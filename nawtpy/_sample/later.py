@@ -177,8 +177,11 @@ def read_regression(
         raise InputError(f"{what} must be a single column.")
     y = numbers(pd.Series(values[0].data), ALL, what)
     check_finite(y, what)
-    for name in filter(source.has, response.columns):
-        _warn_if_selected(sample, estimand, source[name], name, f"outcome={name!r}")
+    known = np.zeros(len(source))
+    for gap in gaps_in(source, [response]).values():
+        known[[] if gap is None else gap] = np.nan
+    again = f"outcome={response.label!r}" if response.is_column else "it as outcome="
+    _warn_if_selected(sample, estimand, pd.Series(known), response.label, again)
     layout, x = Layout.learn(formula, values[1:], memories[1:], len(mask))
     rows = np.maximum(np.cumsum(needed) - 1, 0)
     return y[rows], response.label, x if needed.all() else x.take(rows), layout.names

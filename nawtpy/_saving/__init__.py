@@ -13,6 +13,7 @@ from typing import Any
 from .._errors import InputError
 from .._pickling import Portable
 from .migrations import MIGRATIONS
+from .moved import answer_to_old_names
 from .records import decode, encode
 
 FORMAT = 2
@@ -36,3 +37,4 @@ def restore(state: dict[str, Any]) -> Any:
 
 
 Portable._reducer = lambda value: (restore, (capture(value),))
+answer_to_old_names()

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.estimands import ESTIMANDS
 from .._formula.memory import upgrade_memory
+from .._frames.encodings import SAS_ZERO
 from .records import TAG
 
 Node = dict[str, Any]
@@ -82,7 +83,16 @@ def _layout(node: Node) -> Node:
         {call: upgrade_memory(state) for call, state in memory.items()}
         for memory in node["memories"]
     )
-    return node | {"memories": tuple(memories)}
+    levels = (
+        None if found is None else [_as_read_now(level) for level in found]
+        for found in node["levels"]
+    )
+    return node | {"memories": tuple(memories), "levels": tuple(levels)}
+
+
+def _as_read_now(level: Any) -> Any:
+    """The zeros of a SAS transport file were levels as they came."""
+    return 0.0 if isinstance(level, float) and level == SAS_ZERO else level
 
 
 _STEPS_FROM_1: dict[str, Callable[[Node], Node]] = {

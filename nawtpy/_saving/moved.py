@@ -1,0 +1,27 @@
+"""Where classes were when a released version pickled them by name.
+
+Tables, summaries and tests have no format of their own, so their pickles name their
+class. When one of them moves, its old place goes here.
+"""
+
+from __future__ import annotations
+
+import sys
+from types import ModuleType
+
+from .._model.hypotheses import Contrasts
+from .._model.results import JTest
+from .._report.panels import Facts, Panel, Sheet
+from .._report.tables import Table
+
+_PLACES: dict[str, dict[str, type]] = {
+    "nawtpy._coefficients": {"_Contrasts": Contrasts},
+    "nawtpy._results": {"JTest": JTest},
+    "nawtpy._summary": {"_Facts": Facts, "_Panel": Panel, "_Summary": Sheet},
+    "nawtpy._tables": {"Table": Table},
+}
+
+
+def answer_to_old_names() -> None:
+    for name, classes in _PLACES.items():
+        vars(sys.modules.setdefault(name, ModuleType(name))).update(classes)
