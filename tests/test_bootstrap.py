@@ -195,7 +195,7 @@ def test_a_seed_gives_the_resamples_of_the_first_release(ks):
     assert_allclose(replicates[[0, 127, 128, 299]], released, rtol=1e-8)
 
 
-def test_on_a_dask_cluster(ks):
+def test_on_a_dask_cluster(ks, monkeypatch):
     from dask.distributed import Client, LocalCluster, get_worker
 
     def on_worker(data, weights):
@@ -204,7 +204,7 @@ def test_on_a_dask_cluster(ks):
         except ValueError:
             return 0.0
 
-    res = fit(TRUE, ks)
+    res, sent = fit(TRUE, ks), []
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -214,9 +214,13 @@ def test_on_a_dask_cluster(ks):
     }
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster:
         with Client(cluster), joblib.parallel_config(backend="dask"):
-            spread = res.bootstrap(300, seed=7, n_jobs=-1)
+            with monkeypatch.context() as patch:
+                count = lambda self: sent.append(self) or vars(self)  # noqa: E731
+                patch.setattr(Resampler, "__getstate__", count, raising=False)
+                spread = res.bootstrap(1500, seed=7, n_jobs=-1)
             where = res.bootstrap(4, seed=7, statistic=on_worker)
-    assert_same_replicates(spread, res.bootstrap(300, seed=7))
+    assert_same_replicates(spread, res.bootstrap(1500, seed=7))
+    assert len(sent) == 1  # not once for each of the 12 batches
     assert where.replicates.all()
 
 

@@ -1,7 +1,10 @@
 """Kernel balance, and outcome models from scikit-learn."""
 
 import pickle
+import threading
+from unittest import mock
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +21,7 @@ from support import ESTIMANDS, TRUE, WRONG, assert_same_effect, fit, flat
 
 import nawtpy as nawt
 from nawtpy._core import kernel
+from nawtpy._inference import parallel
 
 MIXED = "treat ~ age + educ + income + married + region"
 
@@ -167,6 +171,26 @@ def test_the_seed_sets_the_folds_and_the_learner(ks):
     a, b, c = (res.effect(estimator="aipw", learner=forest, seed=s) for s in (1, 1, 2))
     assert_same_effect(a, b)
     assert abs(a.estimate - c.estimate) > 1e-3
+
+
+def test_long_work_shows_progress_and_folds_go_through_joblib(ks, monkeypatch):
+    threads, bars = set(), mock.MagicMock()
+
+    class Watched(LinearRegression):
+        def fit(self, x, y):
+            threads.add(threading.get_ident())
+            return super().fit(x, y)
+
+    monkeypatch.setattr(parallel, "has_audience", lambda: True)
+    monkeypatch.setattr("tqdm.tqdm", bars)
+    with joblib.parallel_config(backend="threading", n_jobs=2):
+        balanced(TRUE, ks).effect(estimator="aipw", learner=Watched())
+    assert threads and threading.get_ident() not in threads
+    assert [call.kwargs["desc"] for call in bars.call_args_list] == [
+        "Kernel balance",
+        "Cross-fitting",
+    ]
+    assert bars().__enter__().update.call_count > 5 + 3
 
 
 def test_a_classifier_gives_probabilities(ks):

@@ -184,7 +184,7 @@ class Own:
 
 def test_a_column_that_fails_costs_only_itself(monkeypatch):
     frame = pd.DataFrame({"x": [1.0, 2.0], "lock": threading.Lock(), "own": Own()})
-    tree = to_plain(Source(frame, extras={"<outcome>": frame.own}).to_parts())
+    tree = to_plain({"frame": frame, "extras": {"<outcome>": frame.own}})
     with monkeypatch.context() as patch:
         patch.delattr(sys.modules[__name__], "Own")
         source = Source(**from_plain(tree))

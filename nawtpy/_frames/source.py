@@ -72,10 +72,6 @@ class Source:
         aligned = {k: empty.align(v, f"Column {k!r}") for k, v in columns.items()}
         return cls(pd.DataFrame(aligned).set_axis(index), labelled)
 
-    def to_parts(self) -> dict[str, Any]:
-        """Return the arguments that rebuild this source."""
-        return {"frame": self.frame, "labelled": self.labelled, "extras": dict(self.extras)}
-
     @property
     def frame(self) -> pd.DataFrame:
         """The whole table. For polars and Arrow, this converts every column."""

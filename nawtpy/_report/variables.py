@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._formula._patsy import sort_levels
 from .._formula.coding import Value
 from .._formula.factors import Factor
 from .._formula.formula import Formula
@@ -18,6 +17,7 @@ from .._frames.columns import check_finite, factorize, is_text, widen
 from .._frames.levels import check_really_categories
 from .._frames.source import Rows, Source
 from .._inference.analysis import Analysis
+from .._sample.later import as_formula, ordered_codes
 from .._sample.mask import OUTSIDE, Mask
 from .._sample.sample import Sample, gaps_in
 
@@ -43,13 +43,7 @@ class Variable:
             check_finite(data, f"Column {name!r}")
             if len(data) and ((data > data.min()) & (data < data.max())).any():
                 return cls(name, data.astype(float), None, known)
-        codes, found = factorize(data, name)
-        is_ordered = isinstance(data, pd.Categorical)
-        order = data.categories.tolist() if is_ordered else sort_levels(found)
-        position = {level: i for i, level in enumerate(found)}
-        levels = [level for level in order if level in position]
-        recoded = np.argsort([position[level] for level in levels])
-        return cls(name, recoded[codes], levels, known)
+        return cls(name, *ordered_codes(data, name), known)
 
 
 def read_variables(
@@ -89,8 +83,7 @@ def _of_model(analysis: Analysis) -> Iterator[Variable]:
 def _added(sample: Sample, terms: Any, caller: Mapping[str, Any]) -> Iterator[Variable]:
     """Yield each term as written, or the columns behind a basis such as a spline's."""
     source = sample.source.scratch()
-    if isinstance(terms, list | tuple | pd.Index):
-        terms = " + ".join(f"`{t}`" if source.has(str(t)) else str(t) for t in terms)
+    terms = as_formula(terms, source)
     formula = Formula.read(
         terms, "addcov", source, caller, sample.rows, sample.request.reserved
     )

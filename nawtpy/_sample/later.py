@@ -99,13 +99,18 @@ def read_regressors(
     return independent(x, names, "covariates")
 
 
+def as_formula(terms: Any, source: Source) -> Any:
+    """Join a list of terms or column names; leave anything else as it is."""
+    if not isinstance(terms, list | tuple | pd.Index):
+        return terms
+    return " + ".join(f"`{t}`" if source.has(str(t)) else str(t) for t in terms)
+
+
 def read_covariates(
     sample: Sample, terms: Any, caller: Mapping[str, Any]
 ) -> tuple[Matrix, list[str]]:
     """Return the columns of a formula, or of a list of terms or column names."""
-    if isinstance(terms, list | tuple | pd.Index):
-        terms = " + ".join(f"`{t}`" if sample.source.has(str(t)) else str(t) for t in terms)
-    x, names = _matrix(sample, terms, "addcov", caller)
+    x, names = _matrix(sample, as_formula(terms, sample.source), "addcov", caller)
     constant = [
         n for n, c in zip(names, x, strict=True) if n != "Intercept" and np.ptp(c) == 0
     ]
@@ -205,11 +210,7 @@ def read_levels(sample: Sample, value: Any) -> Levels:
         )
     values = read_vector(sample, value, "by")
     name, wide = label_in(sample.source, values, "subgroup"), widen(values, sample.rows)
-    codes, found = factorize(wide, name)
-    is_categorical = isinstance(wide, pd.Categorical)
-    order = wide.categories.tolist() if is_categorical else sort_levels(found)
-    position = {level: i for i, level in enumerate(found)}
-    labels = [level for level in order if level in position]
+    codes, labels = ordered_codes(wide, name)
     if not 2 <= len(labels) <= _MOST_LEVELS:
         raise InputError(
             f"by needs 2 to {_MOST_LEVELS} subgroups, and {name!r} has "
@@ -222,5 +223,14 @@ def read_levels(sample: Sample, value: Any) -> Levels:
             f"{name!r} is missing on {counted(int((codes < 0).sum()), 'row')} of the fit, "
             "which therefore belong to no subgroup."
         )
-    recoded = np.append(np.argsort([position[label] for label in labels]), -1)
-    return Levels(name, labels, recoded[codes])
+    return Levels(name, labels, codes)
+
+
+def ordered_codes(values: Any, name: str) -> tuple[Array, list[Any]]:
+    """Return codes, -1 where missing, of the levels in their own order or else sorted."""
+    codes, found = factorize(values, name)
+    is_categorical = isinstance(values, pd.Categorical)
+    order = values.categories.tolist() if is_categorical else sort_levels(found)
+    position = {level: i for i, level in enumerate(found)}
+    levels = [level for level in order if level in position]
+    return np.append(np.argsort([position[level] for level in levels]), -1)[codes], levels
