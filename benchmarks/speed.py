@@ -219,6 +219,7 @@ def main() -> None:
     )
     quick = parser.parse_args().quick
     warnings.simplefilter("ignore", nawt.NAWTWarning)
+    warnings.filterwarnings("ignore", module="cbps")  # it says that it stops early
     print(machine())
     n = 10_000 if quick else 1_000_000
     big, huge = ten_covariates(n), ten_covariates(10 * n)

@@ -16,6 +16,8 @@ Array = NDArray[Any]
 CHUNK = 16384
 # From this many columns, arithmetic and not memory sets the cost of a product.
 _WIDE = 48
+# BLAS has much faster code for a product of up to about this many multiplications.
+_SMALL_PRODUCT = 10**6
 
 
 def chunks(n: int, batch: float = 1) -> Iterator[slice]:
@@ -26,6 +28,10 @@ def chunks(n: int, batch: float = 1) -> Iterator[slice]:
 
 def gram(x: Array, weights: Array) -> Array:
     """Return sum_i w_i x_i x_i'."""
+    size = _SMALL_PRODUCT // max(len(x), 1) ** 2
+    if 1024 <= size < len(weights):
+        parts = (slice(start, start + size) for start in range(0, len(weights), size))
+        return np.sum([gram(x[:, rows], weights[rows]) for rows in parts], axis=0)
     if len(x) < _WIDE or weights.min() < 0 < weights.max():
         return (x * weights) @ x.T
     # A matrix times its own transpose takes half the work, and less without the zeros.

@@ -61,7 +61,8 @@ def standardised_differences(fit: Fit, x: Matrix, within: Array | None = None) -
             origin = x.row(first)
         part = part.shifted(origin)
         sums += part.sums(weights)
-        squares += part.squared().sums(weights[4:])
+        np.square(part.dense, out=part.dense)  # a dummy is its own square
+        squares += part.sums(weights[4:])
         totals += weights.sum(axis=1)
         totals_of_squares += np.einsum("ij,ij->i", weights[4:], weights[4:])
     with np.errstate(all="ignore"):

@@ -78,8 +78,8 @@ class Sampling:
         return Spread(totals.T @ totals, df, np.inf * df)
 
     def _of_rows(self, influence: Influence) -> Spread:
-        # A row's influence on a thousand coefficients is dense where its equations are
-        # not, so their covariance comes from the equations' own.
+        # The coefficients' covariance comes from the equations' own. That saves a
+        # product, which for a thousand levels is dense where the equations are not.
         whole, first = influence.matrix, 0 if self.leave_out else influence.many
         own = meat = total = fourth = np.zeros(())
         n = 0

@@ -79,7 +79,7 @@ class Influence:
     matrix: Array
     #: Yields the equations by chunks of rows, sized for the values to be made of each.
     equations: Callable[[int], Iterator[tuple[slice, Matrix]]]
-    #: How many of the estimates, the first ones, are coefficients of a sparse design.
+    #: How many estimates, the first ones, may skip the rows: see `Sampling._of_rows`.
     many: int
 
 
@@ -115,7 +115,10 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
             yield rows, Matrix.stack([m.instruments for m in moments], residuals)
 
     matrix = np.hstack(_of_instruments(system.report @ inverse, layout, places))
-    return Influence(matrix, equations, system.n_coefficients * (x.dummies is not None))
+    # Mixed instruments can be many or nearly collinear, and squaring them costs digits.
+    is_plain = all(m.mix is None for block in layout for m in block.moments)
+    skips = is_plain or x.dummies is not None
+    return Influence(matrix, equations, system.n_coefficients * skips)
 
 
 def _of_instruments(

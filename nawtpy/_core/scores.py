@@ -18,12 +18,15 @@ from .links import LINKS
 from .penalty import maximize_penalised
 from .problem import Fit, Problem, ScoreFit, Spec, limits
 from .separation import find_direction
-from .solver import NEAR, PATIENCE, Solution, maximize, pseudo_likelihood
+from .solver import PATIENCE, Solution, maximize, pseudo_likelihood
 from .weightings import Power, Weighting
 
 # A problem with more rows than this, in all and for each column, starts from its fit
 # on a random tenth.
 _PILOT_ABOVE, _PILOT_PER_COLUMN, _PILOT_SHARE = 40_000, 800, 10
+# A logistic Newton step that moves every log-odds by less than 1 proves that no rows are
+# separated, and one this short leaves about a hundredth to go.
+_SETTLING = 0.25
 # A concave objective with a ridge has a maximum, but without overlap it is far away.
 _SURE_PATIENCE = 5000
 
@@ -101,7 +104,7 @@ def _logistic(problem: Problem) -> Array:
         if start is None:  # the curvature is greatest at zero, so this step needs no check
             gradient = design.columns.sums(s * (t - 0.5)) / s.sum()
             start = 4 * design.whitener @ (gradient @ design.whitener)
-        solution = maximize(objective, design, start[None], tolerance=NEAR)
+        solution = maximize(objective, design, start[None], tolerance=_SETTLING)
         if not solution.verified[0]:
             eta = design.columns.times(solution.coefs[0])
             direction = find_direction(problem.x, t, s, eta)
@@ -190,7 +193,7 @@ def _weighted(
 
     climb = partial(maximize, pseudo_likelihood(weighting, design, t, s[None]), design)
     fit = _climb(climb, design, starts(), search.maxiter, spec.method)
-    return replace(fit, scratio=share)
+    return fit if share is None else replace(fit, scratio=share)
 
 
 def _penalised(problem: Problem, spec: Spec, search: Search, model: int) -> ScoreFit:

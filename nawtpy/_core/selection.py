@@ -92,5 +92,6 @@ def fit_at(
 ) -> Fit:
     """Fit a specification that leaves no choice, to the rows that trimming has kept."""
     problem = problem if spec.is_penalised else problem.plain
-    fit = replace(fit_scores(problem, spec, search), rows=rows)
+    fit = fit_scores(problem, spec, search)
+    fit = fit if rows is None else replace(fit, rows=rows)
     return fit if spec.truncate is None else truncated(fit, spec.truncate)

@@ -35,7 +35,7 @@ _CLEAR, _FEW = 1e-7, 16
 # The step that passes this test is still taken, so the error left is its square.
 NEGLIGIBLE = 2e-5
 # From a step this short, one more iteration as a rule passes that test.
-NEAR = 2e-2
+_NEAR = 2e-2
 # Below this the quadratic model is exact enough to need no check.
 TRUSTED = 1e-3
 # A step moves a row's linear predictor by at most CAP + GROWTH * |predictor|:
@@ -153,7 +153,7 @@ def approach(
     objective = pseudo_likelihood(
         weighting, rough, t.astype(np.float32), weights.astype(np.float32), pins
     )
-    solution = maximize(objective, rough, start, limit, NEAR)
+    solution = maximize(objective, rough, start, limit, _NEAR)
     return np.where(solution.verified[:, None], solution.coefs, start)
 
 

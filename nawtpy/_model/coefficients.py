@@ -7,6 +7,7 @@ or says why it does not apply.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._core.arrays import Array
 from .._core.equations import estimate
 from .._errors import InputError
 from .._inference.analysis import Analysis, Remains
+from .._inference.estimates import Estimates
 from .hypotheses import Hypotheses
 from .likelihood import PseudoLikelihood
 
@@ -45,18 +47,25 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
     def __init__(self, model: PseudoLikelihood, analysis: Analysis):
         record = analysis.record
         self.model, self._analysis = model, analysis
-        self._coefficients = record.estimates.pick("coefficient")
         self._names = analysis.coefficient_names
         self._cache: dict[str, Any] = {}
         self.endog, self.nobs = model.endog, analysis.about.nobs
         self.df_model, self.df_resid = model.df_model, model.df_resid
         self.k_constant, self.scale = model.k_constant, 1.0
         self.cov_type, self.converged = record.covariance.kind, record.converged
-        self.use_t = bool(np.isfinite(self._coefficients.df).any())
+        self.use_t = bool(
+            np.isfinite(
+                record.estimates.df[record.estimates.positions("coefficient")]
+            ).any()
+        )
         self.mle_retvals = {
             "converged": self.converged,
             "iterations": max(fitted.iterations for fitted in record.models),
         }
+
+    @cached_property
+    def _coefficients(self) -> Estimates:  # type: ignore[override]
+        return self._analysis.record.estimates.pick("coefficient")
 
     @property
     def exog(self) -> Any:
