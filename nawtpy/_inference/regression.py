@@ -73,20 +73,25 @@ class _Equations:
                 model = GLM(
                     y, x.to_array().T, self.family, var_weights=weights / weights.mean()
                 )
-                coefs = model.fit(scale=1.0).params
-                for _ in range(2):  # Newton steps, for the last digits
-                    eta = x.times(coefs)
-                    score, slope = self._derivatives(eta, y)
-                    step = self.design.invert(x.cross(-weights * slope, x)) @ x.sums(
-                        weights * score
-                    )
-                    coefs = coefs + step
+                return self._polished(model.fit(scale=1.0).params, x, y, weights)
             except ValueError:  # as is a singular matrix
                 return None
-            if not self._is_inside(eta):
-                return None
-            scale = max(np.abs(eta).max(), np.abs(score / slope)[slope != 0].mean() * 1e-6)
-            return coefs if np.abs(x.times(step)).max() <= 1e-6 * scale else None
+
+    def _polished(self, coefs: Array, x: Matrix, y: Array, weights: Array) -> Array | None:
+        """Take Newton steps for the last digits. On the way to infinity they stay long."""
+        settled = False
+        for _ in range(5):
+            eta = x.times(coefs)
+            score, slope = self._derivatives(eta, y)
+            step = self.design.invert(x.cross(-weights * slope, x)) @ x.sums(
+                weights * score
+            )
+            coefs = coefs + step
+            if settled:
+                return coefs if self._is_inside(x.times(coefs)) else None
+            scale = max(np.abs(eta).max(), 1e-6 * np.abs(score / slope)[slope != 0].mean())
+            settled = np.abs(x.times(step)).max() <= 1e-6 * scale
+        return None
 
     def _is_inside(self, eta: Array) -> bool:
         """Whether the means lie in the family's range, and are not held at its edge."""
