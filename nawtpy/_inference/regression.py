@@ -89,7 +89,8 @@ class _Equations:
             coefs = coefs + step
             if settled:
                 return coefs if self._is_inside(x.times(coefs)) else None
-            scale = max(np.abs(eta).max(), 1e-6 * np.abs(score / slope)[slope != 0].mean())
+            residual = np.abs(score).sum() / np.abs(slope).sum()  # in units of eta
+            scale = max(np.abs(eta).max(), 1e-6 * residual)
             settled = np.abs(x.times(step)).max() <= 1e-6 * scale
         return None
 
