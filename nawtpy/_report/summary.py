@@ -92,22 +92,15 @@ def glance(analysis: Analysis) -> Table:
 
 
 def _cautions(analysis: Analysis) -> list[str]:
-    record, imbalances, names = (
-        analysis.record,
-        analysis.imbalances,
-        analysis.about.layout.names,
-    )
+    record, imbalances = analysis.record, analysis.imbalances
+    names = analysis.about.layout.names
     uneven = [] if imbalances is None else balance_notes(record.spec, imbalances[1], names)
     return [*record.notes, *uneven]
 
 
 def _coefficients(record: Record, names: Sequence[str], alpha: float) -> Panel:
-    return Panel(
-        *coefficient_table(
-            record.estimates.pick("coefficient"), "Score model", names, alpha
-        ),
-        _NUMBERS,
-    )
+    found = record.estimates.pick("coefficient")
+    return Panel(*coefficient_table(found, "Score model", names, alpha), _NUMBERS)
 
 
 def _columns(analysis: Analysis, names: Sequence[str]) -> Panel:
