@@ -103,7 +103,7 @@ def _shaped(values: Any, *arguments: Any) -> Any:
 
 def match(x: Any, table: Any) -> Array:
     """Return each value's position among distinct ones, or -1. Text matches numbers."""
-    codes, found = pd.factorize(series(x).array)
+    codes, found = series(x).array.factorize()
     table = series(table)
     spell = text if is_text(found) != is_text(table.array) else lambda value: value
     missing = np.flatnonzero(table.isna())
@@ -145,7 +145,7 @@ def ifelse(test: Any, yes: Any, no: Any) -> Any:
 
 
 def as_character(x: Any) -> Any:
-    codes, found = pd.factorize(series(x).array)
+    codes, found = series(x).array.factorize()
     texts = np.array([*map(text, pd.Series(found).tolist()), None], object)
     return _shaped(pd.Series(texts[codes], dtype=object), x)
 

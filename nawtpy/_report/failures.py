@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
-import pandas as pd
 
 from .._core.arrays import Array
 from .._core.estimands import ESTIMANDS, Estimand
@@ -11,6 +12,7 @@ from .._core.overlap import TrimmedAway
 from .._core.problem import Spec
 from .._core.scores import NoOverlap, RanOff
 from .._errors import NoSolutionError, counted, listing
+from .._frames.columns import factorize
 from .._sample.description import Description
 from .._sample.sample import Sample
 
@@ -133,7 +135,7 @@ def pick_out(rows: Array, direction: Array, sample: Sample, about: Description) 
     for factor, value, levels in zip(layout.factors, values, layout.levels, strict=True):
         if value.data.ndim > 1 or len(value.data) != len(rows):
             continue
-        codes, distinct = pd.factorize(value.data)
+        codes, distinct = factorize(value.data, factor.label)
         if levels is None and len(distinct) > 2:
             continue
         # A level counts if it lies within the rows and within one group.
@@ -141,7 +143,7 @@ def pick_out(rows: Array, direction: Array, sample: Sample, about: Description) 
         inside = ~mixed & (np.bincount(codes, ~rows) == 0)
         if (inside[codes] & ~covered).any():
             covered |= inside[codes]
-            found.append(f"{factor.label} = {listing(np.asarray(distinct)[inside])}")
+            found.append(f"{factor.label} = {listing(compress(distinct, inside))}")
     if (covered == rows).all():
         return "; ".join(found)
     x, treated = sample.x, sample.t == 1
