@@ -74,7 +74,7 @@ class _Equations:
                     y, x.to_array().T, self.family, var_weights=weights / weights.mean()
                 )
                 return self._polished(model.fit(scale=1.0).params, x, y, weights)
-            except ValueError:  # as is a singular matrix
+            except (ValueError, np.linalg.LinAlgError):
                 return None
 
     def _polished(self, coefs: Array, x: Matrix, y: Array, weights: Array) -> Array | None:
