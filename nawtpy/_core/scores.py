@@ -88,9 +88,8 @@ def _set_aside(problem: Problem, spec: Spec, direction: Array) -> Problem:
         raise NoOverlap(separated, direction)
     if alone.any():
         raise NoOverlap(alone, direction)
-    if not np.any(
-        problem.x.take(np.flatnonzero(~separated)).extremes
-    ):  # no column is left for the other rows
+    others = problem.x.take(np.flatnonzero(~separated))
+    if not np.any(others.extremes):  # no column is left for them
         raise RanOff("logistic")
     return problem.separated(directions)
 

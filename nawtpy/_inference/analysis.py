@@ -90,7 +90,8 @@ class Analysis:
         return self.yardsticks_of(None if self.data.y is None else Outcome(self.data.y))
 
     def yardsticks_of(self, outcome: Outcome | None) -> Yardsticks:
-        return measure(self.fit, self.recipe, self.record.covariance, outcome)
+        covariance = self.record.covariance
+        return measure(self.fit, lambda: self.standard, self.recipe, covariance, outcome)
 
     def without_data(self, llf: float) -> Analysis:
         covariance = replace(self.record.covariance, sampling=Sampling())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from .._core.arrays import Array
@@ -45,11 +46,15 @@ def standard_fit(fit: Fit) -> Fit:
 
 
 def measure(
-    fit: Fit, recipe: Recipe, covariance: Covariance, outcome: Outcome | None
+    fit: Fit,
+    fit_standard: Callable[[], Fit],
+    recipe: Recipe,
+    covariance: Covariance,
+    outcome: Outcome | None,
 ) -> Yardsticks:
     found = Yardsticks(crude=None if outcome is None else _crude(fit, covariance, outcome))
     try:
-        standard = standard_fit(fit)
+        standard = fit_standard()
         found = replace(
             found, imbalances=standardised_differences(standard, fit.problem.x)[1]
         )
