@@ -388,7 +388,9 @@ def test_missing_values_after_the_fit_are_errors(people):
 
 def test_later_changes_to_the_frame_do_not_reach_the_fit(people):
     res = fit(FORMULA, people, alpha=1)
-    people.sort_values("income", inplace=True)
+    for name, column in people.sort_values("income").items():
+        people.loc[:, name] = column.to_numpy()
+    people.index = people.index[::-1]
     people["y"] = 0.0
     assert_same_effect(res.effect("educ"), CLEAN.effect("educ"))
     assert_same_effect(res.effect(estimator="ht"), CLEAN.effect(estimator="ht"))
