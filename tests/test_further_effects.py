@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression
 from statsmodels.tools.numdiff import approx_fprime
 from support import ESTIMANDS, ESTIMATORS, TRUE, assert_same_effect, fit, flat, make_people
 
@@ -280,11 +281,16 @@ def test_only_like_effects_are_pooled(ks):
     assert_same_effect(nawt.pool([res.effect()] * 2), res.effect())
     fewer = nawt.pool([res.effect(), fit("treat ~ x1", ks).effect()])
     assert list(fewer.cov) == ["effect"]
+    trimmed = fit(TRUE, ks, trim=0.1).effect()
+    assert_same_effect(nawt.pool([trimmed] * 2), trimmed)
+    learnt = res.effect(estimator="aipw", learner=LinearRegression())
     for effects, message in (
         ([res.effect()], "two or more"),
         ([res, res], r"res.effect\(\)"),
         ([res.effect(), res.effect("z1")], "differ in outcome"),
         ([res.effect(), res.effect(scale="ratio")], "differ in scale"),
+        ([res.effect(estimator="aipw"), learnt], "differ in learner"),
+        ([res.effect(), trimmed], "1 of these 2 effects.*same trim"),
     ):
         with pytest.raises(nawt.InputError, match=message):
             nawt.pool(effects)

@@ -22,6 +22,7 @@ from .tables import Table
 
 # A variance that rests on fewer rows makes the normal HC0 interval too short.
 _FEW_ROWS = 20
+_TRIMMED = "trimmed"
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,10 @@ class WeightingFacts:
             np.nan if imbalances is None else float(np.abs(imbalances[1]).max()),
         )
 
+    @property
+    def trimmed(self) -> bool:
+        return _TRIMMED in self.method.split(", ")
+
 
 def method_label(record: Record) -> str:
     spec = record.spec
@@ -53,7 +58,7 @@ def method_label(record: Record) -> str:
         "own omega": spec.omega is not None,
         spec.link: spec.link != "logit",
         f"penalty {record.penalty:.3g}": bool(spec.penalty),
-        "trimmed": spec.trim is not None,
+        _TRIMMED: spec.trim is not None,
         "truncated": spec.truncate is not None,
     }
     return ", ".join(part for part, applies in parts.items() if applies)

@@ -18,6 +18,7 @@ _ALIKE = {
     "estimator": "estimator",
     "scale": "scale",
     "cov_type": "cov_type",
+    "_learner": "learner",
     "_quantile": "quantile",
     "_subgroup": "subgroup",
 }
@@ -72,6 +73,12 @@ def _read(effects: Any) -> list[Effect]:
             )
     if any(effect._imputations for effect in given):
         raise InputError("An effect is pooled already. Pool all the imputations at once.")
+    trimmed = sum(bool(effect._weighting and effect._weighting.trimmed) for effect in given)
+    if 0 < trimmed < len(given):
+        raise InputError(
+            f"Only {trimmed} of these {len(given)} effects came from a fit with trim, "
+            "which changes the population. Fit every imputed data set with the same trim."
+        )
     return given
 
 
