@@ -389,11 +389,20 @@ def test_missing_values_after_the_fit_are_errors(people):
 def test_later_changes_to_the_frame_do_not_reach_the_fit(people):
     res = fit(FORMULA, people, alpha=1)
     for name, column in people.sort_values("income").items():
-        people.loc[:, name] = column.to_numpy()
+        people[name] = column.array
     people.index = people.index[::-1]
     people["y"] = 0.0
     assert_same_effect(res.effect("educ"), CLEAN.effect("educ"))
     assert_same_effect(res.effect(estimator="ht"), CLEAN.effect(estimator="ht"))
+
+
+def test_later_edits_to_cells_do_not_reach_what_the_model_has_read(people):
+    """Under pandas 2 the model's frame shares these cells with the user's."""
+    res = fit(FORMULA, people, alpha=1)
+    for name, column in people.sort_values("income").items():
+        people.loc[:, name] = column.to_numpy()
+    assert_same_fit(res.model.fit(), CLEAN)
+    assert_same_effect(res.effect(estimator="aipw"), CLEAN.effect(estimator="aipw"))
 
 
 def test_predict_on_new_rows(people):
