@@ -1,6 +1,7 @@
 """HC3, clusters and ratio scales."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -111,6 +112,25 @@ def test_hc3_covers_where_hc0_does_not():
             hits.append(lower < 10 < upper)
     assert np.mean(covers["HC0"]) < 0.89
     assert np.mean(covers["HC3"]) >= 0.92
+
+
+@pytest.mark.parametrize("alpha", [2, 3])
+@pytest.mark.parametrize("treated", [1, 3])
+def test_a_rarely_treated_category_keeps_its_standard_error(treated, alpha):
+    """Each year has the same table, so the variances are those of log odds ratios."""
+    cells = {"a": (250, 250), "b": (200, 300), "c": (treated, 500)}
+    rows = [
+        (level, year, treat)
+        for level, counts in cells.items()
+        for year in (1999, 2001)
+        for treat in np.repeat([1, 0], counts)
+    ]
+    data = pd.DataFrame(rows, columns=["level", "year", "treat"])
+    res = fit("treat ~ level + year", data, alpha=alpha, outcome=None)
+    own = {level: sum(1 / (2 * n) for n in counts) for level, counts in cells.items()}
+    # The category's curvature is about p^(alpha + 1), which magnifies rounding that much.
+    rtol = 50 * np.finfo(float).eps / (treated / 500) ** (alpha + 1)
+    assert_allclose(res.bse["level[T.c]"] ** 2, own["a"] + own["c"], rtol=rtol)
 
 
 def test_hc3_refuses_a_row_that_decides_a_coefficient(people):

@@ -10,6 +10,9 @@ import numpy as np
 from .arrays import Array
 from .sandwich import Influence
 
+# A variance this many times smaller than the terms that make it keeps some ten digits.
+_MOST_CANCELLED = 1e6
+
 
 @dataclass(frozen=True)
 class Spread:
@@ -92,8 +95,14 @@ class Sampling:
                 total = total + d.sum(1)
             np.square(d, out=d)
             fourth = fourth + np.einsum("ij,ij->i", d, d)
-        cov = whole @ meat @ whole.T if first else own
-        cov[first:, first:] = own
+        cov = own
+        if first:
+            cov = whole @ meat @ whole.T
+            terms = whole[:first] ** 2 @ np.diag(meat)
+            # A category of very small scores has terms that cancel, so it needs the rows.
+            if (terms > _MOST_CANCELLED * np.diag(cov)[:first]).any():
+                return self._of_rows(replace(influence, many=0))
+            cov[first:, first:] = own
         endless, behind = np.full((2, len(cov)), np.inf)
         np.divide(np.diag(own) ** 2, fourth, out=behind[first:], where=fourth > 0)
         if self.leave_out:
