@@ -19,7 +19,7 @@ from .._sample.later import Levels, read_outcome, read_regressors
 from .._sample.sample import Sample
 from .analysis import Analysis
 from .estimates import Estimates
-from .learners import cross_fit
+from .learners import Training, cross_fit
 from .stacking import infer_effect
 
 NO_DENSITY = (
@@ -93,7 +93,20 @@ def estimate_effect(
     question = Outcome(y, estimator, scale, x, quantile=quantile)
     if learner is not None:
         x = analysis.sample.x if x is None else x
-        m = cross_fit(analysis, learner, x, y, label, seed)
+        arms, covariance = analysis.estimand.arms, analysis.record.covariance
+        rows = Training(
+            x,
+            names,
+            y,
+            label,
+            analysis.sample.t,
+            analysis.sample.problem.s,
+            {arm.name: arm.level for arm in arms if not arm.is_target},
+            covariance.sampling.clusters,
+            None if levels is None else levels.codes,
+        )
+        learnt_by_arm = cross_fit(learner, rows, seed, covariance.plan)
+        m = np.array([learnt_by_arm.get(arm.name, 0 * y) for arm in arms])
         question = replace(question, covariates=None, predictions=m)
     if levels is not None:
         question = replace(question, levels=levels.codes, n_levels=len(levels.labels))

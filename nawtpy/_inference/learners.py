@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,19 +12,39 @@ from .._core.arrays import Array
 from .._core.matrix import Matrix
 from .._core.penalty import Scaling
 from .._errors import InputError, counted
-from .analysis import Analysis
+from .bootstrap import Plan
 from .parallel import in_parallel, progress
 
 FOLDS = 5
 
 
+@dataclass(frozen=True)
+class Training:
+    """The rows that a learner is fitted to and predicts for."""
+
+    x: Matrix
+    names: Sequence[str]
+    y: Array
+    #: What the outcome is called.
+    label: str
+    #: Each row's group, from 0, and its sampling weight.
+    t: Array
+    s: Array
+    #: The groups that need an outcome model, by name. Every row is predicted by each.
+    arms: Mapping[str, int]
+    #: Each row's cluster; None where rows are independent.
+    clusters: Array | None = None
+    #: Each row's subgroup, from 0, or -1 for none.
+    subgroups: Array | None = None
+
+
 def cross_fit(
-    analysis: Analysis, learner: Any, x: Matrix, y: Array, label: str, seed: int
-) -> Array:
-    """Return each arm's predicted outcome for every row of the sample, (arms, n)."""
-    sample, covariance = analysis.sample, analysis.record.covariance
-    learner = _prepared(learner, y, label, seed)
-    s = None if sample.s is None or np.ptp(sample.s) == 0 else sample.s / sample.s.mean()
+    learner: Any, rows: Training, seed: int, plan: Plan | None
+) -> dict[str, Array]:
+    """Return each arm's predicted outcome for every row, by the arm's name."""
+    x, y = rows.x, rows.y
+    learner = _prepared(learner, y, rows.label, seed)
+    s = None if np.ptp(rows.s) == 0 else rows.s / rows.s.mean()
     keyword = None if s is None else _weight_keyword(learner)
     low, high = x.extremes
     varying = np.flatnonzero(low < high)
@@ -30,25 +52,24 @@ def cross_fit(
     # Sorted by their values, the rows give one answer whatever order they came in.
     scaling = Scaling.standard(Matrix(features.T), np.ones(len(y)))
     size = np.square((features - scaling.centre) * scaling.scale).sum(axis=1)
-    order = np.lexsort([*features.T, size.round(8), sample.problem.s, y, sample.t])
-    folds = _folds(order, sample.t, covariance.sampling.clusters, seed)
+    order = np.lexsort([*features.T, size.round(8), rows.s, y, rows.t])
+    folds = _folds(order, rows.t, rows.clusters, seed)
 
     tasks, places = [], []
-    for i, arm in enumerate(analysis.estimand.arms):
-        for fold in () if arm.is_target else np.unique(folds):
-            train = order[(arm.holds(sample.t) & (folds != fold))[order]]
+    for i, (name, group) in enumerate(rows.arms.items()):
+        for fold in np.unique(folds):
+            train = order[((rows.t == group) & (folds != fold))[order]]
             if len(train) < 2:
                 raise InputError(
                     f"learner is fitted on {FOLDS - 1} of {FOLDS} folds, which leaves "
-                    f"{counted(len(train), f'{arm.name} row')}. Leave it out, for a "
+                    f"{counted(len(train), f'{name} row')}. Leave it out, for a "
                     "linear outcome model."
                 )
             weights = {} if s is None else {keyword: s[train]}
             held = np.flatnonzero(folds == fold)
             tasks.append((_predict, learner, features, y[train], train, held, weights))
             places.append((i, held))
-    predictions = np.zeros((len(analysis.estimand.arms), len(y)))
-    plan = covariance.plan
+    predictions = np.zeros((len(rows.arms), len(y)))
     n_jobs = None if plan is None or plan.n_jobs == 1 else plan.n_jobs
     with progress(
         "Cross-fitting", len(tasks), None if plan is None else plan.progress
@@ -58,7 +79,7 @@ def cross_fit(
             advance()
     if not np.isfinite(predictions).all():
         raise InputError("learner predicted values that are not finite. Try another one.")
-    return predictions
+    return dict(zip(rows.arms, predictions, strict=True))
 
 
 def _prepared(learner: Any, y: Array, label: str, seed: int) -> Any:
