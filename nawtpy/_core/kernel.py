@@ -15,7 +15,7 @@ import numpy as np
 from .arrays import Array, chunks
 from .design import Design
 from .matrix import Matrix
-from .penalty import Scaling, penalised_design
+from .penalty import Standardiser, penalised_design
 
 #: The default penalty, times the number of rows.
 PENALTY = 0.05
@@ -35,11 +35,11 @@ _EXPLAINED = 1e-7
 @dataclass(frozen=True)
 class Basis:
     #: Of the first group.
-    scaling: Scaling
+    scaling: Standardiser
     #: For each column with more than two values: its position, knots and their ranks.
     ranks: Sequence[tuple[int, Array, Array]]
     #: Turns ranks, and two-valued columns, into the kernel's coordinates.
-    coordinates: Scaling
+    coordinates: Standardiser
     wave_scale: float
     #: Rows of the data in those coordinates, and the map from their kernels to features.
     landmarks: Array
@@ -126,16 +126,16 @@ def _ranked(x: Matrix, ranks: Sequence[tuple[int, Array, Array]]) -> Matrix:
     return x.with_dense(dense)
 
 
-def _unit_total(x: Matrix, s: Array, curved: list[int]) -> Scaling:
+def _unit_total(x: Matrix, s: Array, curved: list[int]) -> Standardiser:
     """Standardise, a two-valued column by half its range, to a total variance of 1."""
-    standard, (low, high) = Scaling.standard(x, s), x.extremes
+    standard, (low, high) = Standardiser.standard(x, s), x.extremes
     varies = standard.scale > 0
     scale = np.divide(2.0, high - low, out=np.zeros(len(x)), where=varies)
     scale[curved] = standard.scale[curved]
     total = np.sum((scale[varies] / standard.scale[varies]) ** 2)
     # A dummy is left uncentred, as it must be wherever a matrix holds it sparse.
     centre = np.where((low == 0) & (high == 1), 0.0, standard.centre)
-    return Scaling(centre, scale / np.sqrt(total or 1.0))
+    return Standardiser(centre, scale / np.sqrt(total or 1.0))
 
 
 def _distances(u: Matrix, points: Array) -> Array:

@@ -23,14 +23,14 @@ _LEAST = 1e-14
 
 
 @dataclass(frozen=True)
-class Scaling:
+class Standardiser:
     """Turns each column into (x - centre) * scale; a constant has a scale of 0."""
 
     centre: Array
     scale: Array
 
     @classmethod
-    def standard(cls, x: Matrix, s: Array) -> Scaling:
+    def standard(cls, x: Matrix, s: Array) -> Standardiser:
         """Scale by the s-weighted standard deviation, with divisor n."""
         low, high = x.extremes
         centre, variance = x.moments(s / s.sum())
@@ -41,7 +41,7 @@ class Scaling:
 
 def penalised_design(
     x: Matrix,
-    scaling: Scaling,
+    scaling: Standardiser,
     extra: int = 0,
     features: Callable[[Matrix], Array] | None = None,
 ) -> Design:

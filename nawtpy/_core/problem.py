@@ -15,7 +15,7 @@ from .estimands import ESTIMANDS, Arm, Capped, Estimand
 from .kernel import Basis
 from .links import LINKS, Link
 from .matrix import Matrix
-from .penalty import Penalty, Scaling, penalised_design
+from .penalty import Penalty, Standardiser, penalised_design
 from .separation import lost_columns, sides
 from .weightings import Balancing, Custom, Mixture, Power, Weighting
 
@@ -123,7 +123,7 @@ class Problem:
                 problem, special=basis.design(x), unpenalised=problem, basis=basis
             )
         if spec.is_penalised:
-            design = penalised_design(x, Scaling.standard(x, s))
+            design = penalised_design(x, Standardiser.standard(x, s))
             return replace(problem, special=design, unpenalised=problem)
         return problem
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._core.arrays import Array
 from .._core.matrix import Matrix
-from .._core.penalty import Scaling
+from .._core.penalty import Standardiser
 from .._errors import InputError, counted
 from .bootstrap import Plan
 from .parallel import in_parallel, progress
@@ -50,7 +50,7 @@ def cross_fit(
     varying = np.flatnonzero(low < high)
     features = (x.select(varying) if len(varying) else x).to_array().T
     # Sorted by their values, the rows give one answer whatever order they came in.
-    scaling = Scaling.standard(Matrix(features.T), np.ones(len(y)))
+    scaling = Standardiser.standard(Matrix(features.T), np.ones(len(y)))
     size = np.square((features - scaling.centre) * scaling.scale).sum(axis=1)
     order = np.lexsort([*features.T, size.round(8), rows.s, y, rows.t])
     folds = _folds(order, rows.t, rows.clusters, seed)

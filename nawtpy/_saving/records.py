@@ -15,7 +15,7 @@ from scipy import sparse
 from .._core.equations import Name
 from .._core.kernel import Basis
 from .._core.matrix import Matrix
-from .._core.penalty import Scaling
+from .._core.penalty import Standardiser
 from .._core.problem import ScoreFit, Spec
 from .._core.sampling import Sampling
 from .._errors import InputError
@@ -87,7 +87,7 @@ KINDS = {
     "yardsticks": Kind(Yardsticks, "standard crude imbalances"),
     "weighting_facts": Kind(WeightingFacts, "method sizes imbalance"),
     "basis": Kind(Basis, "scaling ranks coordinates wave_scale landmarks mixing"),
-    "scaling": Kind(Scaling, "centre scale"),
+    "scaling": Kind(Standardiser, "centre scale"),
     "score_fit": Kind(
         ScoreFit, "coefs iterations converged scratio anchor j_statistic j_df"
     ),
