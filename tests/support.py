@@ -13,12 +13,19 @@ from nawtpy._formula.formula import caller_names
 DATA = Path(__file__).parent / "data"
 TRUE = "treat ~ x1 + x2 + x3 + x4"
 WRONG = "treat ~ z1 + z2 + z3 + z4"
+MILD = "treat ~ age + educ"
 LINEAR = (
     "exper ~ age + educ + black + hisp + married + nodegr + I(re75/1000)"
     " + I(re75 == 0) + I(re74/1000)"
 )
 ESTIMANDS = ["ATT", "ATC", "ATE", "ATEcombined", "ATO", "AO"]
 ESTIMATORS = ["hajek", "ht", "aipw", "wls"]
+COVARIANCES = [
+    ("HC0",),
+    ("HC3",),
+    ("cluster", {"groups": "site"}),
+    ("bootstrap", {"nrep": 12, "seed": 0}),
+]
 
 
 def make_people(n=400, seed=5):
@@ -59,3 +66,11 @@ def assert_same_fit(a, b):
 def flat(summary):
     """The summary's text with its line breaks undone."""
     return " ".join(str(summary).split())
+
+
+def is_plain(value):
+    if type(value) is list:
+        return all(map(is_plain, value))
+    return type(value) in (float, int, bool, str) or (
+        type(value) is np.ndarray and value.dtype == np.float64
+    )

@@ -10,13 +10,11 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import LINEAR, TRUE, WRONG, fit, flat, make_people
+from support import LINEAR, MILD, TRUE, WRONG, fit, flat, make_people
 
 import nawtpy as nawt
 from nawtpy._core.resampling import Resampler
 from nawtpy._inference.parallel import has_audience
-
-MILD = "treat ~ age + educ"
 
 
 def assert_same_replicates(a, b):

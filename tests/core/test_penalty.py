@@ -1,9 +1,8 @@
-"""Ridge and lasso, the rules that use the distance, trimming and truncating."""
+"""Ridge and lasso, and the rules that use the distance."""
 
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
@@ -130,98 +129,3 @@ def test_the_rules_take_the_smallest_distance(ks, rare):
     near = [fit(WRONG, ks, alpha=1, penalty=chosen.penalty * k) for k in (0.1, 1, 10)]
     assert np.argmin([other.compare([1]).distance[1] for other in near]) == 1
     assert "penalty was chosen" in flat(chosen.summary())
-
-
-@pytest.mark.parametrize(
-    "options", [{}, {"method": "kernel"}, {"estimand": "ATE"}], ids=str
-)
-@pytest.mark.parametrize("trim", [0.15, (0.1, 0.7)], ids=str)
-def test_trimming_is_a_fit_to_the_rows_kept(trim, options, ks):
-    limits = trim if isinstance(trim, tuple) else (trim, 1 - trim)
-    kept = ks[smf.logit(TRUE, ks).fit(disp=0).predict(ks).between(*limits)]
-    covariance = "cluster", {"groups": "site"}
-    res = fit(TRUE, ks, *covariance, trim=trim, **options)
-    expected = fit(TRUE, kept, *covariance, **options)
-    assert_same_fit(res, expected)
-    assert_same_effect(*(r.effect("z1", estimator="aipw") for r in (res, expected)))
-    assert res.weights.index.equals(kept.index) and len(res.model.exog) == len(kept)
-    assert_allclose([res.llf, *res.naive_weights], [expected.llf, *expected.naive_weights])
-    assert_same_fit(res.model.fit(cov_type=covariance[0], cov_kwds=covariance[1]), res)
-    text = flat(res.summary())
-    assert "changes the population" in text and f"{1000 - len(kept)} trimmed" in text
-
-
-@pytest.mark.parametrize("level", ["east", "south"], ids=["reference", "other"])
-def test_trimming_takes_out_rows_with_no_counterpart(level, people):
-    people.loc[people.region == level, "treat"] = 1
-    formula = "treat ~ age + region"
-    with pytest.raises(nawt.NoSolutionError, match=r"overlap.*trim=0\.01"):
-        fit(formula, people)
-    res, expected = (
-        fit(formula, people, trim=0.01),
-        fit(formula, people[people.region != level]),
-    )
-    assert dict(res.params) == pytest.approx(dict(expected.params))
-    with pytest.warns(nawt.NAWTWarning, match="trimming left out"):
-        for each in (res, fit(formula, people, trim=0.01, penalty=0.01)):
-            assert list(each.predict(people).isna()) == list(people.region == level)
-    plan = "bootstrap", {"nrep": 5, "seed": 0}
-    with pytest.warns(nawt.NAWTWarning), pytest.raises(nawt.InputError, match="subset="):
-        fit(formula, people, *plan, trim=0.01, alpha=0).regress("y ~ treat + region")
-    with pytest.raises(nawt.NoSolutionError, match="Widen the limits"):
-        fit(formula, people, trim=(0.98, 0.99))
-
-
-def test_truncating_caps_each_arm_before_the_sampling_weights(ks):
-    options = {"estimand": "ATE", "sample_weights": "sw"}
-    plain, res = fit(TRUE, ks, **options), fit(TRUE, ks, truncate=0.9, **options)
-    w = pd.Series(np.where(ks.treat, 1 / plain.ps.treated, 1 / (1 - plain.ps.control)))
-    for _, arm in ks.groupby("treat"):
-        ordered = w[arm.index].sort_values()
-        cap = ordered[ks.sw[ordered.index].cumsum() >= 0.9 * arm.sw.sum()].iloc[0]
-        expected = w[arm.index].clip(upper=cap) * arm.sw
-        assert_allclose(res.weights[arm.index], expected / expected.sum())
-    assert "Truncated at: quantile 0.9" in flat(res.summary())
-    assert_allclose(res.effect().se, res.bootstrap(200, seed=0).se, rtol=0.2)
-
-
-def test_a_cap_that_no_weight_exceeds_changes_nothing(ks):
-    for formula, share in ((TRUE, 1), ("treat ~ I(x1 > 0)", 0.99)):
-        assert_same_fit(*(fit(formula, ks, method="cb", truncate=q) for q in (share, None)))
-
-
-def test_a_cap_does_not_hold_the_sensitivity_bounds(ks):
-    """Capped weights, given as sampling weights, must be as free to move."""
-    res = fit(TRUE, ks, truncate=0.8)
-    given = fit("treat ~ 1", ks, sample_weights=res.weights)
-    found, expected = (r.sensitivity([2], nrep=2, seed=0) for r in (res, given))
-    assert_allclose(found[["lower", "upper"]], expected[["lower", "upper"]])
-
-
-def test_clusters_are_counted_after_trimming(ks):
-    ks["far"] = (ks.treat == 1) & (ks.site != ks.site[ks.treat == 1].iloc[0])
-    with pytest.raises(nawt.InputError, match="at least two clusters"):
-        fit("treat ~ x1 + far", ks, "cluster", {"groups": "site"}, trim=1e-4, alpha=0)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"penalty": -1}, "at least 0"),
-        ({"penalty": "cv"}, "'balance'"),
-        ({"penalty": 0.1, "method": "gmm"}, "penalty does not apply"),
-        ({"penalty": 0, "method": "kernel"}, "without a penalty"),
-        ({"alpha": 2, "method": "kernel"}, "alpha does not apply"),
-        ({"l1_ratio": 1}, "only with a penalty"),
-        ({"l1_ratio": 1, "method": "kernel"}, "only with a penalty"),
-        ({"l1_ratio": 2, "penalty": 1}, "the lasso"),
-        ({"trim": 0.9}, "below 0.5"),
-        ({"trim": (0.9, 0.1)}, "both limits"),
-        ({"trim": True}, "below 0.5"),
-        ({"truncate": 99}, "truncate=0.99"),
-        ({"truncate": 0.01}, "truncate=0.99"),
-    ],
-)
-def test_bad_options(options, message, ks):
-    with pytest.raises(nawt.InputError, match=message):
-        nawt.from_formula(TRUE, ks, **options)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import DATA
+from support import DATA, is_plain
 
 import nawtpy as nawt
 
@@ -29,14 +29,6 @@ def model(right, data=OLD, **names):
 
 def numbers(text):
     return np.array(text.replace("NA", "nan").split(), float)
-
-
-def is_plain(value):
-    if type(value) is list:
-        return all(map(is_plain, value))
-    return type(value) in (float, int, bool, str) or (
-        type(value) is np.ndarray and value.dtype == np.float64
-    )
 
 
 @pytest.mark.parametrize("line", LINES)

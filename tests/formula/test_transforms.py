@@ -7,8 +7,7 @@ import numpy as np
 import patsy
 import pytest
 from numpy.testing import assert_allclose
-from support import make_people
-from test_r_functions import is_plain
+from support import is_plain, make_people
 
 import nawtpy as nawt
 from nawtpy._formula.formula import Formula

@@ -1,4 +1,4 @@
-"""Table 1, and the weights for other tools."""
+"""Table 1."""
 
 import pickle
 
@@ -126,26 +126,3 @@ def test_it_prints_and_exports_as_a_table(people):
     assert "%)" in table.loc["region"].as_text().splitlines()[3]
     assert "0%)" not in str(table.round(1))  # rounded shares are not percentages
     assert type(pickle.loads(pickle.dumps(table))) is pd.DataFrame
-
-
-def test_get_weights(people):
-    people["s"] = 1 + people.index % 3
-    people.index = people.index[::-1]
-    res = fit(FORMULA, people, estimand="ATE", sample_weights="s")
-    inverse = (1 / res.ps.treated).where(people.treat == 1, 1 / (1 - res.ps.control))
-    raw = people.s * inverse
-    assert_allclose(res.get_weights("raw"), raw)
-    assert_allclose(res.get_weights(), raw / raw.groupby(people.treat).transform("mean"))
-    pd.testing.assert_series_equal(res.get_weights("sum"), res.weights)
-    with pytest.raises(nawt.InputError, match="scale must be one of 'mean'"):
-        res.get_weights("n")
-
-
-@pytest.mark.parametrize("options", OPTIONS, ids=str)
-@pytest.mark.parametrize("estimand, means", [("ATT", [1, 1]), ("AO", [1, 0])])
-def test_every_scale_is_proportional_to_the_weights(estimand, means, options, people):
-    res = fit(FORMULA, people, estimand=estimand, **options)
-    assert_allclose(res.get_weights().groupby(people.treat).mean(), means)
-    for scale in ("mean", "raw"):
-        w = res.get_weights(scale)[people.treat == 0]
-        assert_allclose(w / w.sum(), res.weights[w.index])

@@ -1,0 +1,60 @@
+"""Effects on quantiles."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import expit
+from support import (
+    MILD,
+    TRUE,
+    fit,
+    flat,
+)
+
+import nawtpy as nawt
+
+
+@pytest.mark.parametrize("estimand", ["ATT", "ATE", "AO"])
+def test_a_quantile_is_where_the_weights_reach_it(estimand, ks):
+    res = fit(TRUE, ks, estimand=estimand, sample_weights="sw")
+    effect = res.effect(quantile=0.3, name="income")
+    for level, q in enumerate(effect.means["mean"]):
+        y, w = ks.y[ks.treat == level], res.weights[ks.treat == level]
+        assert w[y < q].sum() < 0.3 <= w[y <= q].sum()
+    assert "(quantile 0.3) on income" in repr(effect)
+
+
+def test_a_quantile_that_is_reached_exactly(ks):
+    data = ks.groupby("treat").head(400)
+    found = fit("treat ~ 1", data).effect(quantile=0.1).means["mean"]
+    assert list(found) == [np.sort(arm.y)[39] for _, arm in data.groupby("treat")]
+
+
+def test_a_quantiles_error_follows_from_the_density():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=200_000)
+    data = pd.DataFrame({"x": x, "treat": rng.random(len(x)) < expit(x / 2)})
+    data["y"] = x + rng.normal(size=len(x))
+    res = fit("treat ~ x", data, estimand="AO")
+    effect = res.effect(quantile=0.75)
+    share = res.effect(data.y <= effect.estimate)
+    assert_allclose(
+        effect.se, share.se / stats.norm.pdf(effect.estimate, 0, 2**0.5), rtol=0.05
+    )
+    assert_allclose(
+        *(e.cov.effect["x"] / e.se * sign for e, sign in ((effect, 1), (share, -1)))
+    )
+
+
+def test_a_lump_has_no_density_but_can_be_bootstrapped(people):
+    people["y"] = people.y.clip(lower=people.y.median())
+    with pytest.warns(nawt.NAWTWarning, match="lump.*bootstrap"):
+        effect = fit(MILD, people).effect(quantile=0.3)
+    assert np.isnan(effect.se) and "lump" in flat(effect.summary())
+    assert fit(MILD, people).effect(quantile=0.85).se > 0
+    assert fit(MILD, people, "bootstrap", {"nrep": 50}).effect(quantile=0.3).se >= 0
+    for arguments in ({"quantile": 50}, {"quantile": 0.5, "estimator": "aipw"}):
+        with pytest.raises(nawt.InputError, match="quantile"):
+            fit(MILD, people).effect(**arguments)

@@ -1,0 +1,64 @@
+"""Pooling over imputed data sets."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+from support import (
+    COVARIANCES,
+    TRUE,
+    assert_same_effect,
+    fit,
+    flat,
+)
+
+import nawtpy as nawt
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES[:3:2], ids=lambda c: c[0])
+@pytest.mark.parametrize("scale", ["difference", "ratio"])
+def test_pooling_follows_rubin_and_barnard(scale, covariance, ks):
+    rng, m = np.random.default_rng(0), 4
+    effects = [
+        fit(TRUE, ks.assign(y=ks.y + 9 * rng.normal(size=1000)), *covariance).effect(
+            scale=scale
+        )
+        for _ in range(m)
+    ]
+    link, back = (np.log, np.exp) if scale == "ratio" else (np.asarray, np.asarray)
+    values = link([e.estimate for e in effects])
+    within = np.mean(
+        [(e.se / (e.estimate if scale == "ratio" else 1)) ** 2 for e in effects]
+    )
+    total = within + (1 + 1 / m) * values.var(ddof=1)
+    share, complete = 1 - within / total, effects[0].df
+    df = (m - 1) / share**2
+    if np.isfinite(complete):
+        observed = (complete + 1) / (complete + 3) * complete * (1 - share)
+        df = df * observed / (df + observed)
+    pooled = nawt.pool(effects)
+    assert_allclose([pooled.estimate, pooled.df], [back(values.mean()), df])
+    interval = stats.t.interval(0.95, df, values.mean(), np.sqrt(total))
+    assert_allclose(pooled.conf_int(), back(interval))
+    assert "Pooled over 4" in flat(pooled.summary())
+
+
+def test_only_like_effects_are_pooled(ks):
+    res = fit(TRUE, ks)
+    assert_same_effect(nawt.pool([res.effect()] * 2), res.effect())
+    fewer = nawt.pool([res.effect(), fit("treat ~ x1", ks).effect()])
+    assert list(fewer.cov) == ["effect"]
+    trimmed = fit(TRUE, ks, trim=0.1).effect()
+    assert_same_effect(nawt.pool([trimmed] * 2), trimmed)
+    learnt = res.effect(estimator="aipw", learner=LinearRegression())
+    for effects, message in (
+        ([res.effect()], "two or more"),
+        ([res, res], r"res.effect\(\)"),
+        ([res.effect(), res.effect("z1")], "differ in outcome"),
+        ([res.effect(), res.effect(scale="ratio")], "differ in scale"),
+        ([res.effect(estimator="aipw"), learnt], "differ in learner"),
+        ([res.effect(), trimmed], "1 of these 2 effects.*same trim"),
+    ):
+        with pytest.raises(nawt.InputError, match=message):
+            nawt.pool(effects)
