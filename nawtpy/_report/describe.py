@@ -15,7 +15,7 @@ from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
 from .._sample.mask import reasons
 from .contrast import STAGES, Contrast
-from .tables import NotedFrame, Table, decimals_for, fixed, heading
+from .tables import NotedFrame, Table, TableExports, decimals_for, fixed, heading
 from .variables import Variable, read_variables
 
 _STATISTICS = ("mean", "sd", "count")
@@ -132,7 +132,7 @@ def _fingerprints(frame: pd.DataFrame) -> list[bytes]:
     return [row.tobytes() for row in frame.to_numpy()]
 
 
-class TableOne(NotedFrame):
+class TableOne(TableExports, NotedFrame):
     """A DataFrame of numbers that prints and exports as a paper's Table 1.
 
     It goes on doing so when its rows are renamed, picked or reordered. Once its
@@ -162,28 +162,5 @@ class TableOne(NotedFrame):
         shown.attrs.update(self.attrs)
         return shown._table(figures=True, nested=self.index.nlevels == 2)
 
-    def as_text(self) -> str:
-        """Return plain text."""
-        return self._table().as_text()
-
-    def as_markdown(self) -> str:
-        """Return a Markdown pipe table."""
-        return self._table().as_markdown()
-
-    def as_latex(self) -> str:
-        """Return a LaTeX tabular, which needs no packages."""
-        return self._table().as_latex()
-
-    def as_html(self) -> str:
-        """Return an HTML table."""
-        return self._table().as_html()
-
-    def as_csv(self) -> str:
-        """Return the printed cells as comma-separated values; `to_csv` has the numbers."""
-        return self._table().as_csv()
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
+    def _export(self, form: str) -> str:
+        return self._table()._export(form)

@@ -44,6 +44,21 @@ def _inert(text: str) -> str:
     return "'" + text if risky and not _SIGNED_NUMBER.fullmatch(text) else text
 
 
+def csv_line(cells: Sequence[str]) -> str:
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerow(map(_inert, cells))
+    return out.getvalue()
+
+
+#: How a note is written in each form but plain text.
+NOTE_IN: dict[str, Callable[[str], str]] = {
+    "markdown": markdown,
+    "latex": latex,
+    "html": lambda note: f"<p>{html.escape(note)}</p>",
+    "csv": lambda note: csv_line([note]),
+}
+
+
 @dataclass(frozen=True)
 class Grid:
     header: list[str]
@@ -107,14 +122,10 @@ class Grid:
 
         return self._each(block, "&ensp;")
 
-    def csv(self, notes: Sequence[str]) -> str:
+    def csv(self) -> str:
         """A program may read it, so it is in one piece, with every label on every row."""
-        top = [self._headings()] * bool(self.header)
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows(
-            [_inert(c) for c in row] for row in (*top, *self.rows, *([n] for n in notes))
-        )
-        return out.getvalue()
+        rows = [self._headings(), *self.rows] if self.header else self.rows
+        return "".join(map(csv_line, rows))
 
     def _headings(self) -> list[str]:
         columns = zip(*self.over, self.header, strict=True)

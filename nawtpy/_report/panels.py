@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import html
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import zip_longest
+from operator import methodcaller
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from .tables import WIDTH, Table, cell, latex, wrap
+from .forms import NOTE_IN, latex
+from .tables import WIDTH, Exports, Table, cell, wrap
 
 
 class Panel(SimpleTable):
-    """A statsmodels table that wraps long names and escapes them on export."""
+    """A `Table` with a title, behind the methods of a statsmodels table."""
 
     def __init__(
         self,
@@ -48,20 +50,18 @@ class Panel(SimpleTable):
         return "\n".join([*lines, "=" * WIDTH])
 
     def as_html(self, **options: Any) -> str:
-        caption = f"<caption>{html.escape(self.title)}</caption>" * bool(self.title)
-        return self._table.as_html().replace(
-            "<table>", f'<table class="simpletable">{caption}'
-        )
+        caption = f"<caption>{html.escape(self.title)}</caption>" if self.title else ""
+        opening = f'<table class="simpletable">{caption}'
+        return self._table.as_html().replace("<table>", opening)
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
-        body = (
-            f"\\textbf{{{latex(self.title)}}}\n\n" * bool(self.title)
-            + self._table.as_latex()
-        )
+        title = f"\\textbf{{{latex(self.title)}}}\n\n" if self.title else ""
+        body = title + self._table.as_latex()
         return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
 
     def as_csv(self, **options: Any) -> str:
-        return _csv_lines([self.title] * bool(self.title)) + self._table.as_csv()
+        title = NOTE_IN["csv"](cell(self.title)) if self.title else ""
+        return title + self._table.as_csv()
 
 
 class Facts(Panel):
@@ -92,11 +92,7 @@ class Imbalances(Panel):
         return [f"{'' if i else row[0]:17}{line}".rstrip() for i, line in enumerate(lines)]
 
 
-def _csv_lines(lines: Sequence[str]) -> str:
-    return Table._of([], [], lines).as_csv()
-
-
-class Sheet(Summary):
+class Sheet(Exports, Summary):
     """Shows the `leading` tables, then the notes, then the rest.
 
     `tables` keeps its own order, since programs pick from it by position.
@@ -109,37 +105,17 @@ class Sheet(Summary):
         self.tables, self._leading = tables, leading
         self.add_extra_txt([f"[{i}] {cell(note)}" for i, note in enumerate(notes, 1)])
 
-    def _parts(self) -> tuple[list[Any], list[str], list[Any]]:
-        def among(table: Any, tables: list[Any]) -> bool:
-            return any(
-                table is other for other in tables
-            )  # as lists, they compare by value
-
-        first = [table for table in self._leading if among(table, self.tables)]
-        rest = [table for table in self.tables if not among(table, first)]
-        return first, str(self.extra_txt or "").splitlines(), rest
-
-    def _join(
-        self, between: str, table: Callable[[Any], str], note: Callable[[str], str]
-    ) -> str:
-        first, notes, rest = self._parts()
-        return between.join([*map(table, first), *map(note, notes), *map(table, rest)])
-
-    def as_text(self) -> str:
-        first, notes, rest = self._parts()
-        lines = [table.as_text() for table in first]
-        lines += ["Notes:", *map(wrap, notes)] if notes else []
-        lines += [table.as_text() for table in rest]
-        rule = "=" * WIDTH
-        return "\n".join(lines).replace(f"{rule}\n{rule}", rule)
-
-    def as_latex(self) -> str:
-        return self._join(
-            "\n\n", lambda t: t.as_latex_tabular(), lambda note: f"\\noindent {latex(note)}"
-        )
-
-    def as_html(self) -> str:
-        return self._join("\n", lambda t: t.as_html(), lambda n: f"<p>{html.escape(n)}</p>")
-
-    def as_csv(self) -> str:
-        return self._join("\n", lambda t: t.as_csv(), lambda note: _csv_lines([note]))
+    def _export(self, form: str) -> str:
+        # Tables are lists, which compare by value, so they are told apart by identity.
+        first = [table for table in self._leading if id(table) in map(id, self.tables)]
+        rest = [table for table in self.tables if id(table) not in map(id, first)]
+        write = methodcaller("as_latex_tabular" if form == "latex" else f"as_{form}")
+        notes = str(self.extra_txt or "").splitlines()
+        if form != "text":
+            lead = "\\noindent " if form == "latex" else ""
+            notes = [lead + NOTE_IN[form](note) for note in notes]
+        elif notes:
+            notes = ["Notes:", *map(wrap, notes)]
+        between, rule = "\n\n" if form == "latex" else "\n", "=" * WIDTH
+        whole = between.join([*map(write, first), *notes, *map(write, rest)])
+        return whole.replace(f"{rule}\n{rule}", rule)

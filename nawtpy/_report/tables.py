@@ -15,8 +15,7 @@ import pandas as pd
 
 from .._arguments import whole
 from .._errors import InputError
-from .forms import Grid, markdown
-from .forms import latex as latex
+from .forms import NOTE_IN, Grid
 
 #: Characters in a line of the summary or of a note, and in one of a paper's table.
 WIDTH, PAGE = 78, 100
@@ -90,7 +89,43 @@ def wrap(note: str) -> str:
     return textwrap.fill(note, WIDTH, break_on_hyphens=False)
 
 
-class Table(str):
+class Exports:
+    """The forms that tables and summaries share. A subclass writes them in `_export`."""
+
+    def _export(self, form: str) -> str:
+        raise NotImplementedError
+
+    def as_text(self) -> str:
+        """Return plain text."""
+        return self._export("text")
+
+    def as_latex(self) -> str:
+        """Return LaTeX, which needs no packages."""
+        return self._export("latex")
+
+    def as_html(self) -> str:
+        """Return HTML."""
+        return self._export("html")
+
+    def as_csv(self) -> str:
+        """Return the printed cells as comma-separated values."""
+        return self._export("csv")
+
+    _repr_html_ = as_html
+
+
+class TableExports(Exports):
+    """A single table also has a Markdown form, and shows itself as its text."""
+
+    def as_markdown(self) -> str:
+        """Return a Markdown pipe table."""
+        return self._export("markdown")
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+class Table(TableExports, str):
     """A table and its notes. It prints as plain text, and converts to other forms."""
 
     _header: list[str]
@@ -109,41 +144,17 @@ class Table(str):
     ) -> Table:
         top, body = [cell(h) for h in header], [[cell(v) for v in row] for row in rows]
         text = Grid(top, body, **layout).text()
-        table = cls("\n".join([text, *[""] * bool(notes), *map(wrap, notes)]))
+        table = cls("\n".join([text, "", *map(wrap, notes)]) if notes else text)
         table._header, table._rows, table._notes = top, body, [cell(n) for n in notes]
         table._layout = layout
         return table
 
-    @property
-    def _grid(self) -> Grid:
-        return Grid(self._header, self._rows, **self._layout)
-
-    def as_text(self) -> str:
-        """Return plain text."""
-        return str(self)
-
-    def as_markdown(self) -> str:
-        """Return a Markdown pipe table."""
-        return "\n\n".join([self._grid.markdown(), *map(markdown, self._notes)])
-
-    def as_latex(self) -> str:
-        """Return a LaTeX tabular, which needs no packages."""
-        return "\n\n".join([self._grid.latex(), *map(latex, self._notes)])
-
-    def as_html(self) -> str:
-        """Return an HTML table."""
-        notes = (f"<p>{html.escape(note)}</p>" for note in self._notes)
-        return "\n\n".join([self._grid.html(), *notes])
-
-    def as_csv(self) -> str:
-        """Return comma-separated values."""
-        return self._grid.csv(self._notes)
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
+    def _export(self, form: str) -> str:
+        if form == "text":
+            return str(self)
+        table = getattr(Grid(self._header, self._rows, **self._layout), form)()
+        between = "" if form == "csv" else "\n\n"
+        return between.join([table, *map(NOTE_IN[form], self._notes)])
 
 
 def format_table(frame: pd.DataFrame, digits: int | None = None) -> Table:
