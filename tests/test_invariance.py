@@ -16,6 +16,7 @@ from statsmodels.genmod.families import Poisson
 from support import fit, make_people
 
 import nawtpy as nawt
+from nawtpy._core import arrays
 from nawtpy._formula import products
 
 pytestmark = pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
@@ -51,6 +52,25 @@ def from_summary(res):
     return re.findall(r"-?\d+\.\d+", tables[1].as_csv() + tables[-1].as_csv())
 
 
+def comparison(res):
+    """The ATO has no alpha to vary, and must say so whatever was changed."""
+    if res.estimand == "ATO":
+        with pytest.raises(nawt.InputError, match="nothing to compare"):
+            res.compare([0.5])
+        return []
+    return res.compare([0.5]).drop(columns="note")
+
+
+def described(statistics):
+    """Table 1 is blank where a statistic does not apply, and must be so on both sides."""
+
+    def output(res):
+        table = res.describe("y").loc[["educ", "region", "y"]]
+        return table.filter(regex=statistics).fillna(-1e9)
+
+    return output
+
+
 def weighted_total(data, weights):
     return weights @ (data.y * data.educ)
 
@@ -67,6 +87,9 @@ ESTIMATES = {
     "scores": lambda res: res.predict(res.new),
     "weights": lambda res: res.weights.groupby(level=0).sum(),
     "naive weights": lambda res: res.naive_weights.groupby(level=0).sum(),
+    "raw weights": lambda res: res.get_weights("raw").groupby(level=0).sum(),
+    "weights of sum 1": lambda res: res.get_weights("sum").groupby(level=0).sum(),
+    "means in table 1": described("^mean"),
     "differences": lambda res: res.balance(denominator="none").loc["educ", "diff_adjusted"],
     "likelihood": lambda res: res.llf,
 }
@@ -83,7 +106,10 @@ OUTPUTS = ESTIMATES | {
     "balance": lambda res: (
         res.balance("y", denominator="pooled").filter(like="diff").loc[["educ", "y"]]
     ),
-    "compare": lambda res: res.estimand == "ATO" or res.compare([0.5]).drop(columns="note"),
+    "compare": comparison,
+    "table 1": described("."),
+    "sizes in table 1": lambda res: res.describe().filter(like="count").iloc[:2],
+    "weights of mean 1": lambda res: res.get_weights("mean").sort_index(),
     "summary": from_summary,
 }
 #: Those that also depend on the rows' positions.
@@ -142,12 +168,19 @@ def sparse_dummies(method):
     return res
 
 
+def small_chunks(method):
+    """The test keeps the chunks small while it asks for the outputs too."""
+    assert len(list(arrays.chunks(len(DATA)))) > 1
+    return Analysis(DATA).fit(method)
+
+
 INVARIANCES = {
     repeated_rows: ESTIMATES,
     dropped_rows: RESAMPLED,
     order_and_units: OUTPUTS,
     sparse_dummies: RESAMPLED,
     saved_and_loaded: RESAMPLED,
+    small_chunks: RESAMPLED,
 }
 
 
@@ -161,10 +194,12 @@ def plain(request):
 
 
 @pytest.mark.parametrize("change", INVARIANCES, ids=lambda change: change.__name__)
-def test_nothing_changes(change, plain):
+def test_nothing_changes(change, plain, monkeypatch):
     method, expected = plain
     if change is repeated_rows and method in USE_VARIANCES:
         pytest.skip("the method weighs the rows' variances")
+    if change is small_chunks:
+        monkeypatch.setattr(arrays, "CHUNK", 256)  # no chunk is ever shorter
     for name, found in outputs(change(method), INVARIANCES[change]).items():
         assert not np.isnan(found).any(), name
         assert_allclose(found, expected[name], rtol=2e-6, atol=1e-9, err_msg=name)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import expit
+from statsmodels.regression.quantile_regression import hall_sheather
 from support import (
     MILD,
     TRUE,
@@ -58,3 +59,20 @@ def test_a_lump_has_no_density_but_can_be_bootstrapped(people):
     for arguments in ({"quantile": 50}, {"quantile": 0.5, "estimator": "aipw"}):
         with pytest.raises(nawt.InputError, match="quantile"):
             fit(MILD, people).effect(**arguments)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.5])
+def test_the_window_of_the_density_follows_the_effective_size(share, ks):
+    """Hall and Sheather's window is wider for uneven weights than for as many even ones."""
+    res = fit(
+        TRUE, ks.assign(sw=np.exp(ks.x2)), estimand="AO", sample_weights="sw", alpha=0
+    )
+    effect = res.effect(quantile=share)
+    y = ks.y[ks.treat == 0].sort_values()
+    w = res.weights[y.index]
+    size = 1 / (w @ w)
+    assert size < len(y) / 3
+    half = hall_sheather(size, share)
+    low, high = y.iloc[np.searchsorted(w.cumsum(), [share - half, share + half])]
+    below = res.effect(ks.y <= effect.estimate)
+    assert_allclose(effect.se, below.se * (high - low) / (2 * half), rtol=1e-8)

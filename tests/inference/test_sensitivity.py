@@ -61,3 +61,19 @@ def test_sensitivity_reports_where_the_effect_could_vanish(sign, people):
     assert f"gamma {gammas[0]:.2f}" in flat(repr(table))
     with pytest.raises(nawt.InputError, match="at least 1"):
         res.sensitivity([0.5])
+
+
+@pytest.mark.parametrize(
+    "design",
+    [{"groups": "site"}, {"strata": "band"}, {"groups": "site", "strata": "band"}],
+    ids=" and ".join,
+)
+def test_sensitivity_resamples_clusters_and_strata(design, ks):
+    data = ks.assign(band=ks.site % 4, y=ks.y + 100 * ks.treat * (ks.site % 4))
+    res = fit("treat ~ x1 + x2", data, "cluster", design)
+    found, by_rows = (
+        each.sensitivity([1], nrep=60, seed=0).loc[1, ["ci_lower", "ci_upper"]]
+        for each in (res, fit("treat ~ x1 + x2", data))
+    )
+    assert_allclose(found, res.bootstrap(60, seed=0).conf_int(), rtol=1e-8)
+    assert abs(np.log(np.ptp(found) / np.ptp(by_rows))) > np.log(1.3)

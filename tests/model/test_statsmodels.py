@@ -95,15 +95,26 @@ def test_summary_col(ks):
 
 def test_members_that_do_not_apply_say_why(ks):
     res = fit(TRUE, ks)
-    for name in ("aic", "bic", "bsejac", "covjac"):
-        with pytest.raises(AttributeError, match=f"{name} does not apply"):
+    for name, reason in {
+        "aic": "not a likelihood",
+        "bic": "not a likelihood",
+        "bsejac": "only under a true likelihood",
+        "covjac": "only under a true likelihood",
+    }.items():
+        with pytest.raises(AttributeError, match=f"{name} does not apply.*{reason}"):
             getattr(res, name)
     model = res.model
-    for method in (
-        *(res.get_prediction, res.t_test_pairwise, res.get_nlfun, res.initialize),
-        *(model.information, model.hessian_factor, model.expandparams, model.reduceparams),
+    for method, reason in (
+        (res.get_prediction, r"tuned for weighting.*predict\(\)"),
+        (res.t_test_pairwise, r"not their effects.*t_test\(\)"),
+        (res.get_nlfun, r"does not implement.*bootstrap\(statistic="),
+        (res.initialize, r"cannot be replaced.*start_params="),
+        (model.information, r"no Fisher information.*cov_params\(\)"),
+        (model.hessian_factor, r"one linear predictor.*hessian\(\)"),
+        (model.expandparams, "no fixed parameters.*formula"),
+        (model.reduceparams, "no fixed parameters.*formula"),
     ):
-        with pytest.raises(NotImplementedError, match=r"\w+ \w+"):
+        with pytest.raises(NotImplementedError, match=reason):
             method(res.params)
     assert_allclose(res.hessv, model.hessian(res.params))
     assert_allclose(res.score_obsv.sum(axis=0), 0, atol=1e-8)

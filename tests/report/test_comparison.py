@@ -1,5 +1,6 @@
 """The comparison across alpha."""
 
+import pytest
 from numpy.testing import assert_allclose
 from support import TRUE, fit
 
@@ -18,3 +19,8 @@ def test_compare(ks, rare):
     table = fit("treat ~ .", rare, alpha=0).compare([0, 2])
     assert list(table.estimate.isna()) == [False, True]
     assert "no finite maximum" in table.note[2]
+
+
+def test_the_ato_has_nothing_to_compare(ks):
+    with pytest.raises(nawt.InputError, match="ATO always uses alpha=0"):
+        fit(TRUE, ks, estimand="ATO").compare()

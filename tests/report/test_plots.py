@@ -25,7 +25,8 @@ def close_figures():
 def test_plots_draw_on_the_axes_given(name, estimand, ks, monkeypatch):
     monkeypatch.setattr(pyplot, "show", lambda: pytest.fail("show was called"))
     res = fit(TRUE, ks, estimand=estimand)
-    figure, (spare, ax) = pyplot.subplots(2)
+    figure, (ax, spare) = pyplot.subplots(2)
+    pyplot.sca(spare)  # where a plot that ignored `ax` would land
     assert getattr(res, name)(ax=ax) is figure
     assert ax.has_data() and ax.get_xlabel() and ax.get_legend()
     assert not spare.has_data()
@@ -125,7 +126,12 @@ def test_plots_under_the_models_options(options, ks):
             with pytest.raises(nawt.InputError, match="method='kernel'"):
                 res.plot_omega()
         else:
-            assert np.abs(getattr(res, name)().axes[0].axis()).max() < 1e3
+            ax = getattr(res, name)().axes[0]
+            assert ax.has_data() and np.isfinite(ax.dataLim.extents).all(), name
+            assert ax.dataLim.width > 0 and ax.dataLim.height > 0, name
+            assert np.abs(ax.axis()).max() < 1e3, name
+    drawn = {line.get_label(): line for line in res.plot_balance(sort=False).axes[0].lines}
+    assert_allclose(drawn["Adjusted"].get_xdata(), res.balance().diff_adjusted.abs())
 
 
 def test_plots_where_logistic_regression_has_no_solution(ks):
