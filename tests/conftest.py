@@ -4,13 +4,31 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 import nawtpy as nawt
 
 matplotlib.use("Agg")
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+# Deadlines and the check for slow data measure the machine, and fail on a busy one.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def no_fresh_entropy(monkeypatch):
+    """Generators made without a seed differ from one another, but not between runs."""
+    make, seeds = np.random.default_rng, np.random.SeedSequence(0)
+
+    def default_rng(seed=None):
+        return make(seeds.spawn(1)[0] if seed is None else seed)
+
+    monkeypatch.setattr(np.random, "default_rng", default_rng)
 
 
 @pytest.fixture

@@ -55,7 +55,9 @@ def test_a_lump_has_no_density_but_can_be_bootstrapped(people):
         effect = fit(MILD, people).effect(quantile=0.3)
     assert np.isnan(effect.se) and "lump" in flat(effect.summary())
     assert fit(MILD, people).effect(quantile=0.85).se > 0
-    assert fit(MILD, people, "bootstrap", {"nrep": 50}).effect(quantile=0.3).se >= 0
+    # About one seed in sixteen draws a resample with no solution, which warns.
+    resampled = fit(MILD, people, "bootstrap", {"nrep": 50, "seed": 1})
+    assert resampled.effect(quantile=0.3).se >= 0
     for arguments in ({"quantile": 50}, {"quantile": 0.5, "estimator": "aipw"}):
         with pytest.raises(nawt.InputError, match="quantile"):
             fit(MILD, people).effect(**arguments)

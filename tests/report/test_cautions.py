@@ -14,6 +14,7 @@ import nawtpy as nawt
 def said(call):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", ResourceWarning)  # left over from other tests
         result = call()
     return result, " ".join(str(w.message) for w in caught)
 

@@ -51,6 +51,8 @@ def test_the_summary_says_when_nawt_is_much_less_precise(ks, lalonde):
 def test_a_small_effective_n_warns_at_the_users_line(lalonde):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        # The collector can report another test's socket or file at any moment.
+        warnings.simplefilter("ignore", ResourceWarning)
         res = nawt.from_formula(LINEAR, lalonde).fit()
     assert [w.filename for w in caught] == [__file__]
     assert "688, under a quarter" in str(caught[0].message)
