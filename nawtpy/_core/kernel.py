@@ -7,7 +7,7 @@ Nothing here depends on the order of the rows or columns, or on a column's units
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,17 +47,30 @@ class Basis:
 
     @classmethod
     def learn(cls, x: Matrix, t: Array, s: Array) -> Basis:
+        return cls.additive(x, s).with_kernel(x, t, s)
+
+    @classmethod
+    def additive(cls, x: Matrix, s: Array) -> Basis:
+        """Return the first two groups alone, with the cosines not yet scaled."""
         s = s / s.sum()
         found = zip(np.flatnonzero(~x.is_dummy), x.dense, strict=True)
         ranks = [(int(j), *_knots(column, s)) for j, column in found]
         ranks = [entry for entry in ranks if len(entry[1]) > 2]
         curved = [j for j, _, _ in ranks]
-        ranked = _ranked(x, ranks)
-        coordinates = _unit_total(ranked, s, curved)
-        u = ranked.shifted(coordinates.centre).scale_columns(coordinates.scale)
-        rows, weights, luck = _candidates(u, t, s)
-        landmarks, mixing = _landmarks(u.take(rows), weights, luck)
-        basis = cls(_unit_total(x, s, curved), ranks, coordinates, 1.0, landmarks, mixing)
+        coordinates = _unit_total(_ranked(x, ranks), s, curved)
+        no_kernel = np.empty((0, len(x))), np.empty((0, 0))
+        return cls(_unit_total(x, s, curved), ranks, coordinates, 1.0, *no_kernel)
+
+    def with_kernel(self, x: Matrix, t: Array, s: Array) -> Basis:
+        """Add the third group to an additive basis, and scale the last two groups.
+
+        `t` only breaks ties between rows, so any number for each row will do.
+        """
+        s = s / s.sum()
+        u = self._in_coordinates(_ranked(x, self.ranks))
+        rows, weights, lottery = _candidates(u, t, s)
+        landmarks, mixing = _landmarks(u.take(rows), weights, lottery)
+        basis = replace(self, landmarks=landmarks, mixing=mixing)
         variances = Matrix(basis.features(x.take(rows))).moments(weights)[1]
         waves, kernel = (v.sum() for v in np.split(variances, [basis.size - len(mixing)]))
         return replace(
@@ -67,26 +80,38 @@ class Basis:
         )
 
     @property
-    def _waves(self) -> list[int]:
+    def waves(self) -> list[int]:
+        """The number of cosines of each column in `ranks`."""
         most = min(_WAVES, max(1, _ALL_WAVES // max(1, len(self.ranks))))
         return [min(most, len(knots) - 1) for _, knots, _ in self.ranks]
 
     @property
     def size(self) -> int:
         """The number of features: the columns of the second and third groups."""
-        return sum(self._waves) + len(self.mixing)
+        return sum(self.waves) + len(self.mixing)
 
     def features(self, x: Matrix) -> Array:
+        """Return the second and third groups, of shape (size, n).
+
+        A column of rank r has cos(pi j r) / j for j = 1, 2, ..., found by Chebyshev's
+        recurrence cos((j + 1) a) = 2 cos(a) cos(j a) - cos((j - 1) a). The kernel's
+        features are L^-1 k(landmarks, u), where L L' is the landmarks' own kernel matrix.
+        Their inner products are the Nystrom approximation of the kernel.
+        """
         ranked, out, at = _ranked(x, self.ranks), np.empty((self.size, x.n)), 0
-        for (j, _, _), waves in zip(self.ranks, self._waves, strict=True):
+        for (j, _, _), waves in zip(self.ranks, self.waves, strict=True):
             first = np.cos(np.pi * ranked.dense[x.place(j)])
             before, wave = np.ones(()), first
             for order in range(1, waves + 1):
                 np.multiply(wave, self.wave_scale / order, out=out[at])
                 before, wave, at = wave, 2 * first * wave - before, at + 1
-        u = ranked.shifted(self.coordinates.centre).scale_columns(self.coordinates.scale)
-        np.matmul(self.mixing, _kernel(u, self.landmarks), out=out[at:])
+        if len(self.mixing):
+            kernel = _kernel(self._in_coordinates(ranked), self.landmarks)
+            np.matmul(self.mixing, kernel, out=out[at:])
         return out
+
+    def _in_coordinates(self, ranked: Matrix) -> Matrix:
+        return ranked.shifted(self.coordinates.centre).scale_columns(self.coordinates.scale)
 
     def design(self, x: Matrix) -> Design:
         scaling = replace(self.scaling, scale=_EMPHASIS * self.scaling.scale)
@@ -94,15 +119,26 @@ class Basis:
 
     def offsets(self, x: Matrix, coefs: Array) -> Array:
         """Return what the features add to the linear predictors, a row per model."""
-        own, constant = np.split(coefs[:, len(x) :], [self.size], axis=1)
-        parts = [own @ self.features(x.take(rows)) for rows in chunks(x.n, 8)]
-        return np.hstack([own[:, :0], *parts]) + constant.sum(axis=1, keepdims=True)
+        return feature_offsets(x, coefs, self.size, self.features)
 
     def gaps(self, x: Matrix, rows: slice, weights: Array) -> Array:
         """Return some rows' part in the differences of means, for each row of weights."""
         x = x.take(rows)
         linear = x.shifted(self.scaling.centre).sums(weights) * self.scaling.scale
         return np.hstack([linear, weights @ self.features(x).T])
+
+
+def feature_offsets(
+    x: Matrix, coefs: Array, size: int, features: Callable[[Matrix], Array]
+) -> Array:
+    """Return the part of the linear predictors that is not from x's own columns.
+
+    `coefs` has a row per model: x's coefficients, those of `size` features, and then
+    the intercept's if the design added one. The result has shape (models, n).
+    """
+    own, constant = np.split(coefs[:, len(x) :], [size], axis=1)
+    parts = [own @ features(x.take(rows)) for rows in chunks(x.n, 8)]
+    return np.hstack([own[:, :0], *parts]) + constant.sum(axis=1, keepdims=True)
 
 
 def _knots(column: Array, s: Array) -> tuple[Array, Array]:
@@ -139,7 +175,7 @@ def _unit_total(x: Matrix, s: Array, curved: list[int]) -> Standardiser:
 
 
 def _distances(u: Matrix, points: Array) -> Array:
-    """Return the squared distance of each point to each row."""
+    """Return |p - u|^2 = |p|^2 - 2 p'u + |u|^2, from points (m, k) to shape (m, n)."""
     squares = u.times(-2 * points)
     squares += u.squared().times(np.ones(len(u)))
     squares += np.square(points).sum(axis=1, keepdims=True)
@@ -155,8 +191,13 @@ def _kernel(u: Matrix, points: Array) -> Array:
 def _candidates(u: Matrix, t: Array, s: Array) -> tuple[Array, Array, Array]:
     """Return distinct rows that stand for all, their weights, and a number for each.
 
-    That number is as good as uniform on (0, 1], but is a function of the row's
-    values, so it breaks ties and draws a sample whatever order the data are in.
+    That number, the row's lottery, is as good as uniform on (0, 1]. It is the far digits
+    of the row's distance along two axes that the data define, so it breaks ties and
+    draws a sample whatever order the rows and columns are in.
+
+    The sample is Duffield, Lund and Thorup's priority sample. It keeps the rows with the
+    greatest weight / lottery, and raises their weights to the greatest such ratio left
+    out, which keeps weighted sums unbiased.
     """
     generic = np.random.default_rng(0).uniform(1, 2, len(u))
     key = u.times(generic * u.is_dummy)
@@ -167,18 +208,25 @@ def _candidates(u: Matrix, t: Array, s: Array) -> tuple[Array, Array, Array]:
     wavy = np.sin(7 * _distances(u, mean[None])[0])
     axes = u.sums(np.array([s * (v - s @ v) for v in (wavy, t)]))
     along = np.abs(u.times(axes)[:, rows] - (axes @ mean)[:, None])
-    luck = 1 - 1e5 * along.sum(axis=0) % 1
+    lottery = 1 - 1e5 * along.sum(axis=0) % 1
     if len(rows) > _CANDIDATES:  # priority sampling, which keeps every heavy row
-        order = np.argpartition(-weights / luck, _CANDIDATES)
-        chosen, bar = order[:_CANDIDATES], (weights / luck)[order[_CANDIDATES]]
-        rows, weights, luck = rows[chosen], np.maximum(weights[chosen], bar), luck[chosen]
-    return rows, weights / weights.sum(), luck
+        order = np.argpartition(-weights / lottery, _CANDIDATES)
+        chosen, bar = order[:_CANDIDATES], (weights / lottery)[order[_CANDIDATES]]
+        rows, lottery = rows[chosen], lottery[chosen]
+        weights = np.maximum(weights[chosen], bar)
+    return rows, weights / weights.sum(), lottery
 
 
-def _landmarks(u: Matrix, weights: Array, luck: Array) -> tuple[Array, Array]:
-    """Factor the kernel by pivoted Cholesky, from the most central row outwards."""
+def _landmarks(u: Matrix, weights: Array, lottery: Array) -> tuple[Array, Array]:
+    """Factor the kernel by pivoted Cholesky, from the most central row outwards.
+
+    With F the factor so far, row i has 1 - |F_i|^2 of its kernel left unexplained. The
+    row p with the most left is the next pivot, and adds (k(p, .) - F_p'F) / sqrt(left_p)
+    to F (Harbrecht, Peters and Schneider, 2012). Returns the m pivots, of shape (m, k),
+    and the inverse of their own lower triangular factor, of shape (m, m).
+    """
     factor, left = np.zeros((_LANDMARKS, u.n)), np.ones(u.n)
-    nudge, squares = 1 + 1e-3 * luck, u.squared().times(np.ones(len(u)))
+    nudge, squares = 1 + 1e-3 * lottery, u.squared().times(np.ones(len(u)))
     pivot = int(np.argmax(_kernel(u, u.sums(weights)[None])[0] * nudge))
     pivots: list[int] = []
     while len(pivots) < _LANDMARKS and left[pivot] > _EXPLAINED:
