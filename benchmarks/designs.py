@@ -69,12 +69,14 @@ def paper(scenario: str, number: int, rng: Generator) -> Case:
     return Case(data.filter(regex="^(treat|y|x)"), 10.0)
 
 
-def _case(x: Any, log_odds: Array, mean: Array, rng: Generator) -> Case:
-    """Draw the treatment, and an outcome with an effect of 1 and standard normal noise."""
+def _case(
+    x: Any, log_odds: Array, mean: Array, rng: Generator, effects: Array | float = 1.0
+) -> Case:
+    """Draw the treatment, and an outcome with standard normal noise."""
     treat = (rng.random(len(mean)) < expit(log_odds)).astype(np.int64)
-    y = mean + treat + rng.standard_normal(len(mean))
+    y = mean + treat * effects + rng.standard_normal(len(mean))
     columns = {f"x{j}": column for j, column in enumerate(x, 1)}
-    return Case(pd.DataFrame(columns).assign(treat=treat, y=y), 1.0)
+    return Case(pd.DataFrame(columns).assign(treat=treat, y=y), effects)
 
 
 def linear(
@@ -116,6 +118,46 @@ def instruments(number: int, rng: Generator, n: int = 500) -> Case:
     return _case(x, -0.8 + 0.5 * x1 + 0.8 * (x2**2 - 1) + 1.5 * x3 * x4, x1, rng)
 
 
+def weak(number: int, rng: Generator, n: int = 500, k: int = 30) -> Case:
+    """No one covariate stands out in the outcome, but their biases add up."""
+    x = rng.standard_normal((k, n))
+    index = x.sum(axis=0) / np.sqrt(k)
+    return _case(x, -0.5 + index, 0.5 * index, rng)
+
+
+def two_surfaces(number: int, rng: Generator, n: int = 1000) -> Case:
+    x = x1, x2, x3, x4, x5, _ = rng.standard_normal((6, n))
+    untreated = np.exp(0.5 * x1 + 0.3 * x2) + np.abs(x3)
+    treated = 2 + x1 - x4 + np.sin(2 * x2) + 0.5 * x3 * x5
+    log_odds = -0.5 + 0.7 * x1 - 0.5 * x4 + 0.6 * (np.abs(x3) - 0.8)
+    return _case(x, log_odds, untreated, rng, treated - untreated)
+
+
+def earnings(number: int, rng: Generator, n: int = 1500) -> Case:
+    """Skewed covariates, a heap at zero, and noise that grows with the mean."""
+    age, school = rng.uniform(18, 60, n), rng.binomial(18, 0.65, n)
+    region = rng.choice(8, n, p=np.arange(8, 0, -1) / 36)
+    works = rng.random(n) < expit(0.3 * (school - 9))
+    before = works * np.exp(rng.normal(0.02 * age + 0.08 * school - 1.5, 0.7))
+    log_odds = 0.4 - 0.04 * (age - 18) - 0.8 * np.log1p(before) + 0.8 * ~works
+    log_odds += 0.5 * np.cos(region)
+    mean = (0.5 + np.sqrt(before)) * np.exp(0.2 * np.cos(region) - ((age - 45) / 30) ** 2)
+    mean += 0.4 * (school >= 12)
+    data = _case((age, school, before), log_odds, mean, rng).data
+    y = mean * (1 + 0.2 * data["treat"]) * rng.gamma(3, 1 / 3, n)
+    return Case(data.assign(region=[f"r{j}" for j in region], y=y), 0.2 * mean)
+
+
+def risk_score(number: int, rng: Generator, n: int = 1500) -> Case:
+    """Treatment and outcome both turn on the worst of three correlated measurements."""
+    x = 0.6 * rng.standard_normal(n) + 0.8 * rng.standard_normal((12, n))
+    x[8:] = x[8:] > 0.5
+    worst = x[:3].max(axis=0)
+    log_odds = -1.5 + 1.1 * worst + 0.8 * x[8] * x[9] - 0.4 * x[3]
+    mean = 3 * expit(2 * worst - 1.5) + x[8] * x[9] + 0.5 * x[3] * x[10] + 0.3 * x[4]
+    return _case(x, log_odds, mean, rng, 0.5 + 0.5 * (worst > 1))
+
+
 DESIGNS = {
     "acic": Design(
         "ACIC 2016: 4,802 rows and 58 real covariates; errors in sd of the outcome",
@@ -150,5 +192,17 @@ DESIGNS = {
     "instruments": Design(
         "n = 500; the score is curved only in covariates that the outcome ignores",
         instruments,
+    ),
+    "weak": Design(
+        "n = 500; 30 confounders, each weak in the outcome; logistic model right", weak
+    ),
+    "two-surfaces": Design(
+        "n = 1,000; a different curved outcome in each arm", two_surfaces
+    ),
+    "earnings": Design(
+        "n = 1,500; skewed, with a heap at zero, a category and uneven noise", earnings
+    ),
+    "risk-score": Design(
+        "n = 1,500, 12 correlated covariates; the worst of three drives both", risk_score
     ),
 }
