@@ -65,6 +65,10 @@ class Matrix:
             return self.dense
         return self._join(self.dense.T, self.dummies.toarray().T).T
 
+    def equals(self, other: Matrix) -> bool:
+        pairs = zip(self, other, strict=True)
+        return len(self) == len(other) and all(np.array_equal(a, b) for a, b in pairs)
+
     def row(self, position: int) -> Array:
         """Return every column's value on one row of the data."""
         if self.dummies is None:

@@ -108,24 +108,17 @@ class Problem:
     def plain(self) -> Problem:
         return self if self.unpenalised is None else self.unpenalised
 
-    def prepared(
-        self, spec: Spec, rows: Array | None, basis: Basis | None = None
-    ) -> Problem:
-        """Return the problem of the rows that trimming keeps, in the design it needs."""
-        problem = self
-        if rows is not None:
-            problem = self.take(rows)
-            problem = replace(problem, special=_narrowed(problem.x, problem.s))
-        x, t, s = problem.x, problem.t, problem.s
+    def prepared(self, spec: Spec, basis: Basis | None = None) -> Problem:
+        """Return the problem in the design that a specification needs."""
         if spec.method == "kernel":
-            basis = basis or Basis.learn(x, t, s)
+            basis = basis or Basis.learn(self.x, self.t, self.s)
             return replace(
-                problem, special=basis.design(x), unpenalised=problem, basis=basis
+                self, special=basis.design(self.x), unpenalised=self, basis=basis
             )
         if spec.is_penalised:
-            design = penalised_design(x, Standardiser.standard(x, s))
-            return replace(problem, special=design, unpenalised=problem)
-        return problem
+            design = penalised_design(self.x, Standardiser.standard(self.x, self.s))
+            return replace(self, special=design, unpenalised=self)
+        return self
 
     def separated(self, directions: tuple[Array, ...]) -> Problem:
         """Return the problem in which some directions have set their rows aside."""
@@ -199,18 +192,8 @@ class Fit:
     problem: Problem
     spec: Spec
     models: tuple[ScoreFit, ...]
-    #: After trimming, the positions of the problem's rows among those given.
-    rows: Array | None = None
     #: After truncation, each arm's largest weight.
     caps: tuple[float, ...] | None = None
-
-    def kept(self, values: Any) -> Any:
-        """Return the part of an array, matrix or question that is on the fit's rows."""
-        if self.rows is None:
-            return values
-        return (
-            values[self.rows] if isinstance(values, np.ndarray) else values.take(self.rows)
-        )
 
     @property
     def estimand(self) -> Estimand:

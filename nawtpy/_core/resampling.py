@@ -21,6 +21,7 @@ from .arms import arm_weights, normalise
 from .arrays import Array
 from .cells import Cells
 from .equations import Question, Solver
+from .overlap import inside
 from .problem import Fit
 from .sampling import Sampling
 from .selection import Recipe
@@ -46,7 +47,10 @@ class _Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Resampler:
-    """Everything a worker needs to make replicates."""
+    """Everything a worker needs to make replicates.
+
+    All but `fit` are of the rows as they were before any trimming.
+    """
 
     fit: Fit
     recipe: Recipe
@@ -56,6 +60,8 @@ class Resampler:
     statistic: Callable[[Array, Array], Array] | None = None
     #: How many values the question, or else the statistic, gives.
     width: int = 0
+    #: Turns coefficients of the recipe's columns into the fit's, where they differ.
+    translation: Array | None = None
 
     def __sizeof__(self) -> int:
         """joblib sends a large argument to Dask once, and a small one every time."""
@@ -154,8 +160,11 @@ class Resampler:
             return np.nan
         scale = np.broadcast_to(self.sampling.inflation, len(problem))[rows]
         try:
-            fit = self.recipe.take(rows, scale).fit()[0]
-            rows = fit.kept(rows)
+            recipe = self.recipe.take(rows, scale)
+            if recipe.spec.trim is not None:
+                kept = inside(recipe.problem, recipe.spec.trim)
+                recipe, rows = recipe.take(kept), rows[kept]
+            fit = recipe.fit()[0]
             if self.question is not None:
                 equations = self.question.take(rows).equations(fit)
                 values = equations.solve(fit.working[None], fit.problem.s[None])[0]
@@ -170,10 +179,16 @@ class Resampler:
     def _comparable(self, fit: Fit) -> Array:
         """Return a refit's coefficients where they mean what the full sample's do."""
         design, full = fit.problem.design, self.fit.problem.design
-        coefs = np.full((len(fit.models), len(fit.problem.x)), np.nan)
+        coefs = np.zeros((len(fit.models), len(fit.problem.x)))
         coefs[:, design.kept] = fit.coefficients
-        for one, other in ((design, full), (full, design)):
-            coefs[:, one.null[np.isin(one.dropped, other.kept)].any(axis=0)] = np.nan
+        if self.translation is None:
+            lost = [design.null[np.isin(design.dropped, full.kept)]]
+            lost.append(full.null[np.isin(full.dropped, design.kept)])
+        else:
+            coefs = coefs @ self.translation
+            terms = np.abs(design.null) @ np.abs(self.translation)
+            lost = [np.abs(design.null @ self.translation) > 1e-7 * terms, full.null]
+        coefs[:, np.vstack(lost).any(axis=0)] = np.nan
         return coefs[:, full.kept].ravel()
 
 

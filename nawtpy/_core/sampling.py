@@ -59,7 +59,11 @@ class Sampling:
         if self.clusters is None:
             return self
         if self.strata is not None:
-            return replace(self, clusters=self.clusters[rows])
+            # Emptied clusters still count, but a stratum with no row left does not.
+            counts = np.isin(self.strata, self.strata[self.clusters[rows]])
+            strata = np.unique(self.strata[counts], return_inverse=True)[1]
+            clusters = (np.cumsum(counts) - 1)[self.clusters[rows]]
+            return replace(self, clusters=clusters, strata=strata)
         return replace(
             self, clusters=np.unique(self.clusters[rows], return_inverse=True)[1]
         )

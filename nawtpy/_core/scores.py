@@ -40,14 +40,11 @@ class RanOff(NoSolutionError):
 
 
 class NoOverlap(NoSolutionError):
-    """The rows marked in `alone` need counterparts and have none.
+    """The rows marked in `alone` need counterparts and have none."""
 
-    After trimming, `alone` runs over the rows at the positions `among`.
-    """
-
-    def __init__(self, alone: Array, direction: Array, among: Array | None = None):
-        super().__init__(alone, direction, among)
-        self.alone, self.direction, self.among = alone, direction, among
+    def __init__(self, alone: Array, direction: Array):
+        super().__init__(alone, direction)
+        self.alone, self.direction = alone, direction
 
 
 class _Separated(Exception):

@@ -1,4 +1,4 @@
-"""How a fit comes about: trimming, the choice of alpha and penalty, and truncation."""
+"""How a fit comes about: the choice of alpha and penalty, and truncation."""
 
 from __future__ import annotations
 
@@ -12,9 +12,8 @@ from .arms import distances, divergence, truncated
 from .arrays import Array
 from .effects import Outcome
 from .equations import Name, estimate
-from .overlap import inside
 from .problem import Fit, Problem, Spec
-from .scores import NoOverlap, RanOff, Search, fit_scores
+from .scores import RanOff, Search, fit_scores
 
 #: What penalty="balance" chooses among: half decades, from strong to all but none.
 PENALTIES = tuple(10.0 ** (-np.arange(15) / 2))
@@ -22,7 +21,7 @@ PENALTIES = tuple(10.0 ** (-np.arange(15) / 2))
 
 def _variance(fit: Fit, y: Array | None) -> float:
     assert y is not None
-    equations = Outcome(fit.kept(y)).equations(fit)
+    equations = Outcome(y).equations(fit)
     at = fit.coefficients.size + equations.names.index(Name("effect"))
     return float(estimate(fit, equations)[1].cov[at, at])
 
@@ -50,18 +49,17 @@ class Recipe:
         return Recipe(self.problem.take(rows, scale), self.spec, y)
 
     def fit(self, search: Search | None = None) -> tuple[Fit, tuple[float, ...]]:
-        """Return the fit, and the alphas passed over for want of a solution."""
+        """Return the fit, and the alphas passed over for want of a solution.
+
+        Any trimming is done beforehand: every row here is used.
+        """
         spec = self.spec
-        rows = None if spec.trim is None else inside(self.problem, spec.trim)
-        problem = self.problem.prepared(spec, rows)
+        problem = self.problem.prepared(spec)
         if spec.penalty is None:
             spec = replace(spec, penalty=kernel.PENALTY / len(problem))
 
         def at(**chosen: float) -> Fit:
-            try:
-                return fit_at(problem, replace(spec, **chosen), rows, search)  # type: ignore[arg-type]
-            except NoOverlap as error:
-                raise NoOverlap(error.alone, error.direction, rows) from None
+            return fit_at(problem, replace(spec, **chosen), search)  # type: ignore[arg-type]
 
         def at_best_penalty(**chosen: float) -> Fit:
             if not isinstance(spec.penalty, str):
@@ -87,11 +85,7 @@ class Recipe:
         return fits[best], tuple(failures)
 
 
-def fit_at(
-    problem: Problem, spec: Spec, rows: Array | None, search: Search | None = None
-) -> Fit:
-    """Fit a specification that leaves no choice, to the rows that trimming has kept."""
-    problem = problem if spec.is_penalised else problem.plain
-    fit = fit_scores(problem, spec, search)
-    fit = fit if rows is None else replace(fit, rows=rows)
+def fit_at(problem: Problem, spec: Spec, search: Search | None = None) -> Fit:
+    """Fit a specification that leaves no choice."""
+    fit = fit_scores(problem if spec.is_penalised else problem.plain, spec, search)
     return fit if spec.truncate is None else truncated(fit, spec.truncate)

@@ -7,15 +7,14 @@ from functools import cached_property
 
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
-from .._core.effects import Outcome
 from .._core.estimands import ESTIMANDS, Estimand
 from .._core.problem import Fit
 from .._core.sampling import Sampling
-from .._core.selection import Recipe
 from .._errors import DataRemoved
 from .._sample.description import Description
 from .._sample.sample import Sample
 from .record import Record
+from .stacking import Drawn, Fitted
 from .yardsticks import Yardsticks, measure, standard_fit
 
 
@@ -32,11 +31,12 @@ class Analysis:
     about: Description
     record: Record
     data: Sample | Remains
+    untrimmed: Drawn | None = None
 
     @classmethod
-    def of(cls, about: Description, record: Record, sample: Sample, fit: Fit) -> Analysis:
-        analysis = cls(about, record, sample)
-        vars(analysis)["fit"] = fit
+    def of(cls, fitted: Fitted, record: Record) -> Analysis:
+        analysis = cls(fitted.about, record, fitted.sample, fitted.untrimmed)
+        vars(analysis)["fit"] = fitted.fit
         return analysis
 
     @property
@@ -50,17 +50,13 @@ class Analysis:
         return self.data
 
     @cached_property
-    def used(self) -> Sample:
-        """The sample less any rows that trimming left out."""
-        return self.sample.take(self.record.rows)
-
-    @cached_property
     def coefficient_names(self) -> list[str]:
         return self.about.coefficient_names(self.record.kept, self.estimand)
 
     @property
-    def recipe(self) -> Recipe:
-        return Recipe(self.sample.problem, self.record.spec, self.sample.y)
+    def fitted(self) -> Fitted:
+        spec, covariance = self.record.spec, self.record.covariance
+        return Fitted(self.fit, self.sample, self.about, spec, covariance, self.untrimmed)
 
     @cached_property
     def fit(self) -> Fit:
@@ -87,11 +83,10 @@ class Analysis:
         """Those of the model's own outcome."""
         if isinstance(self.data, Remains):
             return self.data.yardsticks
-        return self.yardsticks_of(None if self.data.y is None else Outcome(self.data.y))
+        return self.yardsticks_of("hajek", "difference")
 
-    def yardsticks_of(self, outcome: Outcome | None) -> Yardsticks:
-        covariance = self.record.covariance
-        return measure(self.fit, lambda: self.standard, self.recipe, covariance, outcome)
+    def yardsticks_of(self, estimator: str, scale: str) -> Yardsticks:
+        return measure(self.fitted, lambda: self.standard, estimator, scale)
 
     def without_data(self, llf: float) -> Analysis:
         covariance = replace(self.record.covariance, sampling=Sampling())
@@ -99,7 +94,6 @@ class Analysis:
             self.record,
             covariance=covariance,
             imbalances=self.imbalances,
-            rows=None,
             basis=None,
         )
         return Analysis(self.about, record, Remains(llf, self.yardsticks))

@@ -32,6 +32,12 @@ class Covariance:
     n_clusters: int | None = None
     n_strata: int | None = None
 
+    def of(self, sampling: Sampling) -> Covariance:
+        """Return the same kind of covariance, for rows that were drawn in some way."""
+        return Covariance(
+            self.kind, sampling, self.plan, sampling.n_clusters, sampling.n_strata
+        )
+
     def as_sandwich(self) -> Covariance:
         """Return this, or for the bootstrap the sandwich of the same sampling."""
         if self.plan is None:

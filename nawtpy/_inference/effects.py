@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +21,7 @@ from .._sample.sample import Sample
 from .analysis import Analysis
 from .estimates import Estimates
 from .learners import Training, cross_fit
-from .stacking import infer_effect
+from .stacking import Drawn
 
 NO_DENSITY = (
     "The outcome has a lump of equal values at that quantile, or no values beyond it, so "
@@ -42,9 +43,11 @@ class Answer:
     quantile: float | None = None
 
 
-def outcome_of(analysis: Analysis, outcome: Any) -> tuple[Array, str, set[str]]:
-    """Return an outcome on the sample's rows, its label, and the columns behind it."""
-    sample, label = analysis.sample, analysis.about.outcome
+def outcome_of(
+    analysis: Analysis, outcome: Any, sample: Sample | None = None
+) -> tuple[Array, str, set[str]]:
+    """Return an outcome on a sample's rows, its label, and the columns behind it."""
+    sample, label = sample or analysis.sample, analysis.about.outcome
     if outcome is not None:
         return read_outcome(sample, outcome, analysis.estimand)
     if sample.y is None or label is None:
@@ -66,7 +69,7 @@ def estimate_effect(
     seed: Any = 0,
     quantile: Any = None,
     name: Any = None,
-    levels: Levels | None = None,
+    levels: Callable[[Sample], Levels] | None = None,
 ) -> Answer:
     estimator = choice(estimator, "estimator", ESTIMATORS)
     scale, seed = choice(scale, "scale", SCALES), whole(seed, "seed", 0)
@@ -81,51 +84,57 @@ def estimate_effect(
     if is_usual and own and (outcome is None or _names_own_outcome(analysis, outcome)):
         return Answer(analysis.record.estimates, name or own)
 
-    y, label, columns = outcome_of(analysis, outcome)
-    if scale == "odds_ratio" and not ((y >= 0) & (y <= 1)).all():
-        raise InputError(
-            f"scale='odds_ratio' needs an outcome between 0 and 1, but {label!r} runs "
-            f"from {y.min():g} to {y.max():g}. Use scale='ratio' or 'difference'."
-        )
-    x, names = None, analysis.about.layout.names
-    if covariates is not None:
-        x, names = read_regressors(analysis.sample, covariates, caller_names(), columns)
-    question = Outcome(y, estimator, scale, x, quantile=quantile)
-    if learner is not None:
-        x = analysis.sample.x if x is None else x
-        arms, covariance = analysis.estimand.arms, analysis.record.covariance
+    caller, read = caller_names(), []
+
+    def ask(drawn: Drawn) -> Outcome:
+        sample = drawn.sample
+        y, label, columns = outcome_of(analysis, outcome, sample)
+        if scale == "odds_ratio" and not ((y >= 0) & (y <= 1)).all():
+            raise InputError(
+                "scale='odds_ratio' needs an outcome between 0 and 1, but "
+                f"{label!r} runs from {y.min():g} to {y.max():g}. Use scale='ratio' or "
+                "'difference'."
+            )
+        x, names = None, drawn.about.layout.names
+        if covariates is not None:
+            x, names = read_regressors(sample, covariates, caller, columns)
+        read.append((label, names))
+        question = Outcome(y, estimator, scale, x, quantile=quantile)
+        if levels is not None:
+            _, labels, codes = levels(sample)
+            question = replace(question, levels=codes, n_levels=len(labels))
+        if learner is None:
+            return question
+        arms = analysis.estimand.arms
         rows = Training(
-            x,
+            sample.x if x is None else x,
             names,
             y,
             label,
-            analysis.sample.t,
-            analysis.sample.problem.s,
+            sample.t,
+            sample.problem.s,
             {arm.name: arm.level for arm in arms if not arm.is_target},
-            covariance.sampling.clusters,
-            None if levels is None else levels.codes,
+            drawn.sampling.clusters,
+            question.levels,
         )
-        learnt_by_arm = cross_fit(learner, rows, seed, covariance.plan)
-        m = np.array([learnt_by_arm.get(arm.name, 0 * y) for arm in arms])
-        question = replace(question, covariates=None, predictions=m)
-    if levels is not None:
-        question = replace(question, levels=levels.codes, n_levels=len(levels.labels))
+        learnt = cross_fit(learner, rows, seed, analysis.record.covariance.plan)
+        m = np.array([learnt.get(arm.name, 0 * y) for arm in arms])
+        return replace(question, covariates=None, predictions=m)
+
     try:
-        found = infer_effect(
-            analysis.fit, analysis.recipe, analysis.record.covariance, question
-        )
+        found = analysis.fitted.infer_effect(ask, scale)
     except Unidentified as error:
         raise NoSolutionError(
             f"The outcome regression cannot be fitted: among the {error.arm} rows"
-            f"{' of a subgroup' * (levels is not None)}, "
-            f"{listing([names[j] for j in error.columns])} is constant or collinear, but "
+            f"{'' if levels is None else ' of a subgroup'}, "
+            f"{listing([read[0][1][j] for j in error.columns])} is constant or collinear, but "
             "not in the target population. Name the other terms in covariates=."
         ) from None
     warn_all(found.failure_notes)
     if quantile is not None and np.isnan(found.pick("effect").se).any():
         warn(NO_DENSITY)
     learnt = None if learner is None else type(learner).__name__
-    return Answer(found, name or label, estimator, scale, learnt, quantile)
+    return Answer(found, name or read[0][0], estimator, scale, learnt, quantile)
 
 
 def _check_together(

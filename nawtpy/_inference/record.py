@@ -13,7 +13,6 @@ from .._core.kernel import Basis
 from .._core.links import LINKS
 from .._core.matrix import Matrix
 from .._core.problem import Fit, Problem, ScoreFit, Spec, limits
-from .._core.separation import sides
 from .._errors import DataRemoved
 from .covariance import Covariance
 from .estimates import Estimates
@@ -42,10 +41,7 @@ class Record:
     #: Each column's standardised difference before and after weighting, (2, k).
     imbalances: Array | None = None
     #: As in `Fit`.
-    rows: Array | None = None
     caps: tuple[float, ...] | None = None
-    #: Combinations of the columns that are zero on all the rows that trimming kept.
-    unseen: Array | None = None
     #: The kernel's. It holds rows of the data, and so goes when they do.
     basis: Basis | None = None
 
@@ -56,10 +52,10 @@ class Record:
     def fit_on(self, problem: Problem) -> Fit:
         """Put the models together with the rows that they were fitted to."""
         spec = replace(self.spec, alpha=self.alpha, penalty=self.penalty)
-        problem = problem.prepared(spec, self.rows, self.basis)
-        if self.directions:
+        problem = problem.prepared(spec, self.basis)
+        if len(self.kept) < len(problem.x) or self.directions:
             problem = problem.separated(self.directions)
-        return Fit(problem, spec, self.models, self.rows, self.caps)
+        return Fit(problem, spec, self.models, self.caps)
 
     def offsets(self, x: Matrix) -> Array:
         """Return the kernel's part of the linear predictors, one row per model."""
@@ -74,15 +70,10 @@ class Record:
         return self.basis.offsets(x, np.array([model.coefs for model in self.models]))
 
     def scores(self, x: Matrix) -> Array:
-        """Return the scores of any rows, one row of the result per model.
-
-        A row of a category that trimming left out of the fit has none.
-        """
+        """Return the scores of any rows, one row of the result per model."""
         coefs = np.array([model.coefs[: len(self.kept)] for model in self.models])
         eta = x.select(self.kept).times(coefs) + self.offsets(x)
         limit = limits(self.directions, x)
-        if self.unseen is not None:
-            eta[:, sides(self.unseen, x).any(axis=0) & (limit == 0)] = np.nan
         return special.expit(LINKS[self.spec.link].log_odds(eta) + limit)
 
     def effective_sizes(self) -> dict[str, float]:

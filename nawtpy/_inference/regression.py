@@ -21,7 +21,7 @@ from .._sample.later import read_regression
 from .._sample.sample import independent
 from .analysis import Analysis
 from .estimates import Estimates
-from .stacking import infer
+from .stacking import Drawn
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,8 @@ def estimate_regression(
 ) -> tuple[Estimates, str, list[str], str]:
     """Return the estimates, and the names of the outcome, the columns and the family."""
     family, sample, fit = _read_family(family), analysis.sample, analysis.fit
-    y, label, x, names = read_regression(sample, formula, analysis.estimand, caller_names())
+    caller = caller_names()
+    y, label, x, every, learnt = read_regression(sample, formula, fit.estimand, caller)
     kind = type(family).__name__
     low, high = _range(family)
     if y.min() < low or y.max() > high:
@@ -152,19 +153,27 @@ def estimate_regression(
             f"The {kind} family needs an outcome from {low:g} to {high:g}, but {label!r} "
             f"runs from {y.min():g} to {y.max():g}. Recode it, or leave family out."
         )
-    weighted = np.zeros(x.n)
-    weighted[fit.kept(np.arange(x.n))] = arm_weights(fit).any(axis=0)
-    whole = x
-    x, names = independent(x, names, "the regression", weighted)
-    if fit.rows is not None and analysis.record.covariance.plan and len(x) < len(whole):
-        if len(x) < len(Design.build(whole, np.ones(x.n))):
-            raise InputError(
-                "Trimming took out a category of the regression, and a bootstrap "
-                "resample may keep it. Leave its rows out of the model with subset=."
-            )
-    found = infer(
-        fit, analysis.recipe, analysis.record.covariance, Regression(y, x, family)
+    x, names = independent(
+        x, every, "the regression", np.sign(arm_weights(fit).sum(axis=0))
     )
+
+    def ask(drawn: Drawn) -> Regression:
+        if drawn.sample is sample:
+            return Regression(y, x, family)
+        all_y, _, all_x, named, _ = read_regression(
+            drawn.sample, formula, fit.estimand, caller, learnt
+        )
+        rank = len(Design.build(all_x, np.ones(all_x.n)))
+        all_x = all_x.select(np.flatnonzero(np.isin(named, names)))
+        if rank > len(x) or not all_x.take(drawn.sample.places_of(sample)).equals(x):
+            raise InputError(
+                "Trimming took out a category of the regression, or changed one of its "
+                "terms, and a bootstrap resample may keep other rows. Leave the trimmed "
+                "rows out of the model with subset=."
+            )
+        return Regression(all_y, all_x, family)
+
+    found = analysis.fitted.infer(ask)
     warn_all(found.failure_notes)
     link = type(family.link).__name__.lower()
     return found.pick("regression"), label, names, f"{kind}, {link} link"

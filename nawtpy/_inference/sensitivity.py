@@ -11,7 +11,6 @@ import numpy as np
 from .._arguments import number
 from .._core.arrays import Array
 from .._core.bounds import Bounds
-from .._core.resampling import Resampler
 from .._errors import InputError, warn_all
 from .analysis import Analysis
 from .bootstrap import Plan, replicate
@@ -49,7 +48,7 @@ def analyse_sensitivity(
     (y, label, _), fit = outcome_of(analysis, outcome), analysis.fit
 
     def bounds(at: Any) -> Array:
-        extremes = fit.kept(Bounds(y, np.asarray(at))).equations(fit)
+        extremes = Bounds(y, np.asarray(at)).equations(fit)
         return extremes.solve(fit.working[None], fit.problem.s[None]).reshape(-1, 2)
 
     turn, steps = None, np.empty(0)
@@ -57,10 +56,12 @@ def analyse_sensitivity(
         turn = _turning_point(bounds)
         steps = np.geomspace(1, min(turn, _FARTHEST), _STEPS)
     every = np.r_[asked, steps]
-    sampling = analysis.record.covariance.sampling
-    resampler = Resampler(
-        fit, analysis.recipe, sampling, Bounds(y, every), width=2 * len(every)
-    )
+    fitted = analysis.fitted
+    if fitted.untrimmed is not None:
+        resampled = outcome_of(analysis, outcome, fitted.untrimmed.sample)[0]
+    else:
+        resampled = y
+    resampler = fitted.resampler(Bounds(resampled, every), 2 * len(every))
     table, n_failed = replicate(resampler, plan, fit.coefficients.size)
     warn_all(notes := failure_notes(table, n_failed))
     limits = np.column_stack(

@@ -11,8 +11,6 @@ import pandas as pd
 
 from .._core.arms import arm_weights, normalise
 from .._core.arrays import Array
-from .._core.effects import Outcome
-from .._core.resampling import Resampler
 from .._core.sampling import Sampling
 from .._errors import InputError, counted, warn, warn_all
 from .._pickling import Portable
@@ -23,7 +21,7 @@ from .bootstrap import Plan, replicate
 from .covariance import Covariance, cluster_notes
 from .effects import outcome_of
 from .estimates import failure_notes, percentiles
-from .stacking import infer_effect
+from .stacking import Fitted, own_outcome
 
 
 @dataclass(frozen=True)
@@ -120,16 +118,20 @@ class BootstrapResults(Portable):
 def bootstrap(
     analysis: Analysis, plan: Plan, statistic: Any, groups: Any
 ) -> BootstrapResults:
-    sample, fit, recipe = analysis.sample, analysis.fit, analysis.recipe
-    sampling = analysis.record.covariance.sampling
+    fitted = analysis.fitted
+    source = fitted.resampled
     if groups is not None:
-        sampling = _clusters(sample, groups, sampling)
+        source = replace(source, sampling=_clusters(source.sample, groups, source.sampling))
+    sampling = source.sampling.take(source.sample.places_of(fitted.sample))
+    fitted = replace(
+        fitted,
+        covariance=Covariance("bootstrap", replace(sampling, leave_out=False), plan),
+        untrimmed=fitted.untrimmed and source,
+    )
     if statistic is not None:
-        data = sample.source.frame.iloc[sample.rows]
-        return _of_statistic(Resampler(fit, recipe, sampling), plan, statistic, data)
-    outcome = Outcome(outcome_of(analysis, None)[0])
-    covariance = Covariance("bootstrap", replace(sampling, leave_out=False), plan)
-    found = infer_effect(fit, recipe, covariance, outcome).pick("effect")
+        return _of_statistic(fitted, plan, statistic)
+    outcome_of(analysis, None)
+    found = fitted.infer_effect(own_outcome).pick("effect")
     warn_all(found.failure_notes)
     assert found.replicates is not None
     estimate, replicates = float(found.values[0]), found.replicates[:, 0]
@@ -154,15 +156,14 @@ def _clusters(sample: Sample, groups: Any, sampling: Sampling) -> Sampling:
     return sampling
 
 
-def _of_statistic(
-    resampler: Resampler, plan: Plan, function: Any, data: pd.DataFrame
-) -> BootstrapResults:
-    """Bootstrap the user's `function(data, weights)`; `data` holds the rows used."""
+def _of_statistic(fitted: Fitted, plan: Plan, function: Any) -> BootstrapResults:
+    """Bootstrap the user's `function(data, weights)`."""
     if not callable(function):
         raise InputError("statistic must be a function of (data, weights).")
-    fit = resampler.fit
+    fit, source = fitted.fit, fitted.resampled.sample
+    data = source.source.frame.iloc[source.rows]
     estimate = _Statistic(function, data).call(
-        fit.kept(np.arange(len(data))), normalise(arm_weights(fit))
+        source.places_of(fitted.sample), normalise(arm_weights(fit))
     )
     values = _as_numbers(estimate)
     if not np.isfinite(values).any():
@@ -171,7 +172,7 @@ def _of_statistic(
         )
     labels = estimate.index if isinstance(estimate, pd.Series) else None
     statistic = _Statistic(function, data, labels, values.size)
-    resampler = replace(resampler, statistic=statistic, width=values.size)
+    resampler = replace(fitted.resampler(), statistic=statistic, width=values.size)
     table, n_failed = replicate(resampler, plan, fit.coefficients.size)
     warn_all(failure_notes(table, n_failed))
     gaps = int(np.isnan(table).any(axis=1).sum())

@@ -4,18 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
-from .._core.effects import Outcome
 from .._core.matrix import Matrix
-from .._core.problem import Fit, Problem, Spec
+from .._core.problem import Fit, Spec
 from .._core.scores import NoOverlap
-from .._core.selection import Recipe, fit_at
+from .._core.selection import fit_at
 from .._errors import InputError, NoSolutionError
-from .covariance import Covariance
 from .estimates import Estimates
-from .stacking import infer_effect
+from .stacking import Fitted, own_outcome
 
 
 class NoStandard(NoSolutionError, AttributeError):
@@ -35,10 +34,10 @@ class Yardsticks:
 def standard_fit(fit: Fit) -> Fit:
     """Return standard IPW on the same rows."""
     try:
-        return fit_at(fit.problem, fit.spec.standard(), fit.rows)
+        return fit_at(fit.problem, fit.spec.standard())
     except NoSolutionError as error:
         why = ", for lack of overlap"
-        why += "; trim=0.01 leaves out rows with no counterpart" * (fit.rows is None)
+        why += "; trim=0.01 leaves out rows with no counterpart" * (fit.spec.trim is None)
         raise NoStandard(
             "Plain logistic regression has no solution on these data"
             f"{why * (isinstance(error, NoOverlap) and not error.alone.all())}."
@@ -46,33 +45,32 @@ def standard_fit(fit: Fit) -> Fit:
 
 
 def measure(
-    fit: Fit,
-    fit_standard: Callable[[], Fit],
-    recipe: Recipe,
-    covariance: Covariance,
-    outcome: Outcome | None,
+    fitted: Fitted, fit_standard: Callable[[], Fit], estimator: str, scale: str
 ) -> Yardsticks:
-    found = Yardsticks(crude=None if outcome is None else _crude(fit, covariance, outcome))
+    has_outcome = fitted.sample.y is not None
+    found = Yardsticks(crude=_crude(fitted, scale) if has_outcome else None)
     try:
         standard = fit_standard()
         found = replace(
-            found, imbalances=standardised_differences(standard, fit.problem.x)[1]
+            found, imbalances=standardised_differences(standard, fitted.sample.x)[1]
         )
-        if outcome is None or fit.spec.is_standard:
+        if not has_outcome or fitted.fit.spec.is_standard:
             return found
-        recipe = replace(recipe, spec=standard.spec)
-        return replace(found, standard=infer_effect(standard, recipe, covariance, outcome))
+        ask = partial(own_outcome, estimator=estimator, scale=scale)
+        other = replace(fitted, fit=standard, spec=standard.spec)
+        return replace(found, standard=other.infer_effect(ask, scale))
     except (NoSolutionError, InputError) as error:
         return replace(found, standard=str(error))
 
 
-def _crude(fit: Fit, covariance: Covariance, outcome: Outcome) -> Estimates | None:
+def _crude(fitted: Fitted, scale: str) -> Estimates | None:
     """With an intercept alone, the weights are the sampling weights."""
-    t, s = fit.problem.t, fit.problem.s
-    recipe = Recipe(Problem(Matrix.ones(len(t)), t, s), Spec(fit.spec.estimand, alpha=0.0))
-    covariance = replace(covariance, sampling=fit.kept(covariance.sampling))
-    outcome = Outcome(fit.kept(outcome.y), scale=outcome.scale)
+    sample = replace(fitted.sample, x=Matrix.ones(fitted.sample.x.n), balance=None)
+    spec = Spec(fitted.spec.estimand, alpha=0.0)
     try:
-        return infer_effect(recipe.fit()[0], recipe, covariance, outcome)
+        crude = Fitted(
+            fit_at(sample.problem, spec), sample, fitted.about, spec, fitted.covariance
+        )
+        return crude.infer_effect(partial(own_outcome, scale=scale), scale)
     except (NoSolutionError, InputError):
         return None

@@ -47,7 +47,7 @@ class Diagnostics:
         if scale == "mean":
             for rows in (arm.holds(fit.problem.t) for arm in fit.arms):
                 weights[rows] *= rows.sum()
-        return pd.Series(weights, self._analysis.used.index, name="weights")
+        return pd.Series(weights, self._analysis.sample.index, name="weights")
 
     def describe(self, addcov: str | Sequence[str] | None = None) -> TableOne:
         """Describe the variables in each arm before and after weighting: a Table 1.

@@ -10,21 +10,20 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._core.arms import effective_sizes
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
-from .._core.effects import Outcome
-from .._core.overlap import TrimmedAway
-from .._core.problem import Fit, Spec
+from .._core.estimands import ESTIMANDS
+from .._core.overlap import TrimmedAway, inside
+from .._core.problem import Spec
 from .._core.sampling import Sampling
 from .._core.sandwich import OneRowDecides
 from .._core.scores import NoOverlap, RanOff, Search
 from .._core.selection import Recipe
-from .._core.separation import sides
 from .._errors import warn, warn_all
 from .._inference.analysis import Analysis
 from .._inference.covariance import Covariance, cluster_notes
 from .._inference.estimates import Estimates
 from .._inference.parallel import progress
 from .._inference.record import Record
-from .._inference.stacking import infer, infer_effect
+from .._inference.stacking import Drawn, Fitted, own_outcome
 from .._report.failures import no_solution
 from .._report.notes import (
     UNBALANCED,
@@ -34,34 +33,41 @@ from .._report.notes import (
     size_notes,
 )
 from .._sample.description import Description
+from .._sample.reading import read_trimmed
 from .._sample.sample import Sample
 
 
 def analyse(
     spec: Spec, sample: Sample, about: Description, search: Search, covariance: Covariance
 ) -> Analysis:
-    recipe = Recipe(sample.problem, spec, sample.y)
-    notes = outlier_notes(spec, sample, about)
+    notes, untrimmed = outlier_notes(spec, sample, about), None
     warn_all(notes)
     label = "Kernel balance" if spec.method == "kernel" else "Penalised fit"
     try:
+        if spec.trim is not None:
+            untrimmed = Drawn(sample, about, covariance.sampling)
+            rows = inside(sample.problem, spec.trim)
+            if len(rows) < len(sample.t):
+                estimand = ESTIMANDS[spec.estimand]
+                sample, about = read_trimmed(
+                    sample, about, rows, estimand, spec.is_penalised
+                )
+                covariance = covariance.of(covariance.sampling.take(rows))
+                search = replace(search, start=_start(search, untrimmed.about, about))
         with progress(label, shown=None if spec.is_penalised else False) as tick:
-            fit, skipped = recipe.fit(replace(search, tick=tick))
+            fit, skipped = Recipe(sample.problem, spec, sample.y).fit(
+                replace(search, tick=tick)
+            )
     except (RanOff, NoOverlap, TrimmedAway) as error:
         raise no_solution(error, spec, sample, about) from None
-    if fit.rows is not None:
-        about = about.trimmed_to(fit.problem.t, len(sample.t))
-        covariance = replace(
-            covariance, n_clusters=fit.kept(covariance.sampling).n_clusters
-        )
 
-    clusters = fit.kept(covariance.sampling).clusters
+    clusters = covariance.sampling.clusters
     if clusters is not None:
         warn_all(few := cluster_notes(clusters, fit.problem.t))
         notes += few
     sizes = effective_sizes(fit)
     imbalances = standardised_differences(fit, fit.problem.x)
-    notes += overlap_notes(fit, sample.take(fit.rows), about)
+    notes += overlap_notes(fit, sample, about)
     warn_all(later := size_notes(fit, sizes))
     notes += later
     warn_all(balance_notes(spec, imbalances[1], about.layout.names, above=UNBALANCED))
@@ -73,7 +79,8 @@ def analyse(
         )
         warn(notes[0], ConvergenceWarning)
 
-    estimates = _estimates(fit, recipe, covariance)
+    fitted = Fitted(fit, sample, about, spec, covariance, untrimmed)
+    estimates = _estimates(fitted)
     warn_all(estimates.failure_notes)
     assert not isinstance(fit.spec.alpha, str) and isinstance(fit.spec.penalty, float)
     record = Record(
@@ -89,37 +96,34 @@ def analyse(
         notes=tuple(notes),
         penalty=fit.spec.penalty,
         imbalances=imbalances,
-        rows=fit.rows,
         caps=fit.caps,
-        unseen=_unseen(fit, sample),
         basis=fit.problem.basis,
     )
-    return Analysis.of(about, record, sample, fit)
+    return Analysis.of(fitted, record)
 
 
-def _estimates(fit: Fit, recipe: Recipe, covariance: Covariance) -> Estimates:
+def _start(search: Search, before: Description, after: Description) -> Array | None:
+    """Return the user's starting values of the columns that trimming leaves."""
+    names = before.layout.names
+    if search.start is None or not set(after.layout.names) <= set(names):
+        return None
+    return search.start[:, [names.index(name) for name in after.layout.names]]
+
+
+def _estimates(fitted: Fitted) -> Estimates:
     """Return the coefficients and, given an outcome, its Hajek effect."""
 
     def under(covariance: Covariance) -> Estimates:
-        if recipe.y is None:
-            return infer(fit, recipe, covariance, None)
-        return infer_effect(fit, recipe, covariance, Outcome(recipe.y))
+        other = replace(fitted, covariance=covariance)
+        return (
+            other.infer(None) if other.sample.y is None else other.infer_effect(own_outcome)
+        )
 
     try:
-        return under(covariance)
+        return under(fitted.covariance)
     except OneRowDecides:
-        if fit.spec.method != "kernel":
+        if fitted.spec.method != "kernel":
             raise
     # Kernel balance always answers, and here the honest error is none at all.
     found = under(Covariance("HC0", Sampling()))
     return replace(found, cov=np.nan * found.cov)
-
-
-def _unseen(fit: Fit, sample: Sample) -> Array | None:
-    """Return the relations among the columns that only trimmed rows break."""
-    if fit.rows is None:
-        return None
-    design = fit.problem.plain.design
-    if len(design) == len(fit.rows):  # with more columns than rows, any new row does
-        return None
-    return design.null[sides(design.null, sample.x).any(axis=1)]

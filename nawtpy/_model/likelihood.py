@@ -35,6 +35,8 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     #: The last analysis. It settles what the options leave open, such as alpha.
     _analysis: Analysis | None = None
+    #: In the results of a trimmed fit, the model that it came from.
+    _untrimmed: Any = None
     endog: Any
 
     @classmethod
@@ -44,10 +46,11 @@ class PseudoLikelihood(GenericLikelihoodModel):
         about: Description,
         sample: Sample | None,
         kept: Array | None = None,
-        rows: Array | None = None,
+        untrimmed: Any = None,
     ) -> _Model:
         model = cls.__new__(cls)
-        model._set_up(spec, about, sample, kept, rows)
+        model._set_up(spec, about, sample, kept)
+        model._untrimmed = untrimmed
         return model
 
     def _of_analysis(self: _Model, analysis: Analysis) -> _Model:
@@ -56,7 +59,10 @@ class PseudoLikelihood(GenericLikelihoodModel):
         kept, model = analysis.record.kept, self
         same = sample is self._sample and analysis.about is self._about
         if not (same and np.array_equal(kept, self._kept)):
-            model = self._of(self._spec, analysis.about, sample, kept, analysis.record.rows)
+            model = self._of(self._spec, analysis.about, sample, kept)
+        whole = analysis.untrimmed
+        if whole is not None and whole.sample is not sample:
+            model._untrimmed = self._of(self._spec, whole.about, whole.sample)
         model._analysis = analysis
         return model
 
@@ -66,10 +72,8 @@ class PseudoLikelihood(GenericLikelihoodModel):
         about: Description,
         sample: Sample | None,
         kept: Array | None = None,
-        rows: Array | None = None,
     ) -> None:
-        """`kept` picks the columns with a finite coefficient, and `rows` the untrimmed."""
-        self._used = None if sample is None else sample.take(rows)
+        """`kept` picks the columns with a finite coefficient."""
         self._spec, self._about, self._sample = spec, about, sample
         self._kept = np.arange(len(about.layout.columns)) if kept is None else kept
         self._estimand = ESTIMANDS[spec.estimand]
@@ -80,7 +84,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         k = len(self._kept)
         super().__init__(np.ones(1), np.ones((1, k)), hasconst=False)
         del self.exog
-        self.endog = self.data.endog = None if self._used is None else self._used.t
+        self.endog = self.data.endog = None if sample is None else sample.t
         is_dense = sample is not None and sample.x.dummies is None
         self.data.exog = self.exog if is_dense else None
         self.data.orig_endog, self.data.orig_exog = self.endog, self.data.exog
@@ -99,9 +103,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     @cached_property
     def _x(self) -> Matrix:
-        self._rows()
-        assert self._used is not None
-        return self._used.x.select(self._kept)
+        return self._rows().x.select(self._kept)
 
     def initialize(self) -> None:
         """Do nothing: statsmodels would work out the rank, which is already known."""
@@ -114,7 +116,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
     def _problem(self) -> Problem:
         """Return the rows of `exog`, with separated ones set aside like their columns."""
         sample = self._rows()
-        narrowed = self._used is not sample or len(self._kept) < len(sample.x)
+        narrowed = len(self._kept) < len(sample.x)
         return self._settled.fit.problem if narrowed else sample.problem
 
     @property
@@ -123,15 +125,21 @@ class PseudoLikelihood(GenericLikelihoodModel):
             with warnings.catch_warnings():  # its cautions are for `fit` to give
                 warnings.simplefilter("ignore", NAWTWarning)
                 plain = Covariance("HC0", Sampling())
+                model = self._untrimmed or self
                 self._analysis = analyse(
-                    self._spec, self._rows(), self._about, Search(), plain
+                    self._spec, model._rows(), model._about, Search(), plain
                 )
         return self._analysis
 
     def _predictors(self, params: Any, x: Matrix) -> Array:
         """The kernel's part, which has no place in `params`, is held at its estimate."""
         eta = x.times(self._vector(params))
-        return eta + self._settled.record.offsets(x) if self.method == "kernel" else eta
+        if self.method != "kernel":
+            return eta
+        analysis = self._settled
+        if analysis.about is not self._about and analysis.fitted.translation() is not None:
+            raise InputError("Trimming changes this model's columns. Use fit().model.")
+        return eta + analysis.record.offsets(x)
 
     def _vector(self, params: Any, argument: str = "params") -> Array:
         """Return coefficients with a row per score model; a Series goes by its names."""

@@ -6,7 +6,7 @@ import inspect
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from .._arguments import refuse_unknown, whole
 from .._core.arrays import Array
@@ -152,13 +152,12 @@ class NAWT(Portable, PseudoLikelihood):
         if cov_type is None:
             cov_type = "HC3" if self.method == "kernel" else "HC0"
         kind, groups, plan = read_covariance(cov_type, cov_kwds)
-        model = self._without_rows(unassigned(self._rows(), groups))
+        model = self._untrimmed or self
+        model = model._without_rows(unassigned(model._rows(), groups))
         sampling = replace(read_sampling(model._rows(), **groups), leave_out=kind == "HC3")
-        covariance = Covariance(
-            kind, sampling, plan, sampling.n_clusters, sampling.n_strata
-        )
+        covariance = Covariance(kind, sampling, plan).of(sampling)
         steps = None if maxiter is None else whole(maxiter, "maxiter", 0)
-        search = Search(model._start(start_params), steps)
+        search = Search(self._start(start_params, model), steps)
         analysis = analyse(self._spec, model._rows(), model._about, search, covariance)
         return NAWTResults(model._of_analysis(analysis), analysis)
 
@@ -170,12 +169,14 @@ class NAWT(Portable, PseudoLikelihood):
         sample, about = read_sample(request, self._estimand, penalised, gaps)
         return self._of(self._spec, about, sample)
 
-    def _start(self, start_params: Any) -> Array | None:
+    def _start(self, start_params: Any, model: NAWT) -> Array | None:
+        """Return starting values for another model's columns, matched by name."""
         if start_params is None:
             return None
-        start = np.zeros((len(self._estimand.models), len(self._about.layout.columns)))
-        start[:, self._kept] = self._vector(start_params, "start_params")
-        return start
+        given = self._vector(start_params, "start_params")
+        names = [self._about.layout.names[j] for j in self._kept]
+        table = pd.DataFrame(given, columns=names)
+        return table.reindex(columns=model._about.layout.names, fill_value=0.0).to_numpy()
 
 
 # One list of the options serves both ways of making a model.

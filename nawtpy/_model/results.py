@@ -15,7 +15,7 @@ from statsmodels.iolib.summary import Summary
 from .._arguments import flag, refuse_unknown, significance
 from .._core.arms import arm_weights, normalise, score_weights
 from .._core.arrays import Array
-from .._errors import InputError, counted, warn
+from .._errors import InputError
 from .._inference.bootstrap import Plan
 from .._inference.effects import estimate_effect
 from .._inference.regression import estimate_regression
@@ -78,7 +78,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         return pd.Series(values, names) if names else values[0]
 
     def _per_row(self, values: Array, name: str, index: pd.Index | None = None) -> Any:
-        index = self._analysis.used.index if index is None else index
+        index = self._analysis.sample.index if index is None else index
         if values.ndim == 2 and len(values) > 1:
             return pd.DataFrame(values.T, index, list(self._analysis.estimand.model_names))
         return pd.Series(values.ravel(), index, name=name)
@@ -149,11 +149,6 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             x, rows, index = about.read_design(new_data, kept)
         scores = np.full((len(self._analysis.record.models), len(index)), np.nan)
         scores[:, rows] = self._analysis.record.scores(x)
-        if lost := int(np.isnan(scores[0, rows]).sum()):
-            warn(
-                f"The score is NaN on {counted(lost, 'row')} of a category that trimming "
-                "left out of the fit."
-            )
         return self._per_row(scores, "ps", index)
 
     # Effects

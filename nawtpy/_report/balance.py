@@ -36,7 +36,7 @@ def balance_and_units(
     binary_too = choice(binary, "binary", BINARY) == "standardize"
     matrices = [(analysis.fit.problem.x, analysis.about.layout.names)]
     if addcov is not None:
-        matrices.append(read_covariates(analysis.used, addcov, caller_names()))
+        matrices.append(read_covariates(analysis.sample, addcov, caller_names()))
     steps = [_steps(x) for x, _ in matrices]
 
     def on(rows: Array | slice, contrast: Contrast) -> pd.DataFrame:
@@ -54,7 +54,7 @@ def balance_and_units(
     if by is None:
         found = on(slice(None), contrast)
     else:
-        name, labels, codes = read_levels(analysis.used, by)
+        name, labels, codes = read_levels(analysis.sample, by)
         parts, lacking = [], []
         for code, label in enumerate(labels):
             within = contrast.within(rows := np.flatnonzero(codes == code))

@@ -16,7 +16,6 @@ from .._core.selection import fit_at
 from .._errors import InputError, NoSolutionError
 from .._inference.analysis import Analysis
 from .._inference.effects import Answer, outcome_of
-from .._inference.stacking import infer_effect
 from .balance import worst_imbalance
 from .effect import Effect
 from .failures import REASONS
@@ -48,11 +47,13 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     for alpha in grid:
         rows.append({})
         try:
-            other = fit_at(fit.problem, replace(base, alpha=alpha), fit.rows)
+            other = fit_at(fit.problem, replace(base, alpha=alpha))
             solved[len(rows) - 1] = other
             rows[-1] |= _diagnostics(other)
             if y is not None:
-                found = infer_effect(other, analysis.recipe, covariance, Outcome(y))
+                found = replace(
+                    analysis.fitted, fit=other, covariance=covariance
+                ).infer_effect(lambda _: Outcome(y))
                 effect = Effect._of(analysis, Answer(found, label))
                 rows[-1] |= effect.summary_frame().iloc[0].to_dict()
         except RanOff as failure:

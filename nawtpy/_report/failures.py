@@ -65,7 +65,7 @@ def no_solution(
     if isinstance(error, RanOff):
         message = _ran_off(error.stage, spec, about)
     elif isinstance(error, NoOverlap):
-        message = _no_overlap(error, spec, sample.take(error.among), about)
+        message = _no_overlap(error, spec, sample, about)
     else:
         assert spec.trim is not None
         message = (

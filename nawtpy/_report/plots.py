@@ -179,7 +179,7 @@ def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Fi
     ax.plot(grid, estimate, "o", color=BLUE, markerfacecolor="white", label="Estimate")
     if used is None:  # the points are those of another method
         w = arm_weights(fit)
-        own = float(SCALES["difference"].contrast(w @ fit.kept(y) / w.sum(axis=1)))
+        own = float(SCALES["difference"].contrast(w @ y / w.sum(axis=1)))
         label = f"This fit ({'own omega' if fit.spec.omega else fit.spec.method})"
         ax.axhline(own, color=ORANGE, linestyle="--", linewidth=1.2, label=label)
     elif (grid == used).any():

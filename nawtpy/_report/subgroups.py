@@ -117,7 +117,7 @@ def subgroups(
     analysis: Analysis, by: Any, outcome: Any, options: dict[str, Any]
 ) -> Subgroups:
     fit, levels = analysis.fit, read_levels(analysis.sample, by)
-    codes, weights = fit.kept(levels.codes), arm_weights(fit)
+    codes, weights = levels.codes, arm_weights(fit)
     cautions: list[str] = []
     warnings, facts = [], []
     labels = [f"{levels.name} = {label}" for label in levels.labels]
@@ -141,7 +141,9 @@ def subgroups(
             len(warnings) > 3
         )
         warn(" ".join(warnings[:3] + more + advice))
-    answer = estimate_effect(analysis, outcome, levels=levels, **options)
+    answer = estimate_effect(
+        analysis, outcome, levels=lambda sample: levels.on(sample, by), **options
+    )
     effects = [
         replace(
             Effect._of(analysis, answer, i),
@@ -183,7 +185,7 @@ def _sizes(
                 f"{sizes[arm.name]:.1f}. That estimate and its standard error are "
                 "unreliable."
             )
-    clusters = fit.kept(analysis.record.covariance.sampling).clusters
+    clusters = analysis.record.covariance.sampling.clusters
     if clusters is not None:
         notes += cluster_notes(clusters[within], fit.problem.t[within], f"Where {label}: ")
     return sizes, notes

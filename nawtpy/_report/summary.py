@@ -9,11 +9,10 @@ from typing import Any
 
 from statsmodels.iolib.summary import Summary
 
-from .._core.effects import Outcome
 from .._core.estimands import ESTIMANDS
 from .._errors import listing
 from .._inference.analysis import Analysis
-from .._inference.effects import estimate_effect, outcome_of
+from .._inference.effects import estimate_effect
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.yardsticks import Yardsticks
@@ -49,8 +48,7 @@ def summarize(
         if usual:
             yardsticks = analysis.yardsticks
         else:
-            y = outcome_of(analysis, None)[0]
-            yardsticks = analysis.yardsticks_of(Outcome(y, answer.estimator, answer.scale))
+            yardsticks = analysis.yardsticks_of(answer.estimator, answer.scale)
         effect, standard, crude = (
             Effect._of(analysis, replace(answer, estimates=found))
             if isinstance(found, Estimates)

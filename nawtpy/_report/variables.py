@@ -51,7 +51,7 @@ def read_variables(
 ) -> list[Variable]:
     """Return the model's variables, and then those of `addcov`, on the fit's rows."""
     variables: dict[str, Variable] = {}
-    more = () if addcov is None else _added(analysis.used, addcov, caller)
+    more = () if addcov is None else _added(analysis.sample, addcov, caller)
     for variable in (*_of_model(analysis), *more):
         # A column that any term takes as a category is described as one.
         if variable.name not in variables or variable.levels is not None:
@@ -61,7 +61,11 @@ def read_variables(
 
 def _of_model(analysis: Analysis) -> Iterator[Variable]:
     """Yield the columns that each term reads, and any category that it makes of them."""
-    layout, source, rows = analysis.about.layout, analysis.used.source, analysis.used.rows
+    layout, source, rows = (
+        analysis.about.layout,
+        analysis.sample.source,
+        analysis.sample.rows,
+    )
     is_matrix = analysis.about.matrix_names is not None
     for factor, memory, levels in zip(
         layout.factors, layout.memories, layout.levels, strict=True
@@ -74,9 +78,7 @@ def _of_model(analysis: Analysis) -> Iterator[Variable]:
         columns = _columns(factor, source, rows)
         yield from columns or ()
         if columns is None or levels is not None:
-            value = Value.of(factor, source, analysis.sample.rows, memory)
-            kept = analysis.record.rows
-            value = value if kept is None else value.take(kept)
+            value = Value.of(factor, source, rows, memory)
             yield from _term(factor, value, np.ones(len(value.data), bool), source, rows)
 
 

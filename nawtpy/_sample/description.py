@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,12 @@ import pandas as pd
 from .._core.arrays import Array
 from .._core.estimands import Estimand
 from .._core.matrix import Matrix
-from .._errors import InputError, warn
+from .._core.separation import sides
+from .._errors import InputError, counted, warn
 from .._formula.layout import Layout
 from .._frames.columns import numbers
 from .._frames.source import ALL, Source
-from .mask import TRIMMED, shortage
+from .mask import shortage
 from .request import matrix_source
 
 
@@ -38,6 +39,9 @@ class Description:
     has_intercept: bool
     #: The factors whose value on a row depends on the other rows.
     pooled: list[str]
+    #: The columns before trimming, and combinations of them that are zero on just the
+    #: rows it kept. Any other row is of a category that the fit has not seen.
+    unseen: tuple[Layout, Array] | None = None
 
     @property
     def nobs(self) -> int:
@@ -46,13 +50,6 @@ class Description:
     @property
     def shortage(self) -> str:
         return shortage(self.nobs, self.dropped_rows, self.missing_in)
-
-    def trimmed_to(self, t: Array, before: int) -> Description:
-        """Describe the rows that trimming kept, given their treatment."""
-        dropped = {why: n for why, n in self.dropped_rows.items() if why != TRIMMED}
-        dropped |= {TRIMMED: before - len(t)} if len(t) < before else {}
-        counts = len(t) - int(t.sum()), int(t.sum())
-        return replace(self, counts=counts, dropped_rows=dropped)
 
     def coefficient_names(self, kept: Array, estimand: Estimand) -> list[str]:
         """Name the coefficients of some columns, one score model after the other."""
@@ -69,7 +66,18 @@ class Description:
                 "rows, not from those of the fit. Compute it as a column instead, or use "
                 "center() or standardize(), which remember the fit."
             )
-        return *self.layout.apply(source), source.index
+        if self.unseen is None:
+            return *self.layout.apply(source), source.index
+        before, relations = self.unseen
+        x, rows = before.apply(source)
+        known = rows[~sides(relations, x).any(axis=0)]
+        if len(known) < len(rows):
+            warn(
+                f"The score is NaN on {counted(len(rows) - len(known), 'row')} of a "
+                "category that trimming left out of the fit."
+            )
+        x, rows = self.layout.apply(Source(source.frame.iloc[known]))
+        return x, known[rows], source.index
 
     def read_design(self, exog: Any, kept: Array) -> tuple[Matrix, Array, pd.Index]:
         """Do as `read_new` for a matrix of the columns that have a coefficient."""
@@ -77,7 +85,7 @@ class Description:
         if len(kept) < len(names):
             raise InputError(
                 "transform=False does not apply here: the design matrix lacks the "
-                "columns of separated or trimmed rows, which their scores need. Pass the "
+                "columns of separated rows, which their scores need. Pass the "
                 "data instead."
             )
         source = matrix_source(exog, names)

@@ -143,7 +143,11 @@ def _matrix(
 
 
 def _evaluate(
-    sample: Sample, source: Source, factors: Sequence[Factor], argument: str
+    sample: Sample,
+    source: Source,
+    factors: Sequence[Factor],
+    argument: str,
+    learnt: Sequence[Memory] | None = None,
 ) -> tuple[Mask, list[Value], list[Memory]]:
     source.warn_if_changed({name for factor in factors for name in factor.columns})
     mask = Mask(
@@ -154,15 +158,20 @@ def _evaluate(
     if sample.positions is not None:
         mask.drop(~np.isin(np.arange(len(source)), sample.positions), OUTSIDE)
     mask.drop_missing(gaps_in(source, factors))
-    return mask, *mask.evaluate(factors)
+    return mask, *mask.evaluate(factors, learnt)
 
 
 def read_regression(
-    sample: Sample, text: Any, estimand: Estimand, caller: Mapping[str, Any]
-) -> tuple[Array, str, Matrix, list[str]]:
-    """Return the left side, its label, the columns and their names.
+    sample: Sample,
+    text: Any,
+    estimand: Estimand,
+    caller: Mapping[str, Any],
+    learnt: Sequence[Memory] | None = None,
+) -> tuple[Array, str, Matrix, list[str], list[Memory]]:
+    """Return the left side, its label, the columns, their names, and what they learnt.
 
     Only the arms' rows are read. The others, which have no weight, repeat one of them.
+    `learnt` sets the centres and knots, in place of these rows.
     """
     if isinstance(text, str) and not text.partition("~")[0].strip() or "~" not in str(text):
         raise InputError("regress needs the outcome on the left of a ~, as in 'y ~ treat'.")
@@ -175,7 +184,7 @@ def read_regression(
     response = formula.response
     assert response is not None
     mask, values, memories = _evaluate(
-        part, source, [response, *formula.factors], "regress"
+        part, source, [response, *formula.factors], "regress", learnt
     )
     what = f"The outcome {response.label!r}"
     if np.ndim(values[0].data) != 1:
@@ -189,7 +198,13 @@ def read_regression(
     _warn_if_selected(sample, estimand, pd.Series(known), response.label, again)
     layout, x = Layout.learn(formula, values[1:], memories[1:], len(mask))
     rows = np.maximum(np.cumsum(needed) - 1, 0)
-    return y[rows], response.label, x if needed.all() else x.take(rows), layout.names
+    return (
+        y[rows],
+        response.label,
+        x if needed.all() else x.take(rows),
+        layout.names,
+        memories,
+    )
 
 
 class Levels(NamedTuple):
@@ -199,6 +214,15 @@ class Levels(NamedTuple):
     labels: list[Any]
     #: Each row's position in `labels`; -1 where the column is missing.
     codes: Array
+
+    def on(self, sample: Sample, value: Any) -> Levels:
+        """Return the same subgroups on other rows; any further level is in none."""
+        wide = widen(sample.source.vector(value, "by", sample.rows), sample.rows)
+        codes, found = factorize(wide, self.name)
+        place = {label: i for i, label in enumerate(self.labels)}
+        return self._replace(
+            codes=np.array([*(place.get(v, -1) for v in found), -1])[codes]
+        )
 
 
 def read_levels(sample: Sample, value: Any) -> Levels:

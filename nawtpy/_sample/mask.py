@@ -87,19 +87,23 @@ class Mask:
                 "leave those columns out."
             )
 
-    def evaluate(self, factors: Sequence[Factor]) -> tuple[list[Value], list[Memory]]:
+    def evaluate(
+        self, factors: Sequence[Factor], learnt: Sequence[Memory] | None = None
+    ) -> tuple[list[Value], list[Memory]]:
         """Evaluate factors on the rows used, dropping rows where one is undefined."""
         lagged = [factor for factor in factors if factor.reads_neighbours]
-        if lagged and self.dropped:
+        if lagged and self.dropped and TRIMMED not in self.dropped:
             raise InputError(
                 f"{lagged[0].label} reads neighbouring rows, and some rows are left out. "
                 "Compute it as a column of the data first."
             )
         self.require_rows()
         rows, before = self.rows, self.keep.copy()
-        memories: list[Memory] = [{} for _ in factors]
+        memories = list(learnt or ({} for _ in factors))
         values = [
-            Value.of(f, self.source, rows, m)
+            Value.of(f, self.source, ALL, m).take(self.keep)
+            if f.reads_neighbours and self.dropped
+            else Value.of(f, self.source, rows, m)
             for f, m in zip(factors, memories, strict=True)
         ]
         gaps = {}

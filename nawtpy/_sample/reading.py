@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +14,14 @@ from .._core.arrays import Array, ones
 from .._core.design import Design
 from .._core.estimands import Estimand
 from .._core.matrix import Matrix
-from .._errors import InputError, counted, warn
+from .._core.separation import sides
+from .._errors import InputError, NAWTWarning, counted, warn
 from .._formula.factors import Factor
 from .._formula.layout import Layout
 from .._frames.columns import check_finite, numbers
 from .._frames.source import Rows
 from .description import Description
-from .mask import OUTSIDE, WEIGHTLESS, Mask, shortage
+from .mask import OUTSIDE, TRIMMED, WEIGHTLESS, Mask, shortage
 from .request import Request
 from .sample import (
     Sample,
@@ -42,23 +44,20 @@ def read_sample(
 
     A penalised model keeps collinear columns, and may have more of them than rows.
     """
-    source, formula, outcome = request.source, request.formula, request.outcome
-    others = request.balance.factors if request.balance else ()
-    factors = (request.response, *formula.factors, *others)
-
+    source, outcome = request.source, request.outcome
     refusal = "Fill them in, or use missing='drop' to leave those rows out."
     mask = Mask(source, None if request.missing == "drop" else refusal)
     if request.subset is not None:
         mask.drop(~request.subset, OUTSIDE)
-    weights = None if request.weights is None else _read_weights(request.weights, mask)
+    weights = _read_weights(request, mask)
     # With one arm, the left side says where the outcome is missing.
     required = [request.weights, outcome if estimand.is_contrast else None]
     mask.drop_missing(
-        {**gaps_in(source, [*factors, *filter(None, required)]), **(gaps or {})}
+        {**gaps_in(source, [*request.factors, *filter(None, required)]), **(gaps or {})}
     )
     mask.require_rows()
     try:
-        found = _read(request, estimand, penalised, factors, mask, weights)
+        found = _read(request, estimand, penalised, mask, weights)
     except InputError as error:
         if not (few := shortage(len(mask), mask.dropped, list(mask.culprits))):
             raise
@@ -67,16 +66,36 @@ def read_sample(
     return found
 
 
+def read_trimmed(
+    sample: Sample, about: Description, rows: Array, estimand: Estimand, penalised: bool
+) -> tuple[Sample, Description]:
+    """Read some of a sample's rows afresh, so that the others set no level or knot."""
+    request, part, mask = sample.request, sample.take(rows), Mask(sample.source, None)
+    mask.keep[:] = False
+    mask.keep[part.rows] = True
+    mask.dropped = about.dropped_rows | {TRIMMED: len(sample.t) - len(rows)}
+    mask.culprits = dict.fromkeys(about.missing_in, 0)
+    with warnings.catch_warnings():  # they were given at the first reading
+        warnings.simplefilter("ignore", NAWTWarning)
+        kept, told = _read(request, estimand, penalised, mask, _read_weights(request, mask))
+    design = part.problem.design
+    unseen = design.null[sides(design.null, sample.x).any(axis=1)]
+    # With more columns than rows, every new row would break some relation.
+    if len(unseen) and len(design) < len(rows):
+        told = replace(told, unseen=(about.layout, unseen))
+    dropped = dict.fromkeys([*about.dropped_columns, *told.dropped_columns])
+    return kept, replace(told, dropped_columns=list(dropped))
+
+
 def _read(
     request: Request,
     estimand: Estimand,
     penalised: bool,
-    factors: Sequence[Factor],
     mask: Mask,
     weights: Array | None,
 ) -> tuple[Sample, Description]:
     source, formula, outcome = request.source, request.formula, request.outcome
-    values, memories = mask.evaluate(factors)
+    values, memories = mask.evaluate(request.factors)
     rows, split = mask.rows, 1 + len(formula.factors)
     t = _read_treatment(request, values[0].data, estimand, mask)
     layout, x = Layout.learn(formula, values[1:split], memories[1:split], len(t), penalised)
@@ -150,8 +169,12 @@ def _read_treatment(request: Request, values: Any, estimand: Estimand, mask: Mas
         ) from None
 
 
-def _read_weights(factor: Factor, mask: Mask) -> Array:
-    what = "sample_weights" + f" {factor.label!r}" * (factor.label != "sample_weights")
+def _read_weights(request: Request, mask: Mask) -> Array | None:
+    if (factor := request.weights) is None:
+        return None
+    what = "sample_weights"
+    if factor.label != what:
+        what += f" {factor.label!r}"
     rows, weights = mask.rows, np.full(len(mask.source), np.nan)
     weights[rows] = numbers(mask.source[factor.columns[0]], rows, what)
     stated = weights[~np.isnan(weights)]

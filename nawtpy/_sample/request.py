@@ -104,6 +104,12 @@ class Request:
         assert self.formula.response is not None
         return self.formula.response
 
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        """The left side, the right side's factors, and those of `balance`."""
+        others = self.balance.factors if self.balance else ()
+        return self.response, *self.formula.factors, *others
+
     def reserved(self) -> set[str]:
         """Return the columns that "." never stands for."""
         return _twins(self.source, self.outcome, self.weights) | set(self.response.columns)

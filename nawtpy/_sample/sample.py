@@ -49,6 +49,11 @@ class Sample:
         s = ones(len(self.t)) if self.s is None else self.s
         return Problem(self.x, self.t, s, self.balance)
 
+    def places_of(self, part: Sample) -> Array:
+        """Return where the rows of a part of this sample are."""
+        every = np.arange(len(self.source))
+        return np.searchsorted(every[self.rows], every[part.rows])
+
     def take(self, rows: Array | None) -> Sample:
         """Return some of the rows, by their positions here; None stands for all."""
         if rows is None:

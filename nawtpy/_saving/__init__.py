@@ -12,11 +12,11 @@ from typing import Any
 
 from .._errors import InputError
 from .._pickling import Portable
-from .migrations import MIGRATIONS
+from .migrations import MIGRATIONS, migrate
 from .moved import answer_to_old_names
 from .records import decode, encode
 
-FORMAT = 2
+FORMAT = 3
 
 
 def capture(value: Any) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def restore(state: dict[str, Any]) -> Any:
         )
     tree = state["tree"]
     for version in range(state["format"], FORMAT):
-        tree = MIGRATIONS[version](tree)
+        tree = migrate(tree, MIGRATIONS[version])
     return decode(tree)
 
 

@@ -1,4 +1,4 @@
-"""For each older format, the function that turns its tree into the next one's."""
+"""For each older format, the steps that turn its records into the next one's."""
 
 from __future__ import annotations
 
@@ -10,19 +10,23 @@ import numpy as np
 from .._core.estimands import ESTIMANDS
 from .._formula.memory import upgrade_memory
 from .._frames.encodings import SAS_ZERO
-from .records import TAG
+from .._sample.mask import TRIMMED
+from .records import TAG, decode
 
 Node = dict[str, Any]
 
 
-def _from_1(tree: Any) -> Any:
-    """Format 1 held NumPy and pandas values as they are, which `decode` lets pass."""
+def migrate(tree: Any, steps: dict[str, Callable[[Node], Node]]) -> Any:
+    """Apply each kind of record's step, from the leaves up."""
     if type(tree) in (list, tuple):
-        return type(tree)(map(_from_1, tree))
+        return type(tree)(migrate(item, steps) for item in tree)
     if type(tree) is not dict:
         return tree
-    node = {key: _from_1(item) for key, item in tree.items()}
-    return _STEPS_FROM_1.get(node.get(TAG, ""), dict)(node)
+    node = {key: migrate(item, steps) for key, item in tree.items()}
+    return steps.get(node.get(TAG, ""), dict)(node)
+
+
+# From format 1. It held NumPy and pandas values as they are, which `decode` lets pass.
 
 
 def _results(node: Node) -> Node:
@@ -95,14 +99,54 @@ def _as_read_now(level: Any) -> Any:
     return 0.0 if isinstance(level, float) and level == SAS_ZERO else level
 
 
-_STEPS_FROM_1: dict[str, Callable[[Node], Node]] = {
-    "results": _results,
-    "model": _model,
-    "record": _record,
-    "effect": _effect,
-    "covariance": _covariance,
-    "sample": _sample,
-    "layout": _layout,
-}
+# From format 2.
 
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_1}
+
+def _trimmed(node: Node) -> Node:
+    """A trimmed fit held all its rows, and the positions of those that were kept."""
+    record, about = node["record"], node["about"]
+    rows, unseen = (decode(record.pop(name, None)) for name in ("rows", "unseen"))
+    if rows is not None:
+        sample, sampling = decode(node["data"]), decode(record["covariance"]["sampling"])
+        before = _untrimmed(about, sample)
+        node["untrimmed"] = {
+            TAG: "drawn",
+            "sample": sample,
+            "about": before,
+            "sampling": sampling,
+        }
+        node["data"], record["covariance"]["sampling"] = (
+            sample.take(rows),
+            sampling.take(rows),
+        )
+    if unseen is not None and len(unseen):
+        about["unseen"] = about["layout"], unseen
+    return node
+
+
+def _untrimmed(about: Node, sample: Any) -> Node:
+    dropped = {why: n for why, n in decode(about["dropped_rows"]).items() if why != TRIMMED}
+    counts = tuple(np.bincount(sample.t.astype(int)).tolist())
+    return about | {"dropped_rows": dropped, "counts": counts}
+
+
+def _model_of_all_rows(node: Node) -> Node:
+    """The model of a trimmed fit described the rows kept, and held them all."""
+    if node["_sample"] is not None:
+        node["_sample"] = decode(node["_sample"])
+        node["_about"] = _untrimmed(node["_about"], node["_sample"])
+    return node
+
+
+MIGRATIONS: dict[int, dict[str, Callable[[Node], Node]]] = {
+    1: {
+        "results": _results,
+        "model": _model,
+        "record": _record,
+        "effect": _effect,
+        "covariance": _covariance,
+        "sample": _sample,
+        "layout": _layout,
+    },
+    2: {"analysis": _trimmed, "model": _model_of_all_rows},
+}

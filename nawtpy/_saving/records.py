@@ -30,6 +30,7 @@ from .._inference.bootstrap import Plan
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates
 from .._inference.record import Record
+from .._inference.stacking import Drawn
 from .._inference.statistic import BootstrapResults
 from .._inference.yardsticks import Yardsticks
 from .._model.model import NAWT
@@ -62,8 +63,10 @@ KINDS = {
     "results": Kind(NAWTResults, "_analysis", _results),
     "model": Kind(
         NAWT,
-        "_spec _about _sample _kept",
-        lambda _spec, _about, _sample, _kept: NAWT._of(_spec, _about, _sample, _kept),
+        "_spec _about _sample _kept _untrimmed",
+        lambda _spec, _about, _sample, _kept, _untrimmed=None: NAWT._of(
+            _spec, _about, _sample, _kept, _untrimmed
+        ),
     ),
     "effect": Kind(
         Effect,
@@ -77,11 +80,12 @@ KINDS = {
     "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed"),
     "nawtilus_fit": Kind(Fit, "results clevel call"),
     # What was found
-    "analysis": Kind(Analysis, "about record data"),
+    "analysis": Kind(Analysis, "about record data untrimmed"),
+    "drawn": Kind(Drawn, "sample about sampling"),
     "record": Kind(
         Record,
         "spec alpha skipped models directions kept sizes covariance estimates notes "
-        "penalty imbalances rows caps unseen basis",
+        "penalty imbalances caps basis",
     ),
     "remains": Kind(Remains, "llf yardsticks"),
     "yardsticks": Kind(Yardsticks, "standard crude imbalances"),
@@ -111,7 +115,7 @@ KINDS = {
     "description": Kind(
         Description,
         "formula layout matrix_names treatment treated outcome weights balance counts "
-        "dropped_rows missing_in dropped_columns has_intercept pooled",
+        "dropped_rows missing_in dropped_columns has_intercept pooled unseen",
     ),
     "layout": Kind(Layout, "factors memories levels widths columns"),
     "column": Kind(Column, "name term parts"),

@@ -87,7 +87,7 @@ def cbcheck(
     """
     results = _the_fit(fit, object, x).results
     if addcov is not None:
-        addcov = complete_terms(results._analysis.used, addcov)
+        addcov = complete_terms(results._analysis.sample, addcov)
     table = results.balance(addcov, denominator="target" if standardize else "none")
     if plot:
         plots.love(table, absolute, threshold, sort, None)

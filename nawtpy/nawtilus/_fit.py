@@ -168,13 +168,13 @@ class Fit(Portable, Fields):
             self.results._analysis.fit,
         )
         return self.results._per_row(
-            np.where(fit.estimand.needs_outcome(fit.problem.t), fit.kept(y), np.nan), label
+            np.where(fit.estimand.needs_outcome(fit.problem.t), y, np.nan), label
         )
 
     @property
     def data(self) -> pd.DataFrame:
         """The rows used."""
-        sample = self.results._analysis.used
+        sample = self.results._analysis.sample
         return sample.source.frame.iloc[sample.rows].copy()
 
     @property

@@ -42,7 +42,7 @@ def test_trimming_takes_out_rows_with_no_counterpart(level, people):
         for each in (res, fit(formula, people, trim=0.01, penalty=0.01)):
             assert list(each.predict(people).isna()) == list(people.region == level)
     plan = "bootstrap", {"nrep": 5, "seed": 0}
-    with pytest.warns(nawt.NAWTWarning), pytest.raises(nawt.InputError, match="subset="):
+    with pytest.raises(nawt.InputError, match="subset="):
         fit(formula, people, *plan, trim=0.01, alpha=0).regress("y ~ treat + region")
     with pytest.raises(nawt.NoSolutionError, match="Widen the limits"):
         fit(formula, people, trim=(0.98, 0.99))
