@@ -36,7 +36,7 @@ def flag(value: Any, argument: str) -> bool:
     return bool(value)
 
 
-def number(value: Any, argument: str, low: float, high: float, form: str) -> float:
+def in_range(value: Any, argument: str, low: float, high: float, form: str) -> float:
     """Return a finite number within limits; `form` says in words what is wanted."""
     is_real = isinstance(value, Real) and not isinstance(value, bool)
     if not (is_real and low <= value <= high and np.isfinite(value)):
@@ -46,7 +46,7 @@ def number(value: Any, argument: str, low: float, high: float, form: str) -> flo
 
 def power(value: Any, argument: str) -> float:
     form = "a finite number of at least 0, the power of the score in the weighting function"
-    return number(value, argument, 0, np.inf, form)
+    return in_range(value, argument, 0, np.inf, form)
 
 
 def powers(values: Any, argument: str) -> tuple[float, ...]:

@@ -266,10 +266,10 @@ def test_the_summarys_other_rows_follow_the_covariance(arguments, covariance, ks
 
 
 def test_every_method_is_listed():
-    from nawtpy._core import scores, selection
+    from nawtpy._core import selection, spec
 
     named = {
         v for options in METHODS.values() for v in options.values() if isinstance(v, str)
     }
-    assert {*scores.METHODS, *selection.RULES} - named == {"score"}
+    assert {*spec.METHODS, *selection.RULES} - named == {"score"}
     assert nawt.from_formula("treat ~ age", DATA).method == "score"

@@ -10,20 +10,14 @@ from scipy import special
 
 from .._errors import NoSolutionError
 from .arrays import Array, chunks
+from .fit import FittedScores, Scored
 from .kernel import Basis
-from .problem import Fit
 
 
-def arm_weights(fit: Fit) -> Array:
+def arm_weights(fit: FittedScores, scored: Scored | None = None) -> Array:
     """Return s * w, one row per arm, zero off the arm and not yet normalised."""
-    return np.array(_arm_weights(fit, slice(None), fit.eta()))
-
-
-def _arm_weights(fit: Fit, rows: slice, eta: Array) -> list[Array]:
-    problem = fit.problem
-    log_odds, t = problem.log_odds(fit.link, eta, rows), problem.t[rows]
-    arms = fit.arms
-    return [problem.s[rows] * arm.weight(log_odds[arm.model], t)[0] for arm in arms]
+    scored = scored or fit.on()
+    return np.array([scored.s * scored.weight(arm) for arm in fit.arms])
 
 
 def normalise(weights: Array) -> Array:
@@ -31,41 +25,35 @@ def normalise(weights: Array) -> Array:
     return (weights / weights.sum(axis=1, keepdims=True)).sum(axis=0)
 
 
-def target_weights(fit: Fit) -> Array:
-    """Return s * g: each row's weight in the target population."""
-    return fit.problem.s * fit.estimand.target(fit.log_odds()[0], fit.problem.t)[0]
-
-
-def score_weights(fit: Fit) -> Array:
+def omegas(fit: FittedScores, scored: Scored | None = None) -> Array:
     """Return omega, one row per model; separated rows get its limit."""
-    eta, limit = fit.eta(), fit.problem.limit
-    if limit is not None:
-        eta = np.where(limit == 0, eta, np.copysign(700.0, limit))
-    return np.array([fit.weighting(m).omega(e) for m, e in enumerate(eta)])
+    scored, found = scored or fit.on(), []
+    for position, model in enumerate(fit.models):
+        eta, limit = scored.eta(position), model.problem.limit
+        if limit is not None:
+            limit = limit[scored.rows]
+            eta = np.where(limit == 0, eta, np.copysign(700.0, limit))
+        found.append(fit.weighting(position).omega(eta))
+    return np.array(found)
 
 
-def effective_sizes(fit: Fit) -> Array:
+def effective_sizes(fit: FittedScores) -> Array:
     """Return (sum w)^2 / sum w^2 of each score model, each arm and the sample."""
-    weightings = [fit.weighting(model) for model in range(len(fit.models))]
-    sums = squares = np.zeros(())
-    for rows in chunks(len(fit.problem)):
-        eta, s = fit.eta(rows), fit.problem.score_weights[rows]
+
+    def sums(scored: Scored) -> tuple[Array, Array]:
         # Under a penalty the balancing omega can be too large to square.
-        scores = [
-            np.minimum(w.omega(e), 1e100) * s for w, e in zip(weightings, eta, strict=True)
-        ]
-        parts = np.array([*scores, *_arm_weights(fit, rows, eta), fit.problem.s[rows]])
-        sums, squares = (
-            sums + parts.sum(axis=1),
-            squares + np.einsum("ij,ij->i", parts, parts),
-        )
-    return sums**2 / squares
+        scores = np.minimum(omegas(fit, scored), 1e100)
+        scores *= [model.problem.weights[scored.rows] for model in fit.models]
+        parts = np.vstack([scores, arm_weights(fit, scored), scored.s])
+        return parts.sum(axis=1), np.einsum("ij,ij->i", parts, parts)
+
+    totals, squares = fit.reduce(sums)
+    return totals**2 / squares
 
 
-def divergence(fit: Fit) -> float:
+def divergence(fit: FittedScores) -> float:
     """Return the weights' KL divergence from the sampling weights, over the arms."""
-    problem = fit.problem
-    base = np.array([problem.s * arm.holds(problem.t) for arm in fit.arms])
+    base = np.array([fit.study.s * arm.holds(fit.study.t) for arm in fit.arms])
     return float(special.rel_entr(normalise(arm_weights(fit)), normalise(base)).sum())
 
 
@@ -80,15 +68,16 @@ def weighted_quantile(values: Array, weights: Array, share: float | Array) -> Ar
     return values[((reached >= needed) & (weights > 0)).argmax(axis=-1)]
 
 
-def truncated(fit: Fit, share: float) -> Fit:
+def truncated(fit: FittedScores, share: float) -> FittedScores:
     """Cap each arm's weights, before the sampling weights, at a quantile of them."""
-    problem, log_odds, caps = fit.problem, fit.log_odds(), []
+    scored, caps = fit.on(), []
     for arm in fit.arms:
-        w = arm.weight(log_odds[arm.model], problem.t)[0]
         # A separated row that gets no weight is as good as absent.
-        own = arm.holds(problem.t) & ((w > 0) | np.isfinite(log_odds[arm.model]))
+        w = scored.weight(arm)
+        counts = [w > 0, *(np.isfinite(scored.log_odds(term.model)) for term in arm.terms)]
+        own = arm.holds(scored.t) & np.any(counts, axis=0)
         order = np.flatnonzero(own)[np.argsort(w[own])]
-        caps.append(float(weighted_quantile(w[order], problem.s[order], share)))
+        caps.append(float(weighted_quantile(w[order], scored.s[order], share)))
     if min(caps) < 1e-100:
         raise NoSolutionError(
             f"truncate={share:g} leaves an arm no weight, since a few rows hold all of it. "
@@ -97,24 +86,26 @@ def truncated(fit: Fit, share: float) -> Fit:
     return replace(fit, caps=tuple(caps))
 
 
-def distances(fits: Sequence[Fit]) -> list[float]:
+def distances(fits: Sequence[FittedScores]) -> list[float]:
     """Return how far each fit leaves its reweighted arms from the target population.
 
     That is the squared difference in the means of the kernel's basis, plus the sum of
     the squared weights. The fits are of the same rows.
     """
-    problem = fits[0].problem
-    if problem.basis is None and "basis" not in problem.shared:
-        problem.shared["basis"] = Basis.learn(problem.x, problem.t, problem.s)
-    basis = problem.basis or problem.shared["basis"]
+    study = fits[0].study
+    if study.basis is None and "kernel" not in study.shared:
+        study.shared["kernel"] = Basis.learn(study.x, study.t, study.s)
+    basis = study.basis or study.shared["kernel"]
     noise, gaps = np.zeros(len(fits)), []
     for i, fit in enumerate(fits):
-        weights = arm_weights(fit)[[not arm.is_target for arm in fit.arms]]
+        scored = fit.on()
+        weights = arm_weights(fit, scored)[[arm.is_reweighted for arm in fit.arms]]
         weights /= weights.sum(axis=1, keepdims=True)
-        target = target_weights(fit)
+        target = scored.s * scored.weight(fit.estimand.target)
         noise[i] = np.square(weights).sum()
         gaps.append(weights - target / target.sum())
     stacked = np.vstack(gaps)
-    parts = chunks(len(problem), 8)
-    apart = sum(basis.gaps(problem.x, rows, stacked[:, rows]) for rows in parts)
+    apart = sum(
+        basis.gaps(study.x, rows, stacked[:, rows]) for rows in chunks(len(study), 8)
+    )
     return list(noise + np.square(apart).reshape(len(fits), -1).sum(axis=1))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -10,6 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+#: Picks rows out of whatever has a value for each: a slice, or their positions.
+Rows = Any
+ALL = slice(None)
 
 # Values in each per-row temporary: small enough to stay in cache, large enough
 # to hide the interpreter's overhead.
@@ -24,6 +28,35 @@ def chunks(n: int, batch: float = 1) -> Iterator[slice]:
     """Cut n rows into slices, shorter ones the more replicates share them."""
     size = max(int(CHUNK / batch), 256)
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+def add(first: Any, second: Any) -> Any:
+    """Add two chunks' results; tuples by position, and dicts by key."""
+    if isinstance(first, tuple):
+        return tuple(map(add, first, second))
+    if isinstance(first, dict):
+        return {key: add(value, second[key]) for key, value in first.items()}
+    return first + second
+
+
+@dataclass(frozen=True)
+class Greatest:
+    """Values that two chunks combine by taking the greater."""
+
+    values: Array
+
+    def __add__(self, other: Greatest) -> Greatest:
+        return Greatest(np.maximum(self.values, other.values))
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    """SciPy's function of this name takes a tenth of a small fit's time."""
+    whole = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))
+    row = column = 0
+    for block in blocks:
+        whole[row : row + len(block), column : column + block.shape[1]] = block
+        row, column = row + len(block), column + block.shape[1]
+    return whole
 
 
 def gram(x: Array, weights: Array) -> Array:

@@ -1,74 +1,145 @@
-"""Weighted statistics for comparing covariates between two groups."""
+"""The covariates of the arms and of the target, before and after weighting."""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Rows
+from .estimands import Estimand
+from .fit import FittedScores, Scored
 from .matrix import Matrix
-from .problem import Fit
+
+# The Kolmogorov-Smirnov distance first puts about this many rows in a bin.
+_ROWS_PER_BIN = 32
 
 
-def ks_distances(x: Array, gaps: Array) -> Array:
-    """Return the largest distance between two distribution functions.
+@dataclass(frozen=True)
+class Weighted:
+    """Something computed under several sets of weights, which run along its first axis.
 
-    Each row of `gaps` is one group's normalised weights minus the other's.
+    They are, in order: each group's sampling weights, each arm's final weights, the
+    target's, and everyone's sampling weights.
     """
-    order = np.argsort(x)
-    ends_of_ties = np.append(np.diff(x[order]) != 0, True)
-    return np.abs(np.cumsum(gaps[:, order], axis=1)[:, ends_of_ties]).max(axis=1)
+
+    estimand: Estimand
+    values: Array
+
+    @classmethod
+    def rows(cls, scored: Scored) -> Weighted:
+        """Return the weights themselves."""
+        fit, groups = scored.fit, range(len(scored.fit.estimand.groups))
+        weights = np.empty((len(groups) + len(fit.arms) + 2, len(scored.t)))
+        final = map(scored.weight, (*fit.arms, fit.estimand.target))
+        factors = *(scored.t == group for group in groups), *final, 1.0
+        for row, factor in zip(weights, factors, strict=True):
+            np.multiply(scored.s, factor, out=row)
+        return cls(fit.estimand, weights)
+
+    @property
+    def groups(self) -> Array:
+        return self.values[: len(self.estimand.groups)]
+
+    @property
+    def target(self) -> Array:
+        return self.values[-2]
+
+    @property
+    def everyone(self) -> Array:
+        return self.values[-1]
+
+    @property
+    def stages(self) -> Array:
+        """By stage (before and after weighting) and by arm, with the target last."""
+        arms = np.arange(len(self.estimand.arms))
+        return self.values[np.array([[*arms, -2], [*(arms + len(self.groups)), -2]])]
+
+    @property
+    def sides(self) -> tuple[Array, Array]:
+        """The first and the second of those compared, each by stage and comparison."""
+        stages, (first, second) = self.stages, np.transpose(self.estimand.compared)
+        return stages[:, first], stages[:, second]
 
 
-def compared_groups(fit: Fit) -> tuple[tuple[str, str], Array, Array]:
-    """Return two groups' names, and their weights (2, n) before and after weighting.
+@dataclass(frozen=True)
+class Moments:
+    """Each column's weighted mean and variance; NaN where a subgroup has no weight."""
 
-    A difference is the second group minus the first. A lone arm is compared with
-    the target population.
+    means: Weighted
+    #: With the divisor n - 1, where n is the effective size.
+    variances: Weighted
+    sizes: Weighted
+    #: The differences in means, by stage, comparison and column.
+    gaps: Array
+
+    @classmethod
+    def of(cls, fit: FittedScores, x: Matrix, place: Array | None = None) -> Moments:
+        """x is on all of the fit's rows, or on those at the positions `place`."""
+        # Measured from a typical value, a constant is exactly 0 and others keep digits.
+        origin = x.typical
+
+        def sums(rows: Rows) -> tuple[Array, ...]:
+            weights = Weighted.rows(fit.on(rows if place is None else place[rows])).values
+            part = x.take(rows).shifted(origin)
+            first = part.sums(weights)
+            np.square(part.dense, out=part.dense)  # a dummy is its own square
+            squared = np.einsum("ij,ij->i", weights, weights)
+            return first, part.sums(weights), weights.sum(axis=1), squared
+
+        first, second, totals, squared = x.reduce(sums)
+        with np.errstate(all="ignore"):
+            means, squares = first / totals[:, None], second / totals[:, None]
+            sizes, spread = totals**2 / squared, squares - means**2
+            spread[spread <= 1e-12 * squares] = 0.0
+            variances = spread / np.where(sizes > 1, 1 - 1 / sizes, np.nan)[:, None]
+        below, above = Weighted(fit.estimand, means).sides
+        under = partial(Weighted, fit.estimand)
+        return cls(under(means + origin), under(variances), under(sizes), above - below)
+
+    def sd(self, variance: Array | None = None) -> Array:
+        """Return the root of a variance, by default the target's.
+
+        Where that is zero a difference must still show, so everyone's takes its place.
+        """
+        variance = self.variances.target if variance is None else variance
+        return np.sqrt(np.where(variance > 0, variance, self.variances.everyone))
+
+    @property
+    def worst(self) -> Array:
+        """Each column's largest gap over the target's sd, by stage; a constant's is 0."""
+        sd, largest = self.sd(), np.abs(self.gaps).argmax(axis=1)[:, None]
+        return np.take_along_axis(self.gaps, largest, 1)[:, 0] / np.where(sd > 0, sd, 1.0)
+
+
+def standardised_differences(fit: FittedScores, place: Array | None = None) -> Array:
+    """Return `Moments.worst` of the model's columns, on all rows or on some."""
+    x = fit.study.x if place is None else fit.study.x.take(place)
+    return Moments.of(fit, x, place).worst
+
+
+def ks_distances(values: Array, first: Array, second: Array) -> Array:
+    """Return the largest gap between two weighted distribution functions of some values.
+
+    The weights sum to 1 along their last axis, and the result has their other axes.
+    Rows are sorted only in the bins where the gap could lie; each other bin is one point.
     """
-    estimand = fit.estimand
-    names = [*(arm.name for arm in estimand.arms), estimand.population]
-    weights = _weights(fit, slice(None))[:4]
-    weights /= weights.sum(axis=1, keepdims=True)
-    return (names[0], names[1]), weights[:2], weights[2:]
-
-
-def _weights(fit: Fit, rows: slice) -> Array:
-    """Return s w of two groups before weighting and after, of the target, and of all."""
-    t, log_odds = fit.problem.t[rows], fit.log_odds(rows)
-    weights = np.empty((6, len(t)))
-    weights[1] = weights[3] = weights[4] = fit.estimand.target(log_odds[0], t)[0]
-    weights[5] = 1.0
-    for i, arm in enumerate(fit.arms):
-        weights[i], weights[2 + i] = arm.holds(t), arm.weight(log_odds[arm.model], t)[0]
-    weights *= fit.problem.s[rows]
-    return weights
-
-
-def standardised_differences(fit: Fit, x: Matrix, within: Array | None = None) -> Array:
-    """Return each column's difference in means before and after weighting, (2, k).
-
-    It is divided by the target's standard deviation, or by everyone's where that is
-    zero. A constant's is 0. `within` marks a subgroup.
-    """
-    sums, squares = np.zeros((6, len(x))), np.zeros((2, len(x)))
-    totals, totals_of_squares, origin = np.zeros(6), np.zeros(2), None
-    for rows in x.chunks():
-        weights, part = _weights(fit, rows), x.take(rows)
-        if within is not None:
-            weights *= within[rows]
-        if origin is None:  # measured from one of its values, a constant is exactly 0
-            first = int(weights[4].argmax() if within is None else within.argmax())
-            origin = x.row(first)
-        part = part.shifted(origin)
-        sums += part.sums(weights)
-        np.square(part.dense, out=part.dense)  # a dummy is its own square
-        squares += part.sums(weights[4:])
-        totals += weights.sum(axis=1)
-        totals_of_squares += np.einsum("ij,ij->i", weights[4:], weights[4:])
-    with np.errstate(all="ignore"):
-        means, squares = sums / totals[:, None], squares / totals[4:, None]
-        spread = squares - means[4:] ** 2
-        variances = spread / (1 - totals_of_squares / totals[4:] ** 2)[:, None]
-        varies = spread > 1e-12 * squares
-        gaps = (means[1:4:2] - means[0:4:2]) / np.sqrt(np.where(varies[0], *variances))
-    return np.where(varies.any(axis=0), gaps, 0.0)
+    shape, size, low = first.shape[:-1], len(values) // _ROWS_PER_BIN + 1, values.min()
+    first, second = (weights.reshape(-1, len(values)) for weights in (first, second))
+    bins = ((values - low) / (values.max() - low) * (size - 1)).astype(np.intp)
+    below, above = (
+        np.array([np.bincount(bins, w, size) for w in ws]) for ws in (first, second)
+    )
+    at_end = np.cumsum(above - below, axis=1)
+    at_most = np.maximum(np.abs(at_end + below), np.abs(at_end - above))
+    is_open = (at_most > np.abs(at_end).max(axis=1, keepdims=True)).any(axis=0)
+    point = np.full(size, np.nan)
+    point[bins] = values
+    rows, closed = np.flatnonzero(is_open[bins]), ~is_open & ~np.isnan(point)
+    points = np.r_[values[rows], point[closed]]
+    gaps = np.hstack([second[:, rows] - first[:, rows], (above - below)[:, closed]])
+    order = np.argsort(points)
+    ends_of_ties = np.append(np.diff(points[order]) != 0, True)
+    reached = np.cumsum(gaps[:, order], axis=1)[:, ends_of_ties]
+    return np.abs(reached).max(axis=1).reshape(shape)

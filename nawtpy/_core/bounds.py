@@ -7,50 +7,45 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .arrays import Array
-from .estimands import Arm
-from .problem import Fit
+from .equations import Question
+from .estimands import Population
+from .fit import FittedScores, Replicates
 
 
 @dataclass(frozen=True)
-class Bounds:
-    """A question whose answer is a lower and an upper bound for each gamma."""
+class Bounds(Question):
+    """Its answer is a lower and an upper bound for each gamma, of one or two arms."""
 
     y: Array
-    gammas: Array
+    gammas: tuple[float, ...]
 
-    def take(self, rows: Array) -> Bounds:
-        return replace(self, y=self.y[rows])
-
-    def equations(self, fit: Fit) -> _Extremes:
+    def equations(self, fit: FittedScores) -> _Extremes:
         return _Extremes(fit, self)
 
 
 @dataclass(frozen=True)
 class _Extremes:
-    fit: Fit
+    fit: FittedScores
     bounds: Bounds
 
-    def solve(self, working: Array, s: Array) -> Array:
-        pairs = zip(self.fit.estimand.arms, self.fit.arms, strict=True)
-        *control, last = (self._of_arm(a, b, working[:, a.model], s) for a, b in pairs)
-        return (last - control[0][:, :, ::-1] if control else last).reshape(len(s), -1)
+    def solve(self, replicates: Replicates | None = None) -> Array:
+        *control, last = (self._of_arm(arm, replicates) for arm in self.fit.arms)
+        found = last - control[0][..., ::-1] if control else last
+        return found.reshape(*found.shape[:-2], -1)
 
-    def _of_arm(self, arm: Arm, capped: Arm, coefs: Array, s: Array) -> Array:
-        """Return the least and greatest Hajek mean, (B, gammas, 2)."""
-        t, y = self.fit.problem.t, self.bounds.y
-        own = np.flatnonzero(arm.holds(t))
-        order = own[np.argsort(y[own])]
-        log_odds = self.fit.batch_log_odds(coefs)[:, order]
-        t, y, s = t[order], y[order], s[:, order]
-        if capped is not arm:  # a cap scales a row down, and does not stop it from moving
-            full, cut = (a.weight(log_odds, t)[0] for a in (arm, capped))
-            s = s * np.divide(cut, full, out=np.ones_like(s), where=cut < full)
-        found = np.empty((len(s), len(self.bounds.gammas), 2))
+    def _of_arm(self, capped: Population, replicates: Replicates | None) -> Array:
+        """Return the least and greatest Hajek mean, (..., gammas, 2)."""
+        own, arm = np.flatnonzero(capped.holds(self.fit.study.t)), replace(capped, cap=None)
+        order = own[np.argsort(self.bounds.y[own])]
+        scored, y = self.fit.on(order, replicates), self.bounds.y[order]
+        # A cap scales a row down, and does not stop it from moving.
+        full, cut = scored.weight(arm), scored.weight(capped)
+        s = scored.s * np.divide(cut, full, out=np.ones_like(full), where=cut < full)
+        found = np.empty((*s.shape[:-1], len(self.bounds.gammas), 2))
         for i, shift in enumerate(np.log(self.bounds.gammas)):
-            one, other = (s * arm.weight(log_odds + d, t)[0] for d in (-shift, shift))
-            light, heavy = np.minimum(one, other), np.maximum(one, other)
-            found[:, i, 0] = _means(y, heavy, light).min(axis=1)
-            found[:, i, 1] = _means(y, light, heavy).max(axis=1)
+            light, heavy = (s * scored.weight(arm, d) for d in (-shift, shift))
+            found[..., i, 0] = _means(y, heavy, light).min(axis=-1)
+            found[..., i, 1] = _means(y, light, heavy).max(axis=-1)
         return found
 
 
@@ -58,9 +53,9 @@ def _means(y: Array, below: Array, above: Array) -> Array:
     """Return the mean for each threshold in sorted y at which the weights switch."""
 
     def totals(values: Array | float) -> Array:
-        sums = np.zeros((len(below), len(y) + 1))
-        sums[:, 1:] = np.cumsum(below * values, axis=1)
-        sums[:, :-1] += np.cumsum((above * values)[:, ::-1], axis=1)[:, ::-1]
+        sums = np.zeros((*below.shape[:-1], len(y) + 1))
+        sums[..., 1:] = np.cumsum(below * values, axis=-1)
+        sums[..., :-1] += np.cumsum((above * values)[..., ::-1], axis=-1)[..., ::-1]
         return sums
 
     with np.errstate(invalid="ignore"):  # a resample with no row of the arm

@@ -30,7 +30,7 @@ class Cells:
     @classmethod
     def of(cls, problem: Problem) -> Cells:
         """Each dummy marks a cell, and so does the reference level of a run of them."""
-        x, used = problem.x.select(problem.design.kept), problem.score_weights > 0
+        x, used = problem.x.select(problem.design.kept), problem.weights > 0
         low, high = x.extremes
         constant = low == high
         columns, rows = [], []
@@ -61,17 +61,19 @@ class Cells:
         t, size = self.problem.t, len(counts)
         lost = np.zeros((size, len(self.rows)), bool)
         marked = np.zeros((size, counts.shape[1] if self.rows else 1), bool)
-        hopeless, awkward = np.zeros(size, bool), np.zeros(size, bool)
+        hopeless, needs_refit = np.zeros(size, bool), np.zeros(size, bool)
         for c, rows in enumerate(self.rows):
-            present = [counts[:, rows[t[rows] == level]].any(axis=1) for level in (0, 1)]
+            present = [counts[:, rows[t[rows] == side]].any(axis=1) for side in (0, 1)]
             lost[:, c] = ~(present[0] & present[1])
             marked[np.ix_(lost[:, c], rows)] = True
-            for level, there in enumerate(present):
-                if level not in estimand.may_stand_alone:
+            for side, there in enumerate(present):
+                if len(estimand.groups) > 2:  # the rows may have a part in other models
+                    needs_refit |= lost[:, c]
+                elif side not in estimand.may_stand_alone:
                     hopeless |= lost[:, c] & there
-                elif not estimand.is_contrast:  # such rows keep a weight
-                    awkward |= lost[:, c] & there
-        return Alone(self, lost, marked, hopeless, awkward)
+                elif estimand.arms[side].own:  # such rows keep a weight
+                    needs_refit |= lost[:, c] & there
+        return Alone(self, lost, marked, hopeless, needs_refit)
 
 
 @dataclass(frozen=True)
@@ -84,13 +86,13 @@ class Alone:
     rows: Array
     #: Rows of the target have no counterpart; or the replicate needs a fit of its own.
     hopeless: Array
-    awkward: Array
+    needs_refit: Array
 
     @property
     def unidentified(self) -> Array:
         return self.lost @ self.cells.columns
 
-    def pins(self, replicates: Array) -> Array | None:
+    def curvatures(self, replicates: Array) -> Array | None:
         """Return curvatures that hold the lost cells' mean log-odds where they are."""
         lost, problem = self.lost[replicates], self.cells.problem
         which = np.flatnonzero(lost.any(axis=0))

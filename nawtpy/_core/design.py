@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, chunks
+from .arrays import Array, Rows, chunks
 from .matrix import Matrix
 
 # Above this condition number of the unit-diagonal Gram matrix, sums over the raw
@@ -45,11 +45,12 @@ class Design:
     @classmethod
     def build(cls, x: Matrix, weights: Array) -> Design:
         """Analyse x on the rows that have positive weight."""
-        gram = np.zeros((len(x), len(x)))
-        for rows in x.chunks():
-            block = x.take(rows)
-            gram += block.cross(weights[rows], block)
-        total = weights.sum()
+
+        def sums(rows: Rows) -> tuple[Array, Array]:
+            block, own = x.take(rows), weights[rows]
+            return block.cross(own, block), own.sum()
+
+        gram, total = x.reduce(sums)
         condition = _condition(gram)
         if condition < _QR_ABOVE:
             factor = np.linalg.cholesky(gram / total).T

@@ -2,25 +2,26 @@
 
 A *question* holds per-row data, such as an outcome, and turns into *equations*
 once it is put to a fit. Effects, quantiles and regressions are all questions, so
-they share the sandwich and the bootstrap.
+they share the sandwich and the bootstrap. An estimate that is a function of others,
+such as a difference or a ratio, is *derived*, and needs no equation.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol, TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from .arrays import Array
+from .._errors import NoSolutionError
+from .arrays import Array, Rows, block_diagonal
+from .fit import FittedScores, Replicates, Scored
 from .gmm import Criterion
 from .matrix import Matrix
-from .problem import Fit
 from .sampling import Sampling, Spread
 from .sandwich import Block, Moment, System, Unknown, influence
-
-_Moments = Callable[[Matrix, Array, slice], list[Moment]]
+from .subgroups import Subgroups
 
 
 class Name(NamedTuple):
@@ -29,8 +30,8 @@ class Name(NamedTuple):
     kind: str
     #: Which of its kind: an arm's name, or a position.
     label: str | int = 0
-    #: The subgroup that it belongs to.
-    level: int = 0
+    #: Which of several subgroups or outcomes it belongs to.
+    part: int = 0
 
 
 @dataclass(frozen=True)
@@ -39,106 +40,169 @@ class Solved:
 
     values: Array
     unknowns: Sequence[Unknown]
-    #: Appends their blocks to the stack, given some rows and the score models' eta.
-    extend: Callable[[list[Block], slice, Array], None]
+    #: Appends their blocks, for some rows, to the stack.
+    extend: Callable[[list[Block], Scored], None]
     #: The derivative of each value in each of their parameters.
     report: Array
+    #: Error that the rows do not show, as each value's loadings on independent
+    #: sources of variance 1.
+    unseen: Array | None = None
 
 
-class Solver(Protocol):
-    def solve(self, working: Array, s: Array) -> Array:
-        """Return a row of values for each of B coefficients (B, models, k) and weights.
-
-        A replicate that has no solution gets NaN.
-        """
-
-
-class Equations(Solver, Protocol):
+class Equations(Protocol):
     names: list[Name]
+
+    def solve(self, replicates: Replicates | None = None) -> Array:
+        """Return the values; with replicates, a row for each, NaN where there are none."""
 
     def linearise(self) -> Solved:
         """Solve the equations at the fit itself."""
 
 
-_Answer = TypeVar("_Answer", bound=Solver, covariant=True)
+_Question = TypeVar("_Question", bound="Question")
 
 
-class Question(Protocol[_Answer]):
-    """The bootstrap needs only a `Solver` of it, and the sandwich `Equations`."""
+@dataclass(frozen=True)
+class Question:
+    """Its fields that are arrays have the rows along their last axis."""
 
-    def take(self, rows: Array) -> Question[_Answer]: ...
+    def equations(self, fit: FittedScores) -> Any:
+        """Return `Equations`; the bootstrap alone needs only their `solve`."""
+        raise NotImplementedError
 
-    def equations(self, fit: Fit) -> _Answer: ...
+    def take(self: _Question, rows: Array) -> _Question:
+        def taken(value: Any) -> Any:
+            if isinstance(value, np.ndarray):
+                return value[..., rows]
+            if isinstance(value, tuple):
+                return tuple(map(taken, value))
+            return (
+                value.take(rows)
+                if isinstance(value, Question | Matrix | Subgroups)
+                else value
+            )
+
+        return replace(self, **{f.name: taken(getattr(self, f.name)) for f in fields(self)})
 
 
-def coefficient_names(fit: Fit) -> list[Name]:
-    return [Name("coefficient", j) for j in range(fit.coefficients.size)]
+class Derived(NamedTuple):
+    """An estimate that is a smooth function of earlier ones."""
+
+    name: Name
+    inputs: Sequence[Name]
+    #: Maps the inputs, along the last axis, to the value and its gradient in them.
+    function: Callable[[Array], tuple[Array, Array]]
+
+
+class Undefined(NoSolutionError):
+    """A derived estimate is not finite at these values of its inputs."""
+
+    def __init__(self, derived: Derived, inputs: Array):
+        super().__init__(derived, inputs)
+        self.derived, self.inputs = derived, inputs
+
+
+class Stack:
+    """Several sets of equations, and then estimates derived from theirs."""
+
+    def __init__(
+        self,
+        parts: Sequence[Equations],
+        derived: Sequence[Derived] = (),
+        names: Sequence[Name] | None = None,
+    ):
+        """`names` takes the place of the parts' own."""
+        own = names or [name for part in parts for name in part.names]
+        self.parts, self.names = parts, [*own, *(each.name for each in derived)]
+        place = {name: i for i, name in enumerate(self.names)}
+        self.derived = [
+            (each, place[each.name], [place[name] for name in each.inputs])
+            for each in derived
+        ]
+
+    def _padded(self, array: Array) -> Array:
+        return np.concatenate([array, np.zeros((len(self.derived), *array.shape[1:]))])
+
+    def solve(self, replicates: Replicates | None = None) -> Array:
+        found = [part.solve(replicates).T for part in self.parts]
+        values = self._padded(np.concatenate(found)).T
+        with np.errstate(all="ignore"):
+            for derived, at, inputs in self.derived:
+                values[..., at] = derived.function(values[..., inputs])[0]
+        return values
+
+    def linearise(self) -> Solved:
+        """A derived estimate's influence is its gradient times its inputs' influences."""
+        parts = [part.linearise() for part in self.parts]
+        values = self._padded(np.concatenate([part.values for part in parts]))
+        report = self._padded(block_diagonal([part.report for part in parts]))
+        loadings = [p.report[:, :0] if p.unseen is None else p.unseen for p in parts]
+        unseen = self._padded(block_diagonal(loadings))
+        for derived, at, inputs in self.derived:
+            with np.errstate(all="ignore"):
+                values[at], gradient = derived.function(values[inputs])
+            if not np.isfinite(values[at]):
+                raise Undefined(derived, values[inputs])
+            report[at], unseen[at] = gradient @ report[inputs], gradient @ unseen[inputs]
+
+        def extend(stack: list[Block], scored: Scored) -> None:
+            for part in parts:
+                part.extend(stack, scored)
+
+        unknowns = [unknown for part in parts for unknown in part.unknowns]
+        return Solved(values, unknowns, extend, report, unseen if unseen.size else None)
 
 
 def estimate(
-    fit: Fit, equations: Equations | None = None, sampling: Sampling | None = None
+    fit: FittedScores, equations: Equations | None = None, sampling: Sampling | None = None
 ) -> tuple[Array, Spread]:
     """Return the coefficients, then the equations' values, and their covariance."""
-    sampling, design = sampling or Sampling(), fit.problem.design
-    solved = None if equations is None else equations.linearise()
-    scores = [_moments(fit, model) for model in range(len(fit.models))]
+    sampling, models = sampling or Sampling(), range(len(fit.models))
+    solved = [_score_model(fit, model) for model in models]
+    if equations is not None:
+        solved.append(equations.linearise())
 
-    def blocks(rows: slice) -> list[Block]:
-        x = design.columns.take(rows)
-        eta = x.times(fit.working)
-        stack = [
-            Block(x, moments(x, e, rows)) for moments, e in zip(scores, eta, strict=True)
-        ]
-        if solved is not None:
-            solved.extend(stack, rows, eta)
+    def blocks(rows: Rows) -> list[Block]:
+        stack: list[Block] = []
+        scored = fit.on(rows)
+        for part in solved:
+            part.extend(stack, scored)
         return stack
 
-    values = [fit.coefficients.ravel()]
-    unknowns = [_unknown(fit, model) for model in range(len(scores))]
-    reports = [design.raw_map] * len(scores)
-    if solved is not None:
-        values.append(solved.values)
-        unknowns += solved.unknowns
-        reports.append(solved.report)
-    system = System(unknowns, blocks, block_diagonal(reports), len(values[0]))
-    spread = sampling.spread(influence(system, design.columns, sampling.leave_out))
-    return np.concatenate(values), spread
+    unknowns = [unknown for part in solved for unknown in part.unknowns]
+    report = block_diagonal([part.report for part in solved])
+    system = System(unknowns, blocks, report, len(models), len(fit.coefficients))
+    x = fit.models[0].problem.design.columns
+    spread = sampling.spread(influence(system, x, sampling.leave_out))
+    if (unseen := solved[-1].unseen) is not None:
+        spread.cov[-len(unseen) :, -len(unseen) :] += unseen @ unseen.T
+    return np.concatenate([part.values for part in solved]), spread
 
 
-def block_diagonal(blocks: Sequence[Array]) -> Array:
-    """SciPy's function of this name takes a tenth of a small fit's time."""
-    whole = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))
-    row = column = 0
-    for block in blocks:
-        whole[row : row + len(block), column : column + block.shape[1]] = block
-        row, column = row + len(block), column + block.shape[1]
-    return whole
+def _score_model(fit: FittedScores, position: int) -> Solved:
+    """Return a score model's equations: sum_i s_i (t_i - p_i) omega_i x_i = 0, or GMM's."""
+    model, weighting = fit.models[position], fit.weighting(position)
+    problem, design, penalty = model.problem, model.problem.design, model.problem.penalty
+    unknown = Unknown(len(model.working), design.invert)
+    if penalty is not None:
+        total, used = problem.s.sum(), model.found.coefs != 0
+        unknown = Unknown(len(used), lambda matrix: penalty.invert(matrix, total, used))
+    if (anchor := model.found.anchor) is not None:
+        anchor = design.to_working(anchor)
+        criterion = Criterion(fit.study, problem, fit.spec, model.pair, anchor)
+        projection = criterion.projection(model.working)
 
-
-def _unknown(fit: Fit, model: int) -> Unknown:
-    design = fit.problem.design
-    if not fit.spec.is_penalised:
-        return Unknown(len(design), design.invert)
-    penalty, nonzero = fit.spec.penalty_on(design), fit.models[model].coefs != 0
-    total = fit.problem.s.sum()
-    return Unknown(len(nonzero), lambda matrix: penalty.invert(matrix, total, nonzero))
-
-
-def _moments(fit: Fit, model: int) -> _Moments:
-    problem, anchor = fit.problem, fit.models[model].anchor
-    if anchor is not None:
-        criterion = Criterion(problem, fit.spec, model, problem.design.to_working(anchor))
-        projection = criterion.projection(fit.working[model])
-        return lambda x, eta, rows: criterion.moments(projection, eta, rows, model)
-    weighting, pull = fit.weighting(model), None
-    if fit.spec.is_penalised:
-        pull = -fit.spec.penalty_on(problem.design).gradient(fit.working[model])[:, None]
-
-    def moments(x: Matrix, eta: Array, rows: slice) -> list[Moment]:
+    def extend(stack: list[Block], scored: Scored) -> None:
+        x, eta, rows = scored.columns(position), scored.eta(position), scored.rows
+        if anchor is not None:
+            stack.append(Block(x, criterion.moments(projection, eta, rows, position)))
+            return
         score, curvature = weighting.derivatives(eta, problem.t[rows])
-        s = problem.score_weights[rows]
-        own = [Moment(x, s * score, {model: -s * curvature})]
-        # Each row bears its share of the penalty, which centres the equations.
-        return own if pull is None else [*own, Moment(Matrix.ones(x.n), s, {}, pull)]
+        s = problem.weights[rows]
+        moments = [Moment(x, s * score, {position: -s * curvature})]
+        if penalty is not None:  # each row bears its share, which centres the equations
+            pull = -penalty.gradient(model.working)[:, None]
+            moments.append(Moment(Matrix.ones(x.n), s, {}, pull))
+        stack.append(Block(x, moments))
 
-    return moments
+    return Solved(model.found.coefficients, [unknown], extend, design.raw_map)

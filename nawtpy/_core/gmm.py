@@ -11,9 +11,12 @@ import numpy as np
 
 from .arrays import Array, probabilities
 from .design import Design
+from .estimands import Pair
 from .matrix import Matrix
-from .problem import Problem, Spec
+from .problem import Problem, Study
 from .sandwich import Moment
+from .spec import Spec
+from .weightings import Balancing
 
 _STEP = 1e-4  # for second derivatives in the linear predictor
 
@@ -25,14 +28,16 @@ class Criterion:
     found there, and the two-step form keeps V at its value there.
     """
 
-    def __init__(self, problem: Problem, spec: Spec, model: int, anchor: Array):
+    def __init__(
+        self, study: Study, problem: Problem, spec: Spec, pair: Pair, anchor: Array
+    ):
         self.x, self.t = problem.design.columns, problem.t
-        self.s = problem.score_weights
+        self.s = problem.weights
         self.updating = not spec.twostep
-        self.weightings = spec.weighting(model), spec.balancing(model)
+        self.weightings = spec.weighting(pair), pair.adapt(Balancing())
         balanced = self.x
-        if problem.balance is not None:
-            balanced = Design.build(problem.balance, self.s).columns
+        if study.balance is not None:
+            balanced = Design.build(study.balance, self.s).columns
         self.columns = self.x, balanced
 
         root = self._roots(self.x.times(anchor))[0]

@@ -6,14 +6,16 @@ whatever the number of levels. Most matrices have no such part.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, reduce
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, chunks, gram, grams
+from .arrays import Array, Rows, add, chunks, gram, grams
+
+_Sum = TypeVar("_Sum")
 
 
 class Matrix:
@@ -28,6 +30,31 @@ class Matrix:
     @classmethod
     def ones(cls, n: int) -> Matrix:
         return cls(np.ones((1, n)))
+
+    @classmethod
+    def indicators(cls, codes: Array, size: int) -> Matrix:
+        """Return a column for each code from 0 up; a row whose code is -1 has none."""
+        has = codes >= 0
+        marks = np.ones(np.count_nonzero(has)), codes[has], np.r_[0, np.cumsum(has)]
+        dummies = sparse.csc_array(marks, (size, len(codes)))
+        return cls(np.empty((0, len(codes))), dummies, np.ones(size, bool))
+
+    @classmethod
+    def side_by_side(
+        cls, parts: Sequence[Matrix], places: Sequence[Array], n: int
+    ) -> Matrix:
+        """Give each matrix columns of its own, which are zero off the rows it is of."""
+        blocks = []
+        for part in parts:
+            stored = [sparse.csr_array(part.dense), part.dummies]
+            order = np.argsort(np.argsort(part.is_dummy, kind="stable"))
+            blocks.append(sparse.vstack([s for s in stored if s is not None], "csr")[order])
+        whole = sparse.block_diag(blocks, "coo")
+        cells = whole.data, (whole.row, np.concatenate(places)[whole.col])
+        size = whole.shape[0]
+        return cls(
+            np.empty((0, n)), sparse.csc_array(cells, (size, n)), np.ones(size, bool)
+        )
 
     @classmethod
     def stack(cls, parts: Sequence[Matrix], scales: Sequence[Array]) -> Matrix:
@@ -75,9 +102,14 @@ class Matrix:
             return self.dense[:, position]
         return self.take(slice(position, position + 1)).to_array()[:, 0]
 
-    def chunks(self, batch: int = 1) -> Iterator[slice]:
-        """Cut the rows into slices; longer ones with dummies, as each has a fixed cost."""
-        return chunks(self.n, batch if self.dummies is None else batch / 8)
+    def reduce(self, function: Callable[[Rows], _Sum], batch: float = 1) -> _Sum:
+        """Return the sum of a function over chunks of the rows; see `arrays.add`.
+
+        The more replicates or values a row has in the function, the larger `batch`
+        should be. With dummies the chunks are longer, as each has a fixed cost.
+        """
+        parts = chunks(self.n, batch if self.dummies is None else batch / 8)
+        return reduce(add, map(function, parts))
 
     def take(self, rows: Array | slice) -> Matrix:
         """Return some rows of the data, given by position."""
@@ -132,9 +164,10 @@ class Matrix:
 
     def moments(self, weights: Array) -> tuple[Array, Array]:
         """Return each column's mean and variance under weights that sum to 1."""
-        mean, squares = self.sums(weights), np.zeros(len(self))
-        for rows in self.chunks():
-            squares += self.take(rows).shifted(mean).squared().sums(weights[rows])
+        mean = self.sums(weights)
+        squares = self.reduce(
+            lambda rows: self.take(rows).shifted(mean).squared().sums(weights[rows])
+        )
         return mean, squares - np.where(self.is_dummy, mean, 0.0) ** 2
 
     def place(self, column: int) -> int:
@@ -144,6 +177,16 @@ class Matrix:
     def astype(self, dtype: Any) -> Matrix:
         dummies = None if self.dummies is None else self.dummies.astype(dtype)
         return Matrix(self.dense.astype(dtype), dummies, self.is_dummy)
+
+    @property
+    def typical(self) -> Array:
+        """One of each column's values that is no outlier; 0 for a dummy."""
+        some, found = (
+            np.sort(self.dense[:, :: 1 + self.n // 16], axis=1),
+            np.zeros(len(self)),
+        )
+        found[~self.is_dummy] = some[:, some.shape[1] // 2]
+        return found
 
     @cached_property
     def extremes(self) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""One arm's mean under each estimator."""
+"""Each arm's mean of an outcome, under each estimator."""
 
 from __future__ import annotations
 
@@ -6,15 +6,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._errors import NoSolutionError
-from .arrays import Array, chunks
+from .._errors import NoSolutionError, listing
+from .arrays import Array, Greatest, Rows, block_diagonal
 from .design import Design
-from .equations import Solved
-from .estimands import Arm
+from .equations import Name, Question, Solved, Stack
+from .estimands import Population
+from .fit import FittedScores, Replicates, Scored
 from .matrix import Matrix
-from .problem import Fit
 from .sandwich import Block, Moment, Unknown
 from .solver import FLAT
+from .subgroups import Subgroups
 
 
 @dataclass(frozen=True)
@@ -44,154 +45,194 @@ ESTIMATORS = {
 }
 
 
-class Unidentified(NoSolutionError):
-    """An arm's regression cannot predict for the target along these columns."""
+@dataclass(frozen=True)
+class Means(Question):
+    #: Finite on every row; its value on rows of no arm is never used.
+    y: Array
+    estimator: str = "hajek"
+    #: Columns of the outcome regressions; None for the score model's.
+    covariates: Matrix | None = None
+    #: A learner's predictions for each arm, (arms, n), in place of the regressions.
+    predictions: Array | None = None
+    subgroups: Subgroups = Subgroups()
+    #: What the regressions' columns are called.
+    names: tuple[str, ...] = ()
 
-    def __init__(self, arm: str, columns: Array):
-        super().__init__(arm, columns)
-        self.arm, self.columns = arm, columns
-
-
-def rows_of(arm: Arm, t: Array, within: Array | None) -> Array:
-    """Mark an arm's rows in a subgroup. A resample may have none."""
-    own = arm.holds(t) if within is None else arm.holds(t) & within
-    if not own.any():
-        raise NoSolutionError(f"A subgroup has no {arm.name} rows.")
-    return own
+    def equations(self, fit: FittedScores) -> Stack:
+        return Stack([ArmMean(fit, arm, self) for arm in fit.arms])
 
 
 class ArmMean:
-    """An estimator's m is a regression on `covariates`, or else fixed `predictions`.
+    """One arm's mean in each subgroup.
 
-    `within` marks a subgroup, to which the mean and its regression are confined.
+    The subgroups share one block of equations, in which each has columns of its own.
+    Those are sparse, so the time does not grow with their number.
     """
 
-    def __init__(
-        self,
-        fit: Fit,
-        arm: Arm,
-        y: Array,
-        estimator: str = "hajek",
-        covariates: Matrix | None = None,
-        predictions: Array | None = None,
-        within: Array | None = None,
-    ):
-        self.within = within
-        self.fit, self.y, self.arm = fit, y, arm
-        self.estimator = ESTIMATORS["hajek" if arm.is_target else estimator]
+    def __init__(self, fit: FittedScores, arm: Population, asked: Means):
+        self.fit, self.arm, self.asked, self.subgroups = fit, arm, asked, asked.subgroups
+        self.names = [Name("mean", arm.name, part) for part in range(asked.subgroups.size)]
+        self.estimator = ESTIMATORS[asked.estimator if arm.is_reweighted else "hajek"]
         # A constant's mean must be exact: rounding error over a standard error of
-        # rounding error would pass for a significant effect.
-        own = rows_of(arm, fit.problem.t, within)
-        self.constant, first = 0.0, y[own.argmax()]
+        # rounding error would pass for a significant effect. So it is set aside.
+        high, minus_low = fit.reduce(self._extremes).values
+        if (high < -minus_low).any():  # as in a resample
+            raise NoSolutionError(f"A subgroup has no {arm.name} rows.")
         centred = self.estimator.self_normalised or self.estimator.regression
-        if centred and not (own & (y != first)).any():
-            self.constant, self.y = first, np.zeros(len(own))
-            self.estimator = ESTIMATORS["hajek"]
-        self.design: Design | None = None
-        self.predictions = predictions if self.estimator.regression else None
-        if self.estimator.regression and predictions is None:
-            self._prepare_regression(fit.problem.x if covariates is None else covariates)
+        self.varies = (high > -minus_low) | (not centred)
+        self.constants = np.where(self.varies, 0.0, high)
+        self.designs: list[Design] = []
+        if self.estimator.regression and asked.predictions is None:
+            self._prepare_regressions()
 
-    def _prepare_regression(self, x: Matrix) -> None:
-        problem, s = self.fit.problem, self._confined(self.fit.problem.s)
-        log_odds = self.fit.log_odds()[self.arm.model]
-        target = self.fit.estimand.target(log_odds, problem.t)[0] > 0
-        # A separated row outside the target has no part in the estimate.
-        self.members = self.arm.holds(problem.t) & (target | np.isfinite(log_odds))
-        self.design = Design.build(x, s * self.members)
-        if len(self.design) < len(x):
-            needed = Design.build(x, s * (self.members | target)).kept
-            if len(needed) > len(self.design):
-                raise Unidentified(self.arm.name, np.setdiff1d(needed, self.design.kept))
+    def _extremes(self, scored: Scored) -> Greatest:
+        """Return the greatest of y and of -y on the arm's rows, in each subgroup."""
+        own = self.arm.holds(scored.t)
+        y, codes = self.asked.y[scored.rows][own], self.subgroups.codes
+        found = np.full((2, self.subgroups.size + 1), -np.inf)
+        for greatest, values in zip(found, (y, -y), strict=True):
+            if codes is None:
+                greatest[0] = values.max(initial=-np.inf)
+            else:
+                np.maximum.at(greatest, codes[scored.rows][own], values)
+        return Greatest(found[:, :-1])
 
-    def _confined(self, s: Array, rows: slice = slice(None)) -> Array:
-        return s if self.within is None else s * self.within[rows]
+    def _prepare_regressions(self) -> None:
+        whole = self.fit.study.x if self.asked.covariates is None else self.asked.covariates
+        scored = self.fit.on()
+        own, target = self._members(scored), scored.weight(self.fit.estimand.target) > 0
+        for place, varies in zip(self.subgroups.places, self.varies, strict=True):
+            rows = slice(None) if place is None else place
+            x, s = whole.take(rows), scored.s[rows]
+            x = x if varies else Matrix.ones(x.n)
+            self.designs.append(design := Design.build(x, s * own[rows]))
+            if len(design) < len(x):
+                needed = Design.build(x, s * (own | target)[rows]).kept
+                if len(needed) > len(design):
+                    lost = (self.asked.names[j] for j in np.setdiff1d(needed, design.kept))
+                    raise NoSolutionError(
+                        "The outcome regression cannot be fitted: among the "
+                        f"{self.arm.name} rows{'' if place is None else ' of a subgroup'}, "
+                        f"{listing(lost)} is constant or collinear, but not in the target "
+                        "population. Name the other terms in covariates=."
+                    )
+        self.z = self.designs[0].columns
+        if self.subgroups.codes is not None:
+            parts = [design.columns for design in self.designs]
+            self.z = Matrix.side_by_side(parts, self.subgroups.places, whole.n)
 
-    def _weights(
-        self, log_odds: Array, rows: slice
-    ) -> tuple[Array, Array | None, Array, Array | None]:
-        """Return w and g, each followed by its derivative in the log-odds."""
-        t = self.fit.problem.t[rows]
-        return *self.arm.weight(log_odds, t), *self.fit.estimand.target(log_odds, t)
+    def _members(self, scored: Scored) -> Array:
+        """A separated row that gets no weight has no part in the regression."""
+        own = self.arm.holds(scored.t)
+        limits = [self.fit.models[term.model].problem.limit for term in self.arm.terms]
+        if self.arm.own or any(limit is None for limit in limits):
+            return own
+        return own & np.any([limit[scored.rows] == 0 for limit in limits], axis=0)  # type: ignore[index]
 
-    def _regression_weight(self, w: Array, rows: slice) -> Array:
-        return w if self.estimator.weighted else self.members[rows]
+    def _regression_weight(self, scored: Scored) -> Array:
+        own = scored.weight(self.arm) if self.estimator.weighted else self._members(scored)
+        return scored.s * own
 
-    def _prediction(self, slopes: Array | None, rows: slice) -> Array | None:
-        if self.design is None or slopes is None:
-            return None if self.predictions is None else self.predictions[rows]
-        return self.design.columns.take(rows).times(slopes)
+    def _varying(self, values: Array, scored: Scored) -> Array:
+        if self.varies.all():
+            return values
+        return values * self.subgroups.each_row(self.varies, scored)
 
-    def solve(self, coefs: Array, s: Array) -> Array:
-        """Return the mean of each replicate; NaN where its regression is singular."""
-        return self._solve(coefs, s)[0] + self.constant
+    def _values(self, scored: Scored, slopes: Array | None) -> tuple[Array, Array | None]:
+        """Return the outcome y and its prediction m, if there is one."""
+        y, learnt = self._varying(self.asked.y[scored.rows], scored), self.asked.predictions
+        if slopes is not None:
+            return y, self.z.take(scored.rows).times(slopes)
+        if learnt is None or not self.estimator.regression:
+            return y, None
+        return y, self._varying(learnt[self.arm.groups[0], scored.rows], scored)
 
-    def _solve(self, coefs: Array, s: Array) -> tuple[Array, Array | None]:
-        s = self._confined(s)
-        slopes = None if self.design is None else self._regress(self.design, coefs, s)
-        top, bottom = np.zeros(len(s)), np.zeros(len(s))
-        for rows in chunks(s.shape[1], len(s)):
-            # The target's own weights do not depend on the score.
-            log_odds = (
-                np.zeros(()) if self.arm.is_target else self.fit.batch_log_odds(coefs, rows)
-            )
-            w, _, g, _ = self._weights(log_odds, rows)
-            m = self._prediction(slopes, rows)
-            upper, lower = self.estimator.terms(w, g, self.y[rows], m)
-            top += np.einsum("...i,...i", s[:, rows], upper)
-            bottom += np.einsum("...i,...i", s[:, rows], lower)
+    def _terms(self, scored: Scored, y: Array, m: Array | None) -> tuple[Array, Array]:
+        w = scored.weight(self.arm)
+        g = w if self.estimator.self_normalised else scored.weight(self.fit.estimand.target)
+        return self.estimator.terms(w, g, y, m)
+
+    def solve(self, replicates: Replicates | None = None) -> Array:
+        return self._solve(replicates)[0] + self.constants
+
+    def _solve(self, replicates: Replicates | None) -> tuple[Array, Array | None]:
+        """Return the means and the regressions' slopes; NaN where those are singular."""
+        slopes = None
+        if self.designs:
+            parts = zip(self.designs, self.subgroups.places, strict=True)
+            slopes = np.hstack([self._regress(*part, replicates) for part in parts])
+
+        def sums(scored: Scored) -> tuple[Array, ...]:
+            cells = self.subgroups.indicators(scored)
+            terms = self._terms(scored, *self._values(scored, slopes))
+            return tuple(cells.sums(scored.s * term) for term in terms)
+
+        top, bottom = self.fit.reduce(sums, replicates)
         return top / np.where(bottom > 0, bottom, np.nan), slopes
 
-    def _regress(self, design: Design, coefs: Array, s: Array) -> Array:
-        k = len(design)
-        gram, cross = np.zeros((len(s), k, k)), np.zeros((len(s), k))
-        for rows in chunks(s.shape[1], len(s)):
-            w = self._weights(self.fit.batch_log_odds(coefs, rows), rows)[0]
-            weight = s[:, rows] * self._regression_weight(w, rows)
-            z = design.columns.take(rows)
-            gram += z.grams(weight)
-            cross += z.sums(weight * self.y[rows])
+    def _regress(
+        self, design: Design, place: Array | None, replicates: Replicates | None
+    ) -> Array:
+        def sums(rows: Rows) -> tuple[Array, Array]:
+            scored = self.fit.on(rows if place is None else place[rows], replicates)
+            z, y = design.columns.take(rows), self._values(scored, None)[0]
+            weight = np.atleast_2d(self._regression_weight(scored))
+            return z.grams(weight), z.sums(weight * y)
+
+        gram, cross = design.columns.reduce(
+            sums, 1 if replicates is None else len(replicates.s)
+        )
         values, axes = np.linalg.eigh(design.whitener.T @ gram @ design.whitener)
         values[values[:, 0] <= FLAT * values[:, -1]] = np.nan
         axes = design.whitener @ axes
         along = (cross[:, None, :] @ axes)[:, 0] / values
-        return (axes @ along[:, :, None])[:, :, 0]
+        slopes = (axes @ along[:, :, None])[:, :, 0]
+        return slopes[0] if replicates is None else slopes
+
+    def _invert(self, matrix: Array) -> Array:
+        ends = np.cumsum([len(design) for design in self.designs])
+        spans = (
+            slice(end - len(d), end) for d, end in zip(self.designs, ends, strict=True)
+        )
+        parts = zip(self.designs, spans, strict=True)
+        return block_diagonal([design.invert(matrix[at, at]) for design, at in parts])
 
     def linearise(self) -> Solved:
-        fit, design = self.fit, self.design
-        means, slopes = self._solve(fit.working[None, self.arm.model], fit.problem.s[None])
-        own = None if slopes is None else slopes[0]
+        means, slopes = self._solve(None)
+        unknowns = [] if slopes is None else [Unknown(len(slopes), self._invert)]
+        unknowns.append(Unknown(len(means)))
+        size = sum(unknown.size for unknown in unknowns)
+        return Solved(
+            means + self.constants,
+            unknowns,
+            lambda stack, scored: self._extend(stack, scored, means, slopes),
+            np.eye(len(means), size, size - len(means)),
+        )
 
-        def extend(stack: list[Block], rows: slice, eta: Array) -> None:
-            stack += self._blocks(rows, eta[self.arm.model], means[0], own, len(stack))
-
-        unknowns = [] if design is None else [Unknown(len(design), design.invert)]
-        size = 1 + sum(unknown.size for unknown in unknowns)
-        report = np.eye(1, size, size - 1)
-        return Solved(means + self.constant, [*unknowns, Unknown()], extend, report)
-
-    def _blocks(
-        self, rows: slice, eta: Array, mean: float, slopes: Array | None, position: int
-    ) -> list[Block]:
-        """Return the regression's block, if there is one, and the mean's."""
-        problem, link = self.fit.problem, self.fit.link
-        s = self._confined(problem.s[rows], rows)
-        y, m = self.y[rows], self._prediction(slopes, rows)
-        w, dw, g, dg = self._weights(problem.log_odds(link, eta, rows), rows)
-        blocks, derivatives = [], {}
-        if self.design is not None:
-            z, weight = self.design.columns.take(rows), s * self._regression_weight(w, rows)
-            own = {position: -weight}
-            if self.estimator.weighted and dw is not None:
-                own[self.arm.model] = link.chain(s * dw * (y - m), eta)
-            blocks.append(Block(z, [Moment(z, weight * (y - m), own)]))
-            derivatives[position] = s * (g if self.estimator.weighted else g - w)
-        if dw is not None:
-            upper, lower = self.estimator.terms(
-                dw, np.zeros(()) if dg is None else dg, y, m
+    def _extend(
+        self, stack: list[Block], scored: Scored, means: Array, slopes: Array | None
+    ) -> None:
+        """Append the regression's block, if there is one, and the mean's."""
+        estimator, target, s = self.estimator, self.fit.estimand.target, scored.s
+        (y, m), mean = self._values(scored, slopes), self.subgroups.each_row(means, scored)
+        of_w = scored.slopes(self.arm)
+        of_g = {} if estimator.self_normalised else scored.slopes(target)
+        derivatives, zero = {}, np.zeros(())
+        for model in sorted({*of_w, *of_g}):
+            upper, lower = estimator.terms(
+                of_w.get(model, zero), of_g.get(model, zero), y, m
             )
-            derivatives[self.arm.model] = link.chain(s * (upper - mean * lower), eta)
-        upper, lower = self.estimator.terms(w, g, y, m)
-        derivatives[position + len(blocks)] = -s * lower
-        one = Matrix.ones(len(y))
-        return [*blocks, Block(one, [Moment(one, s * (upper - mean * lower), derivatives)])]
+            derivatives[model] = s * (upper - mean * lower)
+        if slopes is not None:
+            z, weight = self.z.take(scored.rows), self._regression_weight(scored)
+            own, g = {len(stack): -weight}, scored.weight(target)
+            if estimator.weighted:
+                own |= {model: s * slope * (y - m) for model, slope in of_w.items()}
+                derivatives[len(stack)] = s * g
+            else:
+                derivatives[len(stack)] = s * (g - scored.weight(self.arm))
+            stack.append(Block(z, [Moment(z, weight * (y - m), own)]))
+        upper, lower = self._terms(scored, y, m)
+        derivatives[len(stack)] = -s * lower
+        cells = self.subgroups.indicators(scored)
+        stack.append(Block(cells, [Moment(cells, s * (upper - mean * lower), derivatives)]))

@@ -1,45 +1,67 @@
-"""One arm's quantile."""
+"""Each arm's quantile of an outcome."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
+from .._errors import NoSolutionError
 from .arms import weighted_quantile
 from .arrays import Array
-from .equations import Solved
-from .estimands import Arm
-from .means import ArmMean, rows_of
-from .problem import Fit
+from .equations import Name, Question, Solved, Stack
+from .estimands import Population
+from .fit import FittedScores, Replicates
+from .means import ArmMean, Means
+from .subgroups import Subgroups
 
 
-class ArmQuantile:
-    """The least y at which the arm's weighted distribution function reaches `share`."""
+@dataclass(frozen=True)
+class Quantiles(Question):
+    """The least y at which an arm's weighted distribution function reaches `share`."""
 
-    def __init__(self, fit: Fit, arm: Arm, y: Array, share: float, within: Array | None):
-        self.fit, self.arm, self.y, self.share, self.within = fit, arm, y, share, within
-        own = np.flatnonzero(rows_of(arm, fit.problem.t, within))
-        self.order = own[np.argsort(y[own])]
+    y: Array
+    share: float
+    subgroups: Subgroups = Subgroups()
 
-    def _weights(self, coefs: Array, s: Array) -> Array:
-        w = self.arm.weight(self.fit.batch_log_odds(coefs), self.fit.problem.t)[0]
-        return (s * w)[:, self.order]
+    def equations(self, fit: FittedScores) -> Stack:
+        return Stack([_ArmQuantile(fit, arm, self) for arm in fit.arms])
 
-    def solve(self, coefs: Array, s: Array) -> Array:
-        weights = self._weights(coefs, s)
-        found = weighted_quantile(self.y[self.order], weights, self.share)
-        return np.where(weights.any(axis=1), found, np.nan)
+
+class _ArmQuantile:
+    def __init__(self, fit: FittedScores, arm: Population, asked: Quantiles):
+        self.fit, self.arm, self.asked = fit, arm, asked
+        self.names = [Name("mean", arm.name, part) for part in range(asked.subgroups.size)]
+        holds = arm.holds(fit.study.t)
+        places = asked.subgroups.places
+        owns = [np.flatnonzero(holds) if at is None else at[holds[at]] for at in places]
+        if not all(map(len, owns)):  # as in a resample
+            raise NoSolutionError(f"A subgroup has no {arm.name} rows.")
+        #: The arm's rows in each subgroup, by ascending y.
+        self.orders = [own[np.argsort(asked.y[own])] for own in owns]
+
+    def _sorted(self, replicates: Replicates | None) -> list[tuple[Array, Array]]:
+        scored = self.fit.on(replicates=replicates)
+        weights = scored.s * scored.weight(self.arm)
+        return [(self.asked.y[order], weights[..., order]) for order in self.orders]
+
+    def solve(self, replicates: Replicates | None = None) -> Array:
+        found = [
+            np.where(w.any(axis=-1), weighted_quantile(y, w, self.asked.share), np.nan)
+            for y, w in self._sorted(replicates)
+        ]
+        return np.stack(found, axis=-1)
 
     def linearise(self) -> Solved:
         """Its influence is minus that of the mean of y <= q, over the density at q."""
-        fit, y = self.fit, self.y[self.order]
-        weights = self._weights(fit.working[None, self.arm.model], fit.problem.s[None])[0]
-        q = weighted_quantile(y, weights, self.share)
-        below = ArmMean(fit, self.arm, 1.0 * (self.y <= q), within=self.within).linearise()
-        slope = _sparsity(y, weights / weights.sum(), self.share, q)
-        return replace(below, values=np.array([q]), report=-slope * below.report)
+        asked, values = self.asked, self.solve()
+        is_below = asked.y <= asked.subgroups.each_row(values, self.fit.on())
+        means = Means(is_below.astype(float), subgroups=asked.subgroups)
+        below = ArmMean(self.fit, self.arm, means).linearise()
+        parts = zip(self._sorted(None), values, strict=True)
+        slopes = [_sparsity(y, w / w.sum(), asked.share, q) for (y, w), q in parts]
+        return replace(below, values=values, report=-np.c_[slopes] * below.report)
 
 
 def _sparsity(y: Array, weights: Array, share: float, q: Array) -> float:

@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,10 @@ from .._errors import NoSolutionError
 from .arms import arm_weights, normalise
 from .arrays import Array
 from .cells import Cells
-from .equations import Question, Solver
+from .equations import Question
+from .fit import FittedScores, Replicates, ScoreModel
+from .links import LINKS
 from .overlap import inside
-from .problem import Fit
 from .sampling import Sampling
 from .selection import Recipe
 from .solver import approach, maximize, pseudo_likelihood
@@ -35,14 +36,15 @@ _BATCH, _BATCH_VALUES = 128, 2**21
 
 
 class _Batch(NamedTuple):
-    working: Array
+    #: Each model's coefficients, (B, k).
+    working: list[Array]
     #: Replicates that are solved, and those that are known to have no solution.
     verified: Array
     hopeless: Array
     #: What multiplies each row's sampling weight.
     weights: Array
     #: The coefficients that a resample leaves without a value.
-    unidentified: Array
+    unidentified: list[Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +54,10 @@ class Resampler:
     All but `fit` are of the rows as they were before any trimming.
     """
 
-    fit: Fit
+    fit: FittedScores
     recipe: Recipe
     sampling: Sampling
-    question: Question[Solver] | None = None
+    question: Question | None = None
     #: Called with a resample's row positions and final weights.
     statistic: Callable[[Array, Array], Array] | None = None
     #: How many values the question, or else the statistic, gives.
@@ -65,12 +67,12 @@ class Resampler:
 
     def __sizeof__(self) -> int:
         """joblib sends a large argument to Dask once, and a small one every time."""
-        return 2**20 + self.recipe.problem.x.dense.nbytes
+        return 2**20 + self.recipe.study.x.dense.nbytes
 
     @property
     def batch_size(self) -> int:
         """Depends on the problem alone, so that a seed fixes the resamples."""
-        largest = max(len(self.recipe.problem), len(self.fit.problem.design) ** 2)
+        largest = max(len(self.recipe.study), len(self.fit.models[0].found.kept) ** 2)
         return int(np.clip(_BATCH_VALUES // largest, 1, _BATCH))
 
     def run(self, seed: np.random.SeedSequence, size: int, warm: bool) -> Array:
@@ -81,31 +83,49 @@ class Resampler:
         full-sample estimate, and a cold one from each resample's logistic fit.
         """
         fit, counts = self.fit, self._counts(np.random.default_rng(seed), size)
-        k = fit.coefficients.size
+        k = len(fit.coefficients)
         table = np.full((size, k + self.width), np.nan)
-        batch = self._solve_together(counts, warm)
-        solved = np.flatnonzero(batch.verified)
-        working, settled = batch.working[solved], batch.verified | batch.hopeless
-        if len(solved):
-            raw = fit.problem.design.to_raw(working.transpose(0, 2, 1)).transpose(0, 2, 1)
-            raw = np.where(batch.unidentified[solved, None], np.nan, raw)
-            table[solved, :k] = raw.reshape(len(solved), -1)
-        if len(solved) and self.question is not None:
-            s = batch.weights[solved] * fit.problem.s
-            table[solved, k:] = self.question.equations(fit).solve(working, s)
-            settled[solved] = np.isfinite(table[solved, k:]).all(axis=1)
-        if self.statistic is not None:
-            for i, coefs in zip(solved, working, strict=True):
-                rows = _rows(counts[i])
-                each = batch.weights[i, rows] / counts[i, rows]
-                weights = normalise(arm_weights(fit.moved(coefs))[:, rows] * each)
-                table[i, k:] = self.statistic(rows, weights)
+        settled = np.zeros(size, bool)
+        if self._is_fixed:
+            batch = self._solve_together(counts, warm)
+            settled = batch.verified | batch.hopeless
+            if len(solved := np.flatnonzero(batch.verified)):
+                table[solved] = self._values(batch, counts, solved)
+            if self.question is not None:
+                settled[solved] = np.isfinite(table[solved, k:]).all(axis=1)
         for i in np.flatnonzero(~settled):
             table[i] = self._refit(_rows(counts[i]))
         return table
 
+    def _values(self, batch: _Batch, counts: Array, solved: Array) -> Array:
+        """Return the table's rows for the replicates that a batch has solved."""
+        fit, working = self.fit, [coefs[solved] for coefs in batch.working]
+        s = batch.weights[solved] * fit.study.s
+        columns = [
+            np.where(lost[solved], np.nan, model.problem.design.to_raw(coefs.T).T)
+            for model, coefs, lost in zip(
+                fit.models, working, batch.unidentified, strict=True
+            )
+        ]
+        if self.question is not None:
+            columns.append(self.question.equations(fit).solve(Replicates(working, s)))
+        if self.statistic is not None:
+            found = []
+            for j, i in enumerate(solved):
+                one = Replicates(
+                    [c[j : j + 1] for c in working], s[j : j + 1] / counts[i].clip(1)
+                )
+                rows = _rows(counts[i])
+                found.append(
+                    self.statistic(
+                        rows, normalise(arm_weights(fit, fit.on(rows, one))[:, 0])
+                    )
+                )
+            columns.append(np.array(found))
+        return np.hstack(columns)
+
     def _counts(self, rng: np.random.Generator, size: int) -> Array:
-        return self.sampling.draw(rng, size, len(self.recipe.problem))
+        return self.sampling.draw(rng, size, len(self.recipe.study))
 
     def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
         """Whether, on some trial resamples, the two starts lead to different maxima."""
@@ -115,72 +135,80 @@ class Resampler:
         for done in range(0, size, self.batch_size):
             counts = self._counts(rng, min(self.batch_size, size - done))
             a, b = (self._solve_together(counts, warm) for warm in (True, False))
-            apart = np.abs(a.working - b.working) @ self.fit.problem.design.reach
-            if (apart[a.verified & b.verified & ~a.unidentified.any(axis=1)] > 1e-3).any():
-                return True
+            for model, one, other, lost in zip(
+                self.fit.models, a.working, b.working, a.unidentified, strict=True
+            ):
+                apart = np.abs(one - other) @ model.problem.design.reach
+                if (apart[a.verified & b.verified & ~lost.any(axis=1)] > 1e-3).any():
+                    return True
         return False
 
     @cached_property
-    def _cells(self) -> Cells:
-        return Cells.of(self.fit.problem)
+    def _cells(self) -> dict[Any, Cells]:
+        problems = {model.pair.sides: model.problem for model in self.fit.models}
+        return {sides: Cells.of(problem) for sides, problem in problems.items()}
 
     @property
     def _is_fixed(self) -> bool:
         """Whether every replicate has the same weighting."""
         spec = self.recipe.spec
         adapts = spec.is_penalised or spec.trim or spec.truncate
-        return spec.method in ("score", "cb") and spec == self.fit.spec and not adapts
+        return spec == self.fit.spec and not (adapts or spec.how.combines)
 
     def _solve_together(self, counts: Array, warm: bool) -> _Batch:
-        fit, problem = self.fit, self.fit.problem
-        working = np.repeat(fit.working[None], len(counts), axis=0)
-        verified = np.zeros(len(counts), bool)
-        if not self._is_fixed:
-            return _Batch(working, verified, verified, counts, np.zeros((len(counts), 0)))
-        alone = self._cells.alone(counts, fit.estimand)
-        weights = np.where(alone.rows, 0.0, counts * self.sampling.inflation)
-        live = np.flatnonzero(~(alone.hopeless | alone.awkward))
-        verified[live] = True
-        s, pins = weights[live] * problem.score_weights, alone.pins(live)
-        data = problem.design, problem.t, s, pins
-        if not warm and len(live):
-            logistic = approach(Power(0.0), *data, np.zeros_like(working[live, 0]), _STEPS)
-            working[live] = logistic[:, None] * fit.link.shrinkage
-        for model in range(len(fit.models)) if len(live) else ():
-            weighting = fit.weighting(model)
-            start = approach(weighting, *data, working[live, model], _STEPS)
+        fit = self.fit
+        alone = {at: cells.alone(counts, fit.estimand) for at, cells in self._cells.items()}
+        hopeless = np.any([each.hopeless for each in alone.values()], axis=0)
+        verified = ~hopeless & ~np.any(
+            [each.needs_refit for each in alone.values()], axis=0
+        )
+        weights, live = counts * self.sampling.inflation, np.flatnonzero(verified)
+        for each in alone.values():
+            weights = np.where(each.rows, 0.0, weights)
+        working = [
+            np.repeat(model.working[None], len(counts), axis=0) for model in fit.models
+        ]
+        for position, model in enumerate(fit.models) if len(live) else ():
+            problem, weighting = model.problem, fit.weighting(position)
+            added = alone[model.pair.sides].curvatures(live)
+            data = problem.design, problem.t, weights[live] * problem.weights, added
+            start = working[position][live]
+            if not warm:
+                start = approach(Power(0.0), *data, np.zeros_like(start), _STEPS)
+                start *= LINKS[fit.spec.link].shrinkage
+            start = approach(weighting, *data, start, _STEPS)
             solution = maximize(pseudo_likelihood(weighting, *data), data[0], start, _STEPS)
-            working[live, model] = solution.coefs
+            working[position][live] = solution.coefs
             verified[live] &= solution.verified
-        return _Batch(working, verified, alone.hopeless, weights, alone.unidentified)
+        lost = [alone[model.pair.sides].unidentified for model in fit.models]
+        return _Batch(working, verified, hopeless, weights, lost)
 
     def _refit(self, rows: Array) -> Array | float:
-        values, problem = np.empty(0), self.recipe.problem
-        if not 0 < problem.t[rows].sum() < len(rows):
+        values, study = np.empty(0), self.recipe.study
+        if len(np.unique(study.t[rows])) < len(study.estimand.groups):
             return np.nan
-        scale = np.broadcast_to(self.sampling.inflation, len(problem))[rows]
+        scale = np.broadcast_to(self.sampling.inflation, len(study))[rows]
         try:
             recipe = self.recipe.take(rows, scale)
             if recipe.spec.trim is not None:
-                kept = inside(recipe.problem, recipe.spec.trim)
+                kept = inside(recipe.study, recipe.spec.trim)
                 recipe, rows = recipe.take(kept), rows[kept]
             fit = recipe.fit()[0]
             if self.question is not None:
-                equations = self.question.take(rows).equations(fit)
-                values = equations.solve(fit.working[None], fit.problem.s[None])[0]
+                values = self.question.take(rows).equations(fit).solve()
         except NoSolutionError:
             return np.nan
         if not np.isfinite(values).all():
             return np.nan
         if self.statistic is not None:
             values = self.statistic(rows, normalise(arm_weights(fit)))
-        return np.concatenate([self._comparable(fit), values])
+        return np.concatenate([*map(self._comparable, fit.models, self.fit.models), values])
 
-    def _comparable(self, fit: Fit) -> Array:
+    def _comparable(self, refit: ScoreModel, model: ScoreModel) -> Array:
         """Return a refit's coefficients where they mean what the full sample's do."""
-        design, full = fit.problem.design, self.fit.problem.design
-        coefs = np.zeros((len(fit.models), len(fit.problem.x)))
-        coefs[:, design.kept] = fit.coefficients
+        design, full = refit.problem.design, model.problem.design
+        coefs = np.zeros(len(refit.problem.x))
+        coefs[design.kept] = refit.found.coefficients
         if self.translation is None:
             lost = [design.null[np.isin(design.dropped, full.kept)]]
             lost.append(full.null[np.isin(full.dropped, design.kept)])
@@ -188,8 +216,8 @@ class Resampler:
             coefs = coefs @ self.translation
             terms = np.abs(design.null) @ np.abs(self.translation)
             lost = [np.abs(design.null @ self.translation) > 1e-7 * terms, full.null]
-        coefs[:, np.vstack(lost).any(axis=0)] = np.nan
-        return coefs[:, full.kept].ravel()
+        coefs[np.vstack(lost).any(axis=0)] = np.nan
+        return coefs[full.kept]
 
 
 def _rows(counts: Array) -> Array:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
-from .sandwich import Influence
+from .matrix import Matrix
+from .sandwich import Chunk, Influence
 
 # A variance this many times smaller than the terms that make it keeps some ten digits.
 _MOST_CANCELLED = 1e6
@@ -69,11 +70,16 @@ class Sampling:
         )
 
     def spread(self, influence: Influence) -> Spread:
+        """Return the covariance of the estimates, from the rows' influences d_i.
+
+        With clusters it is the sum, over strata, of G / (G - 1) times the squares and
+        products of the G clusters' totals of d about their mean (Binder 1983).
+        """
         if self.clusters is None:
             with np.errstate(over="ignore", invalid="ignore"):  # as on a handful of rows
                 return self._of_rows(influence)
         size = self.n_clusters or 0
-        totals = _totals(influence, self.clusters, size)
+        totals = self.totals(influence)
         # No strata are one stratum, whose plain influences sum to zero as they are.
         strata = np.zeros(size, int) if self.strata is None else self.strata
         sizes = np.bincount(strata)
@@ -84,29 +90,44 @@ class Sampling:
         df = np.full(totals.shape[1], float(size - len(sizes)))
         return Spread(totals.T @ totals, df, np.inf * df)
 
+    def totals(self, influence: Influence) -> Array:
+        """Return each cluster's total influence, (clusters, estimates)."""
+        clusters, width = self.clusters, len(influence.maps[0])
+        assert clusters is not None
+        totals = np.zeros((self.n_clusters or 0, width))
+
+        def gather(chunk: Chunk) -> int:
+            present, codes = np.unique(clusters[chunk.rows], return_inverse=True)
+            cells = Matrix.indicators(codes, len(present))
+            totals[present] += cells.sums(chunk.times(influence.maps)).T
+            return 0
+
+        influence.reduce(gather, width)
+        return totals
+
     def _of_rows(self, influence: Influence) -> Spread:
+        """Return the sum of d_i d_i', which under HC3 is taken about the mean of d."""
         # The coefficients' covariance comes from the equations' own. That saves a
         # product, which for a thousand levels is dense where the equations are not.
-        whole, first = influence.matrix, 0 if self.leave_out else influence.many
-        own = meat = total = fourth = np.zeros(())
-        n = 0
-        for _, psi in influence.equations(len(whole) - first):
-            if first:
-                meat = meat + psi.cross(np.ones(psi.n), psi)
-            d = psi.times(whole[first:])
-            own, n = own + d @ d.T, n + psi.n
-            if self.leave_out:
-                total = total + d.sum(1)
+        first = 0 if self.leave_out else influence.many
+        maps = [matrix[first:] for matrix in influence.maps]
+
+        def sums(chunk: Chunk) -> tuple[Any, ...]:
+            d, psi = chunk.times(maps), chunk.parts[0]
+            scores = (psi.cross(np.ones(psi.n), psi), psi.sums(d)) if first else ()
+            products, total = d @ d.T, d.sum(axis=1)
             np.square(d, out=d)
-            fourth = fourth + np.einsum("ij,ij->i", d, d)
+            return products, total, np.einsum("ij,ij->i", d, d), psi.n, scores
+
+        own, total, fourth, n, scores = influence.reduce(sums, len(maps[0]))
         cov = own
         if first:
-            cov = whole @ meat @ whole.T
-            terms = whole[:first] ** 2 @ np.diag(meat)
+            matrix, (meat, cross) = influence.maps[0][:first], scores
+            corner, side = matrix @ meat @ matrix.T, cross @ matrix.T
             # A category of very small scores has terms that cancel, so it needs the rows.
-            if (terms > _MOST_CANCELLED * np.diag(cov)[:first]).any():
+            if (matrix**2 @ np.diag(meat) > _MOST_CANCELLED * np.diag(corner)).any():
                 return self._of_rows(replace(influence, many=0))
-            cov[first:, first:] = own
+            cov = np.vstack([np.hstack([corner, side.T]), np.hstack([side, own])])
         endless, behind = np.full((2, len(cov)), np.inf)
         np.divide(np.diag(own) ** 2, fourth, out=behind[first:], where=fourth > 0)
         if self.leave_out:
@@ -126,13 +147,3 @@ class Sampling:
         for row in counts:
             row[:] = np.bincount(rng.integers(low, high, draws), minlength=units)
         return counts if self.clusters is None else counts[:, self.clusters]
-
-
-def _totals(influence: Influence, clusters: Array, size: int) -> Array:
-    totals = np.zeros((size, len(influence.matrix)))
-    for rows, psi in influence.equations(len(influence.matrix)):
-        order = np.argsort(clusters[rows], kind="stable")
-        present, starts = np.unique(clusters[rows][order], return_index=True)
-        d = psi.take(order).times(influence.matrix)
-        totals[present] += np.add.reduceat(d, starts, axis=1).T
-    return totals

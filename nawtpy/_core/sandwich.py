@@ -9,14 +9,15 @@ out a row costs no more than the plain sandwich, up to a constant.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
 from .._errors import NoSolutionError
-from .arrays import Array, chunks
+from .arrays import Array, Rows
 from .matrix import Matrix
 
 # Beyond this many parameters, a chunk has fewer rows so that it stays as small.
@@ -34,10 +35,6 @@ class Moment:
     #: None stands for the identity.
     mix: Array | None = None
 
-    def after(self, matrix: Array) -> Array:
-        """Turn a map of the block's equations into one of the instruments."""
-        return matrix if self.mix is None else matrix @ self.mix
-
 
 @dataclass(frozen=True)
 class Block:
@@ -47,13 +44,17 @@ class Block:
     moments: Sequence[Moment]
 
 
+def _reciprocals(diagonal: Array) -> Array:
+    return np.diag(1 / np.diag(diagonal))
+
+
 @dataclass(frozen=True)
 class Unknown:
     """One block's parameters."""
 
     size: int = 1
-    #: Inverts minus the block's own Jacobian.
-    invert: Callable[[Array], Array] = np.reciprocal
+    #: Inverts minus the block's own Jacobian, which by default is diagonal.
+    invert: Callable[[Array], Array] = _reciprocals
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,11 @@ class System:
     """Stacked equations, and the estimates that are reported of their parameters."""
 
     unknowns: Sequence[Unknown]
-    blocks: Callable[[slice], Sequence[Block]]
+    blocks: Callable[[Rows], Sequence[Block]]
     #: The derivative of each estimate in each parameter.
     report: Array
-    #: How many estimates, the first ones, are the score models' coefficients.
+    #: How many blocks, and how many estimates, are the score models'. They come first.
+    n_models: int
     n_coefficients: int
 
 
@@ -73,76 +75,119 @@ class OneRowDecides(NoSolutionError):
 
 
 @dataclass(frozen=True)
-class Influence:
-    """Each row's influence on the estimates, as `matrix` times the row's equations."""
+class Chunk:
+    """The equations psi on some rows: the score models', and then any others."""
 
-    matrix: Array
-    #: Yields the equations by chunks of rows, sized for the values to be made of each.
-    equations: Callable[[int], Iterator[tuple[slice, Matrix]]]
+    rows: Rows
+    parts: Sequence[Matrix]
+
+    def times(self, maps: Sequence[Array]) -> Array:
+        """Return the influences, (estimates, rows), given a map of each part."""
+        found = self.parts[0].times(maps[0])
+        for part, matrix in zip(self.parts[1:], maps[1:], strict=False):
+            found += part.times(matrix)
+        return found
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Each row's influence on the estimates, as linear maps of the row's equations."""
+
+    #: One for each part of a `Chunk`, with a row per estimate.
+    maps: Sequence[Array]
+    #: Sums a function over the chunks, given how many values it makes of each row.
+    reduce: Callable[[Callable[[Chunk], Any], int], Any]
     #: How many estimates, the first ones, may skip the rows: see `Sampling._of_rows`.
     many: int
 
 
 def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
-    """Return the influence of the rows of the score model's columns, x.
+    """Return the influence of each row of x, the first score model's columns.
 
-    With A minus the Jacobian, that is A^-1 psi_i, or with `leave_out`
-    (A - A_i)^-1 psi_i: one Newton step towards the estimate without row i, with the
-    sign reversed.
+    Let psi_i be row i's equations, A_i minus their Jacobian, and A the sum of those.
+    The influence is A^-1 psi_i, as in any M-estimator (Stefanski and Boos 2002). With
+    `leave_out` it is (A - A_i)^-1 psi_i: one Newton step towards the estimate without
+    row i, with the sign reversed.
     """
     ends = list(accumulate(unknown.size for unknown in system.unknowns))
     places = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
-    last: list[tuple[slice, Sequence[Block]]] = []  # a small sample is one chunk
+    whole: list[Sequence[Block]] = []  # a small sample is one chunk, and is kept
 
-    def passes(width: int) -> Iterator[tuple[slice, Sequence[Block]]]:
-        shorter = (width + len(places)) // _NARROW
-        for rows in chunks(x.n, 1 + shorter) if shorter else x.chunks():
-            if not last or last[0][0] != rows:
-                last[:] = [(rows, system.blocks(rows))]
-            yield last[0]
+    def over_blocks(function: Callable[[Rows, Sequence[Block]], Any], width: int) -> Any:
+        def on(rows: Rows) -> Any:
+            if rows != slice(0, x.n):
+                return function(rows, system.blocks(rows))
+            whole[:] = whole or [system.blocks(rows)]
+            return function(rows, whole[0])
 
-    inverse, layout = _inverse(system, places, (b for _, b in passes(len(x.dense))))
-    pulls = None
-    if leave_out:
-        pulls = [_of_instruments(inverse[place], layout, places) for place in places]
+        shorter = (max(width, len(x) - x.is_dummy.sum()) + len(places)) // _NARROW
+        return x.reduce(on, (1 + shorter) * (8 if shorter and x.is_dummy.any() else 1))
 
-    def equations(width: int) -> Iterator[tuple[slice, Matrix]]:
-        for rows, blocks in passes(max(width, len(x.dense))):
-            moments = [moment for block in blocks for moment in block.moments]
-            residuals = (
-                [m.residual for m in moments] if pulls is None else _left_out(blocks, pulls)
-            )
-            yield rows, Matrix.stack([m.instruments for m in moments], residuals)
+    sums, mixes = over_blocks(_jacobian_sums, 0)
+    inverse = _inverse(system, places, sums, mixes.values)
 
-    matrix = np.hstack(_of_instruments(system.report @ inverse, layout, places))
+    def of_instruments(matrix: Array) -> list[list[Array]]:
+        """Split a map of all the equations into one of each moment's instruments."""
+        return [
+            [matrix[:, place] if mix is None else matrix[:, place] @ mix for mix in own]
+            for place, own in zip(places, mixes.values, strict=True)
+        ]
+
+    pulls = [sum(of_instruments(inverse[at]), []) for at in places] if leave_out else None
+    split = sum(map(len, mixes.values[: system.n_models]))
+
+    def chunk(rows: Rows, blocks: Sequence[Block]) -> Chunk:
+        moments = [moment for block in blocks for moment in block.moments]
+        columns = [moment.instruments for moment in moments]
+        residuals = (
+            [m.residual for m in moments] if pulls is None else _left_out(blocks, pulls)
+        )
+        spans = slice(split), slice(split, None)
+        return Chunk(
+            rows, [Matrix.stack(columns[i], residuals[i]) for i in spans if columns[i]]
+        )
+
+    maps = sum(of_instruments(system.report @ inverse), [])
     # Mixed instruments can be many or nearly collinear, and squaring them costs digits.
-    is_plain = all(m.mix is None for block in layout for m in block.moments)
-    skips = is_plain or x.dummies is not None
-    return Influence(matrix, equations, system.n_coefficients * skips)
+    is_plain = all(mix is None for own in mixes.values for mix in own)
+    return Influence(
+        [np.hstack(part) for part in (maps[:split], maps[split:]) if part],
+        lambda function, width: over_blocks(lambda *on: function(chunk(*on)), width),
+        system.n_coefficients if is_plain or x.is_dummy.any() else 0,
+    )
 
 
-def _of_instruments(
-    matrix: Array, blocks: Sequence[Block], places: Sequence[slice]
-) -> list[Array]:
-    """Split a map of all the equations into one of each moment's instruments."""
-    pairs = zip(blocks, places, strict=True)
-    return [m.after(matrix[:, place]) for block, place in pairs for m in block.moments]
+@dataclass(frozen=True)
+class _Same:
+    """What every chunk says alike."""
+
+    values: Any
+
+    def __add__(self, other: _Same) -> _Same:
+        return self
+
+
+def _jacobian_sums(rows: Rows, blocks: Sequence[Block]) -> tuple[dict[Any, Array], _Same]:
+    """Return the derivative of block a's moment m in block b, and each moment's mix."""
+    sums = {
+        (a, m, b): moment.instruments.cross(slope, blocks[b].x)
+        for a, block in enumerate(blocks)
+        for m, moment in enumerate(block.moments)
+        for b, slope in moment.slopes.items()
+    }
+    return sums, _Same([[moment.mix for moment in block.moments] for block in blocks])
 
 
 def _inverse(
-    system: System, places: Sequence[slice], passes: Iterator[Sequence[Block]]
-) -> tuple[Array, Sequence[Block]]:
-    """Return the inverse of minus the Jacobian, by block substitution, and any chunk."""
-    sums: dict[tuple[int, int, int], Array] = {}
-    for blocks in passes:
-        for a, block in enumerate(blocks):
-            for m, moment in enumerate(block.moments):
-                for b, slope in moment.slopes.items():
-                    part = moment.instruments.cross(slope, blocks[b].x)
-                    sums[a, m, b] = sums.get((a, m, b), 0.0) + part
+    system: System,
+    places: Sequence[slice],
+    sums: dict[Any, Array],
+    mixes: Sequence[Sequence[Array | None]],
+) -> Array:
+    """Return the inverse of minus the Jacobian, by forward substitution of its blocks."""
     jacobian: list[dict[int, Array]] = [{} for _ in places]
     for (a, m, b), part in sums.items():
-        mix = blocks[a].moments[m].mix
+        mix = mixes[a][m]
         jacobian[a][b] = jacobian[a].get(b, 0.0) + (part if mix is None else mix @ part)
     inverse = np.zeros((places[-1].stop,) * 2)
     for a, (unknown, place) in enumerate(zip(system.unknowns, places, strict=True)):
@@ -150,11 +195,17 @@ def _inverse(
         for b, cross in jacobian[a].items():
             inverse[place] += own @ cross @ inverse[places[b]]
         inverse[place, place] = own
-    return inverse, blocks
+    return inverse
 
 
 def _left_out(blocks: Sequence[Block], pulls: Sequence[Sequence[Array]]) -> list[Array]:
-    """Return each row's residuals after a Newton step to the estimate without it."""
+    """Return each row's residuals after a Newton step to the estimate without it.
+
+    `pulls[a][m]` maps moment m's instruments to block a's parameters, so that with the
+    row's own columns it gives a leverage. By the Sherman-Morrison formula, leaving the
+    row out shifts block a's predictor on it by the sum of leverage times residual, over
+    1 + the sum of leverage times slope. Earlier blocks' shifts pass into later residuals.
+    """
     moments: list[Moment] = []
     residuals: list[Array] = []
     shifts: list[Array] = []  # of each block's predictor, on the row left out

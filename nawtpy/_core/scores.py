@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,14 +12,16 @@ from .._errors import NoSolutionError
 from .arrays import Array
 from .design import Design
 from .equations import estimate
-from .estimands import ESTIMANDS
+from .estimands import Pair
+from .fit import FittedScores, ScoreFit, ScoreModel
 from .gmm import Criterion
 from .links import LINKS
 from .penalty import maximize_penalised
-from .problem import Fit, Problem, ScoreFit, Spec, limits
-from .separation import find_direction
+from .problem import Problem, Study
+from .separation import find_direction, limits
 from .solver import PATIENCE, Solution, maximize, pseudo_likelihood
-from .weightings import Power, Weighting
+from .spec import Spec
+from .weightings import Balancing, Power, Weighting
 
 # A problem with more rows than this, in all and for each column, starts from its fit
 # on a random tenth.
@@ -63,29 +65,52 @@ class Search:
     tick: Callable[[], object] = lambda: None
 
 
-def fit_scores(problem: Problem, spec: Spec, search: Search | None = None) -> Fit:
-    """Fit every score model of the estimand at a given alpha.
+def fit_scores(study: Study, spec: Spec, search: Search | None = None) -> FittedScores:
+    """Fit every score model of the estimand at a given alpha."""
+    search, pairs = search or Search(), study.estimand.pairs
+    starts = [None] * len(pairs) if search.start is None else search.start
+    models = [
+        fit_model(study, pair, spec, replace(search, start=start))
+        for pair, start in zip(pairs, starts, strict=True)
+    ]
+    return FittedScores(study, spec, tuple(models))
 
-    Separated rows are set aside as they are found, where the estimand can do
-    without them, so the fit's problem may be a narrower one than was given.
+
+def fit_model(
+    study: Study,
+    pair: Pair,
+    spec: Spec,
+    search: Search | None = None,
+    may_stand_alone: Collection[int] | None = None,
+) -> ScoreModel:
+    """Fit one score model, from a search that holds only its own start.
+
+    Separated rows are set aside as they are found, where the estimand can do without
+    them, so the model's problem may be a narrower one than the study's.
     """
-    search = search or Search()
-    try:
-        return _METHODS[spec.method](problem, spec, search)
-    except _Separated as found:
-        narrower = _set_aside(problem, spec, found.direction)
-    return fit_scores(narrower, spec, replace(search, start=None))
+    problem, search = study.problem(pair, spec), search or Search()
+    if may_stand_alone is None:
+        may_stand_alone = study.estimand.may_stand_alone
+    while True:
+        try:
+            found = _SEARCHES.get(spec.method, _weighted)(
+                study, problem, pair, spec, search
+            )
+            return ScoreModel(pair, problem, replace(found, directions=problem.directions))
+        except _Separated as error:
+            needed = ~np.isin(study.t, list(may_stand_alone))
+            problem = _set_aside(problem, needed, error.direction)
+            search = replace(search, start=None)
 
 
-def _set_aside(problem: Problem, spec: Spec, direction: Array) -> Problem:
-    directions = (*problem.directions, direction)
-    separated = limits(directions, problem.x) != 0
-    alone = separated & ~np.isin(problem.t, ESTIMANDS[spec.estimand].may_stand_alone)
-    if separated.all():
+def _set_aside(problem: Problem, needed: Array, direction: Array) -> Problem:
+    directions, members = (*problem.directions, direction), problem.s > 0
+    separated = members & (limits(directions, problem.x) != 0)
+    if (separated == members).all():
         raise NoOverlap(separated, direction)
-    if alone.any():
-        raise NoOverlap(alone, direction)
-    others = problem.x.take(np.flatnonzero(~separated))
+    if (separated & needed).any():
+        raise NoOverlap(separated & needed, direction)
+    others = problem.x.take(np.flatnonzero(members & ~separated))
     if not np.any(others.extremes):  # no column is left for them
         raise RanOff("logistic")
     return problem.separated(directions)
@@ -94,8 +119,8 @@ def _set_aside(problem: Problem, spec: Spec, direction: Array) -> Problem:
 def _logistic(problem: Problem) -> Array:
     """Return the logistic regression's working coefficients, near enough for a start."""
     if "logistic" not in problem.shared:
-        design, t, s = problem.design, problem.t, problem.score_weights
-        objective = pseudo_likelihood(Power(0.0), design, t, s[None])
+        design, t, s = problem.design, problem.t, problem.weights
+        objective = pseudo_likelihood(Power(0.0), design, t, s)
         start = _pilot(Power(0.0), design, t, s)
         if start is None:  # the curvature is greatest at zero, so this step needs no check
             gradient = design.columns.sums(s * (t - 0.5)) / s.sum()
@@ -123,7 +148,7 @@ def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | 
     start = _pilot(weighting, design, t, s)
     coefs = np.zeros((1, len(design))) if start is None else start[None]
     for stage in (weighting,) if start is not None else (Power(0.0), weighting):
-        solution = maximize(pseudo_likelihood(stage, design, t, s[None]), design, coefs)
+        solution = maximize(pseudo_likelihood(stage, design, t, s), design, coefs)
         if not (solution.verified[0] and solution.concave[0]):
             return None
         coefs = solution.coefs
@@ -155,6 +180,8 @@ def _climb(
             solution = climb(start[None], maxiter)
         return ScoreFit(
             design.to_raw(solution.coefs[0]),
+            design.kept,
+            (),
             int(solution.iterations[0]),
             bool(solution.verified[0]),
         )
@@ -162,50 +189,58 @@ def _climb(
     raise RanOff(stage if moved or stage == "gmm" else "flat")
 
 
-def _given(problem: Problem, search: Search, model: int) -> Array | None:
+def _given(problem: Problem, search: Search) -> Array | None:
     if search.start is None:
         return None
     design = problem.design
     features = len(design.columns) - len(design)
-    return design.to_working(np.pad(search.start[model, design.kept], (0, features)))
+    return design.to_working(np.pad(search.start[design.kept], (0, features)))
 
 
 def _weighted(
-    problem: Problem, spec: Spec, search: Search, model: int, share: float | None = None
+    study: Study,
+    problem: Problem,
+    pair: Pair,
+    spec: Spec,
+    search: Search,
+    share: float | None = None,
 ) -> ScoreFit:
-    design, t, s = problem.design, problem.t, problem.score_weights
-    weighting = spec.weighting(model, share)
+    if problem.penalty is not None:
+        return _penalised(problem, pair, spec, search)
+    design, t, s = problem.design, problem.t, problem.weights
+    weighting = spec.weighting(pair, share)
 
     def starts() -> Iterator[Array | None]:
-        yield _given(problem, search, model)
+        yield _given(problem, search)
         yield _pilot(weighting, design, t, s)
         yield _logistic(problem) * LINKS[spec.link].shrinkage
         if not weighting.concave:
             # Exact balance has one solution, and it may lie on another hill.
-            balancing = pseudo_likelihood(spec.balancing(model), design, t, s[None])
+            balancing = pseudo_likelihood(pair.adapt(Balancing()), design, t, s)
             second = maximize(balancing, design, _logistic(problem)[None])
             if second.verified[0]:
                 yield second.coefs[0] * LINKS[spec.link].shrinkage
 
-    climb = partial(maximize, pseudo_likelihood(weighting, design, t, s[None]), design)
+    climb = partial(maximize, pseudo_likelihood(weighting, design, t, s), design)
     fit = _climb(climb, design, starts(), search.maxiter, spec.method)
     return fit if share is None else replace(fit, scratio=share)
 
 
-def _penalised(problem: Problem, spec: Spec, search: Search, model: int) -> ScoreFit:
-    design, weighting = problem.design, spec.weighting(model)
-    data = design.columns, problem.t, problem.s, spec.penalty_on(design)
+def _penalised(problem: Problem, pair: Pair, spec: Spec, search: Search) -> ScoreFit:
+    assert problem.penalty is not None
+    design, weighting = problem.design, spec.weighting(pair)
+    data = design.columns, problem.t, problem.s, problem.penalty
     zeros = np.zeros(len(design.columns))
 
     def climb(start: Array, limit: int, weighting: Weighting = weighting) -> Solution:
         return maximize_penalised(weighting, *data, start[0], limit, search.tick)
 
     def starts() -> Iterator[Array | None]:
-        yield _given(problem, search, model)
+        yield _given(problem, search)
         if weighting.concave:
             yield zeros
             return
-        for first in (Power(0.0), spec.balancing(model)):
+        for first in (Power(0.0), pair.adapt(Balancing())):
             yield climb(zeros[None], PATIENCE, first).coefs[0] * LINKS[spec.link].shrinkage
 
     stage = "lasso" if weighting.concave and spec.l1_ratio == 1 else spec.method
@@ -213,56 +248,38 @@ def _penalised(problem: Problem, spec: Spec, search: Search, model: int) -> Scor
     return _climb(climb, design, starts(), search.maxiter, stage, patience)
 
 
-def _models(spec: Spec) -> range:
-    return range(len(ESTIMANDS[spec.estimand].models))
-
-
-def _fit_weighted(problem: Problem, spec: Spec, search: Search) -> Fit:
-    fit = _penalised if spec.is_penalised else _weighted
-    models = (fit(problem, spec, search, model) for model in _models(spec))
-    return Fit(problem, spec, tuple(models))
-
-
-def _fit_mixture(problem: Problem, spec: Spec, search: Search) -> Fit:
-    used = problem.score_weights > 0
+def _mixture(
+    study: Study, problem: Problem, pair: Pair, spec: Spec, search: Search
+) -> ScoreFit:
+    """Mix the power and the balancing weightings, in inverse ratio to their errors."""
+    used = problem.weights > 0
     sd = np.array([x[used].std(ddof=1) for x in problem.x.select(problem.design.kept)])
 
-    def imprecision(method: str) -> Array:
-        fit = _fit_weighted(problem, replace(spec, method=method), Search())
-        se = np.sqrt(np.diag(estimate(fit)[1].cov))
-        return se.reshape(len(fit.models), -1) @ sd
+    def imprecision(method: str) -> float:
+        alone = replace(spec, method=method)
+        model = ScoreModel(pair, problem, _weighted(study, problem, pair, alone, Search()))
+        return np.sqrt(np.diag(estimate(FittedScores(study, alone, (model,)))[1].cov)) @ sd
 
     power, balancing = imprecision("score"), imprecision("cb")
     total = power + balancing  # zero only for a model with no covariates
-    shares = np.divide(balancing, total, out=np.full(len(total), 0.5), where=total > 0)
-    models = (_weighted(problem, spec, search, m, float(shares[m])) for m in _models(spec))
-    return Fit(problem, spec, tuple(models))
+    share = float(balancing / total) if total > 0 else 0.5
+    return _weighted(study, problem, pair, spec, search, share)
 
 
-def _fit_gmm(problem: Problem, spec: Spec, search: Search) -> Fit:
-    design, logistic = problem.design, _weighted(problem, Spec(alpha=0.0), Search(), 0)
+def _gmm(
+    study: Study, problem: Problem, pair: Pair, spec: Spec, search: Search
+) -> ScoreFit:
+    design = problem.design
+    logistic = _weighted(study, problem, Pair(), Spec(alpha=0.0), Search())
     anchor = design.to_working(logistic.coefs)
-    models = []
-    for model in _models(spec):
-        criterion = Criterion(problem, spec, model, anchor)
-        starts = iter([_given(problem, search, model), anchor])
-        fit = _climb(
-            partial(maximize, criterion, design), design, starts, search.maxiter, "gmm"
-        )
-        statistic = criterion.statistic(design.to_working(fit.coefs))
-        models.append(
-            replace(
-                fit, anchor=design.to_raw(anchor), j_statistic=statistic, j_df=criterion.df
-            )
-        )
-    return Fit(problem, spec, tuple(models))
+    criterion = Criterion(study, problem, spec, pair, anchor)
+    starts = iter([_given(problem, search), anchor])
+    fit = _climb(
+        partial(maximize, criterion, design), design, starts, search.maxiter, "gmm"
+    )
+    statistic = criterion.statistic(design.to_working(fit.coefs))
+    return replace(fit, anchor=logistic.coefs, j_statistic=statistic, j_df=criterion.df)
 
 
-_METHODS: dict[str, Callable[[Problem, Spec, Search], Fit]] = {
-    "score": _fit_weighted,
-    "cb": _fit_weighted,
-    "both": _fit_mixture,
-    "gmm": _fit_gmm,
-    "kernel": _fit_weighted,
-}
-METHODS = tuple(_METHODS)
+#: The methods that do more than maximise one weighting's objective.
+_SEARCHES: dict[str, Callable[..., ScoreFit]] = {"both": _mixture, "gmm": _gmm}

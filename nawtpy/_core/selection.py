@@ -7,27 +7,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from . import kernel
 from .arms import distances, divergence, truncated
 from .arrays import Array
-from .effects import Outcome
+from .comparison import Comparison
 from .equations import Name, estimate
-from .problem import Fit, Problem, Spec
+from .fit import FittedScores
+from .means import Means
+from .problem import Study
 from .scores import RanOff, Search, fit_scores
+from .spec import Spec
 
 #: What penalty="balance" chooses among: half decades, from strong to all but none.
 PENALTIES = tuple(10.0 ** (-np.arange(15) / 2))
 
 
-def _variance(fit: Fit, y: Array | None) -> float:
+def _variance(fit: FittedScores, y: Array | None) -> float:
     assert y is not None
-    equations = Outcome(y).equations(fit)
+    equations = Comparison((Means(y),)).equations(fit)
     at = fit.coefficients.size + equations.names.index(Name("effect"))
     return float(estimate(fit, equations)[1].cov[at, at])
 
 
 #: What each rule minimises, for each of some fits.
-RULES: dict[str, Callable[[Sequence[Fit], Array | None], Sequence[float]]] = {
+RULES: dict[str, Callable[[Sequence[FittedScores], Array | None], Sequence[float]]] = {
     "adaptive": lambda fits, y: [_variance(fit, y) for fit in fits],
     "entropy": lambda fits, y: [divergence(fit) for fit in fits],
     "balance": lambda fits, y: distances(fits),
@@ -38,7 +40,7 @@ RULES: dict[str, Callable[[Sequence[Fit], Array | None], Sequence[float]]] = {
 class Recipe:
     """What a fit is made from, so that the bootstrap can make it again."""
 
-    problem: Problem
+    study: Study
     #: As the user gave it, before any choice from the data.
     spec: Spec
     #: The outcome that the choice of alpha looks at.
@@ -46,22 +48,24 @@ class Recipe:
 
     def take(self, rows: Array, scale: Array | float = 1.0) -> Recipe:
         y = None if self.y is None else self.y[rows]
-        return Recipe(self.problem.take(rows, scale), self.spec, y)
+        return Recipe(self.study.take(rows, scale), self.spec, y)
 
-    def fit(self, search: Search | None = None) -> tuple[Fit, tuple[float, ...]]:
+    def fit(self, search: Search | None = None) -> tuple[FittedScores, tuple[float, ...]]:
         """Return the fit, and the alphas passed over for want of a solution.
 
         Any trimming is done beforehand: every row here is used.
         """
-        spec = self.spec
-        problem = self.problem.prepared(spec)
+        spec, study, learn = self.spec, self.study, self.spec.how.learn
+        study = study.prepared(
+            spec, None if learn is None else learn(study.x, study.t, study.s)
+        )
         if spec.penalty is None:
-            spec = replace(spec, penalty=kernel.PENALTY / len(problem))
+            spec = replace(spec, penalty=spec.how.penalty / len(study))
 
-        def at(**chosen: float) -> Fit:
-            return fit_at(problem, replace(spec, **chosen), search)  # type: ignore[arg-type]
+        def at(**chosen: float) -> FittedScores:
+            return fit_at(study, replace(spec, **chosen), search)  # type: ignore[arg-type]
 
-        def at_best_penalty(**chosen: float) -> Fit:
+        def at_best_penalty(**chosen: float) -> FittedScores:
             if not isinstance(spec.penalty, str):
                 return at(**chosen)
             return self._best(spec.penalty, PENALTIES, lambda p: at(**chosen, penalty=p))[0]
@@ -71,8 +75,8 @@ class Recipe:
         return self._best(spec.alpha, spec.alpha_grid, lambda a: at_best_penalty(alpha=a))
 
     def _best(
-        self, rule: str, grid: Sequence[float], fit: Callable[[float], Fit]
-    ) -> tuple[Fit, tuple[float, ...]]:
+        self, rule: str, grid: Sequence[float], fit: Callable[[float], FittedScores]
+    ) -> tuple[FittedScores, tuple[float, ...]]:
         fits, failures = [], {}
         for value in grid:
             try:
@@ -85,7 +89,7 @@ class Recipe:
         return fits[best], tuple(failures)
 
 
-def fit_at(problem: Problem, spec: Spec, search: Search | None = None) -> Fit:
+def fit_at(study: Study, spec: Spec, search: Search | None = None) -> FittedScores:
     """Fit a specification that leaves no choice."""
-    fit = fit_scores(problem if spec.is_penalised else problem.plain, spec, search)
+    fit = fit_scores(study, spec, search)
     return fit if spec.truncate is None else truncated(fit, spec.truncate)

@@ -6,6 +6,8 @@ coefficient. Whether the estimate survives that depends on the estimand.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from .arrays import Array
@@ -22,6 +24,15 @@ def sides(direction: Array, x: Matrix) -> Array:
     """Return -1 or 1 where a direction drives the score to 0 or 1, else 0."""
     margin = x.times(direction)
     return np.where(np.abs(margin) > _MARGIN, np.sign(margin), 0.0)
+
+
+def limits(directions: Sequence[Array], x: Matrix) -> Array:
+    """Return the infinite part of the log-odds; earlier directions prevail."""
+    limit = np.zeros(x.n)
+    for direction in reversed(directions):
+        side = sides(direction, x)
+        limit = np.where(side == 0, limit, np.copysign(np.inf, side))
+    return limit
 
 
 def find_direction(x: Matrix, t: Array, s: Array, eta: Array) -> Array | None:

@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Greatest, Rows
 from .design import Design
 from .weightings import Weighting
 
@@ -57,26 +57,27 @@ def pseudo_likelihood(
     design: Design,
     t: Array,
     weights: Array,
-    pins: Array | None = None,
+    added: Array | None = None,
 ) -> Objective:
-    """Return the objective of a weighting, with a row of weights per replicate.
+    """Return the objective of a weighting; `weights` may have a row per replicate.
 
-    `pins` adds to each replicate's curvature, along directions that its rows leave free.
+    `added` is curvature for each replicate, along directions that its rows leave free.
     """
-    k = len(design.columns)
 
     def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
-        batch, coefs = len(coefs), coefs.astype(design.columns.dense.dtype)
-        own = weights if batch == len(weights) else weights[which]
-        gradient, hessian = np.zeros((batch, k)), np.zeros((batch, k, k))
-        for rows in design.columns.chunks(batch):
-            x, s = design.columns.take(rows), own[:, rows]
-            score, curvature = weighting.derivatives(x.times(coefs), t[rows])
+        own = weights if weights.ndim == 1 or len(which) == len(weights) else weights[which]
+
+        def sums(rows: Rows) -> tuple[Array, Array]:
+            x, s = design.columns.take(rows), own[..., rows]
+            eta = x.times(coefs.astype(x.dense.dtype, copy=False))
+            score, curvature = weighting.derivatives(eta, t[rows])
             score *= s
             curvature *= s
-            gradient += x.sums(score)
-            hessian += x.grams(curvature)
-        return gradient, hessian if pins is None else hessian + pins[which]
+            gradient, hessian = x.sums(score), x.grams(curvature)
+            return np.asarray(gradient, float), np.asarray(hessian, float)
+
+        gradient, hessian = design.columns.reduce(sums, len(coefs))
+        return gradient, hessian if added is None else hessian + added[which]
 
     return evaluate
 
@@ -140,7 +141,7 @@ def approach(
     design: Design,
     t: Array,
     weights: Array,
-    pins: Array | None,
+    added: Array | None,
     start: Array,
     limit: int,
 ) -> Array:
@@ -151,7 +152,7 @@ def approach(
     """
     rough = replace(design, columns=design.columns.astype(np.float32))
     objective = pseudo_likelihood(
-        weighting, rough, t.astype(np.float32), weights.astype(np.float32), pins
+        weighting, rough, t.astype(np.float32), weights.astype(np.float32), added
     )
     solution = maximize(objective, rough, start, limit, _NEAR)
     return np.where(solution.verified[:, None], solution.coefs, start)
@@ -187,14 +188,16 @@ def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Arra
     """Return the share of each step that respects the cap."""
     excess = np.ones(len(coefs))
     long = np.flatnonzero(movement > CAP)
-    if len(long):
-        coefs, step = (
-            a[long].astype(design.columns.dense.dtype) for a in (coefs * GROWTH, step)
+
+    def ratios(rows: Rows) -> Greatest:
+        x = design.columns.take(rows)
+        room, change = (
+            x.times(a[long].astype(x.dense.dtype)) for a in (coefs * GROWTH, step)
         )
-        for rows in design.columns.chunks(len(long)):
-            x = design.columns.take(rows)
-            ratio = np.abs(x.times(step)) / (CAP + np.abs(x.times(coefs)))
-            excess[long] = np.maximum(excess[long], ratio.max(1))
+        return Greatest((np.abs(change) / (CAP + np.abs(room))).max(1))
+
+    if len(long):
+        excess[long] = np.maximum(1.0, design.columns.reduce(ratios, len(long)).values)
     return 1.0 / excess
 
 

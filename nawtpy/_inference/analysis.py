@@ -7,19 +7,19 @@ from functools import cached_property
 
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
-from .._core.estimands import ESTIMANDS, Estimand
-from .._core.problem import Fit
+from .._core.estimands import Estimand
+from .._core.fit import FittedScores
 from .._core.sampling import Sampling
 from .._errors import DataRemoved
 from .._sample.description import Description
 from .._sample.sample import Sample
 from .record import Record
-from .stacking import Drawn, Fitted
+from .stacking import Drawn, FittedSample
 from .yardsticks import Yardsticks, measure, standard_fit
 
 
 @dataclass(frozen=True)
-class Remains:
+class WithoutRows:
     """What is otherwise worked out from the rows, kept once they are gone."""
 
     llf: float
@@ -30,41 +30,43 @@ class Remains:
 class Analysis:
     about: Description
     record: Record
-    data: Sample | Remains
+    data: Sample | WithoutRows
     untrimmed: Drawn | None = None
 
     @classmethod
-    def of(cls, fitted: Fitted, record: Record) -> Analysis:
+    def of(cls, fitted: FittedSample, record: Record) -> Analysis:
         analysis = cls(fitted.about, record, fitted.sample, fitted.untrimmed)
         vars(analysis)["fit"] = fitted.fit
         return analysis
 
     @property
     def estimand(self) -> Estimand:
-        return ESTIMANDS[self.record.spec.estimand]
+        return self.about.estimand
 
     @property
     def sample(self) -> Sample:
-        if isinstance(self.data, Remains):
+        if isinstance(self.data, WithoutRows):
             raise DataRemoved()
         return self.data
 
     @cached_property
     def coefficient_names(self) -> list[str]:
-        return self.about.coefficient_names(self.record.kept, self.estimand)
+        return self.about.coefficient_names(self.record.kept)
 
     @property
-    def fitted(self) -> Fitted:
+    def fitted(self) -> FittedSample:
         spec, covariance = self.record.spec, self.record.covariance
-        return Fitted(self.fit, self.sample, self.about, spec, covariance, self.untrimmed)
+        return FittedSample(
+            self.fit, self.sample, self.about, spec, covariance, self.untrimmed
+        )
 
     @cached_property
-    def fit(self) -> Fit:
+    def fit(self) -> FittedScores:
         """The fitted models on the rows; after loading, put together from the record."""
-        return self.record.fit_on(self.sample.problem)
+        return self.record.fit_on(self.sample.study)
 
     @cached_property
-    def standard(self) -> Fit:
+    def standard(self) -> FittedScores:
         """Standard IPW on the same rows."""
         return standard_fit(self.fit)
 
@@ -74,14 +76,14 @@ class Analysis:
 
         Files of format 1 lack them, and those saved without data always will.
         """
-        if self.record.imbalances is not None or isinstance(self.data, Remains):
+        if self.record.imbalances is not None or isinstance(self.data, WithoutRows):
             return self.record.imbalances
-        return standardised_differences(self.fit, self.fit.problem.x)
+        return standardised_differences(self.fit)
 
     @cached_property
     def yardsticks(self) -> Yardsticks:
         """Those of the model's own outcome."""
-        if isinstance(self.data, Remains):
+        if isinstance(self.data, WithoutRows):
             return self.data.yardsticks
         return self.yardsticks_of("hajek", "difference")
 
@@ -96,4 +98,4 @@ class Analysis:
             imbalances=self.imbalances,
             basis=None,
         )
-        return Analysis(self.about, record, Remains(llf, self.yardsticks))
+        return Analysis(self.about, record, WithoutRows(llf, self.yardsticks))

@@ -85,7 +85,7 @@ def replicate(resampler: Resampler, plan: Plan, first: int = 0) -> tuple[Array, 
 
 
 def _way_out(resampler: Resampler) -> str:
-    if resampler.recipe.spec.method == "kernel":
+    if resampler.recipe.spec.how.is_wide:
         return "The weights are not the cause; cov_type='HC3' needs no resamples."
     return (
         "The estimate itself is fragile: use method='kernel' (without alpha), which has "

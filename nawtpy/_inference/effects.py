@@ -1,172 +1,162 @@
-"""From the user's arguments to the estimates of an effect."""
+"""From the user's arguments to the estimates of an effect on a mean or a quantile."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._arguments import choice, number, refuse_clashes, whole
+from .._arguments import choice, in_range, refuse_clashes, whole
 from .._core.arrays import Array
-from .._core.effects import SCALES, Outcome
-from .._core.estimands import Estimand
-from .._core.means import ESTIMATORS, Unidentified
-from .._errors import InputError, NoSolutionError, listing, warn, warn_all
+from .._core.comparison import SCALES, Comparison
+from .._core.equations import Question
+from .._core.means import ESTIMATORS, Means
+from .._core.quantiles import Quantiles
+from .._core.subgroups import Subgroups
+from .._errors import InputError, warn, warn_all
 from .._formula.factors import Factor
 from .._formula.formula import caller_names
 from .._sample.later import Levels, read_outcome, read_regressors
 from .._sample.sample import Sample
 from .analysis import Analysis
+from .asked import Asked
 from .estimates import Estimates
 from .learners import Training, cross_fit
 from .stacking import Drawn
 
-NO_DENSITY = (
-    "The outcome has a lump of equal values at that quantile, or no values beyond it, so "
-    "it has no density there and no formula gives a standard error. Use "
-    "fit(cov_type='bootstrap')."
-)
-
 
 @dataclass(frozen=True)
-class Answer:
-    """The estimates of an effect, and how they were made."""
+class Options:
+    """The keyword arguments of `effect`."""
 
-    estimates: Estimates
-    outcome: str
     estimator: str = "hajek"
+    covariates: str | None = None
     scale: str = "difference"
-    #: The name of the outcome model, where it is a learner.
-    learner: str | None = None
+    learner: Any = None
+    seed: int = 0
     quantile: float | None = None
+    name: str | None = None
+
+    @classmethod
+    def read(cls, analysis: Analysis, **given: Any) -> Options:
+        """Check them singly, and against one another."""
+        raw, estimand = cls(**given), analysis.estimand
+        estimator = choice(raw.estimator, "estimator", ESTIMATORS)
+        scale, quantile = choice(raw.scale, "scale", SCALES), raw.quantile
+        if quantile is not None:
+            form = "between 0 and 1, as 0.5 is for the median"
+            quantile = in_range(quantile, "quantile", 1e-9, 1 - 1e-9, form)
+        refuse_clashes(
+            (
+                not isinstance(raw.name, str | None),
+                f"name must be a label for the outcome, not {raw.name!r}.",
+            ),
+            (
+                raw.covariates is not None and not ESTIMATORS[estimator].regression,
+                f"covariates do not apply to estimator={estimator!r}. Use 'aipw' or 'wls'.",
+            ),
+            (
+                raw.learner is not None and estimator != "aipw",
+                f"learner does not apply to estimator={estimator!r}. Use estimator='aipw'.",
+            ),
+            (
+                scale != "difference" and not estimand.is_contrast,
+                f"scale={scale!r} compares two means, and the {estimand.name} is just one.",
+            ),
+            (
+                quantile is not None and estimator != "hajek",
+                f"quantile does not apply to estimator={estimator!r}, which estimates "
+                "means. Leave estimator out.",
+            ),
+            (
+                quantile is not None and scale == "odds_ratio",
+                "scale='odds_ratio' does not apply to a quantile. Use 'difference' or "
+                "'ratio'.",
+            ),
+        )
+        seed = whole(raw.seed, "seed", 0)
+        return replace(raw, estimator=estimator, scale=scale, quantile=quantile, seed=seed)
 
 
-def outcome_of(
-    analysis: Analysis, outcome: Any, sample: Sample | None = None
-) -> tuple[Array, str, set[str]]:
+def outcome_of(sample: Sample, outcome: Any) -> tuple[Array, str, set[str]]:
     """Return an outcome on a sample's rows, its label, and the columns behind it."""
-    sample, label = sample or analysis.sample, analysis.about.outcome
     if outcome is not None:
-        return read_outcome(sample, outcome, analysis.estimand)
-    if sample.y is None or label is None:
+        return read_outcome(sample, outcome)
+    if sample.y is None or sample.request.outcome is None:
         raise InputError(
             "The model has no outcome. Name one, as in effect('y'), or give "
             "from_formula an outcome=."
         )
-    return sample.y, label, {label}
+    return sample.y, sample.request.outcome.label, {sample.request.outcome.label}
 
 
 def estimate_effect(
-    analysis: Analysis,
-    outcome: Any = None,
-    *,
-    estimator: str = "hajek",
-    covariates: str | None = None,
-    scale: str = "difference",
-    learner: Any = None,
-    seed: Any = 0,
-    quantile: Any = None,
-    name: Any = None,
-    levels: Callable[[Sample], Levels] | None = None,
-) -> Answer:
-    estimator = choice(estimator, "estimator", ESTIMATORS)
-    scale, seed = choice(scale, "scale", SCALES), whole(seed, "seed", 0)
-    if quantile is not None:
-        form = "between 0 and 1, as 0.5 is for the median"
-        quantile = number(quantile, "quantile", 1e-9, 1 - 1e-9, form)
-    if not isinstance(name, str | None):
-        raise InputError(f"name must be a label for the outcome, not {name!r}.")
-    _check_together(analysis.estimand, estimator, covariates, scale, learner, quantile)
+    analysis: Analysis, outcome: Any, options: Options, levels: Levels | None = None
+) -> tuple[Asked, Estimates]:
     own = analysis.about.outcome
-    is_usual = (estimator, scale, quantile, levels) == ("hajek", "difference", None, None)
+    is_usual = replace(options, seed=0, name=None) == Options() and levels is None
     if is_usual and own and (outcome is None or _names_own_outcome(analysis, outcome)):
-        return Answer(analysis.record.estimates, name or own)
+        return Asked(options.name or own), analysis.record.estimates
 
-    caller, read = caller_names(), []
+    def read(drawn: Drawn) -> tuple[Asked, Comparison]:
+        asked, measure = _measure(analysis, drawn, outcome, options, levels)
+        return asked, Comparison((measure,), options.scale)
 
-    def ask(drawn: Drawn) -> Outcome:
-        sample = drawn.sample
-        y, label, columns = outcome_of(analysis, outcome, sample)
-        if scale == "odds_ratio" and not ((y >= 0) & (y <= 1)).all():
-            raise InputError(
-                "scale='odds_ratio' needs an outcome between 0 and 1, but "
-                f"{label!r} runs from {y.min():g} to {y.max():g}. Use scale='ratio' or "
-                "'difference'."
-            )
-        x, names = None, drawn.about.layout.names
-        if covariates is not None:
-            x, names = read_regressors(sample, covariates, caller, columns)
-        read.append((label, names))
-        question = Outcome(y, estimator, scale, x, quantile=quantile)
-        if levels is not None:
-            _, labels, codes = levels(sample)
-            question = replace(question, levels=codes, n_levels=len(labels))
-        if learner is None:
-            return question
-        arms = analysis.estimand.arms
-        rows = Training(
-            sample.x if x is None else x,
-            names,
-            y,
-            label,
-            sample.t,
-            sample.problem.s,
-            {arm.name: arm.level for arm in arms if not arm.is_target},
-            drawn.sampling.clusters,
-            question.levels,
-        )
-        learnt = cross_fit(learner, rows, seed, analysis.record.covariance.plan)
-        m = np.array([learnt.get(arm.name, 0 * y) for arm in arms])
-        return replace(question, covariates=None, predictions=m)
-
-    try:
-        found = analysis.fitted.infer_effect(ask, scale)
-    except Unidentified as error:
-        raise NoSolutionError(
-            f"The outcome regression cannot be fitted: among the {error.arm} rows"
-            f"{'' if levels is None else ' of a subgroup'}, "
-            f"{listing([read[0][1][j] for j in error.columns])} is constant or collinear, but "
-            "not in the target population. Name the other terms in covariates=."
-        ) from None
+    asked, question = read(analysis.fitted.drawn)
+    found = analysis.fitted.compare(lambda drawn: read(drawn)[1], question)
     warn_all(found.failure_notes)
-    if quantile is not None and np.isnan(found.pick("effect").se).any():
-        warn(NO_DENSITY)
-    learnt = None if learner is None else type(learner).__name__
-    return Answer(found, name or read[0][0], estimator, scale, learnt, quantile)
+    if np.isnan(found.pick("effect").se).any():
+        warn(asked.if_no_error)
+    return asked, found
 
 
-def _check_together(
-    estimand: Estimand,
-    estimator: str,
-    covariates: str | None,
-    scale: str,
-    learner: Any,
-    quantile: float | None,
-) -> None:
-    refuse_clashes(
-        (
-            covariates is not None and not ESTIMATORS[estimator].regression,
-            f"covariates do not apply to estimator={estimator!r}. Use 'aipw' or 'wls'.",
-        ),
-        (
-            learner is not None and estimator != "aipw",
-            f"learner does not apply to estimator={estimator!r}. Use estimator='aipw'.",
-        ),
-        (
-            scale != "difference" and not estimand.is_contrast,
-            f"scale={scale!r} compares two means, and the {estimand.name} is just one.",
-        ),
-        (
-            quantile is not None and estimator != "hajek",
-            f"quantile does not apply to estimator={estimator!r}, which estimates means. "
-            "Leave estimator out.",
-        ),
-        (
-            quantile is not None and scale == "odds_ratio",
-            "scale='odds_ratio' does not apply to a quantile. Use 'difference' or 'ratio'.",
-        ),
+def _measure(
+    analysis: Analysis, drawn: Drawn, outcome: Any, options: Options, levels: Levels | None
+) -> tuple[Asked, Question]:
+    """Read what is to be measured in each arm, and train any learner."""
+    sample = drawn.sample
+    y, label, columns = outcome_of(sample, outcome)
+    if options.scale == "odds_ratio" and not ((y >= 0) & (y <= 1)).all():
+        raise InputError(
+            f"scale='odds_ratio' needs an outcome between 0 and 1, but {label!r} runs "
+            f"from {y.min():g} to {y.max():g}. Use scale='ratio' or 'difference'."
+        )
+    asked = Asked(options.name or label, options.estimator, options.scale)
+    subgroups = Subgroups() if levels is None else levels.on(sample)
+    if options.quantile is not None:
+        return of_quantile(asked, options.quantile), Quantiles(
+            y, options.quantile, subgroups
+        )
+    x, names = None, drawn.about.layout.names
+    if options.covariates is not None:
+        x, names = read_regressors(sample, options.covariates, caller_names(), columns)
+    if options.learner is None:
+        return asked, Means(y, options.estimator, x, None, subgroups, tuple(names))
+    arms, study = sample.estimand.arms, sample.study
+    wanted = {arm.name: arm.groups[0] for arm in arms if arm.is_reweighted}
+    rows = Training(
+        study.x if x is None else x,
+        *(names, y, label, study.t, study.s, wanted),
+        drawn.sampling.clusters,
+        subgroups.codes,
+    )
+    learnt = cross_fit(options.learner, rows, options.seed, analysis.record.covariance.plan)
+    predictions = np.array([learnt.get(arm.name, y) for arm in arms])
+    asked = replace(asked, learner=type(options.learner).__name__)
+    return asked, Means(y, options.estimator, None, predictions, subgroups)
+
+
+def of_quantile(asked: Asked, share: float) -> Asked:
+    return replace(
+        asked,
+        measure="Quantile",
+        details={"quantile": f"quantile {share:g}"},
+        if_no_error="The outcome has a lump of equal values at that quantile, or no values "
+        "beyond it, so it has no density there and no formula gives a standard error. Use "
+        "fit(cov_type='bootstrap').",
+        if_exact="The quantile falls on the same lump of equal values in every resample. "
+        "To see a difference, compare the shares above that value.",
     )
 
 

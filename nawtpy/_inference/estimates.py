@@ -25,9 +25,9 @@ class Estimates:
     replicates: Array | None = None
     n_failed: int = 0
 
-    def pick(self, *kinds: str, level: int | None = None) -> Estimates:
-        """Return the estimates of some kinds, in that order, and of one subgroup."""
-        found = [i for kind in kinds for i in self.positions(kind, level)]
+    def pick(self, *kinds: str, part: int | None = None) -> Estimates:
+        """Return the estimates of some kinds, in that order, and of one part."""
+        found = [i for kind in kinds for i in self.positions(kind, part)]
         at = np.array(found, np.intp)
         return Estimates(
             [self.names[i] for i in found],
@@ -39,13 +39,13 @@ class Estimates:
             self.n_failed,
         )
 
-    def positions(self, kind: str, level: int | None = None) -> list[int]:
-        """The score model's coefficients belong to every subgroup."""
-        anywhere = level is None or kind == "coefficient"
+    def positions(self, kind: str, part: int | None = None) -> list[int]:
+        """The score model's coefficients belong to every part."""
+        anywhere = part is None or kind == "coefficient"
         return [
             i
             for i, name in enumerate(self.names)
-            if name.kind == kind and (anywhere or name.level == level)
+            if name.kind == kind and (anywhere or name.part == part)
         ]
 
     @property

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import special
 
 from .._core.arrays import Array
-from .._core.estimands import ESTIMANDS
+from .._core.estimands import Estimand
+from .._core.fit import FittedScores, ScoreFit, ScoreModel
 from .._core.kernel import Basis
-from .._core.links import LINKS
 from .._core.matrix import Matrix
-from .._core.problem import Fit, Problem, ScoreFit, Spec, limits
+from .._core.problem import Study
+from .._core.spec import Spec
 from .._errors import DataRemoved
 from .covariance import Covariance
 from .estimates import Estimates
@@ -26,9 +27,6 @@ class Record:
     #: Alphas passed over for want of a solution.
     skipped: tuple[float, ...]
     models: tuple[ScoreFit, ...]
-    #: Directions of separation, and the columns that have a finite coefficient.
-    directions: tuple[Array, ...]
-    kept: Array
     #: Effective sizes of the score models, then of the arms, then of the sample.
     sizes: Array
     covariance: Covariance
@@ -40,44 +38,44 @@ class Record:
     penalty: float = 0.0
     #: Each column's standardised difference before and after weighting, (2, k).
     imbalances: Array | None = None
-    #: As in `Fit`.
+    #: After truncation, each arm's largest weight.
     caps: tuple[float, ...] | None = None
-    #: The kernel's. It holds rows of the data, and so goes when they do.
+    #: Further functions that are balanced. They hold rows, and go when the rows do.
     basis: Basis | None = None
 
     @property
     def converged(self) -> bool:
         return all(model.converged for model in self.models)
 
-    def fit_on(self, problem: Problem) -> Fit:
+    @property
+    def kept(self) -> list[Array]:
+        """The columns that have a finite coefficient, in each model."""
+        return [model.kept for model in self.models]
+
+    def fit_on(self, study: Study) -> FittedScores:
         """Put the models together with the rows that they were fitted to."""
         spec = replace(self.spec, alpha=self.alpha, penalty=self.penalty)
-        problem = problem.prepared(spec, self.basis)
-        if len(self.kept) < len(problem.x) or self.directions:
-            problem = problem.separated(self.directions)
-        return Fit(problem, spec, self.models, self.caps)
+        study, models = study.prepared(spec, self.basis), []
+        for pair, found in zip(study.estimand.pairs, self.models, strict=True):
+            problem = study.problem(pair, spec)
+            if found.directions or not np.array_equal(found.kept, problem.design.kept):
+                problem = problem.separated(found.directions)
+            models.append(ScoreModel(pair, problem, found))
+        return FittedScores(study, spec, tuple(models), self.caps)
 
     def offsets(self, x: Matrix) -> Array:
-        """Return the kernel's part of the linear predictors, one row per model."""
-        if self.spec.method != "kernel":
+        """Return what the further functions add to each model's linear predictor."""
+        if not self.spec.how.is_wide:
             return np.zeros((len(self.models), 1))
         if self.basis is None:
             raise DataRemoved(
-                "Under method='kernel' a score compares a row with some rows of the data, "
-                "which remove_data() took out. To predict, save the results with their "
-                "data."
+                f"Under method={self.spec.method!r} a score compares a row with some rows "
+                "of the data, which remove_data() took out. To predict, save the results "
+                "with their data."
             )
         return self.basis.offsets(x, np.array([model.coefs for model in self.models]))
 
-    def scores(self, x: Matrix) -> Array:
-        """Return the scores of any rows, one row of the result per model."""
-        coefs = np.array([model.coefs[: len(self.kept)] for model in self.models])
-        eta = x.select(self.kept).times(coefs) + self.offsets(x)
-        limit = limits(self.directions, x)
-        return special.expit(LINKS[self.spec.link].log_odds(eta) + limit)
-
-    def effective_sizes(self) -> dict[str, float]:
-        estimand = ESTIMANDS[self.spec.estimand]
+    def effective_sizes(self, estimand: Estimand) -> dict[str, float]:
         scores = [f"score_{name}" for name in estimand.model_names] or ["score"]
         names = [*scores, *(arm.name for arm in estimand.arms)]
         return dict(zip(names, self.sizes[:-1].tolist(), strict=True))
@@ -92,11 +90,6 @@ class Record:
             statistic, df = model.j_statistic, model.j_df
             if statistic is not None and df is not None:
                 valid = df > 0 and self.covariance.n_clusters is None
-                tests.append(
-                    (
-                        statistic,
-                        df,
-                        float(special.chdtrc(df, statistic)) if valid else np.nan,
-                    )
-                )
+                pvalue = float(special.chdtrc(df, statistic)) if valid else np.nan
+                tests.append((statistic, df, pvalue))
         return tests

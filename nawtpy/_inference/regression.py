@@ -2,118 +2,70 @@
 
 from __future__ import annotations
 
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._core.arms import arm_weights
 from .._core.arrays import Array
 from .._core.design import Design
-from .._core.equations import Name, Solved
+from .._core.equations import Name, Question, Solved
+from .._core.fit import FittedScores, Replicates, Scored
 from .._core.matrix import Matrix
-from .._core.problem import Fit
 from .._core.sandwich import Block, Moment, Unknown
 from .._errors import InputError, NoSolutionError, warn_all
 from .._formula.formula import caller_names
-from .._sample.later import read_regression
+from .._sample.regression import read_regression
 from .._sample.sample import independent
 from .analysis import Analysis
 from .estimates import Estimates
+from .glm import derivatives, fit_glm, outcome_range
 from .stacking import Drawn
 
 
 @dataclass(frozen=True)
-class Regression:
-    """A question; the values on rows of no arm are finite, and never used."""
+class Regression(Question):
+    """The values on rows of no arm are finite, and never used."""
 
     y: Array
     x: Matrix
+    offset: Array
     #: A statsmodels family.
     family: Any
 
-    def take(self, rows: Array) -> Regression:
-        return replace(self, y=self.y[rows], x=self.x.take(rows))
-
-    def equations(self, fit: Fit) -> _Equations:
+    def equations(self, fit: FittedScores) -> _Equations:
         return _Equations(fit, self)
 
 
+def _weights(scored: Scored) -> Array:
+    return scored.s * sum(map(scored.weight, scored.fit.arms))
+
+
 class _Equations:
-    def __init__(self, fit: Fit, regression: Regression):
-        self.fit, self.y, self.family = fit, regression.y, regression.family
-        self.design = Design.build(regression.x, np.sign(arm_weights(fit).sum(axis=0)))
-        self.names = [Name("regression", j) for j in range(len(regression.x))]
+    """sum_i s_i w_i x_i (y_i - mu_i) mu_i' / V(mu_i) = 0, over the rows of every arm."""
 
-    def solve(self, working: Array, s: Array) -> Array:
-        fit = self.fit
-        w = sum(
-            arm.weight(fit.batch_log_odds(working[:, arm.model]), fit.problem.t)[0]
-            for arm in fit.arms
-        )
-        found = np.full((len(s), len(self.names)), np.nan)
-        for row, weights in zip(found, s * w, strict=True):
-            if (coefs := self._fit(weights)) is not None:
-                row[:] = self.design.to_raw(coefs)
-        return found
+    def __init__(self, fit: FittedScores, asked: Regression):
+        self.fit, self.asked = fit, asked
+        self.design = Design.build(asked.x, np.sign(_weights(fit.on())))
+        self.names = [Name("regression", j) for j in range(len(asked.x))]
 
-    def _fit(self, weights: Array) -> Array | None:
-        """Return the working coefficients; None where there are no finite ones."""
-        from statsmodels.genmod.generalized_linear_model import GLM
+    def _working(self, weights: Array) -> Array:
+        """Return the working coefficients; NaN where there are no finite ones."""
+        asked, rows = self.asked, np.flatnonzero(weights)
+        x, y = self.design.columns.take(rows), asked.y[rows]
+        found = fit_glm(asked.family, x, y, weights[rows], asked.offset[rows])
+        return np.full(len(self.design), np.nan) if found is None else found
 
-        rows = np.flatnonzero(weights)
-        x, y, weights = self.design.columns.take(rows), self.y[rows], weights[rows]
-        if not len(rows) or len(Design.build(x, weights)) < len(self.names):
-            return None
-        # Whether it has settled is judged below, and not from statsmodels' warnings.
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("ignore")
-            try:
-                model = GLM(
-                    y, x.to_array().T, self.family, var_weights=weights / weights.mean()
-                )
-                return self._polished(model.fit(scale=1.0).params, x, y, weights)
-            except (ValueError, np.linalg.LinAlgError):
-                return None
-
-    def _polished(self, coefs: Array, x: Matrix, y: Array, weights: Array) -> Array | None:
-        """Take Newton steps for the last digits. On the way to infinity they stay long."""
-        settled = False
-        for _ in range(5):
-            eta = x.times(coefs)
-            score, slope = self._derivatives(eta, y)
-            step = self.design.invert(x.cross(-weights * slope, x)) @ x.sums(
-                weights * score
-            )
-            coefs = coefs + step
-            if settled:
-                return coefs if self._is_inside(x.times(coefs)) else None
-            residual = np.abs(score).sum() / np.abs(slope).sum()  # in units of eta
-            scale = max(np.abs(eta).max(), 1e-6 * residual)
-            settled = np.abs(x.times(step)).max() <= 1e-6 * scale
-        return None
-
-    def _is_inside(self, eta: Array) -> bool:
-        """Whether the means lie in the family's range, and are not held at its edge."""
-        mu, (low, high) = self.family.link.inverse(eta), _range(self.family)
-        pull = np.abs(self.family.link.inverse_deriv(eta) / self.family.variance(mu))
-        return bool(
-            low <= mu.min() and mu.max() <= high and pull.max() < 1e5 * np.median(pull)
-        )
-
-    def _derivatives(self, eta: Array, y: Array) -> tuple[Array, Array]:
-        """Return (y - mu) mu' / V(mu), and its derivative in the linear predictor."""
-        link, variance = self.family.link, self.family.variance
-        mu, slope = link.inverse(eta), link.inverse_deriv(eta)
-        ratio = slope / variance(mu)
-        bend = link.inverse_deriv2(eta) / variance(mu) - ratio**2 * variance.deriv(mu)
-        return (y - mu) * ratio, (y - mu) * bend - slope * ratio
+    def solve(self, replicates: Replicates | None = None) -> Array:
+        weights = _weights(self.fit.on(replicates=replicates))
+        if len(self.design) < len(self.names):  # a resample lacks a category
+            return np.full((*weights.shape[:-1], len(self.names)), np.nan)
+        return self.design.to_raw(np.apply_along_axis(self._working, -1, weights).T).T
 
     def linearise(self) -> Solved:
-        fit, problem, design = self.fit, self.fit.problem, self.design
-        coefs = self._fit(arm_weights(fit).sum(axis=0))
-        if coefs is None:
+        asked, design = self.asked, self.design
+        coefs = self._working(_weights(self.fit.on()))
+        if np.isnan(coefs).any():
             raise NoSolutionError(
                 "The regression has no finite estimate. The usual causes are a category in "
                 "which the outcome never varies, and a link that takes fitted means out of "
@@ -121,19 +73,17 @@ class _Equations:
                 "risk ratios, and the default linear model risk differences."
             )
 
-        def extend(stack: list[Block], rows: slice, eta: Array) -> None:
-            x, s = design.columns.take(rows), problem.s[rows]
-            score, slope = self._derivatives(x.times(coefs), self.y[rows])
-            log_odds, total = problem.log_odds(fit.link, eta, rows), np.zeros(len(s))
-            slopes: dict[int, Any] = {}
-            for arm in fit.arms:
-                w, dw = arm.weight(log_odds[arm.model], problem.t[rows])
-                total += s * w
-                if dw is not None:
-                    through = fit.link.chain(s * dw * score, eta[arm.model])
-                    slopes[arm.model] = slopes.get(arm.model, 0.0) + through
-            slopes[len(stack)] = total * slope
-            stack.append(Block(x, [Moment(x, total * score, slopes)]))
+        def extend(stack: list[Block], scored: Scored) -> None:
+            x, weights = design.columns.take(scored.rows), _weights(scored)
+            eta = x.times(coefs) + asked.offset[scored.rows]
+            with np.errstate(all="ignore"):  # a row with no weight may be out of range
+                found = derivatives(asked.family, eta, asked.y[scored.rows])
+            score, slope = np.where(weights > 0, found, 0.0)
+            slopes = {len(stack): weights * slope}
+            for arm in self.fit.arms:
+                for model, change in scored.slopes(arm).items():
+                    slopes[model] = slopes.get(model, 0.0) + scored.s * change * score
+            stack.append(Block(x, [Moment(x, weights * score, slopes)]))
 
         unknowns = [Unknown(len(design), design.invert)]
         return Solved(design.to_raw(coefs), unknowns, extend, design.raw_map)
@@ -143,47 +93,34 @@ def estimate_regression(
     analysis: Analysis, formula: Any, family: Any
 ) -> tuple[Estimates, str, list[str], str]:
     """Return the estimates, and the names of the outcome, the columns and the family."""
-    family, sample, fit = _read_family(family), analysis.sample, analysis.fit
-    caller = caller_names()
-    y, label, x, every, learnt = read_regression(sample, formula, fit.estimand, caller)
-    kind = type(family).__name__
-    low, high = _range(family)
-    if y.min() < low or y.max() > high:
+    family, sample, caller = _read_family(family), analysis.sample, caller_names()
+    terms, kind = read_regression(sample, formula, caller), type(family).__name__
+    low, high = outcome_range(family)
+    if terms.y.min() < low or terms.y.max() > high:
         raise InputError(
-            f"The {kind} family needs an outcome from {low:g} to {high:g}, but {label!r} "
-            f"runs from {y.min():g} to {y.max():g}. Recode it, or leave family out."
+            f"The {kind} family needs an outcome from {low:g} to {high:g}, but "
+            f"{terms.label!r} runs from {terms.y.min():g} to {terms.y.max():g}. Recode it, "
+            "or leave family out."
         )
-    x, names = independent(
-        x, every, "the regression", np.sign(arm_weights(fit).sum(axis=0))
-    )
+    weights = _weights(analysis.fit.on())
+    x, names = independent(terms.x, terms.names, "the regression", np.sign(weights))
 
-    def ask(drawn: Drawn) -> Regression:
-        if drawn.sample is sample:
-            return Regression(y, x, family)
-        all_y, _, all_x, named, _ = read_regression(
-            drawn.sample, formula, fit.estimand, caller, learnt
-        )
-        rank = len(Design.build(all_x, np.ones(all_x.n)))
-        all_x = all_x.select(np.flatnonzero(np.isin(named, names)))
-        if rank > len(x) or not all_x.take(drawn.sample.places_of(sample)).equals(x):
+    def untrimmed(drawn: Drawn) -> Regression:
+        every = read_regression(drawn.sample, formula, caller, terms.memories)
+        rank = len(Design.build(every.x, np.ones(every.x.n)))
+        same = every.x.select(np.flatnonzero(np.isin(every.names, names)))
+        if rank > len(x) or not same.take(drawn.sample.places_of(sample)).equals(x):
             raise InputError(
                 "Trimming took out a category of the regression, or changed one of its "
                 "terms, and a bootstrap resample may keep other rows. Leave the trimmed "
                 "rows out of the model with subset=."
             )
-        return Regression(all_y, all_x, family)
+        return Regression(every.y, same, 0 * every.y, family)
 
-    found = analysis.fitted.infer(ask)
+    found = analysis.fitted.infer(untrimmed, Regression(terms.y, x, 0 * terms.y, family))
     warn_all(found.failure_notes)
     link = type(family.link).__name__.lower()
-    return found.pick("regression"), label, names, f"{kind}, {link} link"
-
-
-def _range(family: Any) -> tuple[float, float]:
-    from statsmodels.genmod.families import Binomial, Gaussian
-
-    low = -np.inf if isinstance(family, Gaussian) else 0.0
-    return low, 1.0 if isinstance(family, Binomial) else np.inf
+    return found.pick("regression"), terms.label, names, f"{kind}, {link} link"
 
 
 def _read_family(family: Any) -> Any:

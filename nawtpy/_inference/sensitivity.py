@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import number
+from .._arguments import in_range
 from .._core.arrays import Array
 from .._core.bounds import Bounds
 from .._errors import InputError, warn_all
@@ -40,16 +40,16 @@ def analyse_sensitivity(
     is_list = isinstance(gammas, Iterable) and not isinstance(gammas, str)
     form = "an odds ratio of at least 1"
     asked = [
-        number(gamma, "Each of gammas", 1, np.inf, form)
+        in_range(gamma, "Each of gammas", 1, np.inf, form)
         for gamma in (gammas if is_list else [gammas])
     ]
     if not asked:
         raise InputError("gammas must be a list of odds ratios, such as [1, 1.5, 2].")
-    (y, label, _), fit = outcome_of(analysis, outcome), analysis.fit
+    (y, label, _), fit = outcome_of(analysis.sample, outcome), analysis.fit
 
     def bounds(at: Any) -> Array:
-        extremes = Bounds(y, np.asarray(at)).equations(fit)
-        return extremes.solve(fit.working[None], fit.problem.s[None]).reshape(-1, 2)
+        extremes = Bounds(y, tuple(at)).equations(fit)
+        return extremes.solve().reshape(-1, 2)
 
     turn, steps = None, np.empty(0)
     if analysis.estimand.is_contrast:
@@ -57,12 +57,9 @@ def analyse_sensitivity(
         steps = np.geomspace(1, min(turn, _FARTHEST), _STEPS)
     every = np.r_[asked, steps]
     fitted = analysis.fitted
-    if fitted.untrimmed is not None:
-        resampled = outcome_of(analysis, outcome, fitted.untrimmed.sample)[0]
-    else:
-        resampled = y
-    resampler = fitted.resampler(Bounds(resampled, every), 2 * len(every))
-    table, n_failed = replicate(resampler, plan, fit.coefficients.size)
+    y_again = outcome_of(fitted.untrimmed.sample, outcome)[0] if fitted.untrimmed else y
+    resampler = fitted.resampler(Bounds(y_again, tuple(every)), 2 * len(every))
+    table, n_failed = replicate(resampler, plan, len(fit.coefficients))
     warn_all(notes := failure_notes(table, n_failed))
     limits = np.column_stack(
         [

@@ -5,18 +5,19 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.comparison import SCALES, Comparison
 from .._core.design import Design
-from .._core.effects import SCALES, OffScale, Outcome
-from .._core.equations import Equations, Question, coefficient_names, estimate
-from .._core.problem import Fit, Spec
+from .._core.equations import Name, Question, Undefined, estimate
+from .._core.fit import FittedScores
+from .._core.means import Means
 from .._core.resampling import Resampler
 from .._core.sampling import Sampling
 from .._core.selection import Recipe
+from .._core.spec import Spec
 from .._errors import InputError, NAWTWarning
 from .._sample.description import Description
 from .._sample.sample import Sample
@@ -35,14 +36,14 @@ class Drawn:
 
 
 #: Reads what a question needs on some rows.
-Ask = Callable[[Drawn], Question[Any]]
+Ask = Callable[[Drawn], Question]
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedSample:
     """A fit with its rows: what a question is put to."""
 
-    fit: Fit
+    fit: FittedScores
     sample: Sample
     about: Description
     #: As the user gave it, before any choice from the data.
@@ -55,16 +56,17 @@ class Fitted:
     def drawn(self) -> Drawn:
         return Drawn(self.sample, self.about, self.covariance.sampling)
 
-    def infer(self, ask: Ask | None) -> Estimates:
-        """Return the coefficients jointly with the answer to a question."""
-        fit, covariance = self.fit, self.covariance
-        question = None if ask is None else ask(self.drawn)
-        equations: Equations | None = None if question is None else question.equations(fit)
+    def infer(self, ask: Ask | None, question: Question | None = None) -> Estimates:
+        """Return the coefficients jointly with the answer to a question.
+
+        `question` is what `ask` reads on the fit's own rows, where that is at hand.
+        """
+        fit, covariance, sampling = self.fit, self.covariance, self.covariance.sampling
+        question = question or (None if ask is None else ask(self.drawn))
+        equations = None if question is None else question.equations(fit)
         asked = [] if equations is None else equations.names
-        names, sampling = [*coefficient_names(fit), *asked], covariance.sampling
-        if fit.spec.method == "kernel" and covariance.kind == "cluster":
-            # Hundreds of functions fit the rows so closely that plain influences are
-            # too small.
+        names = [*(Name("coefficient", j) for j in range(len(fit.coefficients))), *asked]
+        if fit.spec.how.is_wide and covariance.kind == "cluster":
             sampling = replace(sampling, leave_out=True)
         values, spread = estimate(fit, equations, sampling)
         if covariance.plan is None:
@@ -85,10 +87,10 @@ class Fitted:
         """The rows that the bootstrap draws from."""
         return self.untrimmed or self.drawn
 
-    def resampler(self, question: Question[Any] | None = None, width: int = 0) -> Resampler:
+    def resampler(self, question: Question | None = None, width: int = 0) -> Resampler:
         """`question` is on the `resampled` rows, and has `width` values."""
         source = self.resampled
-        recipe = Recipe(source.sample.problem, self.spec, source.sample.y)
+        recipe = Recipe(source.sample.study, self.spec, source.sample.y)
         return Resampler(
             self.fit, recipe, source.sampling, question, None, width, self.translation()
         )
@@ -101,7 +103,7 @@ class Fitted:
         """
         if self.untrimmed is None:
             return None
-        x, s, whole = self.sample.x, self.sample.problem.s, self.untrimmed.sample
+        x, s, whole = self.sample.x, self.sample.study.s, self.untrimmed.sample
         before = whole.x.take(whole.places_of(self.sample))
         if before.equals(x):
             return None
@@ -113,48 +115,52 @@ class Fitted:
         own, theirs = (np.sqrt(m.squared().sums(s)) for m in (x, before))
         return np.where(np.abs(found) * own > 1e-9 * theirs[:, None], found, 0.0)
 
-    def infer_effect(
-        self, ask: Callable[[Drawn], Outcome], scale: str = "difference"
+    def compare(
+        self, ask: Callable[[Drawn], Comparison], question: Comparison | None = None
     ) -> Estimates:
+        """Do as `infer` for an effect."""
+        question = question or ask(self.drawn)
         try:
-            found = self.infer(ask)
-        except OffScale as error:
-            raise InputError(_off_scale(error, scale, self.fit)) from None
-        return _exact_zeros(found, scale) if self.fit.estimand.is_contrast else found
+            found = self.infer(ask, question)
+        except Undefined as error:
+            raise InputError(_off_scale(error, question.scale)) from None
+        if self.fit.estimand.is_contrast:
+            _make_zeros_exact(found, question.scale)
+        return found
 
 
 def own_outcome(
     drawn: Drawn, estimator: str = "hajek", scale: str = "difference"
-) -> Outcome:
+) -> Comparison:
     assert drawn.sample.y is not None
-    return Outcome(drawn.sample.y, estimator, scale)
+    names = tuple(drawn.about.layout.names)
+    return Comparison((Means(drawn.sample.y, estimator, names=names),), scale)
 
 
-def _exact_zeros(found: Estimates, scale: str) -> Estimates:
+def _make_zeros_exact(found: Estimates, scale: str) -> None:
     """Report no effect at all where the effect and its error are both rounding error.
 
     That is so for an outcome that the weights balance by construction.
     """
-    se, behind = found.se, found.rows_behind
+    se = found.se
     for at in found.positions("effect"):
-        means = np.array(found.positions("mean", found.names[at].level))
-        noise = np.abs(SCALES[scale].gradient(found.values[means]) * se[means]).max()
+        means = found.positions("mean", found.names[at].part)
+        with np.errstate(all="ignore"):
+            noise = np.abs(SCALES[scale].slope(found.values[means]) * se[means]).max()
         if abs(found.values[at]) < 1e-7 * noise > se[at]:
             found.values[at] = found.cov[at] = found.cov[:, at] = 0.0
-            behind[at] = np.inf
+            found.rows_behind[at] = np.inf
             if found.replicates is not None:
                 found.replicates[:, at] = 0.0
-    return found
 
 
-def _off_scale(error: OffScale, scale: str, fit: Fit) -> str:
-    if np.isnan(error.means).any():
+def _off_scale(error: Undefined, scale: str) -> str:
+    if np.isnan(error.inputs).any():
         return (
             "The outcome regression is singular under these weights. Give fewer "
             "covariates, or use estimator='hajek'."
         )
-    found = " and ".join(
-        f"{mean:.6g} ({arm.name})" for mean, arm in zip(error.means, fit.arms, strict=True)
-    )
+    pairs = zip(error.inputs, error.derived.inputs, strict=True)
+    found = " and ".join(f"{mean:.6g} ({name.label})" for mean, name in pairs)
     needs = "positive means" if scale == "ratio" else "means strictly between 0 and 1"
     return f"scale={scale!r} needs {needs}, but they are {found}. Use scale='difference'."

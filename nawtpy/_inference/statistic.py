@@ -21,7 +21,7 @@ from .bootstrap import Plan, replicate
 from .covariance import Covariance, cluster_notes
 from .effects import outcome_of
 from .estimates import failure_notes, percentiles
-from .stacking import Fitted, own_outcome
+from .stacking import FittedSample, own_outcome
 
 
 @dataclass(frozen=True)
@@ -130,8 +130,8 @@ def bootstrap(
     )
     if statistic is not None:
         return _of_statistic(fitted, plan, statistic)
-    outcome_of(analysis, None)
-    found = fitted.infer_effect(own_outcome).pick("effect")
+    outcome_of(fitted.sample, None)
+    found = fitted.compare(own_outcome).pick("effect")
     warn_all(found.failure_notes)
     assert found.replicates is not None
     estimate, replicates = float(found.values[0]), found.replicates[:, 0]
@@ -156,7 +156,7 @@ def _clusters(sample: Sample, groups: Any, sampling: Sampling) -> Sampling:
     return sampling
 
 
-def _of_statistic(fitted: Fitted, plan: Plan, function: Any) -> BootstrapResults:
+def _of_statistic(fitted: FittedSample, plan: Plan, function: Any) -> BootstrapResults:
     """Bootstrap the user's `function(data, weights)`."""
     if not callable(function):
         raise InputError("statistic must be a function of (data, weights).")
@@ -173,7 +173,7 @@ def _of_statistic(fitted: Fitted, plan: Plan, function: Any) -> BootstrapResults
     labels = estimate.index if isinstance(estimate, pd.Series) else None
     statistic = _Statistic(function, data, labels, values.size)
     resampler = replace(fitted.resampler(), statistic=statistic, width=values.size)
-    table, n_failed = replicate(resampler, plan, fit.coefficients.size)
+    table, n_failed = replicate(resampler, plan, len(fit.coefficients))
     warn_all(failure_notes(table, n_failed))
     gaps = int(np.isnan(table).any(axis=1).sum())
     if gaps:

@@ -8,13 +8,14 @@ from functools import partial
 
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
+from .._core.fit import FittedScores
 from .._core.matrix import Matrix
-from .._core.problem import Fit, Spec
 from .._core.scores import NoOverlap
 from .._core.selection import fit_at
+from .._core.spec import Spec
 from .._errors import InputError, NoSolutionError
 from .estimates import Estimates
-from .stacking import Fitted, own_outcome
+from .stacking import FittedSample, own_outcome
 
 
 class NoStandard(NoSolutionError, AttributeError):
@@ -31,46 +32,49 @@ class Yardsticks:
     imbalances: Array | None = None
 
 
-def standard_fit(fit: Fit) -> Fit:
+def standard_fit(fit: FittedScores) -> FittedScores:
     """Return standard IPW on the same rows."""
     try:
-        return fit_at(fit.problem, fit.spec.standard())
+        return fit_at(fit.study, fit.spec.standard())
     except NoSolutionError as error:
-        why = ", for lack of overlap"
-        why += "; trim=0.01 leaves out rows with no counterpart" * (fit.spec.trim is None)
+        why = ""
+        if isinstance(error, NoOverlap) and not error.alone.all():
+            why = ", for lack of overlap"
+            if fit.spec.trim is None:
+                why += "; trim=0.01 leaves out rows with no counterpart"
         raise NoStandard(
-            "Plain logistic regression has no solution on these data"
-            f"{why * (isinstance(error, NoOverlap) and not error.alone.all())}."
+            f"Plain logistic regression has no solution on these data{why}."
         ) from None
 
 
 def measure(
-    fitted: Fitted, fit_standard: Callable[[], Fit], estimator: str, scale: str
+    fitted: FittedSample,
+    fit_standard: Callable[[], FittedScores],
+    estimator: str,
+    scale: str,
 ) -> Yardsticks:
     has_outcome = fitted.sample.y is not None
     found = Yardsticks(crude=_crude(fitted, scale) if has_outcome else None)
     try:
         standard = fit_standard()
-        found = replace(
-            found, imbalances=standardised_differences(standard, fitted.sample.x)[1]
-        )
+        found = replace(found, imbalances=standardised_differences(standard)[1])
         if not has_outcome or fitted.fit.spec.is_standard:
             return found
         ask = partial(own_outcome, estimator=estimator, scale=scale)
         other = replace(fitted, fit=standard, spec=standard.spec)
-        return replace(found, standard=other.infer_effect(ask, scale))
+        return replace(found, standard=other.compare(ask))
     except (NoSolutionError, InputError) as error:
         return replace(found, standard=str(error))
 
 
-def _crude(fitted: Fitted, scale: str) -> Estimates | None:
+def _crude(fitted: FittedSample, scale: str) -> Estimates | None:
     """With an intercept alone, the weights are the sampling weights."""
     sample = replace(fitted.sample, x=Matrix.ones(fitted.sample.x.n), balance=None)
     spec = Spec(fitted.spec.estimand, alpha=0.0)
     try:
-        crude = Fitted(
-            fit_at(sample.problem, spec), sample, fitted.about, spec, fitted.covariance
+        crude = FittedSample(
+            fit_at(sample.study, spec), sample, fitted.about, spec, fitted.covariance
         )
-        return crude.infer_effect(partial(own_outcome, scale=scale), scale)
+        return crude.compare(partial(own_outcome, scale=scale))
     except (NoSolutionError, InputError):
         return None

@@ -18,7 +18,7 @@ from statsmodels.stats.contrast import WaldTestResults
 from .._core.arrays import Array
 from .._core.equations import estimate
 from .._errors import InputError
-from .._inference.analysis import Analysis, Remains
+from .._inference.analysis import Analysis, WithoutRows
 from .._inference.estimates import Estimates
 from .hypotheses import Hypotheses
 from .likelihood import PseudoLikelihood
@@ -53,11 +53,7 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
         self.df_model, self.df_resid = model.df_model, model.df_resid
         self.k_constant, self.scale = model.k_constant, 1.0
         self.cov_type, self.converged = record.covariance.kind, record.converged
-        self.use_t = bool(
-            np.isfinite(
-                record.estimates.df[record.estimates.positions("coefficient")]
-            ).any()
-        )
+        self.use_t = bool(np.isfinite(record.estimates.df[: len(self._names)]).any())
         self.mle_retvals = {
             "converged": self.converged,
             "iterations": max(fitted.iterations for fitted in record.models),
@@ -76,7 +72,9 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
     def llf(self) -> float:
         """The pseudo-log-likelihood at the estimate."""
         data = self._analysis.data
-        return data.llf if isinstance(data, Remains) else self.model.loglike(self.params)
+        return (
+            data.llf if isinstance(data, WithoutRows) else self.model.loglike(self.params)
+        )
 
     def wald_test_terms(
         self,
@@ -87,7 +85,7 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
     ) -> WaldTestResults:
         """Test each term's coefficients jointly, across both of the ATE's models."""
         record, columns = self._analysis.record, self._analysis.about.layout.columns
-        labels = [columns[j].term for j in record.kept] * len(record.models)
+        labels = [columns[j].term for kept in record.kept for j in kept]
         terms, identity = np.array(labels), np.eye(self.model.nparams)
         tests = [(term, identity[terms == term]) for term in dict.fromkeys(labels)]
         if skip_single:
@@ -101,7 +99,9 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
             test = self.wald_test(hypothesis, scalar=scalar)
             df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
             rows[name] = [test.statistic, float(test.pvalue), *df]
-        header = ["statistic", "pvalue", "df_constraint", *["df_denom"] * self.use_t]
+        header = ["statistic", "pvalue", "df_constraint", "df_denom"][
+            : 4 if self.use_t else 3
+        ]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=header)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 

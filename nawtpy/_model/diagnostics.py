@@ -11,7 +11,7 @@ from .._arguments import choice
 from .._core.arms import arm_weights, normalise
 from .._inference.analysis import Analysis
 from .._report import plots
-from .._report.balance import balance_and_units, balance_table
+from .._report.balance import balance_table
 from .._report.comparison import comparison_table
 from .._report.describe import TableOne, describe
 
@@ -45,7 +45,7 @@ class Diagnostics:
         by_arm = arm_weights(fit)
         weights = by_arm.sum(axis=0) if scale == "raw" else normalise(by_arm)
         if scale == "mean":
-            for rows in (arm.holds(fit.problem.t) for arm in fit.arms):
+            for rows in (arm.holds(fit.study.t) for arm in fit.arms):
                 weights[rows] *= rows.sum()
         return pd.Series(weights, self._analysis.sample.index, name="weights")
 
@@ -109,7 +109,7 @@ class Diagnostics:
             `scaled_by`, which says what the denominator is. With `by`, the index
             has the subgroup and then the covariate. Constants are left out.
         """
-        return balance_table(self._analysis, addcov, denominator, binary, by)
+        return balance_table(self._analysis, addcov, denominator, binary, by)[0]
 
     def compare(
         self, alphas: Sequence[float] | None = None, outcome: Any = None
@@ -170,7 +170,7 @@ class Diagnostics:
             after weighting.
         ax : Axes, optional
         """
-        table, units = balance_and_units(self._analysis, addcov, denominator, binary)
+        table, units = balance_table(self._analysis, addcov, denominator, binary)
         return plots.love(table, absolute, threshold, sort, ax, labels, top, units)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:

@@ -10,20 +10,19 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._core.arms import effective_sizes
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
-from .._core.estimands import ESTIMANDS
 from .._core.overlap import TrimmedAway, inside
-from .._core.problem import Spec
 from .._core.sampling import Sampling
 from .._core.sandwich import OneRowDecides
 from .._core.scores import NoOverlap, RanOff, Search
 from .._core.selection import Recipe
+from .._core.spec import Spec
 from .._errors import warn, warn_all
 from .._inference.analysis import Analysis
 from .._inference.covariance import Covariance, cluster_notes
 from .._inference.estimates import Estimates
 from .._inference.parallel import progress
 from .._inference.record import Record
-from .._inference.stacking import Drawn, Fitted, own_outcome
+from .._inference.stacking import Drawn, FittedSample, own_outcome
 from .._report.failures import no_solution
 from .._report.notes import (
     UNBALANCED,
@@ -42,20 +41,17 @@ def analyse(
 ) -> Analysis:
     notes, untrimmed = outlier_notes(spec, sample, about), None
     warn_all(notes)
-    label = "Kernel balance" if spec.method == "kernel" else "Penalised fit"
+    label = spec.how.title if spec.how.is_wide else "Penalised fit"
     try:
         if spec.trim is not None:
             untrimmed = Drawn(sample, about, covariance.sampling)
-            rows = inside(sample.problem, spec.trim)
+            rows = inside(sample.study, spec.trim)
             if len(rows) < len(sample.t):
-                estimand = ESTIMANDS[spec.estimand]
-                sample, about = read_trimmed(
-                    sample, about, rows, estimand, spec.is_penalised
-                )
+                sample, about = read_trimmed(sample, about, rows, spec.is_penalised)
                 covariance = covariance.of(covariance.sampling.take(rows))
                 search = replace(search, start=_start(search, untrimmed.about, about))
         with progress(label, shown=None if spec.is_penalised else False) as tick:
-            fit, skipped = Recipe(sample.problem, spec, sample.y).fit(
+            fit, skipped = Recipe(sample.study, spec, sample.y).fit(
                 replace(search, tick=tick)
             )
     except (RanOff, NoOverlap, TrimmedAway) as error:
@@ -63,15 +59,15 @@ def analyse(
 
     clusters = covariance.sampling.clusters
     if clusters is not None:
-        warn_all(few := cluster_notes(clusters, fit.problem.t))
+        warn_all(few := cluster_notes(clusters, sample.t))
         notes += few
     sizes = effective_sizes(fit)
-    imbalances = standardised_differences(fit, fit.problem.x)
+    imbalances = standardised_differences(fit)
     notes += overlap_notes(fit, sample, about)
     warn_all(later := size_notes(fit, sizes))
     notes += later
     warn_all(balance_notes(spec, imbalances[1], about.layout.names, above=UNBALANCED))
-    if not all(model.converged for model in fit.models):
+    if not all(model.found.converged for model in fit.models):
         notes.insert(
             0,
             f"NOT CONVERGED after maxiter={search.maxiter} steps: these numbers "
@@ -79,7 +75,7 @@ def analyse(
         )
         warn(notes[0], ConvergenceWarning)
 
-    fitted = Fitted(fit, sample, about, spec, covariance, untrimmed)
+    fitted = FittedSample(fit, sample, about, spec, covariance, untrimmed)
     estimates = _estimates(fitted)
     warn_all(estimates.failure_notes)
     assert not isinstance(fit.spec.alpha, str) and isinstance(fit.spec.penalty, float)
@@ -87,9 +83,7 @@ def analyse(
         spec=spec,
         alpha=fit.spec.alpha,
         skipped=skipped,
-        models=fit.models,
-        directions=fit.problem.directions,
-        kept=fit.problem.design.kept,
+        models=tuple(model.found for model in fit.models),
         sizes=sizes,
         covariance=covariance,
         estimates=estimates,
@@ -97,7 +91,7 @@ def analyse(
         penalty=fit.spec.penalty,
         imbalances=imbalances,
         caps=fit.caps,
-        basis=fit.problem.basis,
+        basis=fit.study.basis,
     )
     return Analysis.of(fitted, record)
 
@@ -110,20 +104,18 @@ def _start(search: Search, before: Description, after: Description) -> Array | N
     return search.start[:, [names.index(name) for name in after.layout.names]]
 
 
-def _estimates(fitted: Fitted) -> Estimates:
+def _estimates(fitted: FittedSample) -> Estimates:
     """Return the coefficients and, given an outcome, its Hajek effect."""
 
     def under(covariance: Covariance) -> Estimates:
         other = replace(fitted, covariance=covariance)
-        return (
-            other.infer(None) if other.sample.y is None else other.infer_effect(own_outcome)
-        )
+        return other.infer(None) if other.sample.y is None else other.compare(own_outcome)
 
     try:
         return under(fitted.covariance)
     except OneRowDecides:
-        if fitted.spec.method != "kernel":
+        if not fitted.spec.how.is_wide:
             raise
-    # Kernel balance always answers, and here the honest error is none at all.
+    # Such a method always answers, and here the honest error is none at all.
     found = under(Covariance("HC0", Sampling()))
     return replace(found, cov=np.nan * found.cov)

@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import linalg
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._core.arrays import Array
-from .._core.estimands import ESTIMANDS
-from .._core.links import LINKS
+from .._core.fit import ScoreFit, predict
 from .._core.matrix import Matrix
-from .._core.problem import Problem, Spec
+from .._core.problem import Problem
 from .._core.sampling import Sampling
 from .._core.scores import Search
+from .._core.spec import Spec
 from .._core.weightings import Weighting
 from .._errors import DataRemoved, InputError, NAWTWarning
 from .._inference.analysis import Analysis
@@ -45,7 +45,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         spec: Spec,
         about: Description,
         sample: Sample | None,
-        kept: Array | None = None,
+        kept: Sequence[Array] | None = None,
         untrimmed: Any = None,
     ) -> _Model:
         model = cls.__new__(cls)
@@ -58,7 +58,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         sample = analysis.data if isinstance(analysis.data, Sample) else None
         kept, model = analysis.record.kept, self
         same = sample is self._sample and analysis.about is self._about
-        if not (same and np.array_equal(kept, self._kept)):
+        if not (same and all(map(np.array_equal, kept, self._kept))):
             model = self._of(self._spec, analysis.about, sample, kept)
         whole = analysis.untrimmed
         if whole is not None and whole.sample is not sample:
@@ -71,24 +71,25 @@ class PseudoLikelihood(GenericLikelihoodModel):
         spec: Spec,
         about: Description,
         sample: Sample | None,
-        kept: Array | None = None,
+        kept: Sequence[Array] | None = None,
     ) -> None:
-        """`kept` picks the columns with a finite coefficient."""
+        """`kept` picks each score model's columns that have a finite coefficient."""
         self._spec, self._about, self._sample = spec, about, sample
-        self._kept = np.arange(len(about.layout.columns)) if kept is None else kept
-        self._estimand = ESTIMANDS[spec.estimand]
+        every = np.arange(len(about.layout.columns))
+        self._kept = [every] * len(about.estimand.pairs) if kept is None else list(kept)
+        self._columns = every if kept is None else np.unique(np.concatenate(kept))
         self.estimand, self.method = spec.estimand, spec.method
         self.formula = about.formula or None
 
         # statsmodels gets a stand-in, so that it neither scans nor needs a dense matrix.
-        k = len(self._kept)
+        k = len(self._columns)
         super().__init__(np.ones(1), np.ones((1, k)), hasconst=False)
         del self.exog
         self.endog = self.data.endog = None if sample is None else sample.t
         is_dense = sample is not None and sample.x.dummies is None
         self.data.exog = self.exog if is_dense else None
         self.data.orig_endog, self.data.orig_exog = self.endog, self.data.exog
-        self.data.xnames = about.coefficient_names(self._kept, self._estimand)
+        self.data.xnames = about.coefficient_names(self._kept)
         self.data.ynames = about.treatment
         self.nparams = len(self.data.xnames)
         self.k_extra = self.nparams - k
@@ -103,7 +104,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     @cached_property
     def _x(self) -> Matrix:
-        return self._rows().x.select(self._kept)
+        return self._rows().x.select(self._columns)
 
     def initialize(self) -> None:
         """Do nothing: statsmodels would work out the rank, which is already known."""
@@ -113,11 +114,12 @@ class PseudoLikelihood(GenericLikelihoodModel):
             raise DataRemoved()
         return self._sample
 
-    def _problem(self) -> Problem:
-        """Return the rows of `exog`, with separated ones set aside like their columns."""
-        sample = self._rows()
-        narrowed = len(self._kept) < len(sample.x)
-        return self._settled.fit.problem if narrowed else sample.problem
+    def _problems(self) -> list[Problem]:
+        """Return the models' rows, with separated ones set aside like their columns."""
+        study = self._rows().study
+        if any(len(kept) < len(study.x) for kept in self._kept):
+            return [model.problem for model in self._settled.fit.models]
+        return [study.problem(pair) for pair in study.estimand.pairs]
 
     @property
     def _settled(self) -> Analysis:
@@ -131,18 +133,17 @@ class PseudoLikelihood(GenericLikelihoodModel):
                 )
         return self._analysis
 
-    def _predictors(self, params: Any, x: Matrix) -> Array:
-        """The kernel's part, which has no place in `params`, is held at its estimate."""
-        eta = x.times(self._vector(params))
-        if self.method != "kernel":
-            return eta
+    def _offsets(self, x: Matrix) -> Array:
+        """Further functions have no place in `params`, and stay at their estimate."""
+        if not self._spec.how.is_wide:
+            return np.zeros((len(self._kept), 1))
         analysis = self._settled
         if analysis.about is not self._about and analysis.fitted.translation() is not None:
             raise InputError("Trimming changes this model's columns. Use fit().model.")
-        return eta + analysis.record.offsets(x)
+        return analysis.record.offsets(x)
 
-    def _vector(self, params: Any, argument: str = "params") -> Array:
-        """Return coefficients with a row per score model; a Series goes by its names."""
+    def _vector(self, params: Any, argument: str = "params") -> list[Array]:
+        """Return each score model's coefficients; a Series goes by its names."""
         names = self.exog_names
         if isinstance(params, pd.Series) and set(params.index) == set(names):
             params = params[names]
@@ -151,15 +152,21 @@ class PseudoLikelihood(GenericLikelihoodModel):
             raise InputError(
                 f"{argument} must be {len(names)} finite numbers, one for each of {names}."
             )
-        return values.reshape(len(self._estimand.models), -1)
+        return np.split(values, np.cumsum([len(kept) for kept in self._kept])[:-1])
 
-    def _models(self, params: Any) -> Iterator[tuple[Weighting, Array, Array]]:
-        """Yield each score model's weighting, linear predictor and row weights."""
-        spec, problem = self._spec, self._problem()
+    def _models(self, params: Any) -> Iterator[tuple[Weighting, Matrix, Array, Problem]]:
+        """Yield each score model's weighting, columns, linear predictor and rows."""
+        spec, x, pairs = self._spec, self._rows().study.x, self._about.estimand.pairs
         is_open = spec.method == "both" or isinstance(spec.alpha, str)
-        for model, eta in enumerate(self._predictors(params, self._x)):
-            weighting = (self._settled.fit if is_open else spec).weighting(model)
-            yield weighting, eta, problem.score_weights
+        parts = self._kept, self._vector(params), self._offsets(x), self._problems()
+        for model, (kept, coefs, offset, problem) in enumerate(zip(*parts, strict=True)):
+            own = (
+                self._settled.fit.weighting(model)
+                if is_open
+                else spec.weighting(pairs[model])
+            )
+            columns = x.select(kept)
+            yield own, columns, columns.times(coefs) + offset, problem
 
     def loglikeobs(self, params: Any) -> Array:
         r"""Return each row's pseudo-log-likelihood, times its sampling weight.
@@ -174,7 +181,8 @@ class PseudoLikelihood(GenericLikelihoodModel):
         Any penalty is left out.
         """
         return np.sum(
-            [s * w.loglike(eta, self.endog) for w, eta, s in self._models(params)], axis=0
+            [on.weights * w.loglike(eta, on.t) for w, _, eta, on in self._models(params)],
+            axis=0,
         )
 
     def nloglikeobs(self, params: Any) -> Array:
@@ -187,10 +195,12 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     def score_obs(self, params: Any) -> Array:
         r"""Return each row's gradient, :math:`s (t - p)\,\omega(p)\,x` for the logit."""
-        scores = (
-            s * w.derivatives(eta, self.endog)[0] for w, eta, s in self._models(params)
+        return np.hstack(
+            [
+                (x.to_array() * on.weights * w.derivatives(eta, on.t)[0]).T
+                for w, x, eta, on in self._models(params)
+            ]
         )
-        return np.hstack([self.exog * score[:, None] for score in scores])
 
     def score(self, params: Any) -> Array:
         """Return the gradient of `loglike`."""
@@ -198,17 +208,28 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     def hessian(self, params: Any) -> Array:
         """Return the Hessian of `loglike`, which need not be negative definite."""
-        curvatures = (
-            s * w.derivatives(eta, self.endog)[1] for w, eta, s in self._models(params)
+        blocks = (
+            -x.cross(on.weights * w.derivatives(eta, on.t)[1], x)
+            for w, x, eta, on in self._models(params)
         )
-        return linalg.block_diag(*(-self._x.cross(c, self._x) for c in curvatures))
+        return linalg.block_diag(*blocks)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
-        """Return the scores for a design matrix; with two score models, a column each."""
-        limit = self._problem().limit if exog is None else None
-        x = self._x if exog is None else Matrix(np.atleast_2d(np.asarray(exog, float)).T)
-        log_odds = LINKS[self._spec.link].log_odds(self._predictors(params, x).T)
-        scores = special.expit(log_odds if limit is None else log_odds + limit[:, None])
+        """Return the scores for a design matrix; with several models, a column each."""
+        coefs = self._vector(params)
+        if exog is None:
+            x, kept = self._rows().study.x, self._kept
+            directions = [problem.directions for problem in self._problems()]
+        else:
+            x = Matrix(np.atleast_2d(np.asarray(exog, float)).T)
+            kept = [np.searchsorted(self._columns, own) for own in self._kept]
+            directions = [()] * len(kept)
+            if len(x) != len(self._columns):
+                raise InputError(
+                    f"exog must have {len(self._columns)} columns, not {len(x)}."
+                )
+        models = [*map(ScoreFit, coefs, kept, directions)]
+        scores = predict(models, self._spec.link, x, self._offsets(x)).T
         return scores if scores.shape[1] > 1 else scores[:, 0]
 
     def information(self, params: Any) -> NoReturn:

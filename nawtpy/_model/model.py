@@ -6,6 +6,7 @@ import inspect
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._arguments import refuse_unknown, whole
@@ -150,7 +151,7 @@ class NAWT(Portable, PseudoLikelihood):
             _NOT_FOR_FIT,
         )
         if cov_type is None:
-            cov_type = "HC3" if self.method == "kernel" else "HC0"
+            cov_type = self._spec.how.cov_type
         kind, groups, plan = read_covariance(cov_type, cov_kwds)
         model = self._untrimmed or self
         model = model._without_rows(unassigned(model._rows(), groups))
@@ -166,7 +167,7 @@ class NAWT(Portable, PseudoLikelihood):
         if not gaps:
             return self
         request, penalised = self._rows().request, self._spec.is_penalised
-        sample, about = read_sample(request, self._estimand, penalised, gaps)
+        sample, about = read_sample(request, self._about.estimand, penalised, gaps)
         return self._of(self._spec, about, sample)
 
     def _start(self, start_params: Any, model: NAWT) -> Array | None:
@@ -174,9 +175,11 @@ class NAWT(Portable, PseudoLikelihood):
         if start_params is None:
             return None
         given = self._vector(start_params, "start_params")
-        names = [self._about.layout.names[j] for j in self._kept]
-        table = pd.DataFrame(given, columns=names)
-        return table.reindex(columns=model._about.layout.names, fill_value=0.0).to_numpy()
+        names, wanted = np.array(self._about.layout.names), model._about.layout.names
+        parts = (
+            pd.Series(own, names[kept]) for own, kept in zip(given, self._kept, strict=True)
+        )
+        return np.array([part.reindex(wanted, fill_value=0.0) for part in parts])
 
 
 # One list of the options serves both ways of making a model.

@@ -9,12 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments import choice, flag, number, power, powers, refuse_clashes, refuse_unknown
+from .._arguments import (
+    choice,
+    flag,
+    in_range,
+    power,
+    powers,
+    refuse_clashes,
+    refuse_unknown,
+)
 from .._core.estimands import ESTIMANDS
 from .._core.links import LINKS
-from .._core.problem import BALANCING, Spec
-from .._core.scores import METHODS
 from .._core.selection import RULES
+from .._core.spec import METHODS, Spec
 from .._errors import InputError, warn
 from .._sample.request import DataOptions
 
@@ -58,15 +65,15 @@ def _omega(value: Any, argument: str) -> Any:
 def _penalty(value: Any, argument: str) -> float | str:
     if isinstance(value, str):
         return choice(value, f"{argument}, if not a number,", ["balance"])
-    return number(value, argument, 0, np.inf, "a number of at least 0, or 'balance'")
+    return in_range(value, argument, 0, np.inf, "a number of at least 0, or 'balance'")
 
 
 def _trim(value: Any, argument: str) -> tuple[float, float] | None:
     form = "a score below 0.5, as in trim=0.1, or both limits, as in trim=(0.05, 0.9)"
     if np.ndim(value) == 0:
-        low = number(value, argument, 0, np.nextafter(0.5, 0), form)
+        low = in_range(value, argument, 0, np.nextafter(0.5, 0), form)
         return low, 1 - low
-    limits = [number(limit, argument, 0, 1, form) for limit in value]
+    limits = [in_range(limit, argument, 0, 1, form) for limit in value]
     if len(limits) != 2 or limits[0] >= limits[1]:
         raise InputError(f"trim must be {form}, not {value!r}.")
     return limits[0], limits[1]
@@ -74,7 +81,7 @@ def _trim(value: Any, argument: str) -> tuple[float, float] | None:
 
 def _truncate(value: Any, argument: str) -> float:
     form = "the quantile at which weights are capped, from 0.5 to 1, as in truncate=0.99"
-    return number(value, argument, 0.5, 1, form)
+    return in_range(value, argument, 0.5, 1, form)
 
 
 #: How each field of `Spec` is read from the option of its name.
@@ -87,7 +94,7 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
     "link": partial(choice, options=LINKS),
     "twostep": flag,
     "penalty": _penalty,
-    "l1_ratio": partial(number, low=0, high=1, form="from 0 (ridge) to 1 (the lasso)"),
+    "l1_ratio": partial(in_range, low=0, high=1, form="from 0 (ridge) to 1 (the lasso)"),
     "trim": _trim,
     "truncate": _truncate,
 }
@@ -103,7 +110,7 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
     )
     if spec.method == "both" and not spec.twostep:
         spec = replace(spec, method="gmm")  # nawtilus's name for continuously updating GMM
-    if spec.method == "kernel" and "penalty" not in given:
+    if spec.how.is_wide and "penalty" not in given:
         spec = replace(spec, penalty=None)
     if spec.alpha == "balance" and "alpha_grid" not in given:
         spec = replace(spec, alpha_grid=_BALANCE_GRID)
@@ -115,13 +122,14 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
                 f"alpha={given['alpha']!r} is not used."
             )
         return replace(spec, alpha=0.0), data
-    if spec.method in BALANCING or spec.omega is not None:
+    if spec.how.balances or spec.omega is not None:
         return replace(spec, alpha=None), data
     return spec, data
 
 
 def _check_together(spec: Spec, given: dict[str, Any]) -> None:
     method, has_omega = f"method={spec.method!r}", spec.omega is not None
+    mixture = "" if spec.how.is_wide else ", or use method='both' for a mixture"
     refuse_clashes(
         (has_omega and "alpha" in given, "omega takes the place of alpha. Give only one."),
         (
@@ -129,11 +137,9 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
             f"omega does not apply to the {spec.estimand}, which uses logistic scores.",
         ),
         (
-            spec.method in BALANCING and (has_omega or "alpha" in given),
+            spec.how.balances and (has_omega or "alpha" in given),
             f"{'omega' if has_omega else 'alpha'} does not apply to {method}, which has "
-            "its own weighting function. Leave it out"
-            + ", or use method='both' for a mixture" * (spec.method == "cb")
-            + ".",
+            f"its own weighting function. Leave it out{mixture}.",
         ),
         (
             "alpha_grid" in given and not isinstance(spec.alpha, str),
@@ -150,11 +156,11 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
             "to the formula.",
         ),
         (
-            spec.is_penalised and spec.method in ("both", "gmm"),
+            spec.is_penalised and spec.how.combines,
             f"penalty does not apply to {method}. Use method='score', 'cb' or 'kernel'.",
         ),
         (
-            not spec.is_penalised and spec.method == "kernel",
+            not spec.is_penalised and spec.how.is_wide,
             f"{method} has no solution without a penalty. Leave penalty out for its own.",
         ),
         (

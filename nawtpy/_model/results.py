@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from statsmodels.iolib.summary import Summary
 
 from .._arguments import flag, refuse_unknown, significance
-from .._core.arms import arm_weights, normalise, score_weights
+from .._core.arms import arm_weights, normalise, omegas
 from .._core.arrays import Array
+from .._core.fit import predict
 from .._errors import InputError
 from .._inference.bootstrap import Plan
-from .._inference.effects import estimate_effect
+from .._inference.effects import Options, estimate_effect
 from .._inference.regression import estimate_regression
 from .._inference.sensitivity import analyse_sensitivity
 from .._inference.statistic import BootstrapResults, bootstrap
 from .._pickling import Portable, warn_if_carries_rows, write_whole
 from .._report.effect import Effect
 from .._report.sensitivity import sensitivity_table
-from .._report.subgroups import Subgroups, subgroups
+from .._report.subgroups import Effects, subgroups
 from .._report.summary import glance, summarize
 from .coefficients import CoefficientResults
 from .diagnostics import Diagnostics
@@ -98,17 +98,18 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
     @property
     def effective_n(self) -> pd.Series:
         """(sum w)^2 / sum w^2 of the ``score`` model's weights and of each arm's."""
-        return pd.Series(self._analysis.record.effective_sizes(), name="effective_n")
+        sizes = self._analysis.record.effective_sizes(self._analysis.estimand)
+        return pd.Series(sizes, name="effective_n")
 
     @property
     def ps(self) -> Any:
         """The fitted propensity scores."""
-        return self._per_row(special.expit(self._analysis.fit.log_odds()), "ps")
+        return self._per_row(self._analysis.fit.scores(), "ps")
 
     @property
     def omega(self) -> Any:
         """The weighting function at the fitted scores."""
-        return self._per_row(score_weights(self._analysis.fit), "omega")
+        return self._per_row(omegas(self._analysis.fit), "omega")
 
     @property
     def weights(self) -> pd.Series:
@@ -142,13 +143,13 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         new_data = exog if new_data is None else new_data
         if new_data is None:
             return self.ps
-        about, kept = self._analysis.about, self._analysis.record.kept
+        about, record = self._analysis.about, self._analysis.record
         if flag(transform, "transform") or about.matrix_names is not None:
             x, rows, index = about.read_new(new_data)
         else:
-            x, rows, index = about.read_design(new_data, kept)
-        scores = np.full((len(self._analysis.record.models), len(index)), np.nan)
-        scores[:, rows] = self._analysis.record.scores(x)
+            x, rows, index = about.read_design(new_data, self.model._columns)
+        scores = np.full((len(record.models), len(index)), np.nan)
+        scores[:, rows] = predict(record.models, record.spec.link, x, record.offsets(x))
         return self._per_row(scores, "ps", index)
 
     # Effects
@@ -189,9 +190,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         name : str, optional
             A label for the outcome.
         """
-        answer = estimate_effect(
+        options = Options.read(
             self._analysis,
-            outcome,
             estimator=estimator,
             covariates=covariates,
             scale=scale,
@@ -200,9 +200,11 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             quantile=quantile,
             name=name,
         )
-        return Effect._of(self._analysis, answer)
+        return Effect._of(
+            self._analysis, *estimate_effect(self._analysis, outcome, options)
+        )
 
-    def effect_by(self, by: Any, outcome: Any = None, **options: Any) -> Subgroups:
+    def effect_by(self, by: Any, outcome: Any = None, **options: Any) -> Effects:
         """Estimate the effect within each subgroup, with the fit's weights.
 
         The weights balance a subgroup only if the score model lets them, as the
@@ -222,7 +224,9 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             the joint `cov`, and a `test` of equal effects.
         """
         refuse_unknown(options, NAWTResults.effect.__kwdefaults__ or (), "effect_by", {})
-        return subgroups(self._analysis, by, outcome, options)
+        return subgroups(
+            self._analysis, by, outcome, Options.read(self._analysis, **options)
+        )
 
     def regress(self, formula: str, family: Any = None) -> RegressionResults:
         """Fit a weighted regression whose standard errors allow for the estimated weights.
@@ -239,7 +243,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         """
         analysis = self._analysis
         found = estimate_regression(analysis, formula, family)
-        nobs = sum(analysis.about.counts[arm.level] for arm in analysis.estimand.arms)
+        nobs = sum(analysis.about.counts[arm.groups[0]] for arm in analysis.estimand.arms)
         return RegressionResults(*found, self.estimand, nobs, self.cov_type)
 
     def sensitivity(

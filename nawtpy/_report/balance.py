@@ -8,67 +8,72 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import choice
-from .._core.arrays import Array
+from .._core.arms import arm_weights
+from .._core.arrays import ALL, Array
+from .._core.balance import Moments, Weighted, ks_distances
+from .._core.estimands import Estimand
+from .._core.fit import FittedScores
 from .._core.matrix import Matrix
-from .._core.problem import Fit
 from .._errors import listing, warn
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
 from .._sample.later import read_covariates, read_levels
-from .contrast import STAGES, Contrast
 from .tables import NotedFrame
 
 DENOMINATORS = ("target", "treated", "control", "pooled", "all", "none")
 BINARY = ("raw", "standardize")
+STAGES = ("unadjusted", "adjusted")
+
+
+def compared_names(estimand: Estimand) -> tuple[str, str]:
+    """Name the first and the second of those whose covariates are compared."""
+    names = [population.name for population in (*estimand.arms, estimand.target)]
+    (first, second), *others = estimand.compared
+    return ("target", "arm") if others else (names[first], names[second])
 
 
 def balance_table(
     analysis: Analysis, addcov: Any, denominator: str, binary: str, by: Any = None
-) -> pd.DataFrame:
-    return balance_and_units(analysis, addcov, denominator, binary, by)[0]
-
-
-def balance_and_units(
-    analysis: Analysis, addcov: Any, denominator: str, binary: str, by: Any = None
 ) -> tuple[pd.DataFrame, Array]:
     """Return the table, and what a standardised difference of 1 is on each of its rows."""
-    contrast = Contrast.of(analysis.fit, choice(denominator, "denominator", DENOMINATORS))
+    fit, denominator = analysis.fit, choice(denominator, "denominator", DENOMINATORS)
     binary_too = choice(binary, "binary", BINARY) == "standardize"
-    matrices = [(analysis.fit.problem.x, analysis.about.layout.names)]
+    matrices = [(fit.study.x, analysis.about.layout.names)]
     if addcov is not None:
         matrices.append(read_covariates(analysis.sample, addcov, caller_names()))
     steps = [_steps(x) for x, _ in matrices]
 
-    def on(rows: Array | slice, contrast: Contrast) -> pd.DataFrame:
+    def on(place: Array | None) -> pd.DataFrame:
         parts = [
-            _rows(contrast, x.take(rows), names, step, binary_too)
+            _rows(fit, x, place, names, step, denominator, binary_too)
             for (x, names), step in zip(matrices, steps, strict=True)
         ]
         found = _joined(parts)
         return found.iloc[list({name: i for i, name in enumerate(found.index)}.values())]
 
-    first, second = contrast.groups
-    note = (
-        f"Differences in means, {second} minus {first}, {_scaling(contrast, binary_too)}."
-    )
+    first, second = compared_names(fit.estimand)
+    scaling = "are not standardized"
+    if denominator != "none":
+        scaling = f"are divided by the {_spread(fit.estimand, denominator)} (n - 1)"
+        raw = "; binary covariates are left raw, as differences in proportions"
+        scaling += ", binary covariates too" if binary_too else raw
+    note = f"Differences in means, {second} minus {first}, {scaling}."
     if by is None:
-        found = on(slice(None), contrast)
+        found = on(None)
     else:
-        name, labels, codes = read_levels(analysis.sample, by)
-        parts, lacking = [], []
-        for code, label in enumerate(labels):
-            within = contrast.within(rows := np.flatnonzero(codes == code))
-            parts.append(on(rows, within))
-            lacking += [label] * bool(np.isnan(within.weights[:4, 0]).any())
-        if lacking:
+        levels = read_levels(analysis.sample, by)
+        places, name = levels.on(analysis.sample).places, levels.name
+        has_all = [arm_weights(fit, fit.on(place)).any(axis=1).all() for place in places]
+        if lacking := [v for v, has in zip(levels.labels, has_all, strict=True) if not has]:
             warn(
                 f"Where {name!r} is {listing(lacking)}, one group has no rows with any "
                 "weight, so the differences are NaN. Merge such a subgroup with another."
             )
+        parts = [on(place) for place in places]
         found = _joined(parts)
-        outer = pd.Index(labels, tupleize_cols=False).repeat([len(p) for p in parts])
-        found.index = pd.MultiIndex.from_arrays(
-            [outer, found.index], names=[name, "covariate"]
+        outer = pd.Index(levels.labels, name=name, tupleize_cols=False)
+        found = found.reset_index().set_index(
+            [outer.repeat([len(part) for part in parts]), *found.index.names]
         )
         note += f" Each subgroup of {name} has its own means and standard deviations."
     table = NotedFrame(found.drop(columns="unit"))
@@ -80,13 +85,13 @@ def _joined(parts: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([part for part in parts if len(part)] or parts[:1])
 
 
-def _scaling(contrast: Contrast, binary_too: bool) -> str:
-    if contrast.spread == "raw":
-        return "are not standardized"
-    divided = f"are divided by the {contrast.spread} (n - 1)"
-    if binary_too:
-        return f"{divided}, binary covariates too"
-    return f"{divided}; binary covariates are left raw, as differences in proportions"
+def _spread(estimand: Estimand, denominator: str) -> str:
+    """Name the standard deviation that divides a difference."""
+    whose = dict(zip(("control", "treated"), estimand.groups, strict=False))
+    whose |= {"target": estimand.target.name, "all": "all"}
+    return {"pooled": "pooled sd", "none": "raw"}.get(
+        denominator
+    ) or f"sd of {whose[denominator]}"
 
 
 def _steps(x: Matrix) -> Array:
@@ -99,43 +104,61 @@ def _steps(x: Matrix) -> Array:
 
 
 def _rows(
-    contrast: Contrast, x: Matrix, names: list[str], steps: Array, binary_too: bool
+    fit: FittedScores,
+    x: Matrix,
+    place: Array | None,
+    names: list[str],
+    steps: Array,
+    denominator: str,
+    binary_too: bool,
 ) -> pd.DataFrame:
-    """Return the table's rows for the columns that vary."""
-    found, is_binary = contrast.figures(x), ~np.isnan(steps)
-    varies = np.less(*x.extremes)
-    raw = is_binary & (not binary_too or contrast.spread == "raw")
-    scale = np.where(raw, steps, found.sd)
-    below, above = found.variances[:, 0], found.variances[:, 1]
+    """Return the table's rows for the columns that vary, on all rows or a subgroup's."""
+    rows, is_binary = ALL if place is None else place, ~np.isnan(steps)
+    x = x.take(rows)
+    found, varies = Moments.of(fit, x, place), np.less(*x.extremes)
+    variance = {
+        "target": found.variances.target,
+        "control": found.variances.groups[0],
+        "treated": found.variances.groups[1],
+        "pooled": found.variances.groups.mean(axis=0),
+        "all": found.variances.everyone,
+        "none": np.ones(len(x)),
+    }[denominator]
+    sd, raw = found.sd(variance), is_binary & (not binary_too or denominator == "none")
+    scale = np.where(raw, steps, sd)
+    scaled_by = np.where(variance > 0, _spread(fit.estimand, denominator), "sd of all")
+    (below, above), weights = found.variances.sides, Weighted.rows(fit.on(rows)).sides
     with np.errstate(all="ignore"):
-        diffs, ks, unit = found.gaps / scale, np.abs(found.gaps) / steps, found.sd / scale
+        diffs, ks, unit = found.gaps / scale, np.abs(found.gaps) / steps, sd / scale
         ratios = np.where((below > 0) & ~is_binary, above / below, np.nan)
+        shares = [w / w.sum(axis=-1, keepdims=True) for w in weights]
     for j in np.flatnonzero(varies & ~is_binary).tolist():
-        ks[:, j] = contrast.ks(x.dense[x.place(j)])
+        ks[..., j] = ks_distances(x.dense[x.place(j)], *shares)
 
     def staged(what: str, values: Array) -> dict[str, Array]:
-        return {f"{what}_{stage}": v for stage, v in zip(STAGES, values, strict=True)}
+        return {f"{what}_{stage}": v[0] for stage, v in zip(STAGES, values, strict=True)}
 
+    sides = [*zip(compared_names(fit.estimand), found.means.sides, strict=True)][::-1]
     columns = {
         "type": np.where(is_binary, "binary", "continuous").tolist(),
         **staged("diff", diffs),
         "denominator": scale,
-        "scaled_by": np.where(raw, "raw", found.sd_of).tolist(),
+        "scaled_by": np.where(raw, "raw", scaled_by).tolist(),
         **staged("var_ratio", ratios),
         **staged("ks", ks),
         **{
-            f"mean_{contrast.groups[group]}_{stage}": found.means[i, group]
+            f"mean_{name}_{stage}": means[i, 0]
             for i, stage in enumerate(STAGES)
-            for group in (1, 0)
+            for name, means in sides
         },
-        "unit": np.ones(len(x)) if contrast.spread == "raw" else unit,
+        "unit": np.ones(len(x)) if denominator == "none" else unit,
     }
     return pd.DataFrame(columns, pd.Index(names, name="covariate"))[varies]
 
 
-def worst_imbalance(fit: Fit) -> float:
+def worst_imbalance(fit: FittedScores) -> float:
     """Return the largest absolute adjusted difference in the default table."""
-    x = fit.problem.x
-    found, steps, varies = Contrast.of(fit).figures(x), _steps(x), np.less(*x.extremes)
-    scale = np.where(np.isnan(steps), found.sd, steps)
-    return float(np.abs(found.gaps[1, varies] / scale[varies]).max(initial=0.0))
+    x = fit.study.x
+    found, steps, varies = Moments.of(fit, x), _steps(x), np.less(*x.extremes)
+    scale = np.where(np.isnan(steps), found.sd(), steps)
+    return float(np.abs(found.gaps[1][:, varies] / scale[varies]).max(initial=0.0))

@@ -9,13 +9,15 @@ import pandas as pd
 
 from .._arguments import powers
 from .._core.arms import distances, effective_sizes
-from .._core.effects import Outcome
-from .._core.problem import BALANCING, Fit
+from .._core.comparison import Comparison
+from .._core.fit import FittedScores
+from .._core.means import Means
 from .._core.scores import NoOverlap, RanOff
 from .._core.selection import fit_at
 from .._errors import InputError, NoSolutionError
 from .._inference.analysis import Analysis
-from .._inference.effects import Answer, outcome_of
+from .._inference.asked import Asked
+from .._inference.effects import outcome_of
 from .balance import worst_imbalance
 from .effect import Effect
 from .failures import REASONS
@@ -37,24 +39,23 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     grid = default if alphas is None else powers(alphas, "alphas")
     covariance, y = analysis.record.covariance.as_sandwich(), None
     if outcome is not None or analysis.about.outcome is not None:
-        y, label, _ = outcome_of(analysis, outcome)
+        y, label, _ = outcome_of(analysis.sample, outcome)
     base = replace(fit.spec, omega=None)
-    if base.method == "kernel":  # its penalty belongs to its basis
+    if base.how.is_wide:  # its penalty belongs to its basis
         base = replace(base, penalty=0.0, l1_ratio=0.0)
-    base = replace(base, method="score") if base.method in BALANCING else base
+    base = replace(base, method="score") if base.how.balances else base
     solved = {}
     rows: list[dict[str, object]] = []
     for alpha in grid:
         rows.append({})
         try:
-            other = fit_at(fit.problem, replace(base, alpha=alpha))
+            other = fit_at(fit.study, replace(base, alpha=alpha))
             solved[len(rows) - 1] = other
             rows[-1] |= _diagnostics(other)
             if y is not None:
-                found = replace(
-                    analysis.fitted, fit=other, covariance=covariance
-                ).infer_effect(lambda _: Outcome(y))
-                effect = Effect._of(analysis, Answer(found, label))
+                fitted = replace(analysis.fitted, fit=other, covariance=covariance)
+                found = fitted.compare(lambda _: Comparison((Means(y),)))
+                effect = Effect._of(analysis, Asked(label), found)
                 rows[-1] |= effect.summary_frame().iloc[0].to_dict()
         except RanOff as failure:
             rows[-1]["note"] = f"no solution: {REASONS[failure.stage]}"
@@ -76,9 +77,9 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     return table
 
 
-def _diagnostics(fit: Fit) -> dict[str, object]:
+def _diagnostics(fit: FittedScores) -> dict[str, object]:
     sizes, n_models = effective_sizes(fit), len(fit.models)
-    weighted = [not arm.is_target for arm in fit.arms]
+    weighted = [arm.is_reweighted for arm in fit.arms]
     return {
         "effective_n": sizes[n_models:-1][weighted].min(),
         "effective_n_score": sizes[:n_models].min(),

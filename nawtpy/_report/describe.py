@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from .._core.arrays import Array
+from .._core.balance import Moments
+from .._core.fit import FittedScores
 from .._core.matrix import Matrix
 from .._errors import counted
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
 from .._sample.mask import reasons
-from .contrast import STAGES, Contrast
+from .balance import STAGES, compared_names
 from .tables import NotedFrame, Table, TableExports, decimals_for, fixed, heading
 from .variables import Variable, read_variables
 
@@ -28,11 +29,10 @@ def _columns(groups: tuple[str, ...]) -> list[str]:
 
 
 def describe(analysis: Analysis, addcov: Any) -> TableOne:
-    contrast, t = Contrast.of(analysis.fit), analysis.fit.problem.t
-    # A lone arm is compared with everyone.
-    members = [*(arm.holds(t) for arm in analysis.fit.arms), np.ones(len(t), bool)]
-    sizes = np.array([[rows.sum() for rows in members[:2]]] * 2, float)
-    effective = 1 / np.square(contrast.weights[:4]).sum(axis=1).reshape(2, 2)
+    fit, shown = analysis.fit, [1, 0]
+    populations = [(*fit.arms, fit.estimand.target)[i] for i in shown]
+    sizes = np.array([[each.holds(fit.study.t).sum() for each in populations]] * 2, float)
+    effective = Moments.of(fit, Matrix.ones(len(fit.study))).sizes.stages[:, shown]
     index = [("n", ""), ("effective n", "")]
     blocks = [_block(count=np.stack([sizes, effective], axis=-1))]
     variables = read_variables(analysis, addcov, caller_names())
@@ -41,52 +41,56 @@ def describe(analysis: Analysis, addcov: Any) -> TableOne:
         if known.any():
             levels = [""] if variable.levels is None else variable.levels
             index += [(name, heading(level)) for level in levels]
-            blocks.append(_described(variable, contrast, sizes))
+            blocks.append(_described(variable, fit, shown, sizes))
         if not known.all():
             gaps = Variable(name, known.astype(np.intp), [False, True], np.ones_like(known))
             index.append((name, _MISSING))
-            blocks.append(_described(gaps, contrast, sizes)[:1])
+            blocks.append(_described(gaps, fit, shown, sizes)[:1])
+    groups = tuple(population.name for population in populations)
     table = TableOne(
         np.vstack(blocks),
         pd.MultiIndex.from_tuples(index, names=["variable", "level"]),
-        _columns(contrast.groups[::-1]),
+        _columns(groups),
     )
-    table._groups, table._made = contrast.groups[::-1], frozenset(_fingerprints(table))
-    table.attrs["note"] = _note(analysis, contrast, variables)
+    table._groups, table._made = groups, frozenset(_fingerprints(table))
+    table.attrs["note"] = _note(analysis, variables)
     return table
 
 
-def _described(variable: Variable, contrast: Contrast, sizes: Array) -> Array:
+def _described(
+    variable: Variable, fit: FittedScores, shown: list[int], sizes: Array
+) -> Array:
     """Return the rows of one variable, from the rows of the data where it is known."""
-    values, levels, n = variable.values, variable.levels, len(variable.values)
+    values, levels, place = variable.values, variable.levels, None
     if not variable.known.all():
-        sizes = sizes * (contrast.weights[:4] @ variable.known).reshape(2, 2)
-        contrast = contrast.within(np.flatnonzero(variable.known))
+        place, known = np.flatnonzero(variable.known), Matrix(1.0 * variable.known[None])
+        sizes = sizes * Moments.of(fit, known).means.stages[:, shown, 0]
+    x = Matrix(values[None]) if levels is None else Matrix.indicators(values, len(levels))
+    found = Moments.of(fit, x, place)
+    means, diff = found.means.stages[:, shown], found.worst
     if levels is None:
-        x = Matrix(values[None])
-    else:
-        dummies = sparse.csc_array((np.ones(n), values, np.arange(n + 1)), (len(levels), n))
-        x = Matrix(np.empty((0, n)), dummies, np.ones(len(levels), bool))
-    found = contrast.figures(x)
-    diff = found.gaps / np.where(found.sd > 0, found.sd, 1.0)  # a constant's is 0
-    if levels is None:
-        return _block(mean=found.means, sd=np.sqrt(found.variances), diff=diff)
-    return _block(mean=found.means, count=found.means * sizes[..., None], diff=diff)
+        return _block(mean=means, sd=np.sqrt(found.variances.stages[:, shown]), diff=diff)
+    return _block(mean=means, count=means * sizes[..., None], diff=diff)
 
 
 def _block(diff: Array | None = None, **statistics: Array) -> Array:
     """Lay out statistics by stage, group and row in the order of the table's columns."""
     blank = np.full_like(next(iter(statistics.values())), np.nan)
-    each = [statistics.get(s, blank)[:, group] for group in (1, 0) for s in _STATISTICS]
+    each = [
+        statistics.get(s, blank)[:, group]
+        for group in range(blank.shape[1])
+        for s in _STATISTICS
+    ]
     columns = np.stack([*each, blank[:, 0] if diff is None else diff], axis=1)
     return columns.reshape(-1, blank.shape[-1]).T
 
 
-def _note(analysis: Analysis, contrast: Contrast, variables: list[Variable]) -> str:
-    about, (first, second) = analysis.about, contrast.groups
+def _note(analysis: Analysis, variables: list[Variable]) -> str:
+    about, (first, second) = analysis.about, compared_names(analysis.estimand)
+    target = analysis.estimand.target.name
     parts = [
         f"Mean (sd), or count (%). Diff. is the standardised difference: {second} minus "
-        f"{first}, divided by the {contrast.spread} before weighting. Weighted counts "
+        f"{first}, divided by the sd of {target} before weighting. Weighted counts "
         "are scaled to each group's n, and rounded."
     ]
     if about.weights:
@@ -103,9 +107,9 @@ def _note(analysis: Analysis, contrast: Contrast, variables: list[Variable]) -> 
 
 
 def _cells(row: Array, digits: int | None) -> list[str]:
-    """Write one row of numbers as two groups and their difference, at each stage."""
+    """Write one row of numbers as the groups and their difference, at each stage."""
     stages = row.reshape(2, -1)
-    groups = stages[:, :-1].reshape(2, 2, -1)
+    groups = stages[:, :-1].reshape(2, -1, len(_STATISTICS))
     means, sds = np.abs(groups[..., 0]), groups[..., 1]
     spread = min(sds[sds > 0], default=max(means[means > 0], default=1.0))
     # One group that hardly varies must not set the decimals of all.

@@ -9,27 +9,28 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._core.effects import SCALES
-from .._core.estimands import ESTIMANDS
-from .._core.means import ESTIMATORS
+from .._core.comparison import SCALES
+from .._core.spec import METHODS
 from .._errors import counted
 from .._inference.analysis import Analysis
-from .._inference.effects import NO_DENSITY, Answer
+from .._inference.asked import Asked
 from .._inference.estimates import Estimates
-from .._inference.record import Record
 from .._pickling import Portable
 from .tables import Table
 
 # A variance that rests on fewer rows makes the normal HC0 interval too short.
 _FEW_ROWS = 20
-_TRIMMED = "trimmed"
 
 
 @dataclass(frozen=True)
 class WeightingFacts:
     """What a table of effects says of the weights behind each."""
 
-    method: str
+    #: The method's name, and that with its settings in words.
+    name: str
+    label: str
+    #: The limits of any trimming, in words.
+    trim: str
     #: The effective sample size of each arm.
     sizes: dict[str, float]
     #: The largest standardised difference that is left.
@@ -37,31 +38,29 @@ class WeightingFacts:
 
     @classmethod
     def of(cls, analysis: Analysis) -> WeightingFacts:
-        sizes, imbalances = analysis.record.effective_sizes(), analysis.imbalances
+        record, spec, imbalances = (
+            analysis.record,
+            analysis.record.spec,
+            analysis.imbalances,
+        )
+        settings = {
+            spec.method: True,
+            f"alpha {record.alpha or 0:g}": record.alpha is not None
+            and not spec.how.is_wide,
+            "own omega": spec.omega is not None,
+            spec.link: spec.link != "logit",
+            f"penalty {record.penalty:.3g}": bool(spec.penalty),
+            "trimmed": spec.trim is not None,
+            "truncated": spec.truncate is not None,
+        }
+        sizes = record.effective_sizes(analysis.estimand)
         return cls(
-            method_label(analysis.record),
+            spec.method,
+            ", ".join(text for text, applies in settings.items() if applies),
+            "none" if spec.trim is None else "{:g} to {:g}".format(*spec.trim),
             {arm.name: sizes[arm.name] for arm in analysis.estimand.arms},
             np.nan if imbalances is None else float(np.abs(imbalances[1]).max()),
         )
-
-    @property
-    def trimmed(self) -> bool:
-        return _TRIMMED in self.method.split(", ")
-
-
-def method_label(record: Record) -> str:
-    spec = record.spec
-    parts = {
-        spec.method: True,
-        f"alpha {record.alpha or 0:g}": record.alpha is not None
-        and spec.method != "kernel",
-        "own omega": spec.omega is not None,
-        spec.link: spec.link != "logit",
-        f"penalty {record.penalty:.3g}": bool(spec.penalty),
-        _TRIMMED: spec.trim is not None,
-        "truncated": spec.truncate is not None,
-    }
-    return ", ".join(part for part, applies in parts.items() if applies)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,43 +72,54 @@ class Effect(Portable):
 
     Attributes
     ----------
-    estimand, outcome, estimator, scale, cov_type : str
-        What was estimated, and how.
+    estimand, cov_type : str
+        The population, and how the uncertainty was found.
     """
 
     estimand: str
-    outcome: str
-    estimator: str
-    scale: str
     cov_type: str
+    _asked: Asked
     _estimates: Estimates
     _coefficients: list[str]
     #: Rows used and rows dropped.
     _rows: tuple[int, int]
-    _learner: str | None = None
     _weighting: WeightingFacts | None = None
-    _quantile: float | None = None
-    #: Such as "sex = F".
-    _subgroup: str | None = None
     #: How many data sets it was pooled from; 0 if it was not.
     _imputations: int = 0
 
     @classmethod
-    def _of(cls, analysis: Analysis, answer: Answer, level: int = 0) -> Effect:
+    def _of(
+        cls, analysis: Analysis, asked: Asked, found: Estimates, part: int = 0
+    ) -> Effect:
         about = analysis.about
         return cls(
             analysis.estimand.name,
-            answer.outcome,
-            answer.estimator,
-            answer.scale,
             analysis.record.covariance.kind,
-            answer.estimates.pick("coefficient", "mean", "effect", level=level),
+            asked,
+            found.pick("coefficient", "mean", "effect", part=part),
             analysis.coefficient_names,
             (about.nobs, sum(about.dropped_rows.values())),
-            answer.learner,
             WeightingFacts.of(analysis),
-            answer.quantile,
         )
+
+    @property
+    def outcome(self) -> str:
+        """The outcome's label."""
+        return self._asked.outcome
+
+    @property
+    def estimator(self) -> str:
+        """The estimator's name, as `effect` takes it."""
+        return self._asked.estimator
+
+    @property
+    def scale(self) -> str:
+        """The scale's name, as `effect` takes it."""
+        return self._asked.scale
+
+    @property
+    def _is_contrast(self) -> bool:
+        return len(self._estimates.positions("mean")) > 1
 
     @cached_property
     def _own(self) -> Estimates:
@@ -161,15 +171,8 @@ class Effect(Portable):
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row: estimate, se, statistic, df, pvalue, lower and upper."""
-        statistic = float(self._own.statistics[0])
-        values = [
-            self.estimate,
-            self.se,
-            statistic,
-            self.df,
-            self.pvalue,
-            *self.conf_int(alpha),
-        ]
+        test = float(self._own.statistics[0]), self.df, self.pvalue
+        values = [self.estimate, self.se, *test, *self.conf_int(alpha)]
         columns = ["estimate", "se", "statistic", "df", "pvalue", "lower", "upper"]
         return pd.DataFrame([values], [self.estimand], columns)
 
@@ -178,55 +181,43 @@ class Effect(Portable):
         header, rows = self._table(alpha)
         used, dropped = self._rows
         rows_used = f"{counted(used, 'row')} used, {dropped:,} dropped"
-        if self._subgroup is not None:
-            rows_used = f"{counted(used, 'row')} where {self._subgroup}"
+        if self._asked.subgroup is not None:
+            rows_used = f"{counted(used, 'row')} where {self._asked.subgroup}"
         title = (
-            f"Outcome: {self.outcome}. Estimator: {self._estimator_label}. "
+            f"Outcome: {self.outcome}. Estimator: {self._asked.estimator_label}. "
             f"Covariance: {self.cov_type}. {rows_used}."
         )
         return Table._of(["", *header], rows, [title, *self._cautions(), *self._remarks()])
 
     @property
-    def _estimator_label(self) -> str:
-        learner = f" ({self._learner})" * bool(self._learner)
-        return ESTIMATORS[self.estimator].label + learner
-
-    @property
     def _label(self) -> str:
-        """Such as "ATT (ratio)"."""
-        details = [] if self._quantile is None else [f"quantile {self._quantile:g}"]
-        details += [SCALES[self.scale].label] * (self.scale != "difference")
-        return self.estimand + f" ({', '.join(details)})" * bool(details)
+        return self._asked.label(self.estimand)
 
     def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
         """Return the header and rows that the summaries print."""
         effect = self.estimate, self.se, self._own.statistics[0], self.pvalue
         header = inference_header("estimate", np.isfinite(self.df), alpha)
         first = inference_row(self._label, *effect, *self.conf_int(alpha))
-        if not ESTIMANDS[self.estimand].is_contrast:
+        if not self._is_contrast:
             header[2:4] = first[3:5] = "", ""  # nobody asks whether an average is zero
             return header, [first]
         means = self._estimates.pick("mean")
-        kind = "Mean" if self._quantile is None else "Quantile"
         arms = zip(means.names, means.values, means.se, means.intervals(alpha), strict=True)
         rows: list[list[object]] = [
-            [f"{kind}, {name.label}", value, se, "", "", *interval]
+            [f"{self._asked.measure}, {name.label}", value, se, "", "", *interval]
             for name, value, se, interval in arms
         ]
         return header, [first, *rows[::-1]]
 
     def _cautions(self) -> list[str]:
         if np.isnan(self.se):
-            lone = "There is no standard error, since one row decides the estimate."
-            return [lone if self._quantile is None else NO_DENSITY]
-        if self.se == 0 and self._quantile is not None:
-            return [
-                "The quantile falls on the same lump of equal values in every resample. To "
-                "see a difference, compare the shares above that value."
-            ]
-        method = "" if self._weighting is None else self._weighting.method
-        if self.cov_type == "HC0" and method.startswith("kernel"):
-            return ["Under kernel balance HC0 is far too narrow. Use fit(cov_type='HC3')."]
+            return [self._asked.if_no_error]
+        if self.se == 0 and self._asked.if_exact:
+            return [self._asked.if_exact]
+        method = METHODS["score" if self._weighting is None else self._weighting.name]
+        if self.cov_type == "HC0" and method.is_wide:
+            title = method.title.lower()
+            return [f"Under {title} HC0 is far too narrow. Use fit(cov_type='HC3')."]
         behind = self._own.rows_behind[0]
         if self.cov_type != "HC0" or behind >= _FEW_ROWS:
             return []
@@ -240,20 +231,20 @@ class Effect(Portable):
         own, notes = self._own, self._own.failure_notes
         if self._imputations:
             notes.append(f"Pooled over {self._imputations} imputations by Rubin's rules.")
-        if np.isfinite(self.df) and self._subgroup is None:
+        if np.isfinite(self.df) and self._asked.subgroup is None:
             notes.append(f"The effect's t interval has {self.df:,.1f} degrees of freedom.")
         if self.scale != "difference":
             notes.append("The test and the interval are formed on the log scale.")
         if own.replicates is not None:
             nrep = len(own.replicates) + own.n_failed
             notes.append(f"Intervals are percentiles of {nrep:,} bootstrap replicates.")
-            if self._learner:
+            if self._asked.learner:
                 notes.append("The replicates keep the learner's predictions as they are.")
         return notes
 
     def __repr__(self) -> str:
         lower, upper = self.conf_int()
-        where = f" where {self._subgroup}" * bool(self._subgroup)
+        where = f" where {self._asked.subgroup}" if self._asked.subgroup else ""
         return (
             f"<{self._label} on {self.outcome}{where}: {self.estimate:.6g}, se "
             f"{self.se:.6g}, 95% interval {lower:.6g} to {upper:.6g}>"

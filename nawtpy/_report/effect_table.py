@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import flag, whole
-from .._core.effects import SCALES
-from .._core.estimands import ESTIMANDS
+from .._core.comparison import SCALES
 from .._errors import InputError
 from .effect import Effect
 from .tables import MOST_DECIMALS, PAGE, Table, decimals_for, fixed, heading
@@ -43,14 +42,14 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
     """
     digits, stars = whole(digits, "digits", 0), flag(stars, "stars")
     headings, effects = zip(*_columns(results), strict=True)
-    starred = [stars and ESTIMANDS[effect.estimand].is_contrast for effect in effects]
+    starred = [stars and effect._is_contrast for effect in effects]
     figures = [_figures(e, digits, s) for e, s in zip(effects, starred, strict=True)]
     facts = {
         "Estimand": [effect._label for effect in effects],
         "Outcome": [effect.outcome for effect in effects],
-        "Subgroup": [effect._subgroup or "" for effect in effects],
+        "Subgroup": [effect._asked.subgroup or "" for effect in effects],
         "Imputations": [str(effect._imputations or "") for effect in effects],
-        "Estimator": [effect._estimator_label for effect in effects],
+        "Estimator": [effect._asked.estimator_label for effect in effects],
         "Covariance": [effect.cov_type for effect in effects],
     }
     shared = {name: values[0] for name, values in facts.items() if len(set(values)) == 1}
@@ -65,11 +64,14 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
     )
     if any(SCALES[effect.scale].multiplicative for effect in effects):
         notes.append("A ratio's limits and its test against 1 are formed on the log scale.")
-    key = ", ".join(f"{'*' * i} p < {level}" for i, level in enumerate(_LEVELS, 1))
+    notes = [" ".join(notes)]
+    if any(starred):
+        key = ", ".join(f"{'*' * i} p < {level}" for i, level in enumerate(_LEVELS, 1))
+        notes.append(f"Two-sided tests of no effect: {key}.")
     return Table._of(
         ["", *headings],
         [[name, *values] for name, values in rows.items()],
-        [" ".join(notes), *[f"Two-sided tests of no effect: {key}."] * any(starred)],
+        notes,
         figures=True,
         width=PAGE,
     )
@@ -91,11 +93,11 @@ def _effect(item: Any, name: str) -> Effect:
     if isinstance(item, Effect):
         return item
     if not callable(getattr(item, "effect", None)):
+        hints = {"fit": " Call its fit() first.", "results": " Pass its .results."}
+        hint = next((text for member, text in hints.items() if hasattr(item, member)), "")
         raise InputError(
             f"results must hold what fit() or effect() returns, but column {name!r} is "
-            f"of type {type(item).__name__}."
-            + " Call its fit() first." * hasattr(item, "fit")
-            + " Pass its .results." * hasattr(item, "results")
+            f"of type {type(item).__name__}.{hint}"
         )
     try:
         effect: Effect = item.effect()
@@ -122,10 +124,12 @@ def _figures(effect: Effect, digits: int, stars: bool) -> dict[str, str]:
         )
         return fixed(value, decimals) if in_full else f"{value:.1e}"
 
-    marks = sum(effect.pvalue < level for level in _LEVELS) if effect.se > 0 else 0
+    marks = (
+        sum(effect.pvalue < level for level in _LEVELS) if stars and effect.se > 0 else 0
+    )
     lower, upper = effect.conf_int()
     return {
-        "Effect": write(effect.estimate) + "*" * marks * stars,
+        "Effect": write(effect.estimate) + "*" * marks,
         "Standard error": f"({write(effect.se)})",
         "Lower 95% limit": write(lower),
         "Upper 95% limit": write(upper),
@@ -135,7 +139,7 @@ def _figures(effect: Effect, digits: int, stars: bool) -> dict[str, str]:
 def _weighting(effects: Sequence[Effect]) -> dict[str, list[str]]:
     """Effects that were saved before they kept these facts have only their n."""
     facts = [effect._weighting for effect in effects]
-    arms = [arm.name for effect in effects for arm in ESTIMANDS[effect.estimand].arms[::-1]]
+    arms = [arm for effect in effects for arm in effect.means.index[::-1]]
     rows = {"n": [str(effect._rows[0]) for effect in effects]}
     for arm in dict.fromkeys(arms):
         rows[f"Effective n, {arm}"] = [
@@ -146,5 +150,5 @@ def _weighting(effects: Sequence[Effect]) -> dict[str, list[str]]:
         _UNKNOWN if f is None or np.isnan(f.imbalance) else fixed(f.imbalance, 3)
         for f in facts
     ]
-    rows["Method"] = [_UNKNOWN if f is None else f.method for f in facts]
+    rows["Method"] = [_UNKNOWN if f is None else f.label for f in facts]
     return rows

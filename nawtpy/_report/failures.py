@@ -9,8 +9,8 @@ import numpy as np
 from .._core.arrays import Array
 from .._core.estimands import ESTIMANDS, Estimand
 from .._core.overlap import TrimmedAway
-from .._core.problem import Spec
 from .._core.scores import NoOverlap, RanOff
+from .._core.spec import Spec
 from .._errors import NoSolutionError, counted, listing
 from .._frames.columns import factorize
 from .._sample.description import Description
@@ -52,7 +52,7 @@ def kernel_call(spec: Spec) -> str:
         "l1_ratio": spec.l1_ratio != 0,
     }
     unwanted = " or ".join(name for name, given in options.items() if given)
-    return "method='kernel'" + f" (with no {unwanted})" * bool(unwanted)
+    return f"method='kernel' (with no {unwanted})" if unwanted else "method='kernel'"
 
 
 def trim_call(spec: Spec, size: float = 0.01) -> str:
@@ -70,7 +70,7 @@ def no_solution(
         assert spec.trim is not None
         message = (
             f"The {spec.estimand} has no estimate: only "
-            f"{tally(error.counts, ESTIMANDS[spec.estimand]) or '0 rows'} have a logistic "
+            f"{tally(error.counts, about.estimand) or '0 rows'} have a logistic "
             f"score from {spec.trim[0]:g} to {spec.trim[1]:g}. Widen the limits, or leave "
             f"trim out and use {kernel_call(spec)}."
         )
@@ -83,11 +83,11 @@ def tally(counts: Array, estimand: Estimand) -> str:
 
 
 def _ran_off(stage: str, spec: Spec, about: Description) -> str:
-    rows = tally(np.array(about.counts), ESTIMANDS[spec.estimand])
+    rows = tally(np.array(about.counts), about.estimand)
     why = _CAUSES.get(stage) or (
         "From each start, the coefficients grew without bound as the fit gave up on rows "
         "with low scores. That is common with a rare group, many columns or a small "
-        f"sample (here {rows}{' before trimming' * bool(spec.trim)})."
+        f"sample (here {rows}{' after trimming' if spec.trim else ''})."
     )
     advice = f"Use {kernel_call(spec)}, which always has a solution."
     if stage == "logistic" and spec.trim is not None:
@@ -95,7 +95,8 @@ def _ran_off(stage: str, spec: Spec, about: Description) -> str:
     elif stage == "lasso":
         advice += " A larger penalty, or l1_ratio=0, also serves."
     elif stage in ("score", "both", "flat") and isinstance(spec.alpha, str):
-        advice += " Add 0 to alpha_grid to allow standard IPW." * (0 not in spec.alpha_grid)
+        if 0 not in spec.alpha_grid:
+            advice += " Add 0 to alpha_grid to allow standard IPW."
     elif stage in ("score", "both", "flat") and spec.alpha:
         advice += (
             " Or try a smaller alpha (0 is standard IPW): alpha='balance' picks one, "
@@ -109,7 +110,7 @@ def _ran_off(stage: str, spec: Spec, about: Description) -> str:
 
 
 def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description) -> str:
-    estimand = ESTIMANDS[spec.estimand]
+    estimand = about.estimand
     cause = pick_out(error.alone, error.direction, sample, about)
     if error.alone.all():
         return (

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._arguments import number, whole
+from .._arguments import in_range, whole
 from .._core.arrays import Array
 from .._errors import InputError, warn
 from .canvas import BLUE, GREY, ORANGE, axes, finish, literal
@@ -40,7 +40,7 @@ def love(
     if table.empty:
         raise InputError("The model has no covariates to plot. Name some in addcov=.")
     if threshold:
-        number(threshold, "threshold", -np.inf, np.inf, "a number such as 0.1, or None")
+        in_range(threshold, "threshold", -np.inf, np.inf, "a number such as 0.1, or None")
     raw = (table["scaled_by"] == "raw").to_numpy()
     unit = np.where(raw & ~raw.all(), np.nan, 1.0) if units is None else units
     shown = _chosen(table.assign(unit=unit), top, sort)

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.fit import FittedScores, ScoreModel
 from .._core.outliers import find_outliers
 from .._core.overlap import without_counterpart
-from .._core.problem import Fit, Spec
-from .._errors import NoSolutionError, counted, listing, warn
+from .._core.spec import Spec
+from .._errors import NoSolutionError, counted, listing, warn, warn_all
 from .._sample.description import Description
 from .._sample.sample import Sample
 from .failures import kernel_call, pick_out, tally, trim_call
@@ -35,22 +36,21 @@ def balance_notes(
     size, name = worst(imbalances, names)
     if not size > above:
         return []
-    if spec.method != "kernel" or spec.penalty:
-        advice = f"Try {kernel_call(spec)}{', without truncate' * bool(spec.truncate)}."
+    if not spec.how.is_wide or spec.penalty:
+        advice = f"Try {kernel_call(spec)}{', without truncate' if spec.truncate else ''}."
     elif spec.truncate is not None:
         advice = "Capping the weights costs balance: leave truncate out."
     else:
-        overlap = " or estimand='ATO'" * (spec.estimand not in ("ATO", "AO"))
+        overlap = "" if spec.estimand in ("ATO", "AO") else " or estimand='ATO'"
         advice = (
             "The groups overlap too little there. Where they overlap at all, "
             f"{trim_call(spec, 0.1)}{overlap} narrows the population to that part."
         )
     others = int((np.abs(imbalances) > UNEVEN).sum()) - 1
+    more = f", and {counted(others, 'more column')} above {UNEVEN}" if others else ""
     return [
         f"The weights leave {name!r} unbalanced, with a standardised difference of "
-        f"{size:.2f}"
-        + f", and {counted(others, 'more column')} above {UNEVEN}" * bool(others)
-        + f", so the estimate may be biased. {advice} See balance()."
+        f"{size:.2f}{more}, so the estimate may be biased. {advice} See balance()."
     ]
 
 
@@ -62,7 +62,7 @@ def outlier_notes(spec: Spec, sample: Sample, about: Description) -> list[str]:
             f"as {found.value:.6g}, at least {found.gap:,.3g} times further out than all "
             "the rest. If that is a code for missing, replace it by NaN."
         )
-        if found.gap > _SWAMPS and spec.method != "kernel":
+        if found.gap > _SWAMPS and not spec.how.is_wide:
             raise NoSolutionError(
                 f"{notes[-1]} As it is, the column's other values are lost in rounding "
                 f"error. If it is real, use {kernel_call(spec)}, which works on ranks."
@@ -70,14 +70,13 @@ def outlier_notes(spec: Spec, sample: Sample, about: Description) -> list[str]:
     return notes
 
 
-def overlap_notes(fit: Fit, sample: Sample, about: Description) -> list[str]:
+def overlap_notes(fit: FittedScores, sample: Sample, about: Description) -> list[str]:
     """Warn of rows that stand alone, and return the same without their labels."""
-    if fit.problem.directions:
-        warn(note := _separation_note(fit, sample, about))
-        return [note]
-    found = None
-    if fit.spec.method == "kernel":
-        found = without_counterpart(fit.problem.plain, fit.estimand)
+    separated = {m.pair.sides: m for m in fit.models if m.problem.directions}
+    if separated:
+        warn_all(notes := [_separation_note(m, sample, about) for m in separated.values()])
+        return notes
+    found = without_counterpart(fit.study) if fit.spec.how.is_wide else None
     if found is None:
         return []
     rows = tally(np.bincount(sample.t[found.alone].astype(int), minlength=2), fit.estimand)
@@ -98,35 +97,33 @@ def overlap_notes(fit: Fit, sample: Sample, about: Description) -> list[str]:
     return [note]
 
 
-def _separation_note(fit: Fit, sample: Sample, about: Description) -> str:
-    problem = fit.problem
-    rows = problem.score_weights == 0
-    lost = [
-        name for j, name in enumerate(about.layout.names) if j not in problem.design.kept
-    ]
-    groups = [
-        g for level, g in enumerate(fit.estimand.groups) if (sample.t[rows] == level).any()
-    ]
-    fate = "they count unweighted" if not fit.estimand.is_contrast else "they get no weight"
+def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> str:
+    problem, estimand = model.problem, about.estimand
+    rows = problem.weights < problem.s
+    lost = [about.layout.names[j] for j in problem.design.dropped]
+    present = np.unique(sample.t[rows]).astype(int)
+    groups = [estimand.groups[group] for group in present]
+    fate = (
+        "they count unweighted" if estimand.arms[present[0]].own else "they get no weight"
+    )
     return (
         f"Only {' or only '.join(groups)} rows are picked out by "
         f"{pick_out(rows, problem.directions[0], sample, about)} "
         f"({counted(int(rows.sum()), 'row')}). Their score is exactly 0 or 1, {fate}, and "
-        f"the {fit.estimand.name} is unharmed. The score model is fitted to the other "
+        f"the {estimand.name} is unharmed. The score model is fitted to the other "
         f"rows, without {listing(lost)}."
     )
 
 
-def size_notes(fit: Fit, sizes: Array) -> list[str]:
+def size_notes(fit: FittedScores, sizes: Array) -> list[str]:
     estimand = fit.estimand
     scores, arms, whole = sizes[: len(fit.models)], sizes[len(fit.models) : -1], sizes[-1]
     notes = []
-    if scores.min() < whole / 4 and fit.spec.method != "kernel":
+    if scores.min() < whole / 4 and not fit.spec.how.is_wide:
+        advice = " See compare() for other values of alpha." if estimand.navigated else ""
         notes.append(
             f"The score model's effective sample size is {scores.min():,.0f}, under a "
-            f"quarter of the sample's {whole:,.0f}, so its fit may be unstable."
-            + " See compare() for other values of alpha."
-            * estimand.navigated
+            f"quarter of the sample's {whole:,.0f}, so its fit may be unstable.{advice}"
         )
     for arm, size in zip(estimand.arms, arms, strict=True):
         if size < FEW_ROWS:

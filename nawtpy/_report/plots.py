@@ -5,16 +5,17 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
-from .._core.arms import arm_weights, score_weights
+from .._core.arms import arm_weights, omegas
 from .._core.arrays import Array
-from .._core.balance import compared_groups
-from .._core.effects import SCALES
-from .._core.problem import Fit
+from .._core.balance import Weighted
+from .._core.comparison import Comparison
+from .._core.fit import FittedScores
+from .._core.means import Means
 from .._errors import InputError, NoSolutionError
 from .._inference.analysis import Analysis
 from .._inference.effects import outcome_of
+from .balance import compared_names
 from .canvas import BLUE, GREY, ORANGE, STYLES, axes, finish
 from .comparison import comparison_table
 from .love import love as love
@@ -42,9 +43,9 @@ def weights(analysis: Analysis, ax: Axes | None) -> Figure:
         fit.estimand.arms, arm_weights(naive), arm_weights(fit), STYLES, strict=False
     )
     for arm, *both, (colour, marker, _) in pairs:
-        if arm.is_target:
+        if not arm.is_reweighted:
             continue
-        rows = arm.holds(fit.problem.t)
+        rows = arm.holds(fit.study.t)
         x, y = (w[rows] / w[rows].mean() for w in both)
         shown = _distinct_points(x, y)
         style: dict[str, Any] = {"markerfacecolor": "none", "markersize": 4, "alpha": 0.7}
@@ -80,18 +81,19 @@ def _edges(scores: Array) -> Array:
     return np.linspace(low, max(high, low + 0.05), bins + 1)
 
 
-def omega(fit: Fit, relative: bool, ax: Axes | None) -> Figure:
-    if fit.spec.method == "kernel":
+def omega(fit: FittedScores, relative: bool, ax: Axes | None) -> Figure:
+    if fit.spec.how.is_wide:
         raise InputError(
-            "plot_omega does not apply to method='kernel', whose weights come from "
-            "balancing and have no omega to choose. See plot_weights() and plot_balance()."
+            f"plot_omega does not apply to method={fit.spec.method!r}, whose weights come "
+            "from balancing and have no omega to choose. See plot_weights() and "
+            "plot_balance()."
         )
     ax = axes(ax)
     behind = ax.twinx()
     scores, values, s = (
-        special.expit(fit.log_odds()),
-        np.minimum(score_weights(fit), 1e100),  # or its mean could overflow
-        fit.problem.score_weights,
+        fit.scores(),
+        np.minimum(omegas(fit), 1e100),  # or its mean could overflow
+        fit.models[0].problem.weights,
     )
     edges = _edges(scores)
     names = [f", {name} model" for name in fit.estimand.model_names] or [""]
@@ -109,7 +111,7 @@ def omega(fit: Fit, relative: bool, ax: Axes | None) -> Figure:
             color=colour,
             label=f"Omega{name}",
         )
-        density = np.histogram(p, edges, weights=fit.problem.s, density=True)[0]
+        density = np.histogram(p, edges, weights=fit.study.s, density=True)[0]
         behind.stairs(
             density, edges, fill=True, color=colour, alpha=0.18, label=f"Density{name}"
         )
@@ -126,7 +128,7 @@ def omega(fit: Fit, relative: bool, ax: Axes | None) -> Figure:
     )
 
 
-def _score_label(fit: Fit) -> str:
+def _score_label(fit: FittedScores) -> str:
     return (
         "Propensity score"
         if fit.estimand.is_contrast
@@ -140,21 +142,21 @@ def _common_score(analysis: Analysis) -> tuple[Array, str]:
     The ATE's two models, and the kernel's, each fit only the rows that they reweight.
     """
     fit, whose = analysis.fit, ""
-    if len(fit.models) > 1 or fit.spec.method == "kernel":
+    if len(fit.models) > 1 or fit.spec.how.is_wide:
         try:
             fit, whose = analysis.standard, ", from logistic regression"
         except NoSolutionError:
-            whose = f", from the {(*fit.estimand.model_names, 'kernel')[0]} model"
-    return special.expit(fit.log_odds()[0]), whose
+            whose = f", from the {(*fit.estimand.model_names, fit.spec.method)[0]} model"
+    return fit.scores()[0], whose
 
 
 def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
     fit, (p, whose) = analysis.fit, _common_score(analysis)
     ax, edges = axes(ax), _edges(p)
-    names, _, after = compared_groups(fit)
+    names, after = compared_names(fit.estimand), Weighted.rows(fit.on()).stages[1]
     for level, sign in ((1, 1), (0, -1)):
         group, colour = fit.estimand.groups[level], STYLES[level][0]
-        own = fit.problem.s * (fit.problem.t == level)
+        own = fit.study.s * (fit.study.t == level)
         plain, weighted = (
             sign * np.histogram(p, edges, weights=w / w.sum())[0]
             for w in (own, after[level])
@@ -171,15 +173,14 @@ def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
 
 def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Figure:
     fit, used = analysis.fit, analysis.record.alpha
-    y, name, _ = outcome_of(analysis, outcome)
+    y, name, _ = outcome_of(analysis.sample, outcome)
     table = comparison_table(analysis, values, outcome).sort_index()
     ax = axes(ax)
     grid, estimate = table.index.to_numpy(float), table["estimate"].to_numpy(float)
     ax.vlines(grid, table["lower"], table["upper"], color=BLUE, label="95% interval")
     ax.plot(grid, estimate, "o", color=BLUE, markerfacecolor="white", label="Estimate")
     if used is None:  # the points are those of another method
-        w = arm_weights(fit)
-        own = float(SCALES["difference"].contrast(w @ y / w.sum(axis=1)))
+        own = Comparison((Means(y),)).equations(fit).solve()[-1]
         label = f"This fit ({'own omega' if fit.spec.omega else fit.spec.method})"
         ax.axhline(own, color=ORANGE, linestyle="--", linewidth=1.2, label=label)
     elif (grid == used).any():
@@ -198,5 +199,5 @@ def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Fi
     if len(grid) <= 12:
         ax.set_xticks(grid, [f"{alpha:g}" for alpha in grid])
     has_standard = (table["note"] == "standard IPW").any()
-    across = "Alpha" + " (0 is standard IPW)" * int(has_standard)
+    across = "Alpha (0 is standard IPW)" if has_standard else "Alpha"
     return finish(ax, across, f"{fit.estimand.name} on {name}", columns=3)

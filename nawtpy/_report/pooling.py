@@ -12,17 +12,6 @@ from .._errors import InputError, listing
 from .._inference.estimates import Estimates
 from .effect import Effect, WeightingFacts
 
-_ALIKE = {
-    "estimand": "estimand",
-    "outcome": "outcome",
-    "estimator": "estimator",
-    "scale": "scale",
-    "cov_type": "cov_type",
-    "_learner": "learner",
-    "_quantile": "quantile",
-    "_subgroup": "subgroup",
-}
-
 
 def pool(effects: Iterable[Effect]) -> Effect:
     r"""Combine the effects from multiply imputed data sets by Rubin's rules.
@@ -41,13 +30,13 @@ def pool(effects: Iterable[Effect]) -> Effect:
     first = given[0]
     # An imputation may lack a rare category, and then only the effects compare.
     shared = all(effect._coefficients == first._coefficients for effect in given)
-    kinds = [*["coefficient"] * shared, "mean", "effect"]
+    kinds = ["coefficient", "mean", "effect"] if shared else ["mean", "effect"]
     facts = [effect._weighting for effect in given if effect._weighting is not None]
     used, dropped = np.mean([effect._rows for effect in given], axis=0).round().astype(int)
     return replace(
         first,
         _estimates=_rubin([effect._estimates.pick(*kinds) for effect in given]),
-        _coefficients=first._coefficients * shared,
+        _coefficients=first._coefficients if shared else [],
         _rows=(int(used), int(dropped)),
         _weighting=_pooled_facts(facts) if facts else None,
         _imputations=len(given),
@@ -63,8 +52,13 @@ def _read(effects: Any) -> list[Effect]:
             "pool takes a list of two or more effects, one from each imputed data set, as "
             "in pool([res.effect() for res in fits])."
         )
-    for attribute, name in _ALIKE.items():
-        found = dict.fromkeys(getattr(effect, attribute) for effect in given)
+    facts = [
+        {"estimand": effect.estimand, "cov_type": effect.cov_type, **effect._asked.facts}
+        | {"trim": "none" if effect._weighting is None else effect._weighting.trim}
+        for effect in given
+    ]
+    for name in dict.fromkeys(name for each in facts for name in each):
+        found = dict.fromkeys(each.get(name) for each in facts)
         if len(found) > 1:
             raise InputError(
                 "pool combines one analysis of several imputed data sets, but these "
@@ -73,12 +67,6 @@ def _read(effects: Any) -> list[Effect]:
             )
     if any(effect._imputations for effect in given):
         raise InputError("An effect is pooled already. Pool all the imputations at once.")
-    trimmed = sum(bool(effect._weighting and effect._weighting.trimmed) for effect in given)
-    if 0 < trimmed < len(given):
-        raise InputError(
-            f"Only {trimmed} of these {len(given)} effects came from a fit with trim, "
-            "which changes the population. Fit every imputed data set with the same trim."
-        )
     return given
 
 
@@ -96,11 +84,10 @@ def _rubin(parts: list[Estimates]) -> Estimates:
 
 
 def _pooled_facts(facts: list[WeightingFacts]) -> WeightingFacts:
-    return WeightingFacts(
-        "; ".join(dict.fromkeys(fact.method for fact in facts)),
-        {
-            arm: float(np.mean([fact.sizes[arm] for fact in facts]))
-            for arm in facts[0].sizes
-        },
-        float(np.max([fact.imbalance for fact in facts])),
+    sizes = {arm: float(np.mean([f.sizes[arm] for f in facts])) for arm in facts[0].sizes}
+    return replace(
+        facts[0],
+        label="; ".join(dict.fromkeys(fact.label for fact in facts)),
+        sizes=sizes,
+        imbalance=float(np.max([fact.imbalance for fact in facts])),
     )

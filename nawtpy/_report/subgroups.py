@@ -16,11 +16,11 @@ from .._core.balance import standardised_differences
 from .._errors import InputError, listing, warn
 from .._inference.analysis import Analysis
 from .._inference.covariance import cluster_notes
-from .._inference.effects import estimate_effect
+from .._inference.effects import Options, estimate_effect
 from .._inference.estimates import Estimates
 from .._pickling import Portable
 from .._sample.later import read_levels
-from .effect import Effect, WeightingFacts, method_label
+from .effect import Effect, WeightingFacts
 from .notes import FEW_ROWS, UNBALANCED, UNEVEN, worst
 from .tables import Table
 
@@ -34,7 +34,7 @@ class EqualityTest(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Subgroups(Portable, Mapping[Any, Effect]):
+class Effects(Portable, Mapping[Any, Effect]):
     """Maps each level of a column to its `Effect`; see `NAWTResults.effect_by`."""
 
     _by: str
@@ -96,11 +96,11 @@ class Subgroups(Portable, Mapping[Any, Effect]):
         for level, effect in self.items():
             header, (row, *_) = effect._table(alpha)
             rows.append([str(level), *row[1:], effect._rows[0]])
-            notes += [f"Where {effect._subgroup}: {c}" for c in effect._cautions()]
+            notes += [f"Where {effect._asked.subgroup}: {c}" for c in effect._cautions()]
         statistic, df, pvalue = self.test
         title = (
             f"{first._label} on {first.outcome}, by {self._by}. Estimator: "
-            f"{first._estimator_label}. Covariance: {first.cov_type}."
+            f"{first._asked.estimator_label}. Covariance: {first.cov_type}."
         )
         test = f"Test of no difference: statistic {statistic:.3f}, df {df}, p {pvalue:.3f}."
         remarks = [*self._cautions, *notes, *first._remarks()]
@@ -113,66 +113,60 @@ class Subgroups(Portable, Mapping[Any, Effect]):
         return self.summary().as_html()
 
 
-def subgroups(
-    analysis: Analysis, by: Any, outcome: Any, options: dict[str, Any]
-) -> Subgroups:
+def subgroups(analysis: Analysis, by: Any, outcome: Any, options: Options) -> Effects:
     fit, levels = analysis.fit, read_levels(analysis.sample, by)
-    codes, weights = levels.codes, arm_weights(fit)
-    cautions: list[str] = []
-    warnings, facts = [], []
     labels = [f"{levels.name} = {label}" for label in levels.labels]
-    for i, label in enumerate(labels):
-        sizes, notes = _sizes(analysis, weights, codes == i, label)
+    places, whole = levels.on(analysis.sample).places, WeightingFacts.of(analysis)
+    cautions, warnings, facts = [], [], []
+    for label, place in zip(labels, places, strict=True):
+        sizes, notes = _sizes(analysis, place, label)
         warnings += notes
-        differences = standardised_differences(fit, fit.problem.x, codes == i)[1]
+        differences = standardised_differences(fit, place)[1]
         size, name = worst(differences, analysis.about.layout.names)
         if size > UNEVEN:
             notes.append(
                 f"Where {label}, the weights leave {name!r} unbalanced, with a "
                 f"standardised difference of {size:.2f}."
             )
-            warnings += notes[-1:] * (size > UNBALANCED)
+        if size > UNBALANCED:
+            warnings.append(notes[-1])
         cautions += notes
-        facts.append(WeightingFacts(method_label(analysis.record), sizes, size))
-    advice = [_interact(by)] * any(fact.imbalance > UNEVEN for fact in facts)
-    cautions += advice
+        facts.append(replace(whole, sizes=sizes, imbalance=size))
+    advice = [_interact(by)] if any(fact.imbalance > UNEVEN for fact in facts) else []
+    if len(warnings) > 3:
+        warnings[3:] = [f"summary() has {len(warnings) - 3} more such cautions."]
     if warnings:
-        more = [f"summary() has {len(warnings) - 3} more such cautions."] * (
-            len(warnings) > 3
-        )
-        warn(" ".join(warnings[:3] + more + advice))
-    answer = estimate_effect(
-        analysis, outcome, levels=lambda sample: levels.on(sample, by), **options
-    )
+        warn(" ".join(warnings + advice))
+    asked, found = estimate_effect(analysis, outcome, options, levels)
     effects = [
         replace(
-            Effect._of(analysis, answer, i),
-            _rows=(int((codes == i).sum()), 0),
+            Effect._of(analysis, replace(asked, subgroup=label), found, i),
+            _rows=(len(places[i]), 0),
             _weighting=facts[i],
-            _subgroup=label,
         )
         for i, label in enumerate(labels)
     ]
-    joint = answer.estimates.pick("effect")
-    return Subgroups(levels.name, levels.labels, effects, joint, cautions)
+    return Effects(
+        levels.name, levels.labels, effects, found.pick("effect"), cautions + advice
+    )
 
 
 def _interact(by: Any) -> str:
     name = by if isinstance(by, str) else "subgroup"
     term = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
+    first = "" if isinstance(by, str) else "make the subgroup a column and "
     return (
-        "Weights balance a subgroup only if the score model lets them: "
-        + "make the subgroup a column and " * (not isinstance(by, str))
-        + f"interact the formula with it, as in '~ {term} * (...)'. See balance(by=...)."
+        f"Weights balance a subgroup only if the score model lets them: {first}"
+        f"interact the formula with it, as in '~ {term} * (...)'. See balance(by=...)."
     )
 
 
 def _sizes(
-    analysis: Analysis, weights: Array, within: Array, label: str
+    analysis: Analysis, place: Array, label: str
 ) -> tuple[dict[str, float], list[str]]:
     """Return each arm's effective size in a subgroup, and cautions about too few."""
     fit, sizes, notes = analysis.fit, {}, []
-    for arm, w in zip(fit.arms, weights[:, within], strict=True):
+    for arm, w in zip(fit.arms, arm_weights(fit, fit.on(place)), strict=True):
         if not w.any():
             raise InputError(
                 f"Where {label}, no {arm.name} row has any weight, so there is no effect "
@@ -187,5 +181,5 @@ def _sizes(
             )
     clusters = analysis.record.covariance.sampling.clusters
     if clusters is not None:
-        notes += cluster_notes(clusters[within], fit.problem.t[within], f"Where {label}: ")
+        notes += cluster_notes(clusters[place], fit.study.t[place], f"Where {label}: ")
     return sizes, notes

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import zip_longest
 from typing import Any
 
 from statsmodels.iolib.summary import Summary
 
-from .._core.estimands import ESTIMANDS
 from .._errors import listing
 from .._inference.analysis import Analysis
-from .._inference.effects import estimate_effect
+from .._inference.effects import Options, estimate_effect
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.yardsticks import Yardsticks
@@ -44,16 +42,15 @@ def summarize(
         yardsticks = analysis.yardsticks
         notes += record.estimates.failure_notes
     else:
-        answer = estimate_effect(analysis, estimator=estimator, scale=scale)
+        options = Options.read(analysis, estimator=estimator, scale=scale)
+        asked, own = estimate_effect(analysis, None, options)
         if usual:
             yardsticks = analysis.yardsticks
         else:
-            yardsticks = analysis.yardsticks_of(answer.estimator, answer.scale)
+            yardsticks = analysis.yardsticks_of(asked.estimator, asked.scale)
         effect, standard, crude = (
-            Effect._of(analysis, replace(answer, estimates=found))
-            if isinstance(found, Estimates)
-            else None
-            for found in (answer.estimates, yardsticks.standard, yardsticks.crude)
+            Effect._of(analysis, asked, found) if isinstance(found, Estimates) else None
+            for found in (own, yardsticks.standard, yardsticks.crude)
         )
         assert effect is not None
         top, rows = effect._table(alpha)
@@ -70,8 +67,8 @@ def summarize(
 
     facts = Facts([], _facts(record, about, treatment, effect), (), title)
     balance, sizes = _balance(analysis, yardsticks), _sizes(record, about)
-    is_kernel = record.spec.method == "kernel"
-    model = _columns(analysis, names) if is_kernel else _coefficients(record, names, alpha)
+    is_wide = record.spec.how.is_wide
+    model = _columns(analysis, names) if is_wide else _coefficients(record, names, alpha)
     return Sheet(
         [facts, *headline, model, sizes, balance],
         [facts, *headline, balance, sizes],
@@ -85,7 +82,7 @@ def glance(analysis: Analysis) -> Table:
     if analysis.about.outcome is None:
         table = _sizes(analysis.record, analysis.about)._table
     else:
-        table = Effect._of(analysis, estimate_effect(analysis)).summary()
+        table = Effect._of(analysis, *estimate_effect(analysis, None, Options())).summary()
     return Table._of(table._header, table._rows, [*table._notes, *notes])
 
 
@@ -138,21 +135,23 @@ def _facts(
     record: Record, about: Description, treatment: str, effect: Effect | None
 ) -> list[list[str]]:
     spec, covariance = record.spec, record.covariance
-    is_contrast = ESTIMANDS[spec.estimand].is_contrast
+    is_contrast = about.estimand.is_contrast
     method = spec.method
     if spec.method == "gmm":
         method += ", two-step" if spec.twostep else ", continuously updating"
     alpha = "none" if record.alpha is None else f"{record.alpha:g}"
+    if isinstance(spec.alpha, str):
+        alpha += f" ({spec.alpha})"
     left: dict[str, Any] = {
         "Treatment:" if is_contrast else "Missing if:": treatment,
         "Treated level:" if is_contrast else "Missing level:": about.treated,
         "Outcome:": about.outcome or "none",
         "Estimand:": spec.estimand,
-        "Estimator:": effect and effect.estimator != "hajek" and effect._estimator_label,
+        "Estimator:": effect
+        and effect.estimator != "hajek"
+        and effect._asked.estimator_label,
         "Method:": method,
-        "Alpha:": "own omega"
-        if spec.omega
-        else alpha + f" ({spec.alpha})" * isinstance(spec.alpha, str),
+        "Alpha:": "own omega" if spec.omega else alpha,
         "Penalty:": record.penalty and _penalty(record),
         "Trimmed to:": spec.trim and "scores {:g} to {:g}".format(*spec.trim),
         "Truncated at:": spec.truncate and f"quantile {spec.truncate:g}",
@@ -187,14 +186,14 @@ def _per_model(values: Sequence[float | None]) -> str:
 
 
 def _sizes(record: Record, about: Description) -> Panel:
-    estimand = ESTIMANDS[record.spec.estimand]
-    sizes = record.effective_sizes()
-    counts = [about.nobs] * len(estimand.models) + [
-        about.counts[a.level] for a in estimand.arms
+    estimand = about.estimand
+    sizes = record.effective_sizes(estimand)
+    counts = [about.nobs] * len(estimand.pairs) + [
+        about.counts[a.groups[0]] for a in estimand.arms
     ]
-    if record.spec.method == "kernel":  # its score model is not held to any size
+    if record.spec.how.is_wide:  # its score model is not held to any size
         sizes = {arm.name: sizes[arm.name] for arm in estimand.arms}
-        counts = counts[len(estimand.models) :]
+        counts = counts[len(estimand.pairs) :]
     header = ["Sample size", *(name.replace("_", ", ") for name in sizes)]
     rows: list[list[Any]] = [
         ["Rows", *counts],
@@ -211,7 +210,7 @@ def _comparison(effect: Effect, standard: Effect | None, record: Record) -> list
     if not ours > _MUCH_LARGER * theirs > 0:
         return notes
     advice = "See compare(), or use alpha='balance'."
-    if record.spec.method == "kernel":
+    if record.spec.how.is_wide:
         advice = (
             "That is the price of balancing more than means; method='cb' balances those."
         )
@@ -238,14 +237,14 @@ def _choice_notes(record: Record) -> list[str]:
         grid, skipped = (
             ", ".join(f"{a:g}" for a in v) for v in (spec.alpha_grid, record.skipped)
         )
+        passed = f" (no solution at {skipped})" if skipped else ""
         notes.append(
             f"Alpha {record.alpha:g} was chosen from {grid} by the {spec.alpha} rule"
-            + f" (no solution at {skipped})" * bool(skipped)
-            + f".{after}"
+            f"{passed}.{after}"
         )
     if isinstance(spec.penalty, str):
         notes.append(f"The penalty was chosen by the {spec.penalty} rule.{after}")
-    if record.penalty and spec.method != "kernel":
+    if record.penalty and not spec.how.is_wide:
         notes.append(
             "The penalty shrinks the coefficients, and their intervals do not allow for "
             "that bias."

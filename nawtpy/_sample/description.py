@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,14 +32,15 @@ class Description:
     outcome: str | None
     weights: str | None
     balance: str | None
-    #: Rows used with t = 0 and with t = 1.
-    counts: tuple[int, int]
+    #: Rows used in each group.
+    counts: tuple[int, ...]
     dropped_rows: dict[str, int]
     missing_in: list[str]
     dropped_columns: list[str]
     has_intercept: bool
     #: The factors whose value on a row depends on the other rows.
     pooled: list[str]
+    estimand: Estimand
     #: The columns before trimming, and combinations of them that are zero on just the
     #: rows it kept. Any other row is of a category that the fit has not seen.
     unseen: tuple[Layout, Array] | None = None
@@ -51,10 +53,11 @@ class Description:
     def shortage(self) -> str:
         return shortage(self.nobs, self.dropped_rows, self.missing_in)
 
-    def coefficient_names(self, kept: Array, estimand: Estimand) -> list[str]:
-        """Name the coefficients of some columns, one score model after the other."""
-        prefixes = [f"{name}_" for name in estimand.model_names] or [""]
-        return [prefix + self.layout.columns[j].name for prefix in prefixes for j in kept]
+    def coefficient_names(self, kept: Sequence[Array]) -> list[str]:
+        """Name the coefficients of each score model's columns, one after the other."""
+        prefixes = [f"{name}_" for name in self.estimand.model_names] or [""]
+        pairs = zip(prefixes, kept, strict=True)
+        return [prefix + self.layout.columns[j].name for prefix, own in pairs for j in own]
 
     def read_new(self, data: Any) -> tuple[Matrix, Array, pd.Index]:
         """Return the matrix of new data's complete rows, their positions, and the index."""

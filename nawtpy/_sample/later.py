@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._core.estimands import Estimand
 from .._core.matrix import Matrix
+from .._core.subgroups import Subgroups
 from .._errors import InputError, counted, listing, warn
 from .._formula._patsy import sort_levels
 from .._formula.coding import Value
 from .._formula.factors import Factor, Memory
 from .._formula.formula import Formula
 from .._formula.layout import Layout
-from .._frames.columns import check_finite, factorize, missing_rows, numbers, widen
-from .._frames.source import ALL, Source
+from .._frames.columns import factorize, missing_rows, numbers, widen
+from .._frames.source import Source
 from .mask import OUTSIDE, Mask
 from .request import equal_columns, label_in, label_of
 from .sample import Sample, gaps_in, independent, usable, warn_if_covariate
@@ -31,15 +31,13 @@ def read_vector(sample: Sample, value: Any, argument: str) -> pd.Series:
     return sample.source.vector(value, argument, sample.rows)
 
 
-def read_outcome(
-    sample: Sample, value: Any, estimand: Estimand
-) -> tuple[Array, str, set[str]]:
+def read_outcome(sample: Sample, value: Any) -> tuple[Array, str, set[str]]:
     """Return another outcome on the rows used, its label, and its columns."""
     values = read_vector(sample, value, "outcome")
     label = label_in(sample.source, values, "outcome")
     again = f"outcome={value!r}" if isinstance(value, str) else "it as outcome="
     y = numbers(values, sample.rows, f"The outcome {label!r}")
-    needed = estimand.needs_outcome(sample.t)
+    needed = sample.estimand.needs_outcome(sample.t)
     gaps = int(np.isnan(y[needed]).sum())
     if gaps:
         raise InputError(
@@ -59,14 +57,12 @@ def read_outcome(
             "formula's . stood for it. Unless this is a placebo check, fit again "
             f"with {again}."
         )
-    _warn_if_selected(sample, estimand, values, label, again)
+    warn_if_selected(sample, values, label, again)
     return usable(y, needed, label), label, columns
 
 
-def _warn_if_selected(
-    sample: Sample, estimand: Estimand, values: pd.Series, label: str, again: str
-) -> None:
-    if estimand.is_contrast and (lost := _lost_to_own_outcome(sample, values)):
+def warn_if_selected(sample: Sample, values: pd.Series, label: str, again: str) -> None:
+    if sample.estimand.is_contrast and (lost := _lost_to_own_outcome(sample, values)):
         assert sample.request.outcome is not None
         warn(
             f"The fit dropped {counted(lost, 'row')} only because "
@@ -137,12 +133,12 @@ def _matrix(
         lambda: {*sample.request.reserved(), *reserved},
     )
     warn_if_covariate(reserved, formula, argument)
-    mask, values, memories = _evaluate(sample, source, formula.factors, argument)
+    mask, values, memories = evaluate_on(sample, source, formula.factors, argument)
     layout, x = Layout.learn(formula, values, memories, len(mask))
     return x, layout.names
 
 
-def _evaluate(
+def evaluate_on(
     sample: Sample,
     source: Source,
     factors: Sequence[Factor],
@@ -161,67 +157,21 @@ def _evaluate(
     return mask, *mask.evaluate(factors, learnt)
 
 
-def read_regression(
-    sample: Sample,
-    text: Any,
-    estimand: Estimand,
-    caller: Mapping[str, Any],
-    learnt: Sequence[Memory] | None = None,
-) -> tuple[Array, str, Matrix, list[str], list[Memory]]:
-    """Return the left side, its label, the columns, their names, and what they learnt.
-
-    Only the arms' rows are read. The others, which have no weight, repeat one of them.
-    `learnt` sets the centres and knots, in place of these rows.
-    """
-    if isinstance(text, str) and not text.partition("~")[0].strip() or "~" not in str(text):
-        raise InputError("regress needs the outcome on the left of a ~, as in 'y ~ treat'.")
-    needed, request = estimand.needs_outcome(sample.t), sample.request
-    part = sample.take(None if needed.all() else np.flatnonzero(needed))
-    source, treatment = sample.source.scratch(), set(request.response.columns)
-    formula = Formula.read(
-        text, "formula", source, caller, part.rows, lambda: request.reserved() - treatment
-    )
-    response = formula.response
-    assert response is not None
-    mask, values, memories = _evaluate(
-        part, source, [response, *formula.factors], "regress", learnt
-    )
-    what = f"The outcome {response.label!r}"
-    if np.ndim(values[0].data) != 1:
-        raise InputError(f"{what} must be a single column.")
-    y = numbers(pd.Series(values[0].data), ALL, what)
-    check_finite(y, what)
-    known = np.zeros(len(source))
-    for gap in gaps_in(source, [response]).values():
-        known[[] if gap is None else gap] = np.nan
-    again = f"outcome={response.label!r}" if response.is_column else "it as outcome="
-    _warn_if_selected(sample, estimand, pd.Series(known), response.label, again)
-    layout, x = Layout.learn(formula, values[1:], memories[1:], len(mask))
-    rows = np.maximum(np.cumsum(needed) - 1, 0)
-    return (
-        y[rows],
-        response.label,
-        x if needed.all() else x.take(rows),
-        layout.names,
-        memories,
-    )
-
-
 class Levels(NamedTuple):
     """The subgroups that a column defines."""
 
     name: str
     labels: list[Any]
-    #: Each row's position in `labels`; -1 where the column is missing.
-    codes: Array
+    #: The argument `by`, as it was given.
+    given: Any
 
-    def on(self, sample: Sample, value: Any) -> Levels:
-        """Return the same subgroups on other rows; any further level is in none."""
-        wide = widen(sample.source.vector(value, "by", sample.rows), sample.rows)
+    def on(self, sample: Sample) -> Subgroups:
+        """Return them on some rows; where the column is missing a row is in none."""
+        wide = widen(sample.source.vector(self.given, "by", sample.rows), sample.rows)
         codes, found = factorize(wide, self.name)
         place = {label: i for i, label in enumerate(self.labels)}
-        return self._replace(
-            codes=np.array([*(place.get(v, -1) for v in found), -1])[codes]
+        return Subgroups(
+            np.array([*(place.get(v, -1) for v in found), -1])[codes], len(place)
         )
 
 
@@ -236,18 +186,17 @@ def read_levels(sample: Sample, value: Any) -> Levels:
     name, wide = label_in(sample.source, values, "subgroup"), widen(values, sample.rows)
     codes, labels = ordered_codes(wide, name)
     if not 2 <= len(labels) <= _MOST_LEVELS:
+        advice = " Cut it into bands first, as with pandas.cut." if len(labels) > 2 else ""
         raise InputError(
             f"by needs 2 to {_MOST_LEVELS} subgroups, and {name!r} has "
-            f"{counted(len(labels), 'value')} on the rows used."
-            + " Cut it into bands first, as with pandas.cut."
-            * (len(labels) > 2)
+            f"{counted(len(labels), 'value')} on the rows used.{advice}"
         )
     if (codes < 0).any():
         warn(
             f"{name!r} is missing on {counted(int((codes < 0).sum()), 'row')} of the fit, "
             "which therefore belong to no subgroup."
         )
-    return Levels(name, labels, codes)
+    return Levels(name, labels, value)
 
 
 def ordered_codes(values: Any, name: str) -> tuple[Array, list[Any]]:

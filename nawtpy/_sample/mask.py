@@ -69,7 +69,9 @@ class Mask:
     def require_rows(self) -> None:
         if len(self) == 0:
             lost = [f"{counted(n, 'row')} {why}" for why, n in self.dropped.items()]
-            hint = f" Values are missing in {listing(self.culprits)}." * bool(self.culprits)
+            hint = (
+                f" Values are missing in {listing(self.culprits)}." if self.culprits else ""
+            )
             raise InputError(
                 "No rows are left to fit "
                 f"({', '.join(lost) or 'the data are empty'}).{hint}"

@@ -67,7 +67,7 @@ def read_sample(
 
 
 def read_trimmed(
-    sample: Sample, about: Description, rows: Array, estimand: Estimand, penalised: bool
+    sample: Sample, about: Description, rows: Array, penalised: bool
 ) -> tuple[Sample, Description]:
     """Read some of a sample's rows afresh, so that the others set no level or knot."""
     request, part, mask = sample.request, sample.take(rows), Mask(sample.source, None)
@@ -77,8 +77,10 @@ def read_trimmed(
     mask.culprits = dict.fromkeys(about.missing_in, 0)
     with warnings.catch_warnings():  # they were given at the first reading
         warnings.simplefilter("ignore", NAWTWarning)
-        kept, told = _read(request, estimand, penalised, mask, _read_weights(request, mask))
-    design = part.problem.design
+        kept, told = _read(
+            request, sample.estimand, penalised, mask, _read_weights(request, mask)
+        )
+    design = part.study.design
     unseen = design.null[sides(design.null, sample.x).any(axis=1)]
     # With more columns than rows, every new row would break some relation.
     if len(unseen) and len(design) < len(rows):
@@ -123,6 +125,7 @@ def _read(
         None if weights is None else weights[rows],
         None if outcome is None else _read_outcome(request, outcome, rows, t, estimand),
         balance,
+        estimand,
     )
     sample, kept, redundant = _without_redundant(sample, layout.names, penalised)
     has_intercept = _spans_constant(sample.x)
@@ -147,6 +150,7 @@ def _read(
         redundant,
         has_intercept,
         pooled,
+        estimand,
     )
 
 
@@ -220,8 +224,8 @@ def _without_redundant(
             redundant = redundant_columns(design, labels, "the score model", len(kept))
             kept = np.union1d(kept, constant[design.kept])
     else:
-        kept = sample.problem.design.kept
-        redundant = redundant_columns(sample.problem.design, names, "the score model")
+        kept = sample.study.design.kept
+        redundant = redundant_columns(sample.study.design, names, "the score model")
     if redundant:
         # In place, since the matrix may fill the memory.
         sample = replace(sample, x=sample.x.select(kept, in_place=True))

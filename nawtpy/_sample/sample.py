@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,8 +11,9 @@ import pandas as pd
 
 from .._core.arrays import Array, ones
 from .._core.design import Design
+from .._core.estimands import Estimand
 from .._core.matrix import Matrix
-from .._core.problem import Problem
+from .._core.problem import Study
 from .._errors import InputError, listing, warn
 from .._formula.factors import Factor
 from .._formula.formula import Formula
@@ -31,6 +32,7 @@ class Sample:
     s: Array | None
     y: Array | None
     balance: Matrix | None
+    estimand: Estimand
 
     @property
     def rows(self) -> Rows:
@@ -45,25 +47,22 @@ class Sample:
         return self.source.index[self.rows]
 
     @cached_property
-    def problem(self) -> Problem:
+    def study(self) -> Study:
         s = ones(len(self.t)) if self.s is None else self.s
-        return Problem(self.x, self.t, s, self.balance)
+        return Study(self.estimand, self.x, self.t, s, self.balance)
 
     def places_of(self, part: Sample) -> Array:
         """Return where the rows of a part of this sample are."""
         every = np.arange(len(self.source))
         return np.searchsorted(every[self.rows], every[part.rows])
 
-    def take(self, rows: Array | None) -> Sample:
-        """Return some of the rows, by their positions here; None stands for all."""
-        if rows is None:
-            return self
+    def take(self, rows: Array) -> Sample:
+        """Return some of the rows, by their positions here."""
         s, y = (None if values is None else values[rows] for values in (self.s, self.y))
         balance = None if self.balance is None else self.balance.take(rows)
         positions = rows if self.positions is None else self.positions[rows]
-        return Sample(
-            self.request, positions, self.x.take(rows), self.t[rows], s, y, balance
-        )
+        x, t = self.x.take(rows), self.t[rows]
+        return replace(self, positions=positions, x=x, t=t, s=s, y=y, balance=balance)
 
 
 def warn_if_covariate(outcome: Collection[str], formula: Formula, where: str) -> None:
@@ -96,7 +95,7 @@ def redundant_columns(
         why = f"collinear with {listing(partners, 4)}" if partners else "all zero"
         reasons.append(f"{names[j]!r} ({'constant' if partners == ['Intercept'] else why})")
     if reasons:
-        rest = f" and {len(dropped) - 20:,} more" * (len(dropped) > 20)
+        rest = f" and {len(dropped) - 20:,} more" if len(dropped) > 20 else ""
         warn(f"Dropped from {where}, as they add nothing: {', '.join(reasons)}{rest}.")
     if not len(design) + others:
         raise InputError(

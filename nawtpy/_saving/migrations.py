@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ import numpy as np
 from .._core.estimands import ESTIMANDS
 from .._formula.memory import upgrade_memory
 from .._frames.encodings import SAS_ZERO
+from .._inference.asked import Asked
+from .._inference.effects import of_quantile
 from .._sample.mask import TRIMMED
 from .records import TAG, decode
 
@@ -102,9 +106,14 @@ def _as_read_now(level: Any) -> Any:
 # From format 2.
 
 
-def _trimmed(node: Node) -> Node:
+def _analysis(node: Node) -> Node:
     """A trimmed fit held all its rows, and the positions of those that were kept."""
     record, about = node["record"], node["about"]
+    shared = {name: record.pop(name) for name in ("kept", "directions")}
+    record["models"] = tuple(model | shared for model in record["models"])
+    about["estimand"] = ESTIMANDS[record["spec"]["estimand"]]
+    if node["data"][TAG] == "sample":
+        node["data"]["estimand"] = about["estimand"]
     rows, unseen = (decode(record.pop(name, None)) for name in ("rows", "unseen"))
     if rows is not None:
         sample, sampling = decode(node["data"]), decode(record["covariance"]["sampling"])
@@ -132,10 +141,28 @@ def _untrimmed(about: Node, sample: Any) -> Node:
 
 def _model_of_all_rows(node: Node) -> Node:
     """The model of a trimmed fit described the rows kept, and held them all."""
+    estimand = node["_about"]["estimand"] = ESTIMANDS[node["_spec"]["estimand"]]
+    node["_kept"] = [node["_kept"]] * len(estimand.pairs)
     if node["_sample"] is not None:
-        node["_sample"] = decode(node["_sample"])
+        node["_sample"] = decode(node["_sample"] | {"estimand": estimand})
         node["_about"] = _untrimmed(node["_about"], node["_sample"])
     return node
+
+
+def _asked(node: Node) -> Node:
+    """An effect had a field for each thing that could be asked."""
+    asked = Asked(*map(node.pop, ("outcome", "estimator", "scale")))
+    if (share := node.pop("_quantile", None)) is not None:
+        asked = of_quantile(asked, share)
+    learner, subgroup = (node.pop(name, None) for name in ("_learner", "_subgroup"))
+    return node | {"_asked": replace(asked, learner=learner, subgroup=subgroup)}
+
+
+def _facts(node: Node) -> Node:
+    """Only their label told the method, and whether there was trimming."""
+    label = node.pop("method")
+    trim = "limits that were not saved" if "trimmed" in label else "none"
+    return node | {"name": re.split("[,;]", label)[0], "label": label, "trim": trim}
 
 
 MIGRATIONS: dict[int, dict[str, Callable[[Node], Node]]] = {
@@ -148,5 +175,11 @@ MIGRATIONS: dict[int, dict[str, Callable[[Node], Node]]] = {
         "sample": _sample,
         "layout": _layout,
     },
-    2: {"analysis": _trimmed, "model": _model_of_all_rows},
+    2: {
+        "analysis": _analysis,
+        "model": _model_of_all_rows,
+        "effect": _asked,
+        "weighting_facts": _facts,
+        "name": lambda node: {"part" if k == "level" else k: v for k, v in node.items()},
+    },
 }

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 from scipy import sparse
 
 from .._core.equations import Name
+from .._core.estimands import ESTIMANDS, Estimand
+from .._core.fit import ScoreFit
 from .._core.kernel import Basis
 from .._core.matrix import Matrix
 from .._core.penalty import Standardiser
-from .._core.problem import ScoreFit, Spec
 from .._core.sampling import Sampling
+from .._core.spec import Spec
 from .._errors import InputError
 from .._formula.factors import Factor
 from .._formula.formula import Formula
@@ -25,7 +27,8 @@ from .._formula.layout import Layout
 from .._formula.products import Column
 from .._frames import plain
 from .._frames.source import Source
-from .._inference.analysis import Analysis, Remains
+from .._inference.analysis import Analysis, WithoutRows
+from .._inference.asked import Asked
 from .._inference.bootstrap import Plan
 from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates
@@ -37,7 +40,7 @@ from .._model.model import NAWT
 from .._model.regression import RegressionResults
 from .._model.results import NAWTResults
 from .._report.effect import Effect, WeightingFacts
-from .._report.subgroups import Subgroups
+from .._report.subgroups import Effects
 from .._sample.description import Description
 from .._sample.request import Request
 from .._sample.sample import Sample
@@ -70,10 +73,9 @@ KINDS = {
     ),
     "effect": Kind(
         Effect,
-        "estimand outcome estimator scale cov_type _estimates _coefficients _rows "
-        "_learner _weighting _quantile _subgroup _imputations",
+        "estimand cov_type _asked _estimates _coefficients _rows _weighting _imputations",
     ),
-    "subgroups": Kind(Subgroups, "_by _levels _effects _estimates _cautions"),
+    "subgroups": Kind(Effects, "_by _levels _effects _estimates _cautions"),
     "regression": Kind(
         RegressionResults, "_coefficients _outcome _names _family _estimand nobs cov_type"
     ),
@@ -84,24 +86,30 @@ KINDS = {
     "drawn": Kind(Drawn, "sample about sampling"),
     "record": Kind(
         Record,
-        "spec alpha skipped models directions kept sizes covariance estimates notes "
+        "spec alpha skipped models sizes covariance estimates notes "
         "penalty imbalances caps basis",
     ),
-    "remains": Kind(Remains, "llf yardsticks"),
+    "remains": Kind(WithoutRows, "llf yardsticks"),
     "yardsticks": Kind(Yardsticks, "standard crude imbalances"),
-    "weighting_facts": Kind(WeightingFacts, "method sizes imbalance"),
+    "weighting_facts": Kind(WeightingFacts, "name label trim sizes imbalance"),
     "basis": Kind(Basis, "scaling ranks coordinates wave_scale landmarks mixing"),
     "scaling": Kind(Standardiser, "centre scale"),
     "score_fit": Kind(
-        ScoreFit, "coefs iterations converged scratio anchor j_statistic j_df"
+        ScoreFit,
+        "coefs kept directions iterations converged scratio anchor j_statistic j_df",
     ),
     "estimates": Kind(Estimates, "names values cov df rows_behind replicates n_failed"),
-    "name": Kind(Name, "kind label level"),
+    "name": Kind(Name, "kind label part"),
     # What was asked for
     "spec": Kind(
         Spec,
         "estimand method alpha alpha_grid omega link twostep penalty l1_ratio trim "
         "truncate",
+    ),
+    "estimand": Kind(Estimand, "name", lambda name: ESTIMANDS[name]),
+    "asked": Kind(
+        Asked,
+        "outcome estimator scale measure details learner subgroup if_no_error if_exact",
     ),
     "covariance": Kind(Covariance, "kind sampling plan n_clusters n_strata"),
     "sampling": Kind(Sampling, "clusters leave_out strata"),
@@ -115,11 +123,11 @@ KINDS = {
     "description": Kind(
         Description,
         "formula layout matrix_names treatment treated outcome weights balance counts "
-        "dropped_rows missing_in dropped_columns has_intercept pooled unseen",
+        "dropped_rows missing_in dropped_columns has_intercept pooled estimand unseen",
     ),
     "layout": Kind(Layout, "factors memories levels widths columns"),
     "column": Kind(Column, "name term parts"),
-    "sample": Kind(Sample, "request positions x t s y balance"),
+    "sample": Kind(Sample, "request positions x t s y balance estimand"),
     "source": Kind(Source, "frame labelled extras"),
     "matrix": Kind(Matrix, "dense dummies is_dummy"),
     "dummies": Kind(

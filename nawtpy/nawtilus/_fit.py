@@ -107,9 +107,9 @@ class Fit(Portable, Fields):
     @property
     def naive_coef(self) -> pd.Series:
         """The coefficients of plain logistic regression."""
-        standard = self.results._analysis.standard
-        names = self._columns(standard.problem.design.kept)
-        return pd.Series(standard.models[0].coefs, names, copy=True)
+        standard = self.results._analysis.standard.models[0].found
+        names = self._columns(standard.kept)
+        return pd.Series(standard.coefs, names, copy=True)
 
     @property
     def ps(self) -> Any:
@@ -150,26 +150,23 @@ class Fit(Portable, Fields):
     def prior_weights(self) -> pd.Series:
         """The sampling weights; ones if none were given."""
         return self.results._per_row(
-            self.results._analysis.fit.problem.s.copy(), "prior_weights"
+            self.results._analysis.fit.study.s.copy(), "prior_weights"
         )
 
     @property
     def treat(self) -> pd.Series:
         """The treatment as 0 and 1."""
         return self.results._per_row(
-            self.results._analysis.fit.problem.t.astype(int), "treat"
+            self.results._analysis.fit.study.t.astype(int), "treat"
         )
 
     @property
     def outcome(self) -> pd.Series:
         """The outcome's values; NaN where a missing-outcome model has none."""
-        (y, label, _), fit = (
-            outcome_of(self.results._analysis, None),
-            self.results._analysis.fit,
-        )
-        return self.results._per_row(
-            np.where(fit.estimand.needs_outcome(fit.problem.t), y, np.nan), label
-        )
+        sample = self.results._analysis.sample
+        y, label, _ = outcome_of(sample, None)
+        known = sample.estimand.needs_outcome(sample.t)
+        return self.results._per_row(np.where(known, y, np.nan), label)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -198,7 +195,7 @@ class Fit(Portable, Fields):
     @property
     def names_x(self) -> list[str]:
         """The names of the score model's columns."""
-        return self._columns(self.results._analysis.record.kept)
+        return self._columns(self.results._analysis.record.kept[0])
 
     @property
     def converged(self) -> bool:

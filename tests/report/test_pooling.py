@@ -58,7 +58,8 @@ def test_only_like_effects_are_pooled(ks):
         ([res.effect(), res.effect("z1")], "differ in outcome"),
         ([res.effect(), res.effect(scale="ratio")], "differ in scale"),
         ([res.effect(estimator="aipw"), learnt], "differ in learner"),
-        ([res.effect(), trimmed], "1 of these 2 effects.*same trim"),
+        ([res.effect(), trimmed], "differ in trim: 'none', '0.1 to 0.9'"),
+        ([fit(TRUE, ks, trim=0.2).effect(), trimmed], "differ in trim"),
     ):
         with pytest.raises(nawt.InputError, match=message):
             nawt.pool(effects)

@@ -61,7 +61,7 @@ def test_what_else_the_first_release_pickled():
 
 def test_every_field_of_a_record_is_saved():
     for kind in KINDS.values():
-        if dataclasses.is_dataclass(kind.cls):
+        if dataclasses.is_dataclass(kind.cls) and kind.build is None:
             declared = {field.name for field in dataclasses.fields(kind.cls)}
             assert set(kind.fields.split()) == declared
 

@@ -1,0 +1,73 @@
+"""Effects: something measured in each arm, and its contrasts between arms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .arrays import Array
+from .equations import Derived, Name, Question, Stack
+from .fit import FittedScores
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The effect is inverse(link(second arm's mean) - link(first arm's mean))."""
+
+    label: str
+    link: Callable[[Array], Array]
+    slope: Callable[[Array], Array]
+    #: The inverse is exp, not the identity.
+    multiplicative: bool
+
+    def contrast(self, means: Array) -> tuple[Array, Array]:
+        """Return the effect before the inverse, and its gradient in one or two means."""
+        signs = np.array([-1.0, 1.0])[-means.shape[-1] :]
+        return self.link(means) @ signs, self.slope(means) * signs
+
+    def inverse(self, contrast: Array) -> Array:
+        return np.exp(contrast) if self.multiplicative else contrast
+
+
+def _log_odds(means: Array) -> Array:
+    """A weighted mean of ones can fall a rounding error short of 1."""
+    return special.logit(np.where(means > 1 - 1e-12, 1.0, means))
+
+
+SCALES = {
+    "difference": Scale("difference", np.asarray, np.ones_like, False),
+    "ratio": Scale("ratio", np.log, np.reciprocal, True),
+    "odds_ratio": Scale("odds ratio", _log_odds, lambda m: 1 / (m * (1 - m)), True),
+}
+
+
+@dataclass(frozen=True)
+class Comparison(Question):
+    """Contrasts the arms on some measures, such as means or quantiles.
+
+    A measure is a question with an estimate of the kind "mean" for each arm, in each of
+    its parts. The parts are numbered on from one measure to the next.
+    """
+
+    measures: tuple[Question, ...]
+    scale: str = "difference"
+
+    def equations(self, fit: FittedScores) -> Stack:
+        measured = [measure.equations(fit) for measure in self.measures]
+        names, parts = [], 0
+        for each in measured:
+            names += [name._replace(part=name.part + parts) for name in each.names]
+            parts = 1 + max(name.part for name in names)
+        effects = [
+            Derived(
+                Name("effect", label, part),
+                [Name("mean", fit.arms[arm].name, part) for arm in arms],
+                SCALES[self.scale].contrast,
+            )
+            for part in range(parts)
+            for label, arms in enumerate(fit.estimand.contrasts)
+        ]
+        return Stack(measured, effects, names)

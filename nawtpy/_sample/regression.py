@@ -1,0 +1,72 @@
+"""A regression's formula, read on the rows of a sample."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import Array
+from .._core.matrix import Matrix
+from .._errors import InputError
+from .._formula.coding import Value
+from .._formula.factors import Memory
+from .._formula.formula import Formula
+from .._formula.layout import Layout
+from .._frames.columns import check_finite, numbers
+from .._frames.source import ALL
+from .later import evaluate_on, warn_if_selected
+from .sample import Sample, gaps_in
+
+
+class Terms(NamedTuple):
+    y: Array
+    label: str
+    x: Matrix
+    names: list[str]
+    #: The centres and knots that the formula learnt.
+    memories: list[Memory]
+
+
+def read_regression(
+    sample: Sample,
+    text: Any,
+    caller: Mapping[str, Any],
+    learnt: Sequence[Memory] | None = None,
+) -> Terms:
+    """Read the arms' rows. The others, which have no weight, repeat one of them.
+
+    `learnt` sets the centres and knots, in place of these rows.
+    """
+    if isinstance(text, str) and not text.partition("~")[0].strip() or "~" not in str(text):
+        raise InputError("regress needs the outcome on the left of a ~, as in 'y ~ treat'.")
+    needed, request = sample.estimand.needs_outcome(sample.t), sample.request
+    part = sample if needed.all() else sample.take(np.flatnonzero(needed))
+    source, treatment = sample.source.scratch(), set(request.response.columns)
+    formula = Formula.read(
+        text, "formula", source, caller, part.rows, lambda: request.reserved() - treatment
+    )
+    response = formula.response
+    assert response is not None
+    factors = [response, *formula.factors]
+    mask, values, memories = evaluate_on(part, source, factors, "regress", learnt)
+    y = _column(values[0], f"The outcome {response.label!r}")
+    known = np.zeros(len(source))
+    for gap in gaps_in(source, [response]).values():
+        known[[] if gap is None else gap] = np.nan
+    again = f"outcome={response.label!r}" if response.is_column else "it as outcome="
+    warn_if_selected(sample, pd.Series(known), response.label, again)
+    layout, x = Layout.learn(formula, values[1:], memories[1:], len(mask))
+    rows = np.maximum(np.cumsum(needed) - 1, 0)
+    x = x if needed.all() else x.take(rows)
+    return Terms(y[rows], response.label, x, layout.names, memories)
+
+
+def _column(value: Value, what: str) -> Array:
+    if np.ndim(value.data) != 1:
+        raise InputError(f"{what} must be a single column.")
+    values = numbers(pd.Series(value.data), ALL, what)
+    check_finite(values, what)
+    return values
