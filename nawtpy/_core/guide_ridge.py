@@ -40,7 +40,7 @@ class Moments:
         means, grams = [], []
         for own in weights:
             members, sums, gram = np.flatnonzero(own), np.zeros(()), np.zeros(())
-            for part in x.take(members).chunks(4):
+            for part in chunks(len(members), 4 if x.dummies is None else 0.5):
                 rows = members[part]
                 block = columns(x.take(rows))
                 block = block.with_dense(np.vstack([block.dense, y[rows]]))
