@@ -44,13 +44,13 @@ def write_whole(target: Any, content: bytes) -> None:
     if hasattr(target, "write"):
         target.write(content)
         return
-    path = Path(target)
-    if path.exists():
-        replaceable = path.is_file() and os.access(path, os.W_OK)
-        path = path.resolve() if replaceable else path  # keep a link a link
-        if not (replaceable and os.access(path.parent, os.W_OK)):
-            path.write_bytes(content)  # a pipe, say; or this raises the right error
-            return
+    given, path = Path(target), Path(os.path.realpath(target))  # a link stays a link
+    replaceable = given.is_file() and all(
+        os.access(p, os.W_OK) for p in (path, path.parent)
+    )
+    if path.is_symlink() or (given.exists() and not replaceable):
+        given.write_bytes(content)  # a pipe, say; or this raises the right error
+        return
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with draft.open("xb") as file:
