@@ -44,7 +44,11 @@ def text(value: Any) -> str:
     """Spell a value as R does, so that 1 and 1.0 are the same."""
     if isinstance(value, bool | np.bool_):
         return str(value).upper()
-    return f"{value + 0.0:.15g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float):
+        return str(value)
+    short = f"{value + 0.0:.15g}"
+    # A code of 16 digits keeps them all, or it would become its neighbour.
+    return f"{value:.0f}" if value.is_integer() and float(short) != value else short
 
 
 def _vector(values: Any) -> Any:

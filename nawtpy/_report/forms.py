@@ -6,7 +6,7 @@ import csv
 import html
 import io
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -22,7 +22,7 @@ _LATEX = {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
 }
-_SIGNED_NUMBER = re.compile(r"[-+](\d[\d.]*(e[-+]?\d+)?|inf)")
+_NUMBER = re.compile(r"-?(\d+\.?\d*(e[-+]?\d+)?|inf)")
 # However long the labels are, a block has this much room for the other columns.
 _LEAST_ROOM = 56
 # Stands for a space until tabulate, which strips real ones, has done its work.
@@ -37,16 +37,17 @@ def markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", text)
 
 
-def _inert(text: str) -> str:
-    """Keep a spreadsheet from running a name as a formula, or reading (0.5) as -0.5."""
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@"))
-    risky = is_formula or re.fullmatch(r"\(\d[\d.e+-]*\)", text)
-    return "'" + text if risky and not _SIGNED_NUMBER.fullmatch(text) else text
+def csv_line(cells: Sequence[str], names: Container[int] | None = None) -> str:
+    """Keep a spreadsheet from running text as a formula, or reading (0.5) as -0.5.
 
-
-def csv_line(cells: Sequence[str]) -> str:
-    out = io.StringIO()
-    csv.writer(out, lineterminator="\n").writerow(map(_inert, cells))
+    A negative number stays one, except in the cells that hold `names`: by default, all.
+    """
+    out, safe = io.StringIO(), []
+    for j, text in enumerate(cells):
+        is_figure = names is not None and j not in names and _NUMBER.fullmatch(text)
+        is_risky = re.match(r"\s*[-+=@]|\(\d[\d.e+-]*\)$", text)
+        safe.append("'" + text if is_risky and not is_figure else text)
+    csv.writer(out, lineterminator="\n").writerow(safe)
     return out.getvalue()
 
 
@@ -67,6 +68,8 @@ class Grid:
     over: Sequence[list[str]] = ()
     #: How many leading columns name the rows.
     labels: int = 1
+    #: Those of them whose labels are numbers, and not text.
+    numbered: Sequence[int] = ()
     #: The second of two labels is indented below the first, not set beside it.
     nested: bool = False
     #: The other columns are figures, even those that are not bare numbers.
@@ -124,8 +127,9 @@ class Grid:
 
     def csv(self) -> str:
         """A program may read it, so it is in one piece, with every label on every row."""
-        rows = [self._headings(), *self.rows] if self.header else self.rows
-        return "".join(map(csv_line, rows))
+        top = csv_line(self._headings()) if self.header else ""
+        names = set(range(self.labels)).difference(self.numbered)
+        return top + "".join(csv_line(row, names) for row in self.rows)
 
     def _headings(self) -> list[str]:
         columns = zip(*self.over, self.header, strict=True)
@@ -192,9 +196,7 @@ class Grid:
 
     def _tabulate(self, form: str, escape: Callable[[str], str], header: list[str]) -> str:
         def is_numeric(column: tuple[str, ...]) -> bool:
-            return all(
-                not c or _SIGNED_NUMBER.fullmatch("+" + c.lstrip("-")) for c in column
-            )
+            return all(map(_NUMBER.fullmatch, filter(None, column)))
 
         aligns = [
             "right" if j >= self.labels and (self.figures or is_numeric(column)) else "left"

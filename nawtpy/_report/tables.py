@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import html
 import re
 import textwrap
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from numbers import Integral, Real
@@ -81,8 +81,19 @@ def cell(value: Any) -> str:
 
 
 def heading(label: Any) -> str:
-    """Write the label of a row or a column, where 2.0 is just 2."""
-    return f"{label:.12g}" if isinstance(label, float) else cell(label)
+    """Write the label of a row or a column in full, where 2.0 is just 2."""
+    return str(label).removesuffix(".0") if isinstance(label, float) else str(label)
+
+
+def headings(labels: Iterable[Any]) -> list[str]:
+    """Write labels without their rounding error, but never two different ones alike."""
+    pairs = []
+    for label in labels:
+        is_short = isinstance(label, float) and abs(label) < 1e12
+        exact = repr(str(label)) if isinstance(label, str) else heading(label)
+        pairs.append((f"{label:.12g}" if is_short else cell(heading(label)), exact))
+    meanings = Counter(short for short, _ in set(pairs))
+    return [short if meanings[short] == 1 else exact for short, exact in pairs]
 
 
 def wrap(note: str) -> str:
@@ -182,11 +193,12 @@ def format_table(frame: pd.DataFrame, digits: int | None = None) -> Table:
     return frame._table(digits) if isinstance(frame, NotedFrame) else _table(frame, digits)
 
 
-def _table(frame: pd.DataFrame, digits: int | None, **layout: Any) -> Table:
-    def levels(index: pd.Index) -> list[list[str]]:
-        return [[*map(heading, index.get_level_values(i))] for i in range(index.nlevels)]
+def _levels(index: pd.Index) -> list[list[str]]:
+    return [headings(index.get_level_values(i)) for i in range(index.nlevels)]
 
-    columns = levels(frame.index)
+
+def _table(frame: pd.DataFrame, digits: int | None, **layout: Any) -> Table:
+    columns = _levels(frame.index)
     for _, values in frame.items():
         write = _column_format(values, digits)
         columns.append(
@@ -196,7 +208,8 @@ def _table(frame: pd.DataFrame, digits: int | None, **layout: Any) -> Table:
             ]
         )
     names = ["" if name is None else heading(name) for name in frame.index.names]
-    *over, header = levels(frame.columns)
+    *over, header = _levels(frame.columns)
+    dtypes = [frame.index.get_level_values(i).dtype for i in range(len(names))]
     note = frame.attrs.get("note")
     return Table._of(
         [*names, *header],
@@ -204,6 +217,7 @@ def _table(frame: pd.DataFrame, digits: int | None, **layout: Any) -> Table:
         [note] if note else [],
         over=[[""] * len(names) + row for row in over],
         labels=len(names),
+        numbered=[i for i, dtype in enumerate(dtypes) if dtype.kind in "if"],
         width=PAGE,
         **layout,
     )
@@ -218,18 +232,23 @@ class NotedFrame(pd.DataFrame):
     def _table(self, digits: int | None = None, **layout: Any) -> Table:
         return _table(self, digits, **layout)
 
-    def _formats(self) -> dict[str, Any]:
-        floats = self.select_dtypes(float).items()
-        formatters = {name: _column_format(values, None) for name, values in floats}
-        return {"formatters": formatters, "float_format": number}
+    def _printed(self, method: Callable[..., str], **options: Any) -> str:
+        shown = pd.DataFrame(self)
+        if self.index.nlevels > 1:  # pandas would round two subgroups' labels into one
+            shown.index = pd.MultiIndex.from_arrays(
+                _levels(self.index), names=self.index.names
+            )
+        columns = self.select_dtypes(float).items()
+        formatters = {name: _column_format(values, None) for name, values in columns}
+        return method(shown, formatters=formatters, float_format=number, **options)
 
     def __repr__(self) -> str:
-        table = self.to_string(line_width=WIDTH, **self._formats())
+        table = self._printed(pd.DataFrame.to_string, line_width=WIDTH)
         return f"{table}\n\n{wrap(self.attrs.get('note', ''))}".rstrip()
 
     def _repr_html_(self) -> str:
-        note = html.escape(self.attrs.get("note", ""))
-        return f"{self.to_html(**self._formats())}<p>{note}</p>"
+        note = NOTE_IN["html"](self.attrs.get("note", ""))
+        return self._printed(pd.DataFrame.to_html) + note
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         return pd.DataFrame, (pd.DataFrame(self),)
