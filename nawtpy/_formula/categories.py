@@ -16,8 +16,8 @@ from .._frames.levels import HOW_TO_CONVERT
 from .._frames.source import ALL
 from . import _patsy
 from .memory import Remembering, State
-from .transforms import flag
-from .vectors import floats, match, series, text
+from .transforms import switch
+from .vectors import doubles, match, series, text
 
 
 def _plain(level: Any) -> Any:
@@ -92,7 +92,7 @@ def factor(
             "exclude= is not supported. Give the levels to keep with levels=, or make "
             "the missing values a level with ifelse(is.na(x), 'none', as.character(x))"
         )
-    is_ordered = flag(ordered, "ordered")
+    is_ordered = switch(ordered, "ordered")
     if levels is None and labels is None and not is_ordered:
         return _patsy.BUILTINS["C"](x)
     given = levels is not None
@@ -149,12 +149,12 @@ def interaction(
     state: State, *factors: Any, drop: Any = False, sep: str = ".", lex_order: Any = False
 ) -> Any:
     """A level for each combination; the first factor varies fastest."""
-    turn = -1 if flag(lex_order, "lex.order") else 1
+    turn = -1 if switch(lex_order, "lex.order") else 1
     if not state:
         state["levels"] = [_coded(x)[1] for x in factors]
     levels = state["levels"][::turn]
     sizes = [len(names) for names in levels]
-    if not flag(drop, "drop") and math.prod(sizes) > _patsy.MAX_COLUMNS:
+    if not switch(drop, "drop") and math.prod(sizes) > _patsy.MAX_COLUMNS:
         advice = " With drop = TRUE, only the combinations that occur count."
         raise _patsy.too_wide(f"up to {math.prod(sizes):,}", advice)
     codes = np.array([*map(_recoded, factors[::turn], levels)])
@@ -192,10 +192,10 @@ def cut(
     ordered_result: Any = False,
 ) -> Any:
     """As in R, a value outside the breaks is missing."""
-    values, right = floats(x), flag(right, "right")
-    closed = flag(include_lowest, "include.lowest")
+    values, right = doubles(x), switch(right, "right")
+    closed = switch(include_lowest, "include.lowest")
     if not state:
-        state["breaks"] = _breaks(values, floats(breaks))
+        state["breaks"] = _breaks(values, doubles(breaks))
     breaks = state["breaks"]
     codes = np.searchsorted(breaks, values, "left" if right else "right") - 1
     if closed:
@@ -208,7 +208,7 @@ def cut(
     if len(series(labels)) != len(breaks) - 1:
         raise ValueError(f"labels must name its {len(breaks) - 1} intervals, or be FALSE")
     result = _category(codes, series(labels).map(text).tolist())
-    return result.cat.as_ordered() if flag(ordered_result, "ordered_result") else result
+    return result.cat.as_ordered() if switch(ordered_result, "ordered_result") else result
 
 
 def _breaks(values: Array, given: Array) -> Array:
@@ -272,7 +272,7 @@ def as_numeric(state: State, x: Any) -> Any:
             "R counts dates in days and times in seconds. Write x.dt.year, or make a "
             "column of the days since some date"
         )
-    result = pd.Series(floats(widen(values, ALL)))
+    result = pd.Series(doubles(widen(values, ALL)))
     return result if np.ndim(x) or _is_category(x) else float(result[0])
 
 

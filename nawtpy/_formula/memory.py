@@ -32,7 +32,7 @@ class Remembering:
     def run(self, state: State, label: str, /, *args: Any, **kwargs: Any) -> Any:
         if not args and "x" in kwargs:
             args = (kwargs.pop("x"),)
-        values = _floats(args[0]) if self.numeric and args else None
+        values = _if_floats(args[0]) if self.numeric and args else None
         if values is not None:
             check_finite(values, f"The argument of {label}")
             if values.ndim == 1 and np.isnan(values).any():
@@ -44,7 +44,7 @@ class Remembering:
         return self.function(state, *args, **kwargs)
 
 
-def _floats(x: Any) -> Any:
+def _if_floats(x: Any) -> Any:
     if getattr(x, "hasnans", False) and x.dtype.kind in "biuf":
         return x.to_numpy(dtype=float, na_value=np.nan)
     values = np.asarray(x)

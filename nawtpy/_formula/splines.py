@@ -13,7 +13,7 @@ from .._core.arrays import Array
 from .._errors import counted, listing, warn
 from . import _patsy
 from .memory import Remembering, State, numeric
-from .transforms import flag, like
+from .transforms import like, switch
 
 
 @numeric
@@ -32,7 +32,7 @@ def bs(
 ) -> Any:
     """B-splines, under R's names for the arguments and under patsy's."""
     values, degree = _column(x), _whole(degree, "degree", 0)
-    full = flag(include_intercept, "intercept") or flag(intercept, "intercept")
+    full = switch(include_intercept, "intercept") or switch(intercept, "intercept")
     if not state:
         if np.size(lower_bound) == 2:  # R's sixth argument
             Boundary_knots = lower_bound
@@ -66,7 +66,7 @@ def ns(
     Boundary_knots: Any = None,
 ) -> Any:
     """Natural cubic splines: the B-splines' combinations that are straight at both ends."""
-    values, full = _column(x), flag(intercept, "intercept")
+    values, full = _column(x), switch(intercept, "intercept")
     if not state:
         bounds = (None, None) if Boundary_knots is None else Boundary_knots
         state["knots"] = found = _quantile_knots(values, df, knots, bounds, 1 + full)

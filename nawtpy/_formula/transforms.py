@@ -12,7 +12,7 @@ from . import _patsy
 from .memory import State, numeric
 
 
-def flag(value: Any, name: str) -> bool:
+def switch(value: Any, name: str) -> bool:
     """Check a switch: T or F may have been taken for a column or a caller's variable."""
     if value is None or isinstance(value, int | float | np.bool_ | np.number):
         return bool(value)
@@ -63,7 +63,7 @@ def standardize(
         state.update(mean=mean, squares=np.nansum(squares, axis=0), count=count)
 
     def chosen(value: Any, name: str, learnt: Array, neutral: float) -> Any:
-        if not flag(value, name):
+        if not switch(value, name):
             return neutral
         is_switch = isinstance(value, bool | np.bool_) or (value == 1 and scale is None)
         return learnt if is_switch or "switches" in state else value
@@ -86,7 +86,7 @@ def poly(state: State, x: Any, *more: Any, degree: Any = None, raw: Any = False)
         )
     _patsy.check_width(degree)
     x = np.asarray(x, float)
-    if flag(raw, "raw"):
+    if switch(raw, "raw"):
         return x[:, None] ** np.arange(1, degree + 1)
     if not state:
         state.update(_recurrence(x, int(degree)))

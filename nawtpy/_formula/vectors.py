@@ -15,7 +15,7 @@ from .._frames.columns import is_text, widen
 from .._frames.source import ALL
 from .memory import Remembering, State
 from .operators import unboxed
-from .transforms import flag
+from .transforms import switch
 
 _LONGEST = 1_000_000
 
@@ -30,7 +30,7 @@ def series(x: Any) -> pd.Series:
     return pd.Series(list(x) if isinstance(x, set | range) else x)
 
 
-def floats(x: Any) -> Array:
+def doubles(x: Any) -> Array:
     values = widen(series(x), ALL)
     if not isinstance(values, np.ndarray):
         raise TypeError(
@@ -95,7 +95,7 @@ def _like(a: Any, b: Any, function: Any) -> Any:
     """Whole numbers stay whole, and exact, unless they are divided by zero."""
     x, y = series(a).to_numpy(), series(b).to_numpy()
     if not (x.dtype.kind == y.dtype.kind == "i" and y.all()):
-        x, y = floats(a), floats(b)
+        x, y = doubles(a), doubles(b)
     return _shaped(function(x, y), a, b)
 
 
@@ -129,7 +129,7 @@ def is_na(x: Any) -> Any:
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
     if not np.ndim(unboxed(test)):
         raise ValueError("its test must have a value for each row")
-    truth = floats(test)
+    truth = doubles(test)
     branches = [widen(series(branch), ALL) for branch in (yes, no)]
     if any(isinstance(b, pd.Categorical) for b in branches) or any(
         unboxed(branch) is not branch for branch in (yes, no)
@@ -155,7 +155,7 @@ def as_character(x: Any) -> Any:
 
 
 def as_logical(x: Any) -> Any:
-    values = floats(x)
+    values = doubles(x)
     truth = pd.arrays.BooleanArray(values != 0, np.isnan(values))
     return _shaped(truth if truth.isna().any() else values != 0, x)
 
@@ -164,16 +164,16 @@ def parallel(strict: Any, lenient: Any) -> Callable[..., Any]:
     """Make pmin or pmax from NumPy's functions that keep and that skip a NaN."""
 
     def extreme(*values: Any, na_rm: Any = False) -> Any:
-        function = lenient if flag(na_rm, "na.rm") else strict
-        return _shaped(reduce(function, map(floats, values)), *values)
+        function = lenient if switch(na_rm, "na.rm") else strict
+        return _shaped(reduce(function, map(doubles, values)), *values)
 
     return extreme
 
 
 def _known(x: Any, na_rm: Any) -> Array:
-    values = floats(x)
+    values = doubles(x)
     missing = np.isnan(values)
-    if missing.any() and not flag(na_rm, "na.rm"):
+    if missing.any() and not switch(na_rm, "na.rm"):
         raise ValueError("it summarises a column with missing values. Add na.rm = TRUE")
     if missing.all():
         raise ValueError("it has no values to summarise. Check its argument")
@@ -220,7 +220,7 @@ def quantile(
     the value that it should equal.
     """
     if not state:
-        values, shares = np.sort(_known(x, na_rm)), floats(probs)
+        values, shares = np.sort(_known(x, na_rm)), doubles(probs)
         if not np.all((shares >= 0) & (shares <= 1 + 1e-14)):
             raise ValueError("probs must lie between 0 and 1")
         rank = 1 + (len(values) - 1) * shares.clip(max=1)

@@ -17,7 +17,7 @@ from .._errors import InputError, counted, listing, suggestion, warn
 from .encodings import as_meant
 from .levels import composed
 from .lost import Lost
-from .tables import Table, as_series, as_table
+from .tables import ForeignTable, as_series, as_table
 
 #: Row positions; a slice stands for all rows and costs nothing.
 Rows = Array | slice
@@ -29,7 +29,7 @@ class Source:
 
     def __init__(
         self,
-        frame: pd.DataFrame | Table,
+        frame: pd.DataFrame | ForeignTable,
         labelled: bool = True,
         extras: dict[str, Any] | None = None,
     ):
@@ -75,21 +75,21 @@ class Source:
     @property
     def frame(self) -> pd.DataFrame:
         """The whole table. For polars and Arrow, this converts every column."""
-        return self._table.frame if isinstance(self._table, Table) else self._table
+        return self._table.frame if isinstance(self._table, ForeignTable) else self._table
 
     def head(self, n: int) -> pd.DataFrame:
         return self._table.head(n)
 
     def with_index(self, index: pd.Index) -> Source:
         """Return the same columns under an index that can align a Series."""
-        if isinstance(self._table, Table):
+        if isinstance(self._table, ForeignTable):
             return Source(replace(self._table, index=index))
         return Source(self._table.set_axis(index))
 
     @property
     def columns(self) -> list[Hashable]:
         table = self._table
-        return table.labels if isinstance(table, Table) else table.columns.tolist()
+        return table.labels if isinstance(table, ForeignTable) else table.columns.tolist()
 
     def __len__(self) -> int:
         return len(self.index)

@@ -22,7 +22,7 @@ _LOADERS = ("compute", "toPandas", "collect", "to_table", "df", "read")
 
 
 @dataclass
-class Table:
+class ForeignTable:
     """A polars or Arrow table, whose columns cost nothing until they are read."""
 
     labels: list[Hashable]
@@ -31,7 +31,7 @@ class Table:
     convert: Callable[[int, int], Any]
 
     @classmethod
-    def of_polars(cls, data: Any) -> Table:
+    def of_polars(cls, data: Any) -> ForeignTable:
         columns = data.get_columns()  # a later change to the frame does not reach these
         return cls(
             [column.name for column in columns],
@@ -40,7 +40,7 @@ class Table:
         )
 
     @classmethod
-    def of_arrow(cls, data: Any) -> Table:
+    def of_arrow(cls, data: Any) -> ForeignTable:
         """A table made from a pandas frame remembers that frame's index and types."""
         stored = (data.schema.pandas_metadata or {}).get("index_columns", [])
         names = data.schema.names
@@ -82,14 +82,14 @@ def _library(value: Any) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def as_table(data: Any) -> pd.DataFrame | Table:
+def as_table(data: Any) -> pd.DataFrame | ForeignTable:
     """Accept a table that has no pandas index, or say how to make one of `data`."""
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
     if hasattr(data, "get_columns"):
-        return Table.of_polars(data)
+        return ForeignTable.of_polars(data)
     if _library(data) == "pyarrow" and hasattr(data, "num_rows"):
-        return Table.of_arrow(data)
+        return ForeignTable.of_arrow(data)
     if hasattr(data, "to_pandas") and len(getattr(data, "shape", ())) != 1:
         if isinstance(frame := data.to_pandas(), pd.DataFrame):
             return frame
