@@ -86,13 +86,13 @@ def test_large_whole_numbers_are_still_numbers():
 def test_only_the_columns_that_are_read_are_converted(convert, monkeypatch):
     columns = {**CLEAN.to_dict("list"), "flag": [None, *(CLEAN.educ[1:] > 12).tolist()]}
     columns["age"][0] = columns["income"][0] = None
-    whole, original = [], tables.Table._column
+    whole, original = [], tables.ForeignTable._column
 
     def noting(table, position, index):
         whole.extend([table.labels[position]] * (len(index) == 400))
         return original(table, position, index)
 
-    monkeypatch.setattr(tables.Table, "_column", noting)
+    monkeypatch.setattr(tables.ForeignTable, "_column", noting)
     formula = "treat ~ . - educ - income - region - married - flag"
     res = fit(formula, convert(columns), outcome=CLEAN.y.to_numpy())
     assert sorted(whole) == ["age", "treat", "y"]
