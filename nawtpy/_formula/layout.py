@@ -75,6 +75,7 @@ class Layout:
 
     def apply(self, source: Source) -> tuple[Matrix, Array]:
         """Return the matrix of the complete rows of new data, and their positions."""
+        source.expecting(*(name for factor in self.factors for name in factor.columns))
         complete = np.ones(len(source), bool)
         for name in {name for factor in self.factors for name in factor.required}:
             if (mask := missing_rows(source[name])) is not None:

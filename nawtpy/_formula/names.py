@@ -40,6 +40,7 @@ class Resolver:
             elif np.ndim(value) == 1:
                 source.extras[name] = source.align(value, what)
             else:
+                source.require_order(what)
                 source.extras[name] = np.array(value)
         self.columns[name] = None
         return True

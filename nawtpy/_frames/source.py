@@ -6,7 +6,6 @@ import copy
 import weakref
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +14,7 @@ import pandas as pd
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing, suggestion, warn
 from .encodings import as_meant
+from .lazy import LazyTable
 from .levels import composed
 from .lost import Lost
 from .tables import ForeignTable, as_series, as_table
@@ -34,7 +34,6 @@ class Source:
         extras: dict[str, Any] | None = None,
     ):
         self._table = frame
-        self.index: pd.Index = frame.index
         #: Whether the index is the user's own, and so can align a Series.
         self.labelled = labelled
         #: Per-row values from outside the frame, by name.
@@ -53,7 +52,8 @@ class Source:
             return source
         if isinstance(data, Mapping):
             return cls._of_columns(data)
-        return cls(as_table(data), labelled=False)
+        is_lazy = hasattr(type(data), "collect_schema") and hasattr(type(data), "collect")
+        return cls(LazyTable(data) if is_lazy else as_table(data), labelled=False)
 
     @classmethod
     def _of_columns(cls, columns: Mapping[Any, Any]) -> Source:
@@ -72,6 +72,21 @@ class Source:
         aligned = {k: empty.align(v, f"Column {k!r}") for k, v in columns.items()}
         return cls(pd.DataFrame(aligned).set_axis(index), labelled)
 
+    def expecting(self, *mentions: Any) -> Source:
+        """Say which formulas and names will be read, so that a lazy table runs once."""
+        if isinstance(self._table, LazyTable):
+            self._table.expect([text for text in mentions if isinstance(text, str)])
+        return self
+
+    def require_order(self, what: str) -> None:
+        """Call this before values from outside are matched with the rows by position."""
+        if isinstance(self._table, LazyTable):
+            self._table.require_order(what)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self._table.index
+
     @property
     def frame(self) -> pd.DataFrame:
         """The whole table. For polars and Arrow, this converts every column."""
@@ -83,7 +98,9 @@ class Source:
     def with_index(self, index: pd.Index) -> Source:
         """Return the same columns under an index that can align a Series."""
         if isinstance(self._table, ForeignTable):
-            return Source(replace(self._table, index=index))
+            table = copy.copy(self._table)
+            table.index = index
+            return Source(table)
         return Source(self._table.set_axis(index))
 
     @property
@@ -202,11 +219,13 @@ class Source:
                 f"{counted(len(self), 'row')}. Give one value for every row of the "
                 "data, including rows that are left out of the fit."
             )
+        self.require_order(what)
         return series
 
     def by_index(self, value: Any, what: str, needed: Rows = ALL) -> Any:
         """Align a Series or DataFrame whose index covers the needed rows."""
         index, positions = self.index, pd.RangeIndex(len(self))
+        self.require_order(what)
         if Counter(value.index.names) == Counter(set(index.names)) and index.nlevels > 1:
             value = value.reorder_levels(index.names)
         if value.index.equals(index):

@@ -37,6 +37,7 @@ def subset_mask(source: Source, subset: Any) -> Array:
             f"subset is not boolean, so it is read as index labels, but {fault}. For a "
             "0/1 marker, pass subset=(marker == 1)."
         )
+    source.require_order("subset")
     mask = np.asarray(index.isin(labels))
     if labels.dtype.kind == "i" and not isinstance(subset, pd.Index):
         as_positions = np.isin(np.arange(len(index)), labels)

@@ -17,8 +17,8 @@ from .lost import Lost
 
 #: From here on, a float cannot tell neighbouring whole numbers apart.
 INEXACT = 2.0**53
-# How Dask, Spark, polars, Arrow, DuckDB and pandas' readers bring a table into memory.
-_LOADERS = ("compute", "toPandas", "collect", "to_table", "df", "read")
+# How Dask, Spark, Arrow, DuckDB and pandas' readers bring a table into memory.
+_LOADERS = ("compute", "toPandas", "to_table", "df", "read")
 
 
 @dataclass
@@ -36,7 +36,7 @@ class ForeignTable:
         return cls(
             [column.name for column in columns],
             pd.RangeIndex(len(data)),
-            lambda j, stop: _from_polars(columns[j].head(stop)),
+            lambda j, stop: from_polars(columns[j].head(stop)),
         )
 
     @classmethod
@@ -116,7 +116,7 @@ def as_series(value: Any, what: str) -> pd.Series:
     name, library = getattr(value, "name", None), _library(value)
     if library == "polars" and hasattr(value, "shape"):
         single = value.to_series() if value.shape[1:] == (1,) else value
-        value = _from_polars(single) if len(single.shape) == 1 else value.to_numpy()
+        value = from_polars(single) if len(single.shape) == 1 else value.to_numpy()
     elif library == "pyarrow" and hasattr(value, "null_count"):
         value = _from_arrow(value, value.to_pandas)
     elif isinstance(value, list | tuple):
@@ -165,7 +165,7 @@ def _from_arrow(column: Any, to_pandas: Callable[[], pd.Series]) -> Any:
     return without_arrow(pd.arrays.ArrowExtensionArray(column))
 
 
-def _from_polars(column: Any) -> Any:
+def from_polars(column: Any) -> Any:
     """Convert without pyarrow, which polars' own `to_pandas` needs."""
     dtype = column.dtype
     kind = type(dtype).__name__

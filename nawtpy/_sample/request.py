@@ -46,7 +46,8 @@ class Request:
 
     @classmethod
     def of_formula(cls, formula: str, data: Any, options: DataOptions) -> Request:
-        return cls._complete(Source.of(data), formula, options)
+        read = formula, options.balance, options.outcome, options.sample_weights
+        return cls._complete(Source.of(data).expecting(*read), formula, options)
 
     @classmethod
     def of_arrays(cls, endog: Any, exog: Any, options: DataOptions) -> Request:

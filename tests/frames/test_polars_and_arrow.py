@@ -139,7 +139,7 @@ def test_a_column_that_cannot_be_converted_costs_only_itself(tmp_path):
 
 @pytest.mark.parametrize(
     ("lazy", "method"),
-    [(lambda d: dd.from_pandas(d, 2), "compute"), (lambda d: polars(d).lazy(), "collect")],
+    [(lambda d: dd.from_pandas(d, 2), "compute")],
 )
 def test_tables_that_are_not_in_memory(lazy, method):
     with pytest.raises(nawt.InputError, match=rf"not a (dask|polars).* \.{method}\(\)"):
