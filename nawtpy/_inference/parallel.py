@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 
@@ -15,8 +16,13 @@ def in_parallel(tasks: Iterable[tuple[Any, ...]], n_jobs: int | None) -> Iterato
     """
     import joblib
 
-    calls = (joblib.delayed(function)(*arguments) for function, *arguments in tasks)
-    return joblib.Parallel(n_jobs, return_as="generator")(calls)
+    try:
+        run = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:
+        # Such a backend returns everything at once, and may not pickle a user's lambda.
+        calls = (joblib.wrap_non_picklable_objects(partial(f, *rest)) for f, *rest in tasks)
+        return iter(joblib.Parallel(n_jobs)((call, (), {}) for call in calls))
+    return run(joblib.delayed(function)(*arguments) for function, *arguments in tasks)
 
 
 @contextmanager
