@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._core.arrays import Array
 from .._core.matrix import Matrix
-from .._core.penalty import Standardiser
 from .._errors import InputError, counted
 from .bootstrap import Plan
 from .parallel import in_parallel, progress
+from .scikit import Learner, check_weights, is_classifier
 
 FOLDS = 5
+# How often whole clusters are dealt into folds, until each leaves every arm enough rows.
+_DEALS = 50
 
 
 @dataclass(frozen=True)
@@ -41,111 +44,100 @@ class Training:
 def cross_fit(
     learner: Any, rows: Training, seed: int, plan: Plan | None
 ) -> dict[str, Array]:
-    """Return each arm's predicted outcome for every row, by the arm's name."""
-    x, y = rows.x, rows.y
-    learner = _prepared(learner, y, rows.label, seed)
-    s = None if np.ptp(rows.s) == 0 else rows.s / rows.s.mean()
-    keyword = None if s is None else _weight_keyword(learner)
-    low, high = x.extremes
-    varying = np.flatnonzero(low < high)
-    features = (x.select(varying) if len(varying) else x).to_array().T
-    # Sorted by their values, the rows give one answer whatever order they came in.
-    scaling = Standardiser.standard(Matrix(features.T), np.ones(len(y)))
-    size = np.square((features - scaling.centre) * scaling.scale).sum(axis=1)
-    order = np.lexsort([*features.T, size.round(8), rows.s, y, rows.t])
-    folds = _folds(order, rows.t, rows.clusters, seed)
+    """Return each arm's predicted outcome for every row, by the arm's name.
+
+    Each subgroup is a problem of its own, and rows in none are predicted as 0.
+    """
+    low, high = rows.x.extremes
+    varying = np.flatnonzero(low < high) if (low < high).any() else np.arange(len(low))
+    x, names = rows.x.select(varying).to_array().T, [rows.names[int(j)] for j in varying]
+    model = Learner.seeded(learner, names, seed)
+    is_weighted = np.ptp(rows.s) > 0
+    if is_weighted:
+        check_weights(model.estimator, pd.DataFrame(x[:50], columns=names))
 
     tasks, places = [], []
-    for i, (name, group) in enumerate(rows.arms.items()):
+    for members in _subgroups(rows):
+        own_x, y = x[members], rows.y[members]
+        s = rows.s[members] / rows.s[members].mean() if is_weighted else None
+        for arm, train, held, about in _splits(rows, members, own_x, seed):
+            if is_classifier(model.estimator) and not np.isin(y[train], (0, 1)).all():
+                raise InputError(
+                    f"learner is a classifier, but {rows.label!r} is not 0 or 1. Use a "
+                    "regressor."
+                )
+            tasks.append((Learner.predict, model, own_x, y, s, train, held, about))
+            places.append((arm, members[held]))
+
+    predictions = {arm: np.zeros(len(x)) for arm in rows.arms}
+    n_jobs = None if plan is None or plan.n_jobs == 1 else plan.n_jobs
+    shown = None if plan is None else plan.progress
+    with progress("Cross-fitting", len(tasks), shown) as advance:
+        for values, (arm, held) in zip(in_parallel(tasks, n_jobs), places, strict=True):
+            predictions[arm][held] = values
+            advance()
+    if not np.isfinite(list(predictions.values())).all():
+        raise InputError("learner predicted values that are not finite. Try another one.")
+    return predictions
+
+
+def _subgroups(rows: Training) -> list[Array]:
+    """Return the positions of each subgroup's rows."""
+    if rows.subgroups is None:
+        return [np.arange(len(rows.y))]
+    found = pd.Series(rows.subgroups).groupby(rows.subgroups).indices
+    return [members for code, members in found.items() if code >= 0]
+
+
+def _splits(
+    rows: Training, members: Array, x: Array, seed: int
+) -> Iterator[tuple[str, Array, Array, str]]:
+    """Yield an arm, the members to fit to and to predict, and words for the former.
+
+    They are shuffled, since a learner may cut them into folds of its own as they stand.
+    """
+    rng, t, units = np.random.default_rng(seed), rows.t[members], np.arange(len(members))
+    if rows.clusters is not None:
+        units = np.unique(rows.clusters[members], return_inverse=True)[1]
+    order = _by_value(np.column_stack([t, rows.y[members], rows.s[members]]), x, units)
+    folds = _folds(order, units, t, rows.arms, rng)
+    order = rng.permutation(order)
+    where = "" if rows.subgroups is None else f" in a subgroup of {len(members):,}"
+    for arm, group in rows.arms.items():
         for fold in np.unique(folds):
-            train = order[((rows.t == group) & (folds != fold))[order]]
+            train = order[((t == group) & (folds != fold))[order]]
+            about = counted(len(train), f"{arm} row") + where
             if len(train) < 2:
                 raise InputError(
-                    f"learner is fitted on {FOLDS - 1} of {FOLDS} folds, which leaves "
-                    f"{counted(len(train), f'{name} row')}. Leave it out, for a "
-                    "linear outcome model."
+                    f"learner is fitted on {FOLDS - 1} of {FOLDS} folds, with any clusters "
+                    f"kept whole, which leaves {about}. Leave it out, for a linear outcome "
+                    "model, or merge small groups."
                 )
-            weights = {} if s is None else {keyword: s[train]}
-            held = np.flatnonzero(folds == fold)
-            tasks.append((_predict, learner, features, y[train], train, held, weights))
-            places.append((i, held))
-    predictions = np.zeros((len(rows.arms), len(y)))
-    n_jobs = None if plan is None or plan.n_jobs == 1 else plan.n_jobs
-    with progress(
-        "Cross-fitting", len(tasks), None if plan is None else plan.progress
-    ) as advance:
-        for values, place in zip(in_parallel(tasks, n_jobs), places, strict=True):
-            predictions[place] = values
-            advance()
-    if not np.isfinite(predictions).all():
-        raise InputError("learner predicted values that are not finite. Try another one.")
-    return dict(zip(rows.arms, predictions, strict=True))
+            yield arm, train, np.flatnonzero(folds == fold), about
 
 
-def _prepared(learner: Any, y: Array, label: str, seed: int) -> Any:
-    """Return a copy of the learner, with any randomness that it left open seeded."""
-    try:
-        from sklearn.base import clone, is_classifier
-    except ImportError as error:
-        raise ImportError(
-            "learner needs scikit-learn, which is nawtpy's 'learn' extra: pip install "
-            "scikit-learn"
-        ) from error
-    needs = ("fit", "predict", "get_params")
-    if isinstance(learner, type) or not all(hasattr(learner, name) for name in needs):
-        raise InputError(
-            "learner must be a scikit-learn estimator, with its brackets, as in "
-            f"learner=HistGradientBoostingRegressor(); not {learner!r}."
-        )
-    if is_classifier(learner) and not np.isin(y, (0, 1)).all():
-        raise InputError(
-            f"learner is a classifier, but {label!r} is not 0 or 1. Use a regressor."
-        )
-    if is_classifier(learner) and not hasattr(learner, "predict_proba"):
-        raise InputError(
-            "learner is a classifier that gives no probabilities. Use one that has "
-            "predict_proba, or a regressor."
-        )
-    unset = (k for k, v in learner.get_params().items() if v is None)
-    seeds = {k: seed % 2**32 for k in unset if k.rpartition("__")[2] == "random_state"}
-    return clone(learner).set_params(**seeds)
+def _by_value(keys: Array, x: Array, units: Array) -> Array:
+    """Return an order of the rows that neither their own order nor x's units affect."""
+    x = x[:, np.ptp(x, axis=0) > 0]
+    size = np.square((x - x.mean(axis=0)) / x.std(axis=0)).sum(axis=1)
+    values = np.column_stack([np.nan_to_num(keys), size.round(8), x[:, ::-1]])
+    rank = np.unique(values, axis=0, return_inverse=True)[1].ravel()
+    # Equal rows are told apart by what else their clusters hold.
+    marks = np.random.default_rng(0).integers(2**30, size=len(x))
+    return np.lexsort([units, np.bincount(units, marks[rank])[units], rank])
 
 
-def _weight_keyword(learner: Any) -> str:
-    """Return the argument of `fit` that takes the sampling weights."""
-    from sklearn.utils.validation import has_fit_parameter
-
-    if has_fit_parameter(learner, "sample_weight"):
-        return "sample_weight"
-    if hasattr(learner, "steps"):
-        name, last = learner.steps[-1]
-        return f"{name}__{_weight_keyword(last)}"
-    if hasattr(learner, "estimator") and hasattr(learner, "cv"):  # a search passes it on
-        return _weight_keyword(learner.estimator)
-    raise InputError(
-        f"learner must take the sampling weights, and {type(learner).__name__}.fit has "
-        "no sample_weight. Use one that has, such as HistGradientBoostingRegressor()."
-    )
-
-
-def _folds(order: Array, t: Array, clusters: Array | None, seed: int) -> Array:
-    """Deal out rows, or whole clusters, so that each fold has its share of each arm."""
-    place = np.argsort(order)
-    units = place if clusters is None else np.unique(clusters, return_inverse=True)[1]
-    first = np.unique(units[order], return_index=True)[1]
-    luck = np.random.default_rng(seed).permutation(len(first))[first.argsort().argsort()]
-    treated_share = np.bincount(units, t) / np.bincount(units)
-    return (np.lexsort([luck, treated_share]).argsort() % FOLDS)[units]
-
-
-def _predict(
-    learner: Any, x: Array, y: Array, train: Array, held: Array, weights: dict[Any, Array]
+def _folds(
+    order: Array, units: Array, t: Array, arms: Mapping[str, int], rng: np.random.Generator
 ) -> Array:
-    from sklearn.base import clone, is_classifier
-
-    if np.ptp(y) == 0:  # a classifier refuses a single class
-        return np.full(len(held), y[0])
-    fitted = clone(learner).fit(x[train], y, **weights)
-    if is_classifier(learner):
-        return fitted.predict_proba(x[held])[:, list(fitted.classes_).index(1)]
-    return np.ravel(fitted.predict(x[held]))
+    """Deal out rows, or whole clusters, so that each fold has its share of each group."""
+    first = np.unique(units[order], return_index=True)[1]
+    mean_group = np.bincount(units, t) / np.bincount(units)
+    for deal in range(_DEALS):
+        draw = rng.permutation(len(first))[first.argsort().argsort()]
+        places = np.lexsort([draw, mean_group]).argsort() if deal == 0 else draw
+        folds = places[units] % FOLDS
+        counts = (np.bincount(folds[t == group], minlength=1) for group in arms.values())
+        if all(count.sum() - count.max() >= 2 for count in counts):
+            break
+    return folds
