@@ -21,7 +21,6 @@ from .._frames.columns import (
 )
 from .._frames.encodings import was_bytes
 from .._frames.levels import (
-    READ_AS_TEXT,
     check_categorical,
     check_really_categories,
     telling_values,
@@ -179,7 +178,7 @@ def recode(factor: Factor, value: Value, levels: list[Any] | None) -> Array:
     if data is None:
         raise InputError(
             f"{factor.label} was numeric in the fit, but now holds "
-            f"{listing(telling_values(value.data), 3)}. {READ_AS_TEXT * value.decoded}"
-            + how_to_convert(value.data, factor.label)
+            f"{listing(telling_values(value.data), 3)}. "
+            + how_to_convert(value.data, factor.label, value.decoded)
         )
     return data if data.ndim == 2 else data[:, None]

@@ -165,9 +165,10 @@ class Factor:
         for name, value in values.items():
             if is_text(value) and (isinstance(error, TypeError) or "convert" in message):
                 sample = listing(telling_values(value), 3)
-                has_digits = any(map(str.isdigit, sample))
-                advice = f" {how_to_convert(value, name)}" * has_digits
-                return f"{message} Column {name!r} is text, such as {sample}.{advice}"
+                message += f" Column {name!r} is text, such as {sample}."
+                if any(map(str.isdigit, sample)):
+                    message += f" {how_to_convert(value, name)}"
+                break
         return message
 
     def per_row(self, value: Any, n: int) -> Any:
@@ -239,9 +240,9 @@ def _parse(piece: Piece) -> ast.Expression:
                 "R's m[, 1], write np.asarray(m)[:, 0]."
             ) from None
         stata = re.search(r"(^| )(c|i|ib\d+)\.\w", piece.typed)
+        hint = f" {functions.FROM_STATA}" if stata else ""
         raise InputError(
             f"Cannot read the term {piece.typed[:200]!r}. Check the spelling of its "
             "names, join terms with +, and put a name with spaces or signs in `backticks`."
-            + f" {functions.FROM_STATA}"
-            * bool(stata)
+            + hint
         ) from None

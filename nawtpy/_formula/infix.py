@@ -6,8 +6,8 @@ From the tightest: `^`, a sign, `:`, the `%` operators, and then `*` and the res
 from __future__ import annotations
 
 import keyword
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 #: Marks a function that is R's, whatever the caller has defined under its name.
 R = "_r_"
@@ -32,8 +32,9 @@ def is_keyword(text: str) -> bool:
     return keyword.iskeyword(text) and text not in ("True", "False", "None")
 
 
-def join(words: list[Word]) -> str:
-    return "".join(" " * word.spaced + word.text for word in words).strip()
+def join(words: Iterable[Any]) -> str:
+    """Join words or tokens, with a space where one was typed."""
+    return "".join(f" {w.text}" if w.spaced else w.text for w in words).strip()
 
 
 def as_calls(words: list[Word]) -> str:

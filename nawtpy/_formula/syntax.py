@@ -226,7 +226,7 @@ def _piece(tokens: _Run, is_column: Callable[[str], bool]) -> Piece:
         after_value = token.text in _CLOSING or is_value
         is_patsy &= text == token.text or token.text in "&|"
         words.append(infix.Word(text, is_value, token.spaced))
-    typed = "".join(" " * token.spaced + token.text for token in tokens).strip()
+    typed = infix.join(tokens)
     python = infix.as_calls(words)
     return Piece(typed, python, is_patsy and infix.R not in python)
 
@@ -248,7 +248,7 @@ def _in_package(name: str) -> str:
 def _name(name: str, following: _Token, is_column: Callable[[str], bool]) -> str:
     """Quote a column name that Python could not read as it stands."""
     if following.text == "=":  # an argument, such as na.rm or from
-        return name.replace(".", "_") + "_" * keyword.iskeyword(name)
+        return f"{name}_" if keyword.iskeyword(name) else name.replace(".", "_")
     if following.text == "(" and name in _DOTTED_FUNCTIONS:
         return _DOTTED_FUNCTIONS[name]
     if name in ("not", "lambda") and following.kind == "name":

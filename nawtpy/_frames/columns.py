@@ -159,15 +159,16 @@ def numbers(values: pd.Series, rows: Rows, what: str) -> Array:
     if found is None:
         raise InputError(
             f"{what} must be numeric, but it holds values such as "
-            f"{listing(telling_values(wide), 3)}. {READ_AS_TEXT * was_bytes(values)}"
-            + how_to_convert(wide, what)
+            f"{listing(telling_values(wide), 3)}. "
+            + how_to_convert(wide, what, was_bytes(values))
         )
     return found.astype(float)
 
 
-def how_to_convert(wide: Any, label: str) -> str:
-    """Return the advice that makes numbers of a widened value."""
-    return how_to_make_numbers(in_order(wide, factorize(wide, label)[1]))
+def how_to_convert(wide: Any, label: str, decoded: bool = False) -> str:
+    """Return the advice that makes numbers of a widened value, perhaps read from bytes."""
+    advice = how_to_make_numbers(in_order(wide, factorize(wide, label)[1]))
+    return READ_AS_TEXT + advice if decoded else advice
 
 
 def check_finite(values: Array, what: str, hint: str = "") -> None:

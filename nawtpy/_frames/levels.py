@@ -120,12 +120,12 @@ def check_really_categories(
             f"nor categories. {how_to_make_numbers(levels)} For one dummy per value, "
             f"{declare}."
         )
-    first = READ_AS_TEXT * decoded
+    first = READ_AS_TEXT if decoded else ""
     if _looks_numeric(levels):
+        used = ", and each is used as a category" if decoded else ""
         message = (
             f"{name!r} is stored as text but looks numeric, with values such as "
-            f"{listing(telling_values(list(levels)), 3)}"
-            f"{', and each is used as a category' * decoded}. {first}"
+            f"{listing(telling_values(list(levels)), 3)}{used}. {first}"
             f"{how_to_make_numbers(levels)} If they really are categories, {declare}."
         )
         if not decoded:
@@ -169,6 +169,7 @@ def check_categorical(
         check_really_categories(levels, name, term, decoded)
         if not labels:
             return
+    first = READ_AS_TEXT if decoded else ""
     dummies = f"each of its {len(levels):,} values is used as a category"
     if labels:
         warn(
@@ -180,13 +181,13 @@ def check_categorical(
         advice = "For one number, convert it with .astype(float)."
         warn(
             f"{name!r} looks numeric but has a categorical dtype, so {dummies}. "
-            f"{advice if plain else READ_AS_TEXT * decoded + HOW_TO_CONVERT} If "
+            f"{advice if plain else first + HOW_TO_CONVERT} If "
             f"categories are meant, {_declare(term)}."
         )
     else:
         accented = [v for v in levels if isinstance(v, str) and not v.isascii()]
         if len(set(map(composed, accented))) < len(accented):
-            _warn_of_twins(levels, name, READ_AS_TEXT * decoded, _declare(term))
+            _warn_of_twins(levels, name, first, _declare(term))
 
 
 def _are_numbers(levels: Sequence[Any]) -> bool:

@@ -252,7 +252,7 @@ class Source:
 def _separator_hint(name: str, names: list[str]) -> str:
     """A file read with the wrong separator has its whole header as one column's name."""
     for header in names:
-        for separator in ";\t|," + " " * (len(names) == 1):
+        for separator in ";\t|, " if len(names) == 1 else ";\t|,":
             parts = [part.strip("\"' ") for part in header.split(separator)]
             if len(parts) > 1 and (name in parts or len(names) == 1 and len(parts) > 3):
                 sep = r"r'\s+'" if separator == " " else repr(separator)

@@ -185,9 +185,9 @@ def format_table(frame: pd.DataFrame, digits: int | None = None) -> Table:
     Table
     """
     if not isinstance(frame, pd.DataFrame):
+        hint = " Convert it with .to_frame()." if isinstance(frame, pd.Series) else ""
         raise InputError(
-            f"format_table takes a pandas DataFrame, not {type(frame).__name__}."
-            + " Convert it with .to_frame()." * isinstance(frame, pd.Series)
+            f"format_table takes a pandas DataFrame, not {type(frame).__name__}.{hint}"
         )
     digits = None if digits is None else whole(digits, "digits", 0)
     return frame._table(digits) if isinstance(frame, NotedFrame) else _table(frame, digits)
