@@ -156,8 +156,7 @@ class _Algebra(Evaluator):
         elif len(node.args) == 2:
             self._check_pair(node.type, *(self.eval(arg).terms for arg in node.args))
         self.done[id(node)] = result = super().eval(node)
-        if len(result.terms) > MAX_COLUMNS:
-            raise too_wide(f"at least {len(result.terms):,}")
+        check_width(len(result.terms))
 
     def _name(self, term: Any) -> str:
         return ":".join(self.labels[i] for i in _positions(term))
@@ -172,9 +171,7 @@ class _Algebra(Evaluator):
             )
         if exponent.type == "NUMBER" and str(text).isdigit():
             orders = range(1, min(int(str(text)), len(terms)) + 1)
-            count = sum(math.comb(len(terms), order) for order in orders)
-            if count > MAX_COLUMNS:
-                raise too_wide(f"at least {count:,}")
+            check_width(sum(math.comb(len(terms), order) for order in orders))
 
     def _check_pair(self, operator: str, left: Sequence[Any], right: Sequence[Any]) -> None:
         if operator in "*:" and len(left) * len(right) > 2 * MAX_COLUMNS:
@@ -285,8 +282,6 @@ def code(
             for i, full in reversed(group)  # the first factor varies fastest
         ]
         for choice in product(*choices):
-            names, parts = (
-                zip(*choice[::-1], strict=True) if choice else (["Intercept"], ())
-            )
-            columns.append((":".join(names), term_name, parts))
+            name = ":".join(name for name, _ in choice[::-1]) if choice else "Intercept"
+            columns.append((name, term_name, tuple(part for _, part in choice[::-1])))
     return columns

@@ -241,9 +241,7 @@ def _intervals(breaks: Array, right: bool, closed: bool, digits: int) -> list[st
 
 
 def _numbers(codes: Array) -> pd.Series:
-    return pd.Series(
-        codes + 1 if (codes >= 0).all() else np.where(codes < 0, np.nan, codes + 1)
-    )
+    return pd.Series(codes + 1).mask(codes < 0)
 
 
 @Remembering

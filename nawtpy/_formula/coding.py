@@ -20,11 +20,7 @@ from .._frames.columns import (
     rounded,
 )
 from .._frames.encodings import was_bytes
-from .._frames.levels import (
-    check_categorical,
-    check_really_categories,
-    telling_values,
-)
+from .._frames.levels import check_categorical, check_really_categories, telling_values
 from .._frames.source import ALL, Rows, Source
 from .._frames.spelling import same_text, source_for_term
 from . import _patsy
@@ -47,8 +43,7 @@ class Value:
 
     @classmethod
     def of(cls, factor: Factor, source: Source, rows: Rows, memory: Memory) -> Value:
-        is_column = factor.is_column
-        if not is_column:
+        if not factor.is_column:
             source = source_for_term(
                 source, factor.label, factor.python, factor.columns, factor.objects
             )
@@ -61,10 +56,9 @@ class Value:
         boxed = _patsy.unbox(value)
         data, contrast, levels = boxed or (value, None, None)
         data = factor.per_row(data, source.count(rows))
-        if not is_column:
-            masks = [
-                m for m in (undefined, missing_rows(data)) if m is not None and m.any()
-            ]
+        if not factor.is_column:
+            gaps = undefined, missing_rows(data)
+            masks = [mask for mask in gaps if mask is not None and mask.any()]
             undefined = np.logical_or.reduce(masks) if masks else None
         declared = boxed is not None or isinstance(data, pd.Categorical)
         decoded = not isinstance(data, np.ndarray) and any(
@@ -90,11 +84,8 @@ class Value:
                 alone = np.asarray(Value.of(factor, source, positions[part], memory).data)
             except InputError:
                 return True
-            same = (
-                np.allclose
-                if alone.dtype.kind == data.dtype.kind == "f"
-                else np.array_equal
-            )
+            is_real = alone.dtype.kind == data.dtype.kind == "f"
+            same = np.allclose if is_real else np.array_equal
             if alone.shape != data[part].shape or not same(alone, data[part]):
                 return True
         return False

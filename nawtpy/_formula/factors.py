@@ -14,7 +14,8 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing
-from .._frames.columns import check_finite, how_to_convert, is_text, telling_values, widen
+from .._frames.columns import check_finite, how_to_convert, is_text, widen
+from .._frames.levels import telling_values
 from .._frames.source import ALL, Rows, Source
 from . import _patsy, functions, operators
 from .memory import Memory
@@ -57,8 +58,7 @@ class Factor:
         if piece.python in functions.CONSTANTS and piece.python not in caller:
             raise InputError(source.no_column(piece.python))
         resolver = Resolver(source, caller, needed)
-        tree = _parse(piece)
-        Rewriter(resolver.is_column, resolver.capture).run(tree, piece.typed)
+        Rewriter(resolver.is_column, resolver.capture).run(_parse(piece), piece.typed)
         columns = tuple(resolver.columns)
         bare = len(columns) == 1 and piece.python in (columns[0], f"Q({columns[0]!r})")
         if bare and not piece.typed.startswith("Q("):
@@ -142,9 +142,7 @@ class Factor:
         return value, None if self._calls(SEES_MISSING) else tests.undecided
 
     def _object(self, key: str) -> Any:
-        if key in self.objects:
-            return self.objects[key]
-        return functions.provided(key.rstrip("()"))
+        return self.objects.get(key, functions.provided(key.rstrip("()")))
 
     def _failure(self, error: Exception, values: dict[str, Any]) -> str:
         message = f"Cannot evaluate {self.label}: {str(error).rstrip('.')}."
@@ -176,10 +174,8 @@ class Factor:
         if self.is_column:
             return value
         if isinstance(value, pd.Series | pd.DataFrame):
-            positions = pd.RangeIndex(n)
-            if not value.index.equals(positions) and value.index.sort_values().equals(
-                positions
-            ):
+            index, positions = value.index, pd.RangeIndex(n)
+            if not index.equals(positions) and index.sort_values().equals(positions):
                 value = value.sort_index()  # the function reordered the rows
             value = value.to_numpy() if isinstance(value, pd.DataFrame) else value
         elif isinstance(value, pd.api.extensions.ExtensionArray | list | tuple):

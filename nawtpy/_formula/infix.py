@@ -16,7 +16,7 @@ _LEVELS = (
     {":": f"{R}colon"},
     {"%in%": f"{R}in", "%%": f"{R}modulo", "%/%": f"{R}quotient"},
 )
-OPERATORS = {operator for level in _LEVELS for operator in level}
+_OPERATORS = {operator for level in _LEVELS for operator in level}
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
@@ -39,7 +39,7 @@ def join(words: Iterable[Any]) -> str:
 
 def as_calls(words: list[Word]) -> str:
     """Return the words as Python; brackets must match."""
-    if not any(word.text in OPERATORS for word in words):
+    if not any(word.text in _OPERATORS for word in words):
         return join(words)
     return _bracket(iter(words), "")
 

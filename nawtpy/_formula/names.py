@@ -54,9 +54,8 @@ class Resolver:
         shadow = not callable(value) or getattr(value, "__module__", None) == "math"
         # Nor is a loop's i meant by Stata's i.region.
         attribute = spelled.partition(".")[2].partition(".")[0]
-        lacks = bool(_STATA_PREFIX.fullmatch(name) and attribute) and not hasattr(
-            value, attribute
-        )
+        is_stata = _STATA_PREFIX.fullmatch(name) and attribute
+        lacks = is_stata and not hasattr(value, attribute)
         if name in self.caller and not (called and shadow) and not lacks:
             known = (provided, _patsy.BUILTINS.get(name))
             if value is None or not any(value is ours for ours in known):

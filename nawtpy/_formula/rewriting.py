@@ -96,11 +96,8 @@ class Rewriter(ast.NodeTransformer):
         self.calls.add(name)
         self._n_calls += 1
         position = self._n_calls
-        ours = (
-            name.removeprefix(R)
-            if is_global and not self.capture(f"{name}()", name)
-            else ""
-        )
+        is_ours = is_global and not self.capture(f"{name}()", name)
+        ours = name.removeprefix(R) if is_ours else ""
         if ours:
             self.ours.add(ours)
         else:
@@ -122,9 +119,8 @@ class Rewriter(ast.NodeTransformer):
             self._is_table = keyword.arg in _TABLES or (
                 keyword.arg != "x" and ours in _COLUMN_THEN_TABLES
             )
-            self._lenient = outer[2] or _gets_past_missing(
-                ours, keyword.arg == "test", node
-            )
+            is_first = keyword.arg == "test"
+            self._lenient = outer[2] or _gets_past_missing(ours, is_first, node)
             keyword.value = self.visit(keyword.value)
         self._is_table, self._tests, self._lenient = outer
         if name in SEES_MISSING:
@@ -141,9 +137,8 @@ class Rewriter(ast.NodeTransformer):
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
         name = getattr(getattr(node.value, "func", None), "id", "")
-        if name.removeprefix(R) in functions.VECTORS and not self.capture(
-            f"{name}()", name
-        ):
+        is_vector = name.removeprefix(R) in functions.VECTORS
+        if is_vector and not self.capture(f"{name}()", name):
             raise InputError(
                 "R counts the [positions] of a vector from 1 and Python from 0. Ask for "
                 "the one value instead, as in quantile(x, 0.25)."
@@ -152,22 +147,18 @@ class Rewriter(ast.NodeTransformer):
 
     def _scoped(self, node: ast.AST) -> ast.AST:
         """A lambda's or comprehension's own variables are not columns."""
-        own = (
-            [node.args]
-            if isinstance(node, ast.Lambda)
-            else [g.target for g in vars(node)["generators"]]
-        )
+        loops = vars(node).get("generators", [])
+        own = [node.args] if isinstance(node, ast.Lambda) else [g.target for g in loops]
         names = {
             vars(n).get("arg") or vars(n).get("id") for part in own for n in ast.walk(part)
         }
-        outermost = vars(node).get("generators", [None])[0]
-        if outermost is not None:  # evaluated before the variables exist
-            iterable, outermost.iter = self.visit(outermost.iter), ast.Constant(None)
+        if loops:  # the outermost iterable is evaluated before the variables exist
+            iterable, loops[0].iter = self.visit(loops[0].iter), ast.Constant(None)
         outer, self._local = self._local, self._local | {name for name in names if name}
         self.generic_visit(node)
         self._local = outer
-        if outermost is not None:
-            outermost.iter = iterable
+        if loops:
+            loops[0].iter = iterable
         return node
 
     visit_Lambda = visit_ListComp = visit_GeneratorExp = _scoped

@@ -50,6 +50,16 @@ _INSTEAD = {
     '"': "a closing quote",
     "'": "a closing quote",
 }
+# Symbols whose reach, outside a call, R and patsy see differently.
+_ONLY_IN_CALLS = {
+    "|": "Random or fixed effects after | are not supported. Write + C(group) for a "
+    "dummy per group, or I(a | b) for 'a or b'.",
+    "!": "A ! must stand inside I(): write I(!x).",
+    "%in%": "Outside I(), %in% nests terms: write a:b for a %in% b. For a test, write "
+    "I(x %in% c(1, 2)).",
+    **{s: f"A {s} must stand inside I(): write I(x {s} 2)." for s in ("%%", "%/%")},
+    "~": "A formula has one ~. For 'not x', write I(!x).",
+}
 
 
 class _Token(NamedTuple):
@@ -171,52 +181,38 @@ def _right_side(tokens: _Run, depths: list[int]) -> Iterator[str | _Run]:
         ):
             end += 1
         run = tokens[start:end]
-        _refuse_loose(
-            {t.text for t, d in zip(run, depths[start:end], strict=True) if d == level}
-        )
+        loose = {tokens[i].text for i in range(start, end) if depths[i] == level}
+        for sign, refusal in _ONLY_IN_CALLS.items():
+            if sign in loose:
+                raise InputError(refusal)
         alone = len(run) == 1 and (first.kind == "number" or first.text == ".")
         yield first.text.removesuffix("L") if alone else run
         start = end
-
-
-def _refuse_loose(outside_brackets: set[str]) -> None:
-    """Refuse symbols whose reach, outside a call, R and patsy see differently."""
-    if "|" in outside_brackets:
-        raise InputError(
-            "Random or fixed effects after | are not supported. Write + C(group) for "
-            "a dummy per group, or I(a | b) for 'a or b'."
-        )
-    if "!" in outside_brackets:
-        raise InputError("A ! must stand inside I(): write I(!x).")
-    if "%in%" in outside_brackets:
-        raise InputError(
-            "Outside I(), %in% nests terms: write a:b for a %in% b. For a test, write "
-            "I(x %in% c(1, 2))."
-        )
-    for sign in outside_brackets & infix.OPERATORS:
-        raise InputError(f"A {sign} must stand inside I(): write I(x {sign} 2).")
-    if "~" in outside_brackets:
-        raise InputError("A formula has one ~. For 'not x', write I(!x).")
 
 
 def _piece(tokens: _Run, is_column: Callable[[str], bool]) -> Piece:
     words: list[infix.Word] = []
     after_value, is_patsy = False, True
     blank = _Token("", "", False)
-    for before, token, following in zip(
-        [blank, *tokens[:-1]], tokens, [*tokens[1:], blank], strict=True
-    ):
+    padded = [blank, *tokens, blank]
+    for before, token, following in zip(padded, tokens, padded[2:], strict=False):
         text = token.text
         if token.kind == "quoted":
             text = f"Q({text[1:-1]!r})"
         elif token.kind == "number":
             text = text.removesuffix("L")
         elif token.kind == "name" and following.text == "::":
-            text = _package(text)
+            if text not in _PACKAGES:
+                raise InputError(
+                    f"The formula cannot use R's package {text}. Compute the term as a "
+                    "column of the data."
+                )
+            text = infix.R
         elif text == "::" and before.kind == following.kind == "name":
             continue
         elif token.kind == "name" and before.text == "::" and words[-1].text == infix.R:
-            text = _in_package(text)
+            text = _DOTTED_FUNCTIONS.get(text, text).removeprefix(infix.R)
+            text = infix.R + text if text in functions.NAMES else text
             token, is_patsy = token._replace(spaced=words.pop().spaced), False
         elif token.kind == "name" and not after_value:
             text = _name(text, following, is_column)
@@ -226,23 +222,8 @@ def _piece(tokens: _Run, is_column: Callable[[str], bool]) -> Piece:
         after_value = token.text in _CLOSING or is_value
         is_patsy &= text == token.text or token.text in "&|"
         words.append(infix.Word(text, is_value, token.spaced))
-    typed = infix.join(tokens)
     python = infix.as_calls(words)
-    return Piece(typed, python, is_patsy and infix.R not in python)
-
-
-def _package(name: str) -> str:
-    if name not in _PACKAGES:
-        raise InputError(
-            f"The formula cannot use R's package {name}. Compute the term as a column of "
-            "the data."
-        )
-    return infix.R
-
-
-def _in_package(name: str) -> str:
-    python = _DOTTED_FUNCTIONS.get(name, name).removeprefix(infix.R)
-    return infix.R + python if python in functions.NAMES else python
+    return Piece(infix.join(tokens), python, is_patsy and infix.R not in python)
 
 
 def _name(name: str, following: _Token, is_column: Callable[[str], bool]) -> str:
@@ -258,7 +239,7 @@ def _name(name: str, following: _Token, is_column: Callable[[str], bool]) -> str
     for cut in range(len(parts) - (following.text == "("), 0, -1):
         head = ".".join(parts[:cut])
         if is_column(head):
-            plain = head.isascii() and head.isidentifier() and not keyword.iskeyword(head)
+            plain = head.isascii() and _is_python(head)
             return name if plain else f"Q({head!r})" + name[len(head) :]
     if following.text == "(" and name.startswith(("as.", "is.")):
         raise InputError(

@@ -83,15 +83,7 @@ def unique(x: Any) -> Any:
     return _vector(series(x).unique())
 
 
-def modulo(a: Any, b: Any) -> Any:
-    return _like(a, b, np.mod)
-
-
-def quotient(a: Any, b: Any) -> Any:
-    return _like(a, b, np.floor_divide)
-
-
-def _like(a: Any, b: Any, function: Any) -> Any:
+def divide(function: Any, a: Any, b: Any) -> Any:
     """Whole numbers stay whole, and exact, unless they are divided by zero."""
     x, y = series(a).to_numpy(), series(b).to_numpy()
     if not (x.dtype.kind == y.dtype.kind == "i" and y.all()):

@@ -12,8 +12,7 @@ from .._core.arrays import Array
 from .._errors import InputError, counted, listing
 from .arrow import without_arrow
 from .encodings import was_bytes
-from .levels import READ_AS_TEXT, how_to_make_numbers, in_order
-from .levels import telling_values as telling_values
+from .levels import READ_AS_TEXT, how_to_make_numbers, in_order, telling_values
 from .source import ALL, Rows, Source
 from .tables import INEXACT
 

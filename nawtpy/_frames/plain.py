@@ -183,16 +183,13 @@ def _extension_parts(array: Any) -> tuple[str, dict[str, Any]]:
         parts = {"left": array.left, "right": array.right}
         return "intervals", {**parts, "closed": array.closed}
     if isinstance(dtype, pd.PeriodDtype):
-        unit = re.sub("^(\\d*)([AHTSLUN])\\b", _renamed, str(dtype)[len("period[") : -1])
+        unit = str(dtype)[len("period[") : -1]
+        unit = re.sub(r"^(\d*)([AHTSLUN])\b", lambda m: m[1] + _PERIODS[m[2]], unit)
         return "periods", {"ordinals": array.asi8, "unit": unit}
     if isinstance(dtype, pd.DatetimeTZDtype):
         return "zoned", {"utc": np.asarray(array.tz_convert(None)), "zone": _zone(dtype.tz)}
     plain = isinstance(dtype, np.dtype)
     return "pandas array", {"values": np.asarray(array, None if plain else object)}
-
-
-def _renamed(match: re.Match[str]) -> str:
-    return match[1] + _PERIODS[match[2]]
 
 
 def _zone(zone: dt.tzinfo) -> Any:

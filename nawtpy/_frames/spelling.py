@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ast
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,12 +34,16 @@ def source_for_term(
     Bytes are read as text, except by a term that is written for bytes: one that has
     bytes in it, decodes them, or calls a function of the user's (a key ending in "()").
     """
-    texts = [name for name in columns if _may_be_text(source[name])]
+    series = (name for name in columns if isinstance(source[name], pd.Series))
+    texts = [name for name in series if source[name].dtype.kind in "OU"]
     if not texts:
         return source
     nodes = list(ast.walk(ast.parse(python, mode="eval")))
     stated = [node.value for node in nodes if isinstance(node, ast.Constant)]
-    stated += _cells(objects.values())
+    for value in objects.values():
+        is_array = isinstance(value, np.ndarray | pd.Series | pd.Index) and value.ndim
+        is_many = is_array or isinstance(value, list | tuple | set | dict)
+        stated.extend(value if is_many else [value])
     decoding = [ast.unparse(n) for n in nodes if getattr(n, "attr", None) == "decode"]
     keeps_bytes = any(was_bytes(source[name]) for name in texts) and (
         any(isinstance(value, bytes) for value in stated)
@@ -54,18 +58,6 @@ def source_for_term(
         if suspects and is_text(source[name]):
             _warn_of_near_misses(source[name], suspects, is_raw, name, label)
     return source.keeping_bytes() if keeps_bytes else source
-
-
-def _may_be_text(values: Any) -> bool:
-    return isinstance(values, pd.Series) and values.dtype.kind in "OU"
-
-
-def _cells(objects: Collection[Any]) -> Iterator[Any]:
-    for value in objects:
-        is_array = isinstance(value, np.ndarray | pd.Series | pd.Index) and value.ndim
-        yield from (
-            value if is_array or isinstance(value, list | tuple | set | dict) else [value]
-        )
 
 
 def _warn_of_near_misses(

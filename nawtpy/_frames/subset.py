@@ -15,19 +15,15 @@ from .tables import as_series
 
 def subset_mask(source: Source, subset: Any) -> Array:
     """Return the mask for a boolean vector or a list of index labels."""
-    if (
-        isinstance(subset, str | tuple)
-        or callable(subset)
-        or not hasattr(subset, "__len__")
-    ):
+    is_vector = hasattr(subset, "__len__") and not isinstance(subset, str | tuple)
+    if callable(subset) or not is_vector:
         raise InputError(
             "subset takes booleans or index labels, as in subset=data['age'] > 30."
         )
     values = as_series(subset, "subset")
     if pd.api.types.infer_dtype(values) == "boolean":
-        return (
-            source.align(subset, "subset").astype("boolean").to_numpy(bool, na_value=False)
-        )
+        flags = source.align(subset, "subset").astype("boolean")
+        return flags.to_numpy(bool, na_value=False)
     labels, index = pd.Index(values.tolist()), source.index
     unknown = labels[~labels.isin(index)]
     is_marker = len(labels) == len(index) and labels.isin([0, 1]).all()

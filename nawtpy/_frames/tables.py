@@ -180,7 +180,6 @@ def from_polars(column: Any) -> Any:
         filled = column.fill_null(strategy="zero")
         return masked(filled.to_numpy(), column.is_null().to_numpy())
     if kind == "Datetime" and dtype.time_zone:
-        return (
-            pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(dtype.time_zone).array
-        )
+        utc = pd.DatetimeIndex(column.to_numpy(), tz="UTC")
+        return utc.tz_convert(dtype.time_zone).array
     return column.to_numpy()

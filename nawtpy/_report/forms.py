@@ -114,12 +114,9 @@ class Grid:
 
     def html(self) -> str:
         def block(grid: Grid) -> str:
-            above = "".join(
-                "<tr>"
-                + "".join(f'<th colspan="{n}">{html.escape(h)}</th>' for h, n in spans)
-                + "</tr>\n"
-                for spans in grid._spans()
-            ).replace("<th ", '<th style="text-align: center;" ')
+            cell = '<th style="text-align: center;" colspan="{}">{}</th>'.format
+            rows = ("".join(cell(n, html.escape(h)) for h, n in s) for s in grid._spans())
+            above = "".join(f"<tr>{row}</tr>\n" for row in rows)
             table = grid._tabulate("unsafehtml", html.escape, grid.header)
             return table.replace("<thead>\n", "<thead>\n" + above, 1)
 

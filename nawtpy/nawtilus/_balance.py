@@ -10,6 +10,7 @@ from .._errors import listing, warn
 from .._formula.coding import Value
 from .._formula.factors import Factor
 from .._formula.formula import Formula, caller_names
+from .._sample.later import as_formula
 from .._sample.sample import Sample, gaps_in
 
 _COLUMNS = {
@@ -28,9 +29,6 @@ def complete_terms(sample: Sample, addcov: Any) -> Any:
     """Return `addcov` less the terms with a missing value on the rows used, and warn."""
     source, rows = sample.source.scratch(), sample.rows
 
-    def quoted(term: Any) -> str:
-        return f"`{term}`" if source.has(str(term)) else str(term)
-
     def has_gaps(factor: Factor) -> bool:
         gaps = gaps_in(source, [factor]).values()
         return (
@@ -38,8 +36,7 @@ def complete_terms(sample: Sample, addcov: Any) -> Any:
             or Value.of(factor, source, rows, {}).undefined is not None
         )
 
-    is_list = isinstance(addcov, list | tuple | pd.Index)
-    text = " + ".join(map(quoted, addcov)) if is_list else addcov
+    text = as_formula(addcov, source)
     formula = Formula.read(
         text, "addcov", source, caller_names(), rows, sample.request.reserved
     )
@@ -52,5 +49,5 @@ def complete_terms(sample: Sample, addcov: Any) -> Any:
         "leaves out the terms that use them. To see those, fill the values in."
     )
     kept = [term for term in formula.terms if term and set(term).isdisjoint(lost)]
-    terms = [":".join(quoted(labels[i]) for i in term) for term in kept]
+    terms = [":".join(as_formula([labels[i]], source) for i in term) for term in kept]
     return " + ".join(["1" if () in formula.terms else "0", *terms]) if terms else None

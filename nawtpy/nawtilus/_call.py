@@ -20,11 +20,8 @@ from .._sample.request import DataOptions
 from ._fit import Fit
 
 _OF_FIT = list(inspect.signature(NAWT.fit).parameters)[1:-1]
-_OF_MODEL = [
-    field.name
-    for field in (*fields(Spec), *fields(DataOptions))
-    if field.name != "sample_weights"
-]
+_OF_MODEL = [field.name for field in (*fields(Spec), *fields(DataOptions))]
+_OF_MODEL.remove("sample_weights")
 _HINTS = {
     "sample_weights": "Did you mean 'weights'?",
     "nrep": "Did you mean 'B'?",

@@ -50,9 +50,8 @@ class Fit(Portable, Fields):
         raise AttributeError(f"A nawtilus fit has no {name!r}.{hint}")
 
     def __repr__(self) -> str:
-        return (
-            f"{self.results.effect()!r}\n\nCoefficients:\n{self.coefficients.to_string()}"
-        )
+        coefficients = self.coefficients.to_string()
+        return f"{self.results.effect()!r}\n\nCoefficients:\n{coefficients}"
 
     @property
     def _has_two_models(self) -> bool:
@@ -149,16 +148,14 @@ class Fit(Portable, Fields):
     @property
     def prior_weights(self) -> pd.Series:
         """The sampling weights; ones if none were given."""
-        return self.results._per_row(
-            self.results._analysis.fit.study.s.copy(), "prior_weights"
-        )
+        study = self.results._analysis.fit.study
+        return self.results._per_row(study.s.copy(), "prior_weights")
 
     @property
     def treat(self) -> pd.Series:
         """The treatment as 0 and 1."""
-        return self.results._per_row(
-            self.results._analysis.fit.study.t.astype(int), "treat"
-        )
+        study = self.results._analysis.fit.study
+        return self.results._per_row(study.t.astype(int), "treat")
 
     @property
     def outcome(self) -> pd.Series:
