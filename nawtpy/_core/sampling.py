@@ -35,6 +35,7 @@ class Sampling:
     #: Whether a row's influence is that of leaving it out (HC3).
     leave_out: bool = False
     #: Each cluster's stratum, ascending from 0. It lists clusters that have no rows too.
+    #: A stratum with one cluster is *lonely*, and is measured from the grand mean.
     strata: Array | None = None
 
     @property
@@ -52,8 +53,7 @@ class Sampling:
         """What multiplies a row's count in a resample: Rao and Wu's G / (G - 1)."""
         if self.strata is None:
             return np.ones(())
-        sizes = np.bincount(self.strata)
-        return (sizes / (sizes - 1))[self.strata][self.clusters]
+        return _inflations(np.bincount(self.strata))[self.strata][self.clusters]
 
     def take(self, rows: Array) -> Sampling:
         """Return the sampling of the rows that trimming keeps."""
@@ -85,8 +85,10 @@ class Sampling:
         sizes = np.bincount(strata)
         if self.strata is not None or self.leave_out:
             sums = np.add.reduceat(totals, np.cumsum(sizes) - sizes)
-            totals -= (sums / sizes[:, None])[strata]
-        totals *= np.sqrt(sizes / (sizes - 1))[strata, None]
+            means = sums / sizes[:, None]
+            means[sizes == 1] = totals.mean(axis=0)
+            totals -= means[strata]
+        totals *= np.sqrt(_inflations(sizes))[strata, None]
         df = np.full(totals.shape[1], float(size - len(sizes)))
         return Spread(totals.T @ totals, df, np.inf * df)
 
@@ -139,11 +141,18 @@ class Sampling:
         units = self.n_clusters or n
         counts = np.empty((size, units))
         low: Any = 0
-        high, draws = low + units, units
+        high, draws, lonely = low + units, units, np.empty(0, int)
         if self.strata is not None:  # one cluster fewer than each stratum has
             sizes = np.bincount(self.strata)
             high = np.repeat(np.cumsum(sizes), sizes - 1)
             low, draws = high - np.repeat(sizes, sizes - 1), len(high)
+            lonely = np.flatnonzero(sizes[self.strata] == 1)
         for row in counts:
             row[:] = np.bincount(rng.integers(low, high, draws), minlength=units)
+            if len(lonely):  # a count of 0 or 2 has the mean 1 and the variance 1
+                row[lonely] = 2 * rng.integers(2, size=len(lonely))
         return counts if self.clusters is None else counts[:, self.clusters]
+
+
+def _inflations(sizes: Array) -> Array:
+    return sizes / np.maximum(sizes - 1, 1)

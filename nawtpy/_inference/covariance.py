@@ -17,8 +17,8 @@ from .bootstrap import Plan
 _KEYWORDS = {
     "HC0": (),
     "HC3": (),
-    "cluster": ("groups", "strata"),
-    "bootstrap": ("nrep", "seed", "groups", "strata", "n_jobs", "progress"),
+    "cluster": ("groups", "strata", "lonely"),
+    "bootstrap": ("nrep", "seed", "groups", "strata", "lonely", "n_jobs", "progress"),
 }
 _FEW_CLUSTERS = 30
 
@@ -71,6 +71,12 @@ def read_covariance(
     groups = {name: value for name, value in given.items() if value is not None}
     if kind == "cluster" and not groups:
         raise InputError("cov_type='cluster' needs cov_kwds={'groups': 'column name'}.")
+    if (lonely := keywords.pop("lonely", None)) is not None:
+        if "strata" not in groups:
+            raise InputError("cov_kwds['lonely'] applies only with cov_kwds['strata'].")
+        if lonely == "adjust":
+            raise InputError("For R's 'adjust', write cov_kwds['lonely']='center'.")
+        groups["lonely"] = choice(lonely, "cov_kwds['lonely']", ("error", "center"))
     return kind, groups, Plan.read(**keywords) if kind == "bootstrap" else None
 
 
@@ -90,3 +96,10 @@ def cluster_notes(codes: Array, t: Array, where: str = "") -> list[str]:
         f"{where}There are few clusters ({total:,} in all, {fewest:,} in the group with "
         "fewest), so the standard errors may be too small."
     ]
+
+
+def lonely_notes(sampling: Sampling) -> list[str]:
+    alone = 0 if sampling.strata is None else np.sum(np.bincount(sampling.strata) == 1)
+    if not alone:
+        return []
+    return [f"Strata with one cluster ({alone:,}) are centred at the grand mean."]

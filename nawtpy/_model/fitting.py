@@ -18,7 +18,7 @@ from .._core.selection import Recipe
 from .._core.spec import Spec
 from .._errors import warn, warn_all
 from .._inference.analysis import Analysis
-from .._inference.covariance import Covariance, cluster_notes
+from .._inference.covariance import Covariance, cluster_notes, lonely_notes
 from .._inference.estimates import Estimates
 from .._inference.parallel import progress
 from .._inference.record import Record
@@ -60,7 +60,7 @@ def analyse(
     clusters = covariance.sampling.clusters
     if clusters is not None:
         warn_all(few := cluster_notes(clusters, sample.t))
-        notes += few
+        notes += few + lonely_notes(covariance.sampling)
     sizes = effective_sizes(fit)
     imbalances = standardised_differences(fit)
     notes += overlap_notes(fit, sample, about)

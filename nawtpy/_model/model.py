@@ -135,7 +135,9 @@ class NAWT(Portable, PseudoLikelihood):
             and "HC3" under ``method="kernel"``.
         cov_kwds : dict, optional
             "cluster" takes ``groups``, a survey's ``strata``, or both: groups are then
-            nested in the strata, and by default are rows. "bootstrap" takes those too,
+            nested in the strata, and by default are rows. With ``lonely="center"``, a
+            stratum with one cluster is centred at the grand mean, and is no error.
+            "bootstrap" takes those too,
             and ``nrep``, ``seed``, ``n_jobs`` and ``progress`` as in
             `NAWTResults.bootstrap`.
 

@@ -17,15 +17,17 @@ from .sample import Sample
 
 def unassigned(sample: Sample, given: dict[str, Any]) -> dict[str, Array]:
     """For `groups` and `strata`, mark the rows used on which they are missing."""
-    gaps = {}
-    for argument, value in given.items():
-        gap = missing_rows(read_vector(sample, value, argument))
+    gaps: dict[str, Array] = {}
+    for argument in (name for name in ("groups", "strata") if name in given):
+        gap = missing_rows(read_vector(sample, given[argument], argument))
         if gap is not None and gap[sample.rows].any():
             gaps[argument] = gap
     return gaps
 
 
-def read_sampling(sample: Sample, groups: Any = None, strata: Any = None) -> Sampling:
+def read_sampling(
+    sample: Sample, groups: Any = None, strata: Any = None, lonely: str = "error"
+) -> Sampling:
     """Every row used must have its group and stratum; see `unassigned`."""
 
     def codes(value: Any, argument: str, rows: Any) -> tuple[Array, list[Any]]:
@@ -42,12 +44,15 @@ def read_sampling(sample: Sample, groups: Any = None, strata: Any = None) -> Sam
     cells = stratum * (group.max() + 1) + group  # a label may recur in each stratum
     distinct = np.unique(cells[counted])
     of_cluster = np.searchsorted(in_use, distinct // (group.max() + 1))
-    lonely = [labels[i] for i in in_use[np.bincount(of_cluster) < 2]]
-    if lonely:
+    alone = [labels[i] for i in in_use[np.bincount(of_cluster) < 2]]
+    if alone and lonely == "error" or len(alone) == len(in_use):
         unit = "row" if groups is None else "cluster"
+        way_out = ""
+        if len(alone) < len(in_use):
+            way_out = ", or give cov_kwds['lonely']='center', which errs on the safe side"
         raise InputError(
-            f"The stratum {listing(lonely)} has just one {unit}, so its variance cannot be "
-            "estimated. Merge it with a similar stratum. If you took rows out of the data, "
-            "pass all of them and use subset= instead."
+            f"The stratum {listing(alone)} has just one {unit}, so its variance cannot be "
+            f"estimated. Merge it with a similar stratum{way_out}. If you took rows out of "
+            "the data, pass all of them and use subset= instead."
         )
     return Sampling(np.searchsorted(distinct, cells[sample.rows]), strata=of_cluster)

@@ -11,6 +11,9 @@ designs <- list(
 )
 designs$nested_subset <- subset(designs$nested, inside)
 designs$rows_subset <- subset(designs$rows, inside)
+options(survey.lonely.psu = "adjust")
+d$lone <- ifelse(d$stratum %in% c(3, 7), 0, d$psu)
+designs$lonely <- svydesign(~lone, strata = ~stratum, weights = ~sw, data = d, nest = TRUE)
 numbers <- function(x) paste0("[", paste(sprintf("%.12g", x), collapse = ", "), "]")
 lines <- sapply(names(designs), function(name) {
   design <- designs[[name]]

@@ -20,7 +20,7 @@ def survey(ks):
     return data.assign(inside=~((data.stratum == 2) & (data.psu == 1)) & (data.x4 < 1.5))
 
 
-@pytest.mark.parametrize("name", SURVEY)
+@pytest.mark.parametrize("name", [name for name in SURVEY if name != "lonely"])
 def test_standard_errors_equal_svyglms(name, survey):
     design = NESTED if name.startswith("nested") else {"strata": "stratum"}
     options = {"alpha": 0, "sample_weights": "sw"}
@@ -94,3 +94,29 @@ def test_the_bootstrap_agrees_with_the_sandwich(survey):
     assert_allclose(boot.effect().se, plain.effect().se, rtol=0.05)
     with pytest.raises(nawt.InputError, match="has strata"):
         plain.bootstrap(groups="site")
+
+
+def test_lonely_strata_are_centred_as_in_r(survey):
+    survey.loc[survey.stratum.isin([3, 7]), "psu"] = 0
+    options, design = {"alpha": 0, "sample_weights": "sw"}, NESTED | {"lonely": "center"}
+    res = fit(TRUE, survey, "cluster", design, **options)
+    assert_allclose(res.bse, SURVEY["lonely"]["bse"], rtol=1e-7)
+    crude = fit("treat ~ 1", survey, "cluster", design, **options).effect()
+    assert_allclose(crude.se, SURVEY["lonely"]["crude_se"], rtol=1e-9)
+    assert "Strata with one cluster (2) are centred" in flat(res.summary())
+    plan = design | {"nrep": 1500, "seed": 0}
+    resampled = fit("treat ~ 1", survey, "bootstrap", plan, **options).effect()
+    assert_allclose(resampled.se, crude.se, rtol=0.06)
+
+
+@pytest.mark.parametrize(
+    "design, message",
+    [
+        ({"groups": "psu", "lonely": "center"}, "only with"),
+        (NESTED | {"lonely": "adjust"}, "write .*'center'"),
+        ({"strata": "stratum", "groups": "stratum", "lonely": "center"}, "one cluster"),
+    ],
+)
+def test_lonely_is_checked(design, message, survey):
+    with pytest.raises(nawt.InputError, match=message):
+        fit(TRUE, survey, "cluster", design)
