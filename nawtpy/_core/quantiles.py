@@ -16,6 +16,10 @@ from .fit import FittedScores, Replicates
 from .means import ArmMean, Means
 from .subgroups import Subgroups
 
+# Equal values are a lump, and not fine rounding, if they hold this share of the weight,
+# or this many times their neighbours'.
+_COARSE, _HEAPED = 0.06, 4.0
+
 
 @dataclass(frozen=True)
 class Quantiles(Question):
@@ -60,22 +64,33 @@ class _ArmQuantile:
         means = Means(is_below.astype(float), subgroups=asked.subgroups)
         below = ArmMean(self.fit, self.arm, means).linearise()
         parts = zip(self._sorted(None), values, strict=True)
-        slopes = [_sparsity(y, w / w.sum(), asked.share, q) for (y, w), q in parts]
-        return replace(below, values=values, report=-np.c_[slopes] * below.report)
+        found = [_sparsity(y, w / w.sum(), asked.share, q) for (y, w), q in parts]
+        slopes, steps = np.transpose(found)
+        report, rounding = -slopes[:, None] * below.report, np.diag(steps / np.sqrt(12))
+        return replace(below, values=values, report=report, unseen=rounding)
 
 
-def _sparsity(y: Array, weights: Array, share: float, q: Array) -> float:
-    """Return one over the density at q; NaN at a lump or at the end of the data.
+def _sparsity(y: Array, weights: Array, share: float, q: Array) -> tuple[float, float]:
+    """Return one over the density at q, and the step that y is rounded to there, or 0.
 
-    It is the slope of the quantile function, over Hall and Sheather's window.
+    The first is the slope of the quantile function, over Hall and Sheather's window. It is
+    NaN at a lump and at the end of the data. Where ties outweigh the sampling error but
+    are only rounding, the function is interpolated between the steps.
     """
-    n, tied = 1 / (weights @ weights), weights[y == q]
-    is_lump = tied.sum() - tied.max() > np.sqrt(share * (1 - share) / n)
-    if is_lump or not (weights[y > q].any() and weights[y < q].any()):
-        return np.nan
-    z = special.ndtri(share)
+    if not (weights[y > q].any() and weights[y < q].any()):
+        return np.nan, 0.0
+    n, tied, z = 1 / (weights @ weights), weights[y == q], special.ndtri(share)
     shape = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
     half = np.cbrt(special.ndtri(0.975) ** 2 * shape / n)
     # Near an end the window shrinks, lest the most extreme value set the slope.
     ends = share + np.array([-1, 1]) * min(half, 0.9 * share, 0.9 * (1 - share))
-    return float(np.ptp(weighted_quantile(y, weights, ends)) / np.ptp(ends)) or np.nan
+    rise = np.ptp(weighted_quantile(y, weights, ends))
+    if rise and tied.sum() - tied.max() <= np.sqrt(share * (1 - share) / n):
+        return float(rise / np.ptp(ends)), 0.0
+    steps, which = np.unique(y[weights > 0], return_inverse=True)
+    mass, at = np.bincount(which, weights[weights > 0]), int(np.searchsorted(steps, q))
+    neighbours = np.r_[mass[max(at - 2, 0) : at], mass[at + 1 : at + 3]]
+    if mass[at] > min(_COARSE, _HEAPED * neighbours.mean()):
+        return np.nan, 0.0
+    rise = np.ptp(np.interp(ends, np.cumsum(mass) - mass / 2, steps))
+    return float(rise / np.ptp(ends)), float(steps[at + 1] - steps[at - 1]) / 2

@@ -12,6 +12,7 @@ from support import (
     TRUE,
     fit,
     flat,
+    make_people,
 )
 
 import nawtpy as nawt
@@ -78,3 +79,17 @@ def test_the_window_of_the_density_follows_the_effective_size(share, ks):
     low, high = y.iloc[np.searchsorted(w.cumsum(), [share - half, share + half])]
     below = res.effect(ks.y <= effect.estimate)
     assert_allclose(effect.se, below.se * (high - low) / (2 * half), rtol=1e-8)
+
+
+def test_fine_rounding_keeps_the_error_and_adds_its_own():
+    data = make_people(8000)
+    step = data.y.std() / 14
+    exact, rounded = (
+        fit(MILD, data.assign(y=y), alpha=0)
+        for y in (data.y, (data.y / step).round() * step)
+    )
+    for share in (0.25, 0.5, 0.75):
+        expected = np.hypot(exact.effect(quantile=share).se, step / np.sqrt(6))
+        assert_allclose(rounded.effect(quantile=share).se, expected, rtol=0.15)
+    with pytest.warns(nawt.NAWTWarning, match="lump"):
+        assert np.isnan(exact.effect(data.y.round(), quantile=0.5).se)
