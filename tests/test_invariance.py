@@ -205,6 +205,19 @@ def test_nothing_changes(change, plain, monkeypatch):
         assert_allclose(found, expected[name], rtol=2e-6, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "trim"])
+def test_a_trimmed_fit_is_that_of_the_rows_kept(method):
+    formula, weighted = "treat ~ bs(age, df=3) + educ + region", {"sample_weights": "sw"}
+    trimmed = Analysis(DATA, formula, weighted | {"trim": 0.25}).fit(method)
+    kept = trimmed.weights.index
+    assert len(kept) < 0.9 * len(DATA)
+    subset = Analysis(DATA, formula, weighted | {"subset": kept}).fit(method)
+    trimmed.new = subset.new = DATA.loc[kept[:3]]
+    expected = outputs(subset, OUTPUTS)
+    for name, found in outputs(trimmed, OUTPUTS).items():
+        assert_allclose(found, expected[name], rtol=1e-7, atol=1e-9, err_msg=name)
+
+
 # What the invariances cannot see: a mistake that is made on both sides alike.
 
 
