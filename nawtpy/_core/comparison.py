@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy import special
 from .arrays import Array
 from .equations import Derived, Name, Question, Stack
 from .fit import FittedScores
+from .matrix import Matrix
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,10 @@ class Comparison(Question):
 
     measures: tuple[Question, ...]
     scale: str = "difference"
+
+    @property
+    def regressors(self) -> tuple[Matrix, Sequence[str]] | None:
+        return self.measures[0].regressors
 
     def equations(self, fit: FittedScores) -> Stack:
         measured = [measure.equations(fit) for measure in self.measures]

@@ -70,6 +70,11 @@ class Question:
         """Return `Equations`; the bootstrap alone needs only their `solve`."""
         raise NotImplementedError
 
+    @property
+    def regressors(self) -> tuple[Matrix, Sequence[str]] | None:
+        """Any columns of its own, and their names, for an error to point to."""
+        return None
+
     def take(self: _Question, rows: Array) -> _Question:
         def taken(value: Any) -> Any:
             if isinstance(value, np.ndarray):

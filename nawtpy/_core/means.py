@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,6 +58,10 @@ class Means(Question):
     subgroups: Subgroups = Subgroups()
     #: What the regressions' columns are called.
     names: tuple[str, ...] = ()
+
+    @property
+    def regressors(self) -> tuple[Matrix, Sequence[str]] | None:
+        return None if self.covariates is None else (self.covariates, self.names)
 
     def equations(self, fit: FittedScores) -> Stack:
         return Stack([ArmMean(fit, arm, self) for arm in fit.arms])

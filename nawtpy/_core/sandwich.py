@@ -71,7 +71,7 @@ class System:
 
 
 class OneRowDecides(NoSolutionError):
-    """Without some row, the equations have no solution."""
+    """Without some row, the equations have no solution. The core gives its position."""
 
 
 @dataclass(frozen=True)
@@ -140,7 +140,9 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
         moments = [moment for block in blocks for moment in block.moments]
         columns = [moment.instruments for moment in moments]
         residuals = (
-            [m.residual for m in moments] if pulls is None else _left_out(blocks, pulls)
+            [m.residual for m in moments]
+            if pulls is None
+            else _left_out(blocks, pulls, rows.start)
         )
         spans = slice(split), slice(split, None)
         return Chunk(
@@ -198,7 +200,9 @@ def _inverse(
     return inverse
 
 
-def _left_out(blocks: Sequence[Block], pulls: Sequence[Sequence[Array]]) -> list[Array]:
+def _left_out(
+    blocks: Sequence[Block], pulls: Sequence[Sequence[Array]], first: int
+) -> list[Array]:
     """Return each row's residuals after a Newton step to the estimate without it.
 
     `pulls[a][m]` maps moment m's instruments to block a's parameters, so that with the
@@ -222,13 +226,7 @@ def _left_out(blocks: Sequence[Block], pulls: Sequence[Sequence[Array]]) -> list
                 shift += leverage * residual
                 slack += leverage * moment.slopes.get(a, 0.0)
         if not (np.abs(slack) > 1e-9).all():
-            raise OneRowDecides(
-                "cov_type='HC3', like 'cluster' under kernel balance, leaves out one row "
-                "at a time, and here a single row "
-                "determines a coefficient or a mean, so there is no estimate without it. "
-                "The usual cause is a category with one row in an arm: merge it with "
-                "another category, or use cov_type='HC0'."
-            )
+            raise OneRowDecides(first + int(np.nan_to_num(np.abs(slack)).argmin()))
         shifts.append(shift / slack)
         for m in own:
             residuals[m] = residuals[m] - moments[m].slopes.get(a, 0.0) * shifts[a]

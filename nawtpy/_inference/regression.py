@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.arrays import Array, chunks
 from .._core.design import Design
 from .._core.equations import Name, Question, Solved
 from .._core.fit import FittedScores, Replicates, Scored
 from .._core.matrix import Matrix
+from .._core.sampling import Sampling
 from .._core.sandwich import Block, Moment, Unknown
-from .._errors import InputError, NoSolutionError, warn_all
+from .._errors import InputError, NoSolutionError, listing, warn_all
 from .._formula.formula import caller_names
 from .._sample.regression import read_regression
 from .._sample.sample import independent
@@ -21,6 +24,9 @@ from .analysis import Analysis
 from .estimates import Estimates
 from .glm import derivatives, fit_glm, outcome_range
 from .stacking import Drawn
+
+# A coefficient that rests on fewer rows or clusters has no trustworthy standard error.
+_FEW_UNITS = 5
 
 
 @dataclass(frozen=True)
@@ -32,9 +38,14 @@ class Regression(Question):
     offset: Array
     #: A statsmodels family.
     family: Any
+    names: tuple[str, ...]
 
     def equations(self, fit: FittedScores) -> _Equations:
         return _Equations(fit, self)
+
+    @property
+    def regressors(self) -> tuple[Matrix, Sequence[str]]:
+        return self.x, self.names
 
 
 def _weights(scored: Scored) -> Array:
@@ -91,8 +102,8 @@ class _Equations:
 
 def estimate_regression(
     analysis: Analysis, formula: Any, family: Any
-) -> tuple[Estimates, str, list[str], str]:
-    """Return the estimates, and the names of the outcome, the columns and the family."""
+) -> tuple[Estimates, str, list[str], str, list[str]]:
+    """Return the estimates; the names of the outcome, columns and family; and cautions."""
     family, sample, caller = _read_family(family), analysis.sample, caller_names()
     terms, kind = read_regression(sample, formula, caller), type(family).__name__
     low, high = outcome_range(family)
@@ -115,12 +126,57 @@ def estimate_regression(
                 "terms, and a bootstrap resample may keep other rows. Leave the trimmed "
                 "rows out of the model with subset=."
             )
-        return Regression(every.y, same, 0 * every.y, family)
+        return Regression(every.y, same, every.offset, family, tuple(names))
 
-    found = analysis.fitted.infer(untrimmed, Regression(terms.y, x, 0 * terms.y, family))
-    warn_all(found.failure_notes)
+    question = Regression(terms.y, x, terms.offset, family, tuple(names))
+    found = analysis.fitted.infer(untrimmed, question).pick("regression")
+    notes = _thinly_supported(found, question, weights > 0, analysis.fitted.drawn.sampling)
+    warn_all([*found.failure_notes, *notes])
     link = type(family.link).__name__.lower()
-    return found.pick("regression"), terms.label, names, f"{kind}, {link} link"
+    return found, terms.label, names, f"{kind}, {link} link", notes
+
+
+def _thinly_supported(
+    found: Estimates, asked: Regression, used: Array, sampling: Sampling
+) -> list[str]:
+    """Name the coefficients that rest on a few units, and blank the hopeless errors.
+
+    A fit absorbs the residuals of the few clusters that decide a coefficient, so its
+    sandwich is far too small. Under least squares with equal variances, unit g adds
+    v_g = sum_i ((X'X)^-1 x_i)^2 to its variance, and (sum v)^2 / sum v^2 units count.
+    """
+    design = Design.build(asked.x, 1.0 * used)
+    z, clusters = design.columns, sampling.clusters
+    loadings = design.raw_map @ design.whitener @ design.whitener.T
+    loadings /= np.abs(loadings).max(axis=1, keepdims=True)
+    order = np.flatnonzero(used)
+    units = order if clusters is None else clusters[order]
+    order, units = order[np.argsort(units, kind="stable")], np.sort(units)
+    total, squares, last = np.zeros((3, len(loadings)))
+    for rows in chunks(len(order), 1 + len(z) // 16):
+        # A unit may go on from the chunk before, so its variance is carried over.
+        starts = np.diff(units[rows], prepend=units[max(rows.start - 1, 0)]) != 0
+        each = np.c_[last, z.take(order[rows]).times(loadings) ** 2]
+        v = np.add.reduceat(each, np.flatnonzero(np.r_[True, starts]), axis=1)
+        total, squares = total + v[:, :-1].sum(1), squares + (v[:, :-1] ** 2).sum(1)
+        last = v[:, -1]
+    behind = (total + last) ** 2 / (squares + last**2)
+    few = behind < min(_FEW_UNITS, len(np.unique(units)) / 2)
+    is_sandwich = clusters is not None and found.replicates is None
+    hopeless = few & (behind < _FEW_UNITS / 2) & is_sandwich
+    found.cov[hopeless] = found.cov[:, hopeless] = np.nan
+    unit = "rows" if clusters is None else "clusters"
+    fates = {
+        f"one or two {unit}, so there is no standard error": hopeless,
+        f"fewer than {_FEW_UNITS} {unit}, so the standard error is too small": few
+        & ~hopeless,
+    }
+    return [
+        f"The coefficient of {listing(compress(asked.names, which))} rests on {fate}. If "
+        "it is of interest, merge its category with another."
+        for fate, which in fates.items()
+        if which.any()
+    ]
 
 
 def _read_family(family: Any) -> Any:

@@ -16,9 +16,10 @@ from .._core.fit import FittedScores
 from .._core.means import Means
 from .._core.resampling import Resampler
 from .._core.sampling import Sampling
+from .._core.sandwich import OneRowDecides
 from .._core.selection import Recipe
 from .._core.spec import Spec
-from .._errors import InputError, NAWTWarning
+from .._errors import InputError, NAWTWarning, listing
 from .._sample.description import Description
 from .._sample.sample import Sample
 from .bootstrap import replicate
@@ -68,7 +69,10 @@ class FittedSample:
         names = [*(Name("coefficient", j) for j in range(len(fit.coefficients))), *asked]
         if fit.spec.how.is_wide and covariance.kind == "cluster":
             sampling = replace(sampling, leave_out=True)
-        values, spread = estimate(fit, equations, sampling)
+        try:
+            values, spread = estimate(fit, equations, sampling)
+        except OneRowDecides as error:
+            raise OneRowDecides(self._lone_row(error.args[0], question)) from None
         if covariance.plan is None:
             return Estimates(names, values, spread.cov, spread.df, spread.rows_behind)
         if ask is not None and self.untrimmed is not None:
@@ -80,6 +84,27 @@ class FittedSample:
         endless = np.full(len(values), np.inf)
         return Estimates(
             names, values, np.atleast_2d(cov), endless, endless.copy(), table, n_failed
+        )
+
+    def _lone_row(self, row: int, question: Question | None) -> str:
+        """Name a row that cannot be left out, and the columns that need it in its arm."""
+        sample, own = self.sample, None if question is None else question.regressors
+        arm, needs = 1.0 * (sample.t == sample.t[row]), []
+        others = arm * (np.arange(len(arm)) != row)
+        for x, names in filter(None, [own, (sample.x, self.about.layout.names)]):
+            if others.any():
+                before, after = Design.build(x, arm), Design.build(x, others)
+                lost = after.null[~np.isin(after.dropped, before.dropped)].nonzero()[1]
+                needs += [names[j] for j in lost if names[j] != "Intercept"]
+        group, cause = self.about.estimand.groups[int(sample.t[row])], ""
+        if needs:
+            cause = f" No other {group} row is like it in {listing(dict.fromkeys(needs))}."
+        kind = "bootstrap" if self.fit.spec.how.is_wide else "HC0"
+        return (
+            f"These {self.covariance.kind} standard errors leave out one row at a time, "
+            f"but a single row, labelled {listing(sample.index[[row]])}, determines a "
+            f"coefficient or a mean.{cause} Merge its category or subgroup with another, "
+            f"leave that term out, or use cov_type={kind!r}."
         )
 
     @property

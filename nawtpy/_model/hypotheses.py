@@ -77,9 +77,14 @@ class Hypotheses:
                 f"{cols!r}."
             ) from None
 
-    def _plain(self, df: Any = np.inf) -> LikelihoodModelResults:
-        """Return the estimates as bare arrays, which statsmodels' tests expect."""
-        cov = self.normalized_cov_params.to_numpy()
+    def _plain(self, df: Any = np.inf, r: Array | None = None) -> LikelihoodModelResults:
+        """Return the estimates as bare arrays, which statsmodels' tests expect.
+
+        A missing variance does not spoil a hypothesis `r` that has no use for it.
+        """
+        cov = self._coefficients.cov.copy()
+        if r is not None:
+            cov[~np.outer(r.any(axis=0), r.any(axis=0))] = 0.0
         data = SimpleNamespace(cov_names=self._names, param_names=self._names)
         plain = LikelihoodModelResults(
             SimpleNamespace(data=data), self.params.to_numpy(), cov, use_t=self.use_t
@@ -119,7 +124,7 @@ class Hypotheses:
         Under HC3, each takes the fewest degrees of freedom among its coefficients.
         """
         r, q, df = self._hypothesis(r_matrix)
-        plain = self._plain(df if len(set(df)) > 1 else df[0])
+        plain = self._plain(df if len(set(df)) > 1 else df[0], r)
         found = plain.t_test(
             (r, q), None if cov_p is None else np.asarray(cov_p), use_t=use_t
         )
@@ -137,7 +142,7 @@ class Hypotheses:
     ) -> ContrastResults:
         """Test linear hypotheses jointly, as in ``wald_test("age = 0, educ = 0")``."""
         r, q, df = self._hypothesis(r_matrix)
-        plain = self._plain(df.min())
+        plain = self._plain(df.min(), r)
         cov_p = None if cov_p is None else np.asarray(cov_p)
         if invcov is None:
             # statsmodels takes a pseudo-inverse, which drops directions on a small scale.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,6 +34,7 @@ class RegressionResults(Portable, Hypotheses):
     _estimand: str
     nobs: int
     cov_type: str
+    _cautions: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         self.use_t = bool(np.isfinite(self._coefficients.df).any())
@@ -46,7 +48,9 @@ class RegressionResults(Portable, Hypotheses):
             "allow for the estimated weights."
         )
         header, rows = coefficient_table(self._coefficients, "", self._names, alpha)
-        return Table._of(header, rows, [title, *self._coefficients.failure_notes])
+        return Table._of(
+            header, rows, [title, *self._coefficients.failure_notes, *self._cautions]
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())

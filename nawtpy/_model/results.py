@@ -237,14 +237,16 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         Parameters
         ----------
         formula : str
-            As in ``"y ~ treat * sex"``.
+            As in ``"y ~ treat * sex"``, or ``"events ~ treat + offset(log(time))"``.
         family : statsmodels family, optional
             Such as ``statsmodels.api.families.Binomial()``; by default a linear model.
         """
         analysis = self._analysis
-        found = estimate_regression(analysis, formula, family)
+        found, outcome, names, kind, notes = estimate_regression(analysis, formula, family)
         nobs = sum(analysis.about.counts[arm.groups[0]] for arm in analysis.estimand.arms)
-        return RegressionResults(*found, self.estimand, nobs, self.cov_type)
+        return RegressionResults(
+            found, outcome, names, kind, self.estimand, nobs, self.cov_type, notes
+        )
 
     def sensitivity(
         self,

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import ast
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +29,7 @@ class Terms(NamedTuple):
     label: str
     x: Matrix
     names: list[str]
+    offset: Array
     #: The centres and knots that the formula learnt.
     memories: list[Memory]
 
@@ -45,6 +49,8 @@ def read_regression(
     needed, request = sample.estimand.needs_outcome(sample.t), sample.request
     part = sample if needed.all() else sample.take(np.flatnonzero(needed))
     source, treatment = sample.source.scratch(), set(request.response.columns)
+    if is_ours := not callable(caller.get("offset")):
+        caller = ChainMap({"offset": lambda values: values}, dict(caller))
     formula = Formula.read(
         text, "formula", source, caller, part.rows, lambda: request.reserved() - treatment
     )
@@ -58,10 +64,28 @@ def read_regression(
         known[[] if gap is None else gap] = np.nan
     again = f"outcome={response.label!r}" if response.is_column else "it as outcome="
     warn_if_selected(sample, pd.Series(known), response.label, again)
+    offset = np.zeros(len(y))
+    for i, factor in enumerate(formula.factors):
+        if is_ours and "offset()" in factor.objects:
+            formula = _without_offset(formula, i)
+            offset += _column(values[1 + i], factor.label)
     layout, x = Layout.learn(formula, values[1:], memories[1:], len(mask))
     rows = np.maximum(np.cumsum(needed) - 1, 0)
     x = x if needed.all() else x.take(rows)
-    return Terms(y[rows], response.label, x, layout.names, memories)
+    return Terms(y[rows], response.label, x, layout.names, offset[rows], memories)
+
+
+def _without_offset(formula: Formula, position: int) -> Formula:
+    factor = formula.factors[position]
+    call = ast.parse(factor.python, mode="eval").body
+    is_whole = isinstance(call, ast.Call) and ast.unparse(call.func) == "offset"
+    terms = tuple(term for term in formula.terms if term != (position,))
+    if not is_whole or any(position in term for term in terms):
+        raise InputError(
+            f"{factor.label}: an offset has no coefficient, so it must be a term of its "
+            "own, as in 'events ~ treat + offset(log(time))'."
+        )
+    return replace(formula, terms=terms)
 
 
 def _column(value: Value, what: str) -> Array:

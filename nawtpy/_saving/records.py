@@ -77,7 +77,8 @@ KINDS = {
     ),
     "subgroups": Kind(Effects, "_by _levels _effects _estimates _cautions"),
     "regression": Kind(
-        RegressionResults, "_coefficients _outcome _names _family _estimand nobs cov_type"
+        RegressionResults,
+        "_coefficients _outcome _names _family _estimand nobs cov_type _cautions",
     ),
     "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed"),
     "nawtilus_fit": Kind(Fit, "results clevel call"),

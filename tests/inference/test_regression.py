@@ -100,3 +100,53 @@ def test_a_glm_is_a_solution_inside_its_range_or_is_refused(link):
         assert_allclose((res.get_weights("raw") * pull) @ x, 0, atol=1e-5)
         solved.append(seed)
     assert 0 < len(solved) < 25
+
+
+def test_offsets_are_statsmodels(people):
+    rng, poisson = np.random.default_rng(1), sm.families.Poisson()
+    people["time"] = rng.uniform(0.2, 5, len(people)) * (1 + people.treat)
+    people["events"] = rng.poisson(people.time * np.exp(-1 + 0.3 * people.treat))
+    res = fit(MILD, people, estimand="ATE", alpha=0)
+    found = res.regress("events ~ offset(log(time)) + treat + offset(age / 50)", poisson)
+    expected = sm.GLM(
+        people.events,
+        sm.add_constant(people.treat),
+        poisson,
+        offset=np.log(people.time) + people.age / 50,
+        var_weights=res.get_weights("raw"),
+    ).fit()
+    assert_allclose(found.params, expected.params, rtol=1e-7)
+    moved = res.regress("y ~ treat + offset(educ)")
+    assert_allclose(moved.bse, res.regress("I(y - educ) ~ treat").bse)
+    for formula in ("y ~ treat * offset(age)", "y ~ treat + I(2 * offset(age))"):
+        with pytest.raises(nawt.InputError, match="term of its own"):
+            res.regress(formula)
+    with pytest.raises(nawt.InputError, match="infinite"):
+        res.regress("events ~ treat + offset(log(events))", poisson)
+
+
+@pytest.mark.parametrize("chunk", [256, 16384])
+def test_a_level_in_few_clusters_is_named(chunk, monkeypatch):
+    monkeypatch.setattr("nawtpy._core.arrays.CHUNK", chunk)
+    data = make_people(1200).assign(site=np.arange(1200) % 40)
+    res = fit(MILD, data, "cluster", {"groups": "site"}, alpha=0)
+    with pytest.warns(nawt.NAWTWarning, match=r"site < 1.*no standard error"):
+        found = res.regress("y ~ treat * I(site < 1)")
+    assert found.bse.isna().tolist() == [False, True, False, True]
+    assert "one or two clusters" in flat(found.summary())
+    assert_allclose(found.t_test("treat = 0").sd.item(), found.bse["treat"])
+    with pytest.warns(nawt.NAWTWarning, match="fewer than 5 clusters"):
+        assert res.regress("y ~ treat * I(site < 3)").bse.notna().all()
+    assert res.regress("y ~ treat * I(site < 10)").bse.notna().all()
+
+
+def test_a_row_that_decides_is_named_with_its_column(people):
+    control = people.index[people.treat == 0][5]
+    people["rare"] = people.index.isin([control, *people.index[people.treat == 1][:3]])
+    res = fit(MILD, people, "HC3")
+    for ask in (
+        lambda: res.effect(estimator="aipw", covariates="age + rare"),
+        lambda: res.regress("y ~ treat * rare"),
+    ):
+        with pytest.raises(nawt.NoSolutionError, match=f"labelled {control},.*'rare"):
+            ask()
