@@ -48,7 +48,7 @@ class LazyTable(ForeignTable):
             for j, name in enumerate(map(composed, map(str, self.labels)))
             if everything or re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)
         ]
-        self._collect(named or range(len(self.labels))[:1])  # one tells the length
+        self._collect(named or self._positions or [0])  # any column tells the length
 
     def require_order(self, what: str) -> None:
         """Refuse values that go by position if a second run gives another order."""
