@@ -47,6 +47,7 @@ class Formula:
         `reserved` gives the columns, besides the left side's, that "." leaves out.
         """
         parsed = parse(text, source.has, argument)
+        source.expecting(text)
         if argument == "formula" and parsed.response is None:
             raise InputError(
                 "The formula needs the treatment on the left of a ~, as in "

@@ -122,8 +122,8 @@ INSTEAD = {
     "paste0": "interaction(a, b)",
     "xor": "I((a) != (b))",
     "cbind": "the columns as separate terms, joined by +",
-    "offset": "the variable as an ordinary term, which is another model. Only regress takes "
-    "an offset",
+    "offset": "the variable as an ordinary term, which is another model: offsets are not "
+    "supported outside regress",
 }
 INSTEAD_OF_ARGUMENT = {
     "na.rm": "Write quantile(x, 0, na.rm = TRUE) for the minimum, and 1 for the maximum",

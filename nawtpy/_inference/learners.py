@@ -39,6 +39,8 @@ class Training:
     clusters: Array | None = None
     #: Each row's subgroup, from 0, or -1 for none.
     subgroups: Array | None = None
+    #: The propensity model's columns where x is not those: they tell equal rows apart.
+    model_x: Matrix | None = None
 
 
 def cross_fit(
@@ -99,7 +101,8 @@ def _splits(
     rng, t, units = np.random.default_rng(seed), rows.t[members], np.arange(len(members))
     if rows.clusters is not None:
         units = np.unique(rows.clusters[members], return_inverse=True)[1]
-    order = _by_value(np.column_stack([t, rows.y[members], rows.s[members]]), x, units)
+    tables = [x] if rows.model_x is None else [x, rows.model_x.take(members).to_array().T]
+    order = _by_value([t, np.nan_to_num(rows.y[members]), rows.s[members]], tables, units)
     folds = _folds(order, units, t, rows.arms, rng)
     order = rng.permutation(order)
     where = "" if rows.subgroups is None else f" in a subgroup of {len(members):,}"
@@ -116,14 +119,15 @@ def _splits(
             yield arm, train, np.flatnonzero(folds == fold), about
 
 
-def _by_value(keys: Array, x: Array, units: Array) -> Array:
-    """Return an order of the rows that neither their own order nor x's units affect."""
-    x = x[:, np.ptp(x, axis=0) > 0]
-    size = np.square((x - x.mean(axis=0)) / x.std(axis=0)).sum(axis=1)
-    values = np.column_stack([np.nan_to_num(keys), size.round(8), x[:, ::-1]])
-    rank = np.unique(values, axis=0, return_inverse=True)[1].ravel()
+def _by_value(keys: list[Array], tables: list[Array], units: Array) -> Array:
+    """Order the rows in a way that neither their own order nor any units affect."""
+    for table in tables:
+        x = table[:, np.ptp(table, axis=0) > 0]
+        size = np.square((x - x.mean(axis=0)) / x.std(axis=0)).sum(axis=1)
+        keys = [*keys, size.round(8), x[:, ::-1]]
+    rank = np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
     # Equal rows are told apart by what else their clusters hold.
-    marks = np.random.default_rng(0).integers(2**30, size=len(x))
+    marks = np.random.default_rng(0).integers(2**30, size=len(rank))
     return np.lexsort([units, np.bincount(units, marks[rank])[units], rank])
 
 

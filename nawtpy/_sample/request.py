@@ -194,7 +194,11 @@ def matrix_source(exog: Any, names: list[str] | None = None) -> Source:
     """Return a matrix as a frame; unnamed columns get statsmodels' names."""
     if isinstance(exog, pd.Series):
         exog = exog.to_frame(label_of(exog, "x1"))
-    if hasattr(exog, "columns") or isinstance(exog, dict):
+    if (
+        hasattr(exog, "collect_schema")
+        or hasattr(exog, "columns")
+        or isinstance(exog, dict)
+    ):
         return Source.of(exog)
     matrix = (
         np.ma.filled(exog.astype(float), np.nan)

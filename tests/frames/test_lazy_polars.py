@@ -66,7 +66,6 @@ def test_a_dot_and_odd_names():
         assert len(runs) == 1
 
 
-@pytest.mark.filterwarnings("ignore:Determining the column names")
 def test_as_exog():
     lazy = EAGER.lazy().select("age", "educ", const=1.0)
     ours, theirs = (

@@ -133,6 +133,17 @@ def test_a_seed_gives_the_folds_of_release_0_2():
     assert_allclose(effect.estimate, 0.092436307, rtol=1e-5)
 
 
+def test_rows_that_only_the_propensity_model_tells_apart_come_in_any_order():
+    data = pd.DataFrame({"x": X[1], "u": ROWS.t, "t": X[3], "y": EVENTS.y})
+    forward, backward = (
+        nawt.from_formula("t ~ x + u", rows, outcome="y")
+        .fit()
+        .effect(estimator="aipw", learner=LinearRegression(), covariates="u")
+        for rows in (data, data[::-1])
+    )
+    assert_allclose(forward.estimate, backward.estimate)
+
+
 def test_ten_small_arms_and_a_group_without_outcomes():
     t, arms = np.minimum(np.arange(N) // 4, 10), {f"arm {i}": i for i in range(10)}
     y = np.where(t < 10, t * X[1], np.nan)
