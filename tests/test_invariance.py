@@ -35,11 +35,12 @@ METHODS = {
     "balance": {"alpha": "balance", "alpha_grid": [0, 1]},
     "elastic net": {"alpha": 1, "penalty": 0.004, "l1_ratio": 0.5},
     "kernel": {"method": "kernel", "penalty": 0.001},
+    "guided": {"method": "guided"},
     "trim": {"alpha": 1, "trim": 0.25},
     "truncate": {"alpha": 1, "truncate": 0.9},
 }
 #: These look at a variance, in which a weight of 2 is not two independent rows.
-USE_VARIANCES = {"both", "gmm", "adaptive", "balance"}
+USE_VARIANCES = {"both", "gmm", "adaptive", "balance", "guided"}
 
 
 def effect(**arguments):

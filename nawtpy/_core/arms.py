@@ -93,9 +93,9 @@ def distances(fits: Sequence[FittedScores]) -> list[float]:
     the squared weights. The fits are of the same rows.
     """
     study = fits[0].study
-    if study.basis is None and "kernel" not in study.shared:
-        study.shared["kernel"] = Basis.learn(study.x, study.t, study.s)
-    basis = study.basis or study.shared["kernel"]
+    basis = study.basis if isinstance(study.basis, Basis) else study.shared.get("kernel")
+    if basis is None:
+        basis = study.shared["kernel"] = Basis.learn(study.x, study.t, study.s)
     noise, gaps = np.zeros(len(fits)), []
     for i, fit in enumerate(fits):
         scored = fit.on()

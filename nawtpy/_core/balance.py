@@ -119,6 +119,17 @@ def standardised_differences(fit: FittedScores, place: Array | None = None) -> A
     return Moments.of(fit, x, place).worst
 
 
+def worst_distances(fit: FittedScores) -> Array:
+    """Return each column's largest Kolmogorov-Smirnov distance by stage, (2, k)."""
+    x, sides = fit.study.x, Weighted.rows(fit.on()).sides
+    first, second = (w / w.sum(axis=-1, keepdims=True) for w in sides)
+    gaps = (second - first).reshape(-1, x.n)
+    found = np.abs(x.sums(gaps)).reshape(*first.shape[:-1], -1) * x.is_dummy
+    for j in np.flatnonzero(np.less(*x.extremes) & ~x.is_dummy).tolist():
+        found[..., j] = ks_distances(x.dense[x.place(j)], first, second)
+    return found.max(axis=1)
+
+
 def ks_distances(values: Array, first: Array, second: Array) -> Array:
     """Return the largest gap between two weighted distribution functions of some values.
 

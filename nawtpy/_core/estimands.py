@@ -134,6 +134,11 @@ class Estimand:
             return [(0, 1)]
         return [(len(self.arms), i) for i, arm in enumerate(self.arms) if arm.is_reweighted]
 
+    def reweighted_by(self, pair: Pair) -> list[int]:
+        """Return the arms whose weights use a score model."""
+        uses = ([self.pairs[term.model] for term in arm.terms] for arm in self.arms)
+        return [arm for arm, pairs in enumerate(uses) if pair in pairs]
+
     def needs_outcome(self, t: Array) -> Array:
         return t < len(self.arms)
 

@@ -92,8 +92,6 @@ class Guide:
     #: Each arm's mean outcome, and the outcome's standard deviation within arms.
     levels: Array
     unit: float
-    #: The effective share of the rows that unequal sampling weights leave.
-    efficiency: float
     #: For each of the model's columns, how much the outcome depends on it.
     relevance: Array
 
@@ -191,7 +189,6 @@ class Guide:
             float(noise),
             levels,
             unit,
-            float(s.sum() ** 2 / (s @ s) / len(s)),
             relevance,
         )
 
@@ -211,14 +208,13 @@ class Guide:
         """Return what the features add to the linear predictors, a row per model."""
         return feature_offsets(x, coefs, self._size, self._features)
 
-    def ridge(
-        self, arms: Sequence[int], reweighted_share: float = 1.0, target_share: float = 1.0
-    ) -> Array:
+    def ridge(self, arms: Sequence[int], t: Array, s: Array) -> Array:
         """Return the ridge's multiplier for each column of the design.
 
-        It is for a score model that reweights `arms`, which hold `reweighted_share` of the
-        sampling weight, towards its other rows, which hold `target_share`. Only the ratio
-        of the shares counts, and only if one arm is reweighted.
+        It is for a score model that reweights `arms`, and whose rows are those with an s.
+        One arm's weights are in proportion to exp(z'b), where b minimises
+        log sum exp(z'b) + PENALTY |b|^2 / (2 n), with n the arm's effective size. In
+        the score model's objective, that is multiplied by the other side's share.
         """
         own, prior, scaling = np.isin(self.arms, arms), self.prior, self.columns.scaling
         variance = prior.by_column(prior.loading**2 * prior.variance, self.slopes.shape[1])
@@ -227,9 +223,10 @@ class Guide:
             variance[:k], _OWN_COLUMNS / max(int(np.sum(scaling.scale > 0)), 1)
         )
         variance = np.r_[variance, own * _FITTED / self.noise]
-        ridge = 1 / np.maximum(variance, 1 / _IGNORED) / self.efficiency
-        if len(arms) == 1:
-            ridge *= target_share / reweighted_share
+        members = s * (t == arms[0]) if len(arms) == 1 else s
+        share = 1 - members.sum() / s.sum() if len(arms) == 1 else 1.0
+        ridge = share * len(s) * np.square(members / members.sum()).sum()
+        ridge = ridge / np.maximum(variance, 1 / _IGNORED)
         constants = np.flatnonzero((scaling.scale == 0) & (scaling.centre != 0))
         if not len(constants):
             return np.r_[ridge, 0.0]
@@ -256,7 +253,7 @@ class Guide:
         )
 
     def bias(self, x: Matrix, gaps: Array) -> Array:
-        """Return the expected products of the biases left in the arms' means.
+        """Return the biases left in the arms' means, as loadings on sources of variance 1.
 
         `gaps` is each arm's normalised weights less the target's, of shape (arms, n). An
         arm's bias is the sum of each coefficient times its column's imbalance, and the
@@ -264,7 +261,7 @@ class Guide:
         """
         imbalance = sum(self.columns(x.take(r)).sums(gaps[:, r]) for r in chunks(x.n, 8))
         each = np.asarray(imbalance)[:, self.prior.column] * self.prior.loading
-        return self.noise * self.unit**2 * (each * self.prior.variance) @ each.T
+        return self.unit * each * np.sqrt(self.noise * self.prior.variance)
 
 
 def _arm_weights(t: Array, s: Array, arms: Sequence[int]) -> Array:

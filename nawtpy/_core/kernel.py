@@ -121,6 +121,10 @@ class Basis:
         """Return what the features add to the linear predictors, a row per model."""
         return feature_offsets(x, coefs, self.size, self.features)
 
+    def ridge(self, arms: Sequence[int], t: Array, s: Array) -> Array:
+        """Return what multiplies the penalty of a model whose rows are those with an s."""
+        return np.array(len(s) / np.count_nonzero(s))
+
     def gaps(self, x: Matrix, rows: slice, weights: Array) -> Array:
         """Return some rows' part in the differences of means, for each row of weights."""
         x = x.take(rows)

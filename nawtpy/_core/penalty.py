@@ -84,9 +84,8 @@ class Penalty:
     lasso: Array
 
     @classmethod
-    def of(cls, design: Design, size: float, l1_ratio: float) -> Penalty:
-        assert design.shrunk is not None
-        return cls(size * (1 - l1_ratio) * design.shrunk, size * l1_ratio * design.shrunk)
+    def of(cls, sizes: Array, l1_ratio: float) -> Penalty:
+        return cls((1 - l1_ratio) * sizes, l1_ratio * sizes)
 
     def gradient(self, coefs: Array) -> Array:
         return self.ridge * coefs + self.lasso * np.sign(coefs)

@@ -11,6 +11,7 @@ import numpy as np
 from .arrays import Array
 from .design import Design
 from .estimands import Estimand, Pair, among
+from .guide import Guide
 from .kernel import Basis
 from .matrix import Matrix
 from .penalty import Penalty, Standardiser, penalised_design
@@ -30,7 +31,7 @@ class Study:
     balance: Matrix | None = None
     #: The design that a penalty works on, and the functions that widen it.
     penalised: Design | None = None
-    basis: Basis | None = None
+    basis: Basis | Guide | None = None
     #: Work that every fit of these rows shares, such as the logistic start.
     shared: dict[Any, Any] = field(default_factory=dict, compare=False)
 
@@ -50,7 +51,7 @@ class Study:
         x, t, s = self.x.take(rows), self.t[rows], self.s[rows] * scale
         return Study(self.estimand, x, t, s, balance)
 
-    def prepared(self, spec: Spec, basis: Basis | None) -> Study:
+    def prepared(self, spec: Spec, basis: Basis | Guide | None) -> Study:
         """Return the study with the design that a specification's penalty needs."""
         if basis is not None:
             return replace(self, penalised=basis.design(self.x), basis=basis)
@@ -63,8 +64,14 @@ class Study:
         """Return a pair's problem, under the penalty of any `spec`."""
         if spec is not None and spec.is_penalised:
             assert self.penalised is not None and isinstance(spec.penalty, float)
-            penalty = Penalty.of(self.penalised, spec.penalty, spec.l1_ratio)
-            return Problem(self.x, *self._sides(pair), self.penalised, penalty)
+            (t, s), sizes = self._sides(pair), self.penalised.shrunk
+            if self.basis is not None:
+                sizes = sizes * self.basis.ridge(
+                    self.estimand.reweighted_by(pair), self.t, s
+                )
+            assert sizes is not None
+            penalty = Penalty.of(spec.penalty * sizes, spec.l1_ratio)
+            return Problem(self.x, t, s, self.penalised, penalty)
         if pair.sides not in self.shared:
             t, s = self._sides(pair)
             design = self.design if s is self.s else _narrowed(self.x, s)

@@ -243,7 +243,9 @@ def _penalised(problem: Problem, pair: Pair, spec: Spec, search: Search) -> Scor
         for first in (Power(0.0), pair.adapt(Balancing())):
             yield climb(zeros[None], PATIENCE, first).coefs[0] * LINKS[spec.link].shrinkage
 
-    stage = "lasso" if weighting.concave and spec.l1_ratio == 1 else spec.method
+    stage = "wide" if spec.how.is_wide else spec.method
+    if weighting.concave and spec.l1_ratio == 1:
+        stage = "lasso"
     patience = _SURE_PATIENCE if weighting.concave else PATIENCE
     return _climb(climb, design, starts(), search.maxiter, stage, patience)
 

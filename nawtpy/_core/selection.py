@@ -43,7 +43,7 @@ class Recipe:
     study: Study
     #: As the user gave it, before any choice from the data.
     spec: Spec
-    #: The outcome that the choice of alpha looks at.
+    #: The outcome that the method or the choice of alpha may look at.
     y: Array | None = None
 
     def take(self, rows: Array, scale: Array | float = 1.0) -> Recipe:
@@ -56,9 +56,9 @@ class Recipe:
         Any trimming is done beforehand: every row here is used.
         """
         spec, study, learn = self.spec, self.study, self.spec.how.learn
-        study = study.prepared(
-            spec, None if learn is None else learn(study.x, study.t, study.s)
-        )
+        arms = range(len(study.estimand.arms))
+        basis = None if learn is None else learn(study.x, study.t, study.s, self.y, arms)
+        study = study.prepared(spec, basis)
         if spec.penalty is None:
             spec = replace(spec, penalty=spec.how.penalty / len(study))
 

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
-from . import kernel
+from . import guide, kernel
 from .arrays import Array
 from .estimands import Pair
+from .guide import Guide
 from .kernel import Basis
 from .links import LINKS
 from .matrix import Matrix
@@ -21,8 +23,9 @@ class Method:
     balances: bool = False
     #: It combines the power and the balancing weightings, in a way set by the data.
     combines: bool = False
-    #: Learns further functions to balance from the columns, groups and sampling weights.
-    learn: Callable[[Matrix, Array, Array], Basis] | None = None
+    #: Learns further functions to balance, from x, t, s, the outcome and the arms' codes.
+    learn: Callable[[Matrix, Array, Array, Any, range], Basis | Guide] | None = None
+    sees_outcome: bool = False
     #: The default penalty, times the number of rows.
     penalty: float = 0.0
     cov_type: str = "HC0"
@@ -43,7 +46,19 @@ METHODS = {
     "both": Method("Mixed weighting", combines=True),
     "gmm": Method("GMM", combines=True),
     "kernel": Method(
-        "Kernel balance", True, learn=Basis.learn, penalty=kernel.PENALTY, cov_type="HC3"
+        "Kernel balance",
+        balances=True,
+        learn=lambda x, t, s, y, arms: Basis.learn(x, t, s),
+        penalty=kernel.PENALTY,
+        cov_type="HC3",
+    ),
+    "guided": Method(
+        "Guided balance",
+        balances=True,
+        learn=Guide.learn,
+        sees_outcome=True,
+        penalty=guide.PENALTY,
+        cov_type="HC3",
     ),
 }
 

@@ -11,6 +11,7 @@ from .._arguments import choice, in_range, refuse_clashes, whole
 from .._core.arrays import Array
 from .._core.comparison import SCALES, Comparison
 from .._core.equations import Question
+from .._core.guided_means import OwnMeans
 from .._core.means import ESTIMATORS, Means
 from .._core.quantiles import Quantiles
 from .._core.subgroups import Subgroups
@@ -128,6 +129,9 @@ def _measure(
         return of_quantile(asked, options.quantile), Quantiles(
             y, options.quantile, subgroups
         )
+    is_plain = options.estimator == "hajek" and levels is None
+    if is_plain and sample.y is not None and np.array_equal(y, sample.y):
+        return asked, OwnMeans(y)
     x, names = None, drawn.about.layout.names
     if options.covariates is not None:
         x, names = read_regressors(sample, options.covariates, caller_names(), columns)
@@ -140,6 +144,7 @@ def _measure(
         *(names, y, label, study.t, study.s, wanted),
         drawn.sampling.clusters,
         subgroups.codes,
+        None if x is None else study.x,
     )
     learnt = cross_fit(options.learner, rows, options.seed, analysis.record.covariance.plan)
     predictions = np.array([learnt.get(arm.name, y) for arm in arms])

@@ -10,6 +10,7 @@ from scipy import special
 from .._core.arrays import Array
 from .._core.estimands import Estimand
 from .._core.fit import FittedScores, ScoreFit, ScoreModel
+from .._core.guide import Guide
 from .._core.kernel import Basis
 from .._core.matrix import Matrix
 from .._core.problem import Study
@@ -41,7 +42,7 @@ class Record:
     #: After truncation, each arm's largest weight.
     caps: tuple[float, ...] | None = None
     #: Further functions that are balanced. They hold rows, and go when the rows do.
-    basis: Basis | None = None
+    basis: Basis | Guide | None = None
 
     @property
     def converged(self) -> bool:

@@ -13,6 +13,7 @@ from .._core.comparison import SCALES, Comparison
 from .._core.design import Design
 from .._core.equations import Name, Question, Undefined, estimate
 from .._core.fit import FittedScores
+from .._core.guided_means import OwnMeans
 from .._core.means import Means
 from .._core.resampling import Resampler
 from .._core.sampling import Sampling
@@ -95,7 +96,7 @@ class FittedSample:
             if others.any():
                 before, after = Design.build(x, arm), Design.build(x, others)
                 lost = after.null[~np.isin(after.dropped, before.dropped)].nonzero()[1]
-                needs += [names[j] for j in lost if names[j] != "Intercept"]
+                needs += [names[j] for j in lost.tolist() if names[j] != "Intercept"]
         group, cause = self.about.estimand.groups[int(sample.t[row])], ""
         if needs:
             cause = f" No other {group} row is like it in {listing(dict.fromkeys(needs))}."
@@ -159,7 +160,9 @@ def own_outcome(
 ) -> Comparison:
     assert drawn.sample.y is not None
     names = tuple(drawn.about.layout.names)
-    return Comparison((Means(drawn.sample.y, estimator, names=names),), scale)
+    y = drawn.sample.y
+    means = OwnMeans(y) if estimator == "hajek" else Means(y, estimator, names=names)
+    return Comparison((means,), scale)
 
 
 def _make_zeros_exact(found: Estimates, scale: str) -> None:

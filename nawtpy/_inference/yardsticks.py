@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 from .._core.arrays import Array
-from .._core.balance import standardised_differences
+from .._core.balance import standardised_differences, worst_distances
 from .._core.fit import FittedScores
 from .._core.matrix import Matrix
 from .._core.scores import NoOverlap
@@ -16,6 +16,9 @@ from .._core.spec import Spec
 from .._errors import InputError, NoSolutionError
 from .estimates import Estimates
 from .stacking import FittedSample, own_outcome
+
+# Up to this many values, the summary can afford Kolmogorov-Smirnov distances.
+_CHEAP = 2_500_000
 
 
 class NoStandard(NoSolutionError, AttributeError):
@@ -30,6 +33,8 @@ class Yardsticks:
     crude: Estimates | None = None
     #: Each column's standardised difference under standard IPW.
     imbalances: Array | None = None
+    #: Each column's Kolmogorov-Smirnov distance before and after the fit's own weighting.
+    distances: Array | None = None
 
 
 def standard_fit(fit: FittedScores) -> FittedScores:
@@ -55,6 +60,8 @@ def measure(
 ) -> Yardsticks:
     has_outcome = fitted.sample.y is not None
     found = Yardsticks(crude=_crude(fitted, scale) if has_outcome else None)
+    if fitted.sample.x.dense.size <= _CHEAP:
+        found = replace(found, distances=worst_distances(fitted.fit))
     try:
         standard = fit_standard()
         found = replace(found, imbalances=standardised_differences(standard)[1])

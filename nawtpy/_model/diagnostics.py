@@ -132,8 +132,7 @@ class Diagnostics:
             `distance` that ``alpha="balance"`` minimises, and a
             `note` that says why a row has no solution. After a bootstrap fit the
             standard errors here are the sandwich's. The method is the fit's own,
-            except that "cb", "kernel" and a user's `omega`, which have no alpha, give way
-            to the power weighting.
+            except that one with no alpha gives way to the power weighting.
         """
         return comparison_table(self._analysis, alphas, outcome)
 
@@ -180,15 +179,15 @@ class Diagnostics:
     def plot_omega(self, *, relative: bool = True, ax: Axes | None = None) -> Figure:
         """Draw omega, if `relative` over its mean, against the propensity score.
 
-        It does not apply to ``method="kernel"``.
+        It does not apply to "guided" and "kernel".
         """
         return plots.omega(self._analysis.fit, relative, ax)
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
         """Draw each group's propensity scores before and after weighting.
 
-        For the ATE and under ``method="kernel"`` they are plain logistic regression's,
-        where it has a solution. The axis says whose they are.
+        For the ATE, and under "guided" and "kernel", they are plain logistic
+        regression's, where it has a solution. The axis says whose they are.
         """
         return plots.overlap(self._analysis, ax)
 

@@ -27,10 +27,12 @@ from .._report.failures import no_solution
 from .._report.notes import (
     UNBALANCED,
     balance_notes,
+    guide_notes,
     outlier_notes,
     overlap_notes,
     size_notes,
 )
+from .._report.ranges import range_notes
 from .._sample.description import Description
 from .._sample.reading import read_trimmed
 from .._sample.sample import Sample
@@ -63,10 +65,10 @@ def analyse(
         notes += few + lonely_notes(covariance.sampling)
     sizes = effective_sizes(fit)
     imbalances = standardised_differences(fit)
-    notes += overlap_notes(fit, sample, about)
+    notes += overlap_notes(fit, sample, about) + range_notes(fit, sample, about)
     warn_all(later := size_notes(fit, sizes))
-    notes += later
-    warn_all(balance_notes(spec, imbalances[1], about.layout.names, above=UNBALANCED))
+    notes += later + guide_notes(fit, about)
+    warn_all(balance_notes(spec, imbalances[1], about, above=UNBALANCED))
     if not all(model.found.converged for model in fit.models):
         notes.insert(
             0,

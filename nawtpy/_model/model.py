@@ -55,13 +55,14 @@ class NAWT(Portable, PseudoLikelihood):
         The power; 0 is standard IPW. The three rules choose among `alpha_grid`.
     alpha_grid : sequence of float, optional
         By default (0, 2, 4), and for "balance" (0, 0.5, 1, 2, 3, 4).
-    method : {"score", "cb", "both", "gmm", "kernel"}, default "score"
-        Power weighting, exact covariate balancing, a mixture of the two,
-        over-identified GMM on both sets of conditions, or kernel balance. That
-        balances smooth functions and interactions too, and always has a solution.
+    method : {"score", "guided", "kernel", "cb", "both", "gmm"}, default "score"
+        "score" is the paper's power weighting. Where it fails or the formula is in
+        doubt, "guided" balances the curves and interactions that predict `outcome`.
+        Without an outcome, "kernel" balances them all, and "cb" just the means.
+        "both" mixes "score" and "cb", and "gmm" fits both sets of conditions.
     penalty : float or "balance", optional
-        Shrinks the coefficients of the standardised columns, as glmnet does; for
-        "score", "cb" and "kernel". By default none, but "kernel" has its own.
+        Shrinks the coefficients of the standardised columns, as glmnet does. By
+        default none, but "guided" and "kernel" have their own.
     l1_ratio : float, default 0
         The kind of penalty: 0 is ridge, 1 the lasso.
     trim : float or pair of float, optional
@@ -132,7 +133,7 @@ class NAWT(Portable, PseudoLikelihood):
         cov_type : {"HC0", "HC3", "cluster", "bootstrap"}, optional
             The paper's sandwich, its leave-one-out form for small or heavy-tailed
             samples, the cluster sandwich, or the bootstrap. By default "HC0",
-            and "HC3" under ``method="kernel"``.
+            and "HC3" under "guided" and "kernel".
         cov_kwds : dict, optional
             "cluster" takes ``groups``, a survey's ``strata``, or both: groups are then
             nested in the strata, and by default are rows. With ``lonely="center"``, a

@@ -151,6 +151,11 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
             "To choose without an outcome, use alpha='balance'.",
         ),
         (
+            spec.how.sees_outcome and "outcome" not in given,
+            f"{method} learns from the outcome what to balance, so it needs outcome=. "
+            "Without an outcome, use method='kernel' or 'cb'.",
+        ),
+        (
             "balance" in given and spec.method != "gmm",
             f"balance does not apply to {method}. Use method='gmm', or add the terms "
             "to the formula.",

@@ -65,7 +65,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
 
     @property
     def alpha(self) -> float | None:
-        """The power used; None under "cb" and "kernel", or with the user's own `omega`."""
+        """The power used; None under a method that has none, or with your own `omega`."""
         return self._analysis.record.alpha
 
     @property
@@ -382,7 +382,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
 
         The summary, the coefficients and their tests, `effect()` for the model's
         own outcome, and `predict` for new rows go on working. Under
-        ``method="kernel"`` `predict` does not, since it needs rows of the data.
+        "guided" and "kernel" `predict` does not, since it needs rows of the data.
         """
         for factor in self._analysis.about.layout.factors:
             warn_if_carries_rows(factor.objects, self.nobs)

@@ -217,7 +217,7 @@ class Effect(Portable):
         method = METHODS["score" if self._weighting is None else self._weighting.name]
         if self.cov_type == "HC0" and method.is_wide:
             title = method.title.lower()
-            return [f"Under {title} HC0 is far too narrow. Use fit(cov_type='HC3')."]
+            return [f"Under {title} HC0 can be far too narrow. Use fit(cov_type='HC3')."]
         behind = self._own.rows_behind[0]
         if self.cov_type != "HC0" or behind >= _FEW_ROWS:
             return []
@@ -226,13 +226,24 @@ class Effect(Portable):
             f"{behind:.0f}, so this interval is likely too narrow. Use fit(cov_type='HC3')."
         ]
 
+    @property
+    def _why_df(self) -> str:
+        if self._imputations:
+            return "fewer the more the imputations disagree"
+        if self.cov_type == "cluster":
+            return "the number of clusters less that of strata, or less one"
+        return "since its variance rests on about that many influential rows"
+
     def _remarks(self) -> list[str]:
         """Say how the interval was made."""
         own, notes = self._own, self._own.failure_notes
         if self._imputations:
             notes.append(f"Pooled over {self._imputations} imputations by Rubin's rules.")
         if np.isfinite(self.df) and self._asked.subgroup is None:
-            notes.append(f"The effect's t interval has {self.df:,.1f} degrees of freedom.")
+            notes.append(
+                f"The effect's t interval has {self.df:,.1f} degrees of freedom, "
+                f"{self._why_df}."
+            )
         if self.scale != "difference":
             notes.append("The test and the interval are formed on the log scale.")
         if own.replicates is not None:

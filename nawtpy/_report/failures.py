@@ -22,7 +22,7 @@ REASONS = {
     "both": "no finite maximum of the mixed pseudo-likelihood was found",
     "cb": "no weights can balance the covariate means exactly",
     "lasso": "no weights bring every imbalance within the lasso's bound",
-    "kernel": "the search for the weights did not settle",
+    "wide": "the search for the weights did not settle",
     "gmm": "no finite minimum of the GMM criterion was found near the logistic fit",
     "logistic": "even plain logistic regression does not settle",
     "flat": "the pseudo-likelihood is too flat to locate its maximum",
@@ -31,7 +31,7 @@ _CAUSES = {
     "cb": "The target population's means lie outside the range that the other group's "
     "rows can reach: the groups overlap too little.",
     "lasso": "The bound is the penalty, and it is too tight for these groups.",
-    "kernel": "The penalty is too small for groups that overlap so little.",
+    "wide": "The penalty is too small for groups that overlap so little.",
     "gmm": "The score and balance conditions contradict each other too strongly.",
     "logistic": "Some covariate has extreme values or all but separates the groups.",
     "flat": "Some coefficient rests only on rows whose omega is lost in rounding error "
@@ -39,8 +39,10 @@ _CAUSES = {
 }
 
 
-def kernel_call(spec: Spec) -> str:
+def sure_call(spec: Spec, about: Description) -> str:
     """Name the method that always answers, and the options that must go for it."""
+    method = "kernel" if about.outcome is None else "guided"
+    call = f"method={spec.method if spec.how.is_wide else method!r}"
     options = {
         "alpha": spec.alpha is not None and ESTIMANDS[spec.estimand].navigated,
         "alpha_grid": isinstance(spec.alpha, str),
@@ -52,7 +54,7 @@ def kernel_call(spec: Spec) -> str:
         "l1_ratio": spec.l1_ratio != 0,
     }
     unwanted = " or ".join(name for name, given in options.items() if given)
-    return f"method='kernel' (with no {unwanted})" if unwanted else "method='kernel'"
+    return f"{call} (with no {unwanted})" if unwanted else call
 
 
 def trim_call(spec: Spec, size: float = 0.01) -> str:
@@ -72,7 +74,7 @@ def no_solution(
             f"The {spec.estimand} has no estimate: only "
             f"{tally(error.counts, about.estimand) or '0 rows'} have a logistic "
             f"score from {spec.trim[0]:g} to {spec.trim[1]:g}. Widen the limits, or leave "
-            f"trim out and use {kernel_call(spec)}."
+            f"trim out and use {sure_call(spec, about)}."
         )
     return NoSolutionError(about.shortage + message)
 
@@ -89,7 +91,7 @@ def _ran_off(stage: str, spec: Spec, about: Description) -> str:
         "with low scores. That is common with a rare group, many columns or a small "
         f"sample (here {rows}{' after trimming' if spec.trim else ''})."
     )
-    advice = f"Use {kernel_call(spec)}, which always has a solution."
+    advice = f"Use {sure_call(spec, about)}, which always has a solution."
     if stage == "logistic" and spec.trim is not None:
         advice = f"Leave out trim, which needs that regression. {advice}"
     elif stage == "lasso":
@@ -117,14 +119,14 @@ def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description
             f"The {estimand.name} has no estimate, because the groups do not overlap at "
             f"all: complete separation by {cause}. If that is measured after, or "
             "defines, the treatment, remove it from the formula. If the cause is too many "
-            f"columns for the rows, use {kernel_call(spec)} without trim, and read its "
-            "balance."
+            f"columns for the rows, use {sure_call(spec, about)} without trim, and read "
+            "its balance."
         )
     rows = tally(np.bincount(sample.t[error.alone].astype(int), minlength=2), estimand)
     return (
         f"The {estimand.name} has no estimate, for lack of overlap: the other group has "
         f"no row like the {rows} picked out by {cause}. Use {trim_call(spec)} to leave "
-        f"out such rows, which narrows the population; or {kernel_call(spec)}, which "
+        f"out such rows, which narrows the population; or {sure_call(spec, about)}, which "
         "keeps them and balances what it can; or merge a rare category with another."
     )
 

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._core.arrays import Array
 from .._core.fit import FittedScores, ScoreModel
+from .._core.guide import Guide
 from .._core.outliers import find_outliers
 from .._core.overlap import without_counterpart
 from .._core.spec import Spec
 from .._errors import NoSolutionError, counted, listing, warn, warn_all
 from .._sample.description import Description
 from .._sample.sample import Sample
-from .failures import kernel_call, pick_out, tally, trim_call
+from .failures import pick_out, sure_call, tally, trim_call
 
 #: Standardised differences above which there is a note, and a warning.
 UNEVEN, UNBALANCED = 0.1, 0.25
@@ -22,6 +24,7 @@ UNEVEN, UNBALANCED = 0.1, 0.25
 FEW_ROWS = 10
 # Beside values this many times further out, the rest of a column is rounding error.
 _SWAMPS = 1e8
+_MOST_NAMED = 5
 
 
 def worst(imbalances: Array, names: Sequence[str]) -> tuple[float, str]:
@@ -31,13 +34,15 @@ def worst(imbalances: Array, names: Sequence[str]) -> tuple[float, str]:
 
 
 def balance_notes(
-    spec: Spec, imbalances: Array, names: Sequence[str], above: float = UNEVEN
+    spec: Spec, imbalances: Array, about: Description, above: float = UNEVEN
 ) -> list[str]:
-    size, name = worst(imbalances, names)
+    size, name = worst(imbalances, about.layout.names)
     if not size > above:
         return []
     if not spec.how.is_wide or spec.penalty:
-        advice = f"Try {kernel_call(spec)}{', without truncate' if spec.truncate else ''}."
+        advice = (
+            f"Try {sure_call(spec, about)}{', without truncate' if spec.truncate else ''}."
+        )
     elif spec.truncate is not None:
         advice = "Capping the weights costs balance: leave truncate out."
     else:
@@ -65,7 +70,7 @@ def outlier_notes(spec: Spec, sample: Sample, about: Description) -> list[str]:
         if found.gap > _SWAMPS and not spec.how.is_wide:
             raise NoSolutionError(
                 f"{notes[-1]} As it is, the column's other values are lost in rounding "
-                f"error. If it is real, use {kernel_call(spec)}, which works on ranks."
+                f"error. If it is real, use {sure_call(spec, about)}, which works on ranks."
             )
     return notes
 
@@ -120,7 +125,9 @@ def size_notes(fit: FittedScores, sizes: Array) -> list[str]:
     scores, arms, whole = sizes[: len(fit.models)], sizes[len(fit.models) : -1], sizes[-1]
     notes = []
     if scores.min() < whole / 4 and not fit.spec.how.is_wide:
-        advice = " See compare() for other values of alpha." if estimand.navigated else ""
+        advice = ""
+        if fit.spec.alpha and estimand.navigated:
+            advice = " See compare() for other values of alpha."
         notes.append(
             f"The score model's effective sample size is {scores.min():,.0f}, under a "
             f"quarter of the sample's {whole:,.0f}, so its fit may be unstable.{advice}"
@@ -132,3 +139,21 @@ def size_notes(fit: FittedScores, sizes: Array) -> list[str]:
                 "The estimate and its standard error are unreliable."
             )
     return notes
+
+
+def guide_notes(fit: FittedScores, about: Description) -> list[str]:
+    """Say that the weights have seen the outcome, and what they made of it."""
+    if not isinstance(guide := fit.study.basis, Guide):
+        return []
+    terms: Counter[str] = Counter()
+    for column, relevance in zip(about.layout.columns, guide.relevance, strict=True):
+        terms[column.term] += relevance**2
+    leading = terms.most_common(_MOST_NAMED)
+    names = [name for name, size in leading if size > max(leading[0][1] / 50, 1e-4)]
+    found = "No covariate mattered much to it."
+    if names:
+        found = f"The covariates that mattered most, in order: {listing(names)}."
+    return [
+        f"These weights have seen the outcome: they balance what predicts "
+        f"{about.outcome!r}, and its interval allows for the bias that may remain. {found}"
+    ]

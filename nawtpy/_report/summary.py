@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from typing import Any
 
+import numpy as np
 from statsmodels.iolib.summary import Summary
 
 from .._errors import listing
@@ -17,6 +18,7 @@ from .._inference.yardsticks import Yardsticks
 from .._sample.description import Description
 from .._sample.mask import reasons
 from .effect import Effect, coefficient_table
+from .failures import sure_call
 from .notes import balance_notes, worst
 from .panels import Facts, Imbalances, Panel, Sheet
 from .tables import Table, number
@@ -58,7 +60,7 @@ def summarize(
             rows += [] if other is None else [[label, *other._table(alpha)[1][0][1:]]]
         headline.append(Panel(["Effect", *top], rows, _NUMBERS))
         notes += [
-            *_comparison(effect, standard, record),
+            *_comparison(effect, standard, analysis),
             *effect._cautions(),
             *effect._remarks(),
         ]
@@ -68,11 +70,14 @@ def summarize(
     facts = Facts([], _facts(record, about, treatment, effect), (), title)
     balance, sizes = _balance(analysis, yardsticks), _sizes(record, about)
     is_wide = record.spec.how.is_wide
-    model = _columns(analysis, names) if is_wide else _coefficients(record, names, alpha)
+    model = _columns(analysis, names) if is_wide else _coefficients(analysis, names, alpha)
     return Sheet(
         [facts, *headline, model, sizes, balance],
         [facts, *headline, balance, sizes],
-        notes + _choice_notes(record) + _model_notes(record, about),
+        notes
+        + _choice_notes(record)
+        + _model_notes(analysis)
+        + [_scale_note(analysis, yardsticks)],
     )
 
 
@@ -88,18 +93,30 @@ def glance(analysis: Analysis) -> Table:
 
 def _cautions(analysis: Analysis) -> list[str]:
     record, imbalances = analysis.record, analysis.imbalances
-    names = analysis.about.layout.names
-    uneven = [] if imbalances is None else balance_notes(record.spec, imbalances[1], names)
-    return [*record.notes, *uneven]
+    if imbalances is None:
+        return [*record.notes]
+    return [*record.notes, *balance_notes(record.spec, imbalances[1], analysis.about)]
 
 
-def _coefficients(record: Record, names: Sequence[str], alpha: float) -> Panel:
+def _repeated(analysis: Analysis) -> list[bool]:
+    """Mark the models that are an earlier one again, as a pair's two are at alpha 0."""
+    sides, record = [pair.sides for pair in analysis.estimand.pairs], analysis.record
+    is_logistic = record.alpha == 0 and record.spec.method == "score"
+    return [is_logistic and own in sides[:i] for i, own in enumerate(sides)]
+
+
+def _coefficients(analysis: Analysis, names: Sequence[str], alpha: float) -> Panel:
+    record, repeated = analysis.record, _repeated(analysis)
+    if repeated == [False, True] and list(names) == analysis.coefficient_names:
+        names = [analysis.about.layout.names[j] for kept in record.kept for j in kept]
     found = record.estimates.pick("coefficient")
-    return Panel(*coefficient_table(found, "Score model", names, alpha), _NUMBERS)
+    header, rows = coefficient_table(found, "Score model", names, alpha)
+    shown = ~np.repeat(repeated, [len(kept) for kept in record.kept])
+    return Panel(header, [*compress(rows, shown)], _NUMBERS)
 
 
 def _columns(analysis: Analysis, names: Sequence[str]) -> Panel:
-    """Under the kernel a coefficient means nothing alone, so balance takes its place."""
+    """Under a wide method a coefficient means nothing alone, so balance takes its place."""
     assert analysis.imbalances is not None
     is_own = list(names) == analysis.coefficient_names
     rows = [
@@ -129,6 +146,22 @@ def _balance(analysis: Analysis, yardsticks: Yardsticks) -> Panel:
             size, name = worst(imbalances, analysis.about.layout.names)
             rows.append([stage, name if size > 1e-8 else "", f"{size:.3f}"])
     return Imbalances(["Worst imbalance", "covariate", "standardised difference"], rows, ())
+
+
+def _scale_note(analysis: Analysis, yardsticks: Yardsticks) -> str:
+    note = (
+        "A standardised difference is a gap in means over the target's sd before "
+        "weighting. Here binary columns are divided too; balance() and compare() leave "
+        "them raw."
+    )
+    if yardsticks.distances is None or not yardsticks.distances.any():
+        return note
+    size, name = worst(yardsticks.distances[1], analysis.about.layout.names)
+    where = f" ({name!r})" if size > 1e-8 else ""
+    return (
+        f"{note} The largest gap between distribution functions (Kolmogorov-Smirnov) is "
+        f"{yardsticks.distances[0].max():.3f} before weighting and {size:.3f} after{where}."
+    )
 
 
 def _facts(
@@ -202,18 +235,22 @@ def _sizes(record: Record, about: Description) -> Panel:
     return Panel(header, rows, [max(11, len(name) + 2) for name in header[1:]])
 
 
-def _comparison(effect: Effect, standard: Effect | None, record: Record) -> list[str]:
+def _comparison(effect: Effect, standard: Effect | None, analysis: Analysis) -> list[str]:
     if standard is None:
         return []
     notes = [f"Standard IPW: {note}" for note in standard._own.failure_notes]
     ours, theirs = effect._own.se[0], standard._own.se[0]
     if not ours > _MUCH_LARGER * theirs > 0:
         return notes
-    advice = "See compare(), or use alpha='balance'."
-    if record.spec.how.is_wide:
-        advice = (
-            "That is the price of balancing more than means; method='cb' balances those."
-        )
+    spec = analysis.record.spec
+    if spec.how.sees_outcome:
+        advice = "They balance more than means, and the error includes the likely bias."
+    elif spec.how.is_wide:
+        advice = "They balance every curve; method='guided' balances those that matter."
+    else:
+        advice = f"Try {sure_call(spec, analysis.about)}."
+        if spec.alpha:
+            advice += " See compare() for other values of alpha."
     return notes + [
         f"This standard error is {ours / theirs:.1f} times that of standard IPW "
         f"({number(standard.se)}): these weights are much less precise on these data. "
@@ -252,8 +289,8 @@ def _choice_notes(record: Record) -> list[str]:
     return notes
 
 
-def _model_notes(record: Record, about: Description) -> list[str]:
-    notes = []
+def _model_notes(analysis: Analysis) -> list[str]:
+    record, about, notes = analysis.record, analysis.about, []
     if record.j_tests() and record.covariance.n_clusters:
         notes.append(
             "The J test assumes independent rows, so with clusters it has no p-value."
@@ -264,7 +301,9 @@ def _model_notes(record: Record, about: Description) -> list[str]:
         notes.append(f"Rows dropped: {reasons(about.dropped_rows, about.missing_in)}.")
     if about.dropped_columns:
         notes.append(f"Redundant columns dropped: {listing(about.dropped_columns)}.")
-    if len(record.models) > 1:
+    if any(_repeated(analysis)):
+        notes.append("At alpha 0, two arms share one score model, which is shown once.")
+    elif len(record.models) > 1 and not record.spec.how.is_wide:
         notes.append(
             "Each arm has its own score model; both are models of the probability of "
             "treatment. Paired figures are control / treated."

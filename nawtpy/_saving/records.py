@@ -15,6 +15,8 @@ from scipy import sparse
 from .._core.equations import Name
 from .._core.estimands import ESTIMANDS, Estimand
 from .._core.fit import ScoreFit
+from .._core.guide import Columns, Guide
+from .._core.guide_ridge import Prior
 from .._core.kernel import Basis
 from .._core.matrix import Matrix
 from .._core.penalty import Standardiser
@@ -91,9 +93,14 @@ KINDS = {
         "penalty imbalances caps basis",
     ),
     "remains": Kind(WithoutRows, "llf yardsticks"),
-    "yardsticks": Kind(Yardsticks, "standard crude imbalances"),
+    "yardsticks": Kind(Yardsticks, "standard crude imbalances distances"),
     "weighting_facts": Kind(WeightingFacts, "name label trim sizes imbalance"),
     "basis": Kind(Basis, "scaling ranks coordinates wave_scale landmarks mixing"),
+    "guide": Kind(
+        Guide, "columns arms prior intercepts slopes noise levels unit relevance"
+    ),
+    "guide_columns": Kind(Columns, "scaling basis variables centre terms kept"),
+    "prior": Kind(Prior, "column loading variance group family"),
     "scaling": Kind(Standardiser, "centre scale"),
     "score_fit": Kind(
         ScoreFit,

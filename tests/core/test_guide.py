@@ -25,8 +25,7 @@ def draw(n=240, arms=2, seed=0):
 def weigh(guide, x, t, s):
     """Return the normalised weights that carry group 0 to the other rows."""
     columns, other = guide.design(x).columns, 1.0 * (t != 0)
-    share = s @ other / s.sum()
-    ridge = guide.ridge([0], 1 - share, share) * PENALTY / x.n
+    ridge = guide.ridge([0], t, s) * PENALTY / x.n
     penalty, start = Penalty(ridge, 0 * ridge), 0 * ridge
     found = maximize_penalised(Balancing(), columns, other, s, penalty, start, 5000, int)
     assert found.verified[0]
@@ -40,7 +39,7 @@ def outputs(x, t, s, y, arms=(0, 1)):
     guide = Guide.learn(x, t, s, y, arms)
     w, gaps = weigh(guide, x, t, s), np.zeros((len(arms), x.n))
     gaps[0] = w - s * (t != 0) / (s @ (t != 0))
-    bias = np.full(x.n, np.sqrt(guide.bias(x, gaps)[0, 0]))
+    bias = np.full(x.n, np.linalg.norm(guide.bias(x, gaps)[0]))
     return np.vstack([w * x.n, guide.left_out(x, t, s, y), bias, guide.predictions(x)])
 
 
@@ -78,7 +77,8 @@ def test_the_fit_its_residuals_and_its_bias_are_those_of_a_gaussian_process():
         assert_allclose(residuals[i], y[i] - refit[int(t[i]), i], atol=1e-7)
     gaps = np.array([(t == a) / np.sum(t == a) - 1 / x.n for a in range(3)])
     expected = np.einsum("ai,aibk,bk->ab", gaps, cov, gaps) * guide.noise * guide.unit**2
-    assert_allclose(guide.bias(x, gaps), expected, rtol=1e-8)
+    loadings = guide.bias(x, gaps)
+    assert_allclose(loadings @ loadings.T, expected, rtol=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["continuous", "coarse", "long"])
@@ -136,7 +136,7 @@ def test_the_weights_balance_the_fitted_outcome_and_offsets_complete_the_predict
     raw = design.to_raw(working)
     eta = x.times(raw[: len(x)]) + guide.offsets(x, raw[None])[0]
     assert_allclose(eta, design.columns.times(working), atol=1e-9)
-    assert np.array_equal(guide.ridge([0]) > 0, design.shrunk)
+    assert np.array_equal(guide.ridge([0], t, s) > 0, design.shrunk)
 
 
 def test_the_search_finds_a_corner_and_leaves_noise_alone():

@@ -110,7 +110,7 @@ def test_collinear_columns_share_a_coefficient(ks):
 
 def test_the_lasso_under_cb_may_have_no_solution(people):
     people["lone"] = (people.treat == 1) & (people.age > 50)
-    with pytest.raises(nawt.NoSolutionError, match="lasso's bound.*'kernel'"):
+    with pytest.raises(nawt.NoSolutionError, match="lasso's bound.*'guided'"):
         fit("treat ~ age + lone", people, method="cb", penalty=0.001, l1_ratio=1)
     with pytest.warns(nawt.NAWTWarning):
         assert fit("treat ~ age + lone", people, method="cb", penalty=0.001).converged

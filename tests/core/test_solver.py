@@ -32,7 +32,7 @@ def test_a_general_optimiser_finds_the_same_maximum(ks):
 def test_rare_treatment_has_no_solution(maxiter, rare):
     model = nawt.from_formula("treat ~ .", rare, outcome="y")
     with pytest.raises(
-        nawt.NoSolutionError, match="no finite maximum.*rare.*'kernel'.*'adaptive'"
+        nawt.NoSolutionError, match="no finite maximum.*rare.*'guided'.*'adaptive'"
     ):
         model.fit(maxiter=maxiter)
 

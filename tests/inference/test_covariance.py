@@ -99,6 +99,7 @@ def test_hc3_is_close_to_refitting_under_every_estimator(people):
 
 
 @pytest.mark.filterwarnings("ignore:.*effective sample size of only")
+@pytest.mark.filterwarnings("ignore:Poor overlap")
 def test_hc3_covers_where_hc0_does_not():
     """The full table, from 4,000 samples a cell, is made by benchmarks/coverage.py."""
     covers = {"HC0": [], "HC3": []}

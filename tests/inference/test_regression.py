@@ -83,6 +83,7 @@ def test_regressions_that_cannot_be_fitted(people):
 
 
 @pytest.mark.parametrize("link", [sm.families.links.Log, sm.families.links.Identity])
+@pytest.mark.filterwarnings("ignore:Poor overlap")
 def test_a_glm_is_a_solution_inside_its_range_or_is_refused(link):
     solved = []
     for seed in range(25):

@@ -215,9 +215,9 @@ def test_the_advice_of_errors_can_be_followed(ks, rare):
         nawt(named)
     assert nawt(named, treated="yes").est == nawt(ks).est
 
-    with pytest.raises(NoSolutionError, match="method='kernel'.*alpha='balance'"):
+    with pytest.raises(NoSolutionError, match="method='guided'.*alpha='balance'"):
         nawt(rare, "treat ~ .")
-    assert nawt(rare, "treat ~ .", method="kernel").converged
+    assert nawt(rare, "treat ~ .", method="guided").converged
     assert nawt(rare, "treat ~ .", alpha="balance").converged
 
     alone = ks.assign(odd=(ks.treat == 1) & (ks.index < 9))

@@ -43,7 +43,7 @@ def test_imbalance_gets_a_note_and_then_a_warning(ks, lalonde):
     assert "unbalanced" in flat(noted.summary()) and "unbalanced" not in told
     data = nawt.datasets.make_kang_schafer(1000, "b", seed=58)
     _, told = said(lambda: fit(TRUE, data))
-    assert "standardised difference of 0.57" in told and "method='kernel'" in told
+    assert "standardised difference of 0.57" in told and "method='guided'" in told
     assert "unbalanced" not in said(lambda: fit(TRUE, data, method="kernel"))[1]
 
 
@@ -78,12 +78,14 @@ def test_an_average_is_not_tested_against_zero(ks):
     [{}, {"method": "both"}, {"link": "probit", "alpha": 3}, {"omega": lambda p: p**2}],
     ids=lambda options: "-".join(options),
 )
-def test_each_failure_names_a_call_that_works(options, rare):
-    with pytest.raises(nawt.NoSolutionError, match="was found.*method='kernel'") as caught:
-        fit("treat ~ .", rare, **options)
+@pytest.mark.parametrize("outcome, method", [("y", "guided"), (None, "kernel")])
+def test_each_failure_names_a_call_that_works(options, outcome, method, rare):
+    options = options | {"outcome": outcome}
+    with pytest.raises(nawt.NoSolutionError, match=f"found.*method='{method}'") as caught:
+        fit("treat ~ . - y", rare, **options)
     unwanted = str(caught.value).partition("(with no ")[2].partition(")")[0].split(" or ")
     rest = {name: value for name, value in options.items() if name not in unwanted}
-    assert fit("treat ~ .", rare, **rest | {"method": "kernel"}).converged
+    assert fit("treat ~ . - y", rare, **rest | {"method": method}).converged
 
 
 def test_a_maximum_is_sought_from_exact_balance_too():

@@ -134,6 +134,7 @@ def test_plots_under_the_models_options(options, ks):
     assert_allclose(drawn["Adjusted"].get_xdata(), res.balance().diff_adjusted.abs())
 
 
+@pytest.mark.filterwarnings("ignore:Poor overlap")
 def test_plots_where_logistic_regression_has_no_solution(ks):
     res = fit("treat ~ x1 + leak", ks.assign(leak=ks.treat), estimand="ATE", penalty=1.0)
     assert "control model" in res.plot_overlap().axes[0].get_xlabel()

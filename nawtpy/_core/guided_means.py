@@ -1,0 +1,61 @@
+"""Each arm's mean of the outcome that guided balance has learnt from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from .arms import arm_weights
+from .arrays import Array
+from .equations import Equations, Question, Solved, Stack
+from .fit import FittedScores, Replicates, Scored
+from .guide import Guide
+from .means import ArmMean, Means
+from .sandwich import Block
+
+
+@dataclass(frozen=True)
+class OwnMeans(Question):
+    """The Hajek means of the model's own outcome, which the weights may have seen."""
+
+    y: Array
+
+    def equations(self, fit: FittedScores) -> Equations:
+        means, guide = Means(self.y).equations(fit), fit.study.basis
+        return _Guided(fit, guide, self.y, means) if isinstance(guide, Guide) else means
+
+
+class _Guided:
+    """The same means, with influences that do not trust the fit to its own rows.
+
+    With m the arm's fitted outcome, its mean is the weighted mean of m plus that of y - m.
+    The first has the sandwich's influence. In the second, each residual is that of the fit
+    without its row. The bias that the remaining imbalance may cause adds its variance.
+    """
+
+    def __init__(self, fit: FittedScores, guide: Guide, y: Array, means: Stack):
+        self.fit, self.guide, self.y, self.means = fit, guide, y, means
+        self.names = means.names
+
+    def solve(self, replicates: Replicates | None = None) -> Array:
+        return self.means.solve(replicates)
+
+    def linearise(self) -> Solved:
+        fit, study, scored = self.fit, self.fit.study, self.fit.on()
+        fitted = self.guide.predictions(study.x)
+        residuals = self.guide.left_out(study.x, study.t, study.s, self.y)
+        weights = arm_weights(fit, scored)
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        noise = weights * (residuals - (shares @ residuals)[:, None])
+        parts = zip(fit.arms, fitted, strict=True)
+        solved = Stack([ArmMean(fit, arm, Means(m)) for arm, m in parts]).linearise()
+
+        def extend(stack: list[Block], scored: Scored) -> None:
+            solved.extend(stack, scored)
+            for at, own in enumerate(noise[:, scored.rows], len(stack) - len(noise)):
+                (moment,) = stack[at].moments
+                moment = replace(moment, residual=moment.residual + own)
+                stack[at] = Block(stack[at].x, [moment])
+
+        target = scored.s * scored.weight(fit.estimand.target)
+        bias = self.guide.bias(study.x, shares - target / target.sum())
+        return replace(solved, values=self.solve(), extend=extend, unseen=bias)

@@ -1,0 +1,83 @@
+"""The caution that much of the target lies beyond an arm's range of a covariate."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._core.fit import FittedScores
+from .._core.matrix import Matrix
+from .._core.ranges import beyond_range
+from .._errors import listing, warn
+from .._frames.columns import widen
+from .._sample.description import Description
+from .._sample.sample import Sample
+
+# The shares of the target above which there is a note, and a warning.
+_NOTED, _WARNED = 0.05, 0.1
+
+
+def range_notes(fit: FittedScores, sample: Sample, about: Description) -> list[str]:
+    """Return the note, and give it as a warning too where the share is large."""
+    found = [
+        (each, names[each.column])
+        for x, names in _covariates(sample, about)
+        for each in beyond_range(fit, x, _NOTED)
+    ]
+    if not found:
+        return []
+    found.sort(key=lambda item: -item[0].share)
+    (share, _, arm, low, high), name = found[0]
+    note = (
+        f"Poor overlap: {share:.0%} of the target population lies beyond the {arm} rows' "
+        f"range of {name!r}, {low:.6g} to {high:.6g}."
+    )
+    if others := [*dict.fromkeys(other for _, other in found if other != name)]:
+        note += f" Over {_NOTED:.0%} does so for {listing(others, 4)} too."
+    note += (
+        " The estimate extrapolates there, however well the means balance. To narrow the "
+        "population, keep the rows in that range with subset="
+    )
+    estimand = about.estimand
+    if len(estimand.groups) > len(estimand.arms):
+        note += ", or leave the others out of the target."
+    else:
+        note += f", or choose an estimand whose population the {arm} rows cover."
+    if share > _WARNED:
+        warn(note)
+    return [note]
+
+
+def _covariates(sample: Sample, about: Description) -> list[tuple[Matrix, list[str]]]:
+    """Return the model's plain columns, and the numbers behind its other terms.
+
+    A spline's or a product's own range would say little of the data's.
+    """
+    layout = about.layout
+    is_plain = [
+        factor.is_column or levels is not None
+        for factor, levels in zip(layout.factors, layout.levels, strict=True)
+    ]
+    alone = {
+        j: column.parts[0][0]
+        for j, column in enumerate(layout.columns)
+        if len(column.parts) == 1 and is_plain[column.parts[0][0]]
+    }
+    names, shown = layout.names, set(alone.values())
+    behind = {
+        name: widen(sample.source[name], sample.rows)
+        for i, factor in enumerate(layout.factors)
+        if i not in shown and layout.levels[i] is None
+        for name in factor.columns
+        if name not in names
+    }
+    behind = {
+        name: values
+        for name, values in behind.items()
+        if isinstance(values, np.ndarray) and values.ndim == 1 and np.isfinite(values).all()
+    }
+    # A constant is never out of range, and keeping it saves a copy of the matrix.
+    kept = [j for j, column in enumerate(layout.columns) if j in alone or not column.parts]
+    found = [(sample.x.select(np.array(kept, int)), [names[j] for j in kept])]
+    if behind:
+        found.append((Matrix(np.array([*behind.values()], float)), [*behind]))
+    return found

@@ -1,0 +1,92 @@
+"""Guided balance, as a user meets it."""
+
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import ESTIMANDS, MILD, assert_same_effect, fit, flat, make_people
+
+import nawtpy as nawt
+
+FORMULA = "treat ~ age + educ + income + region"
+
+
+@pytest.fixture(scope="module")
+def data():
+    people = make_people(300)
+    return people.assign(y=people.y + (people.educ - 13) ** 2 / 4, site=people.index % 40)
+
+
+def guided(data, cov_type=None, cov_kwds=None, **options):
+    return fit(FORMULA, data, cov_type, cov_kwds, method="guided", **options)
+
+
+@pytest.mark.parametrize("estimand", ESTIMANDS)
+def test_the_outcomes_units_and_an_arms_constant_pass_through(estimand, data):
+    res = guided(data, estimand=estimand)
+    moved = guided(data.assign(y=7 - 1e3 * data.y + 50 * data.treat), estimand=estimand)
+    assert_allclose(moved.weights, res.weights, rtol=1e-6)
+    shift = 7 if estimand == "AO" else 50
+    assert_allclose(moved.effect().estimate, shift - 1e3 * res.effect().estimate, rtol=1e-7)
+    assert_allclose(moved.effect().se, 1e3 * res.effect().se, rtol=1e-6)
+    assert res.cov_type == "HC3"
+
+
+def test_the_effect_is_the_weighted_difference_however_it_is_asked(data):
+    res = guided(data)
+    effect = res.effect()
+    assert_allclose(effect.estimate, res.weights @ (data.y * (2 * data.treat - 1)))
+    assert_allclose(res.regress("y ~ treat").params["treat"], effect.estimate)
+    assert_same_effect(res.effect(data.y.to_numpy()), effect)
+    assert_allclose(res.effect(scale="ratio").means, effect.means)
+    assert_allclose(pickle.loads(pickle.dumps(res)).predict(data), res.ps)
+
+
+def test_the_error_is_that_of_residuals_the_effects_spread_and_the_bias(data):
+    res = guided(data, "HC0")
+    study, treated = res._analysis.fit.study, data.treat.to_numpy() == 1
+    guide, w = study.basis, res.weights.to_numpy()
+    residuals = guide.left_out(study.x, study.t, study.s, data.y.to_numpy())
+    for arm in (treated, ~treated):
+        residuals[arm] -= w[arm] @ residuals[arm]
+    effects = np.diff(guide.predictions(study.x), axis=0)[0]
+    d = w * np.where(treated, residuals + effects - effects[treated].mean(), -residuals)
+    bias = guide.bias(study.x, np.array([np.where(treated, -w, w), 0 * w]))[0]
+    assert_allclose(res.effect().se, np.sqrt(d @ d + bias @ bias), rtol=0.01)
+
+
+def test_a_curve_that_the_formula_lacks_is_balanced(ks):
+    rng = np.random.default_rng(1)
+    curve = ks.x1**2 + ks.x2 * ks.x3
+    ks["treat"] = rng.logistic(size=len(ks)) < 0.6 * curve - 1
+    ks["y"] = 2 * curve + ks.treat + rng.standard_normal(len(ks))
+    formula = "treat ~ x1 + x2 + x3 + x4"
+    assert fit(formula, ks, method="cb").effect().estimate > 3
+    effect = fit(formula, ks, None, method="guided").effect()
+    assert abs(effect.estimate - 1) < 2.5 * effect.se < 0.4
+
+
+def test_clusters_widen_the_interval_where_they_should(data):
+    rng = np.random.default_rng(2)
+    shared = data.assign(y=data.y + 3 * rng.standard_normal(40)[data.site] * data.treat)
+    clustered = guided(shared, "cluster", {"groups": "site"}).effect()
+    assert clustered.se > 1.3 * guided(shared).effect().se and clustered.df == 39
+
+
+def test_the_summary_says_what_the_weights_have_seen(data):
+    text = flat(guided(data).summary())
+    assert "have seen the outcome" in text and "in order: 'educ', 'age'" in text
+    with pytest.raises(nawt.InputError, match="needs outcome=.*'kernel'"):
+        guided(data, outcome=None)
+
+
+def test_cb_gives_no_advice_on_alpha(lalonde):
+    with pytest.warns(nawt.NAWTWarning):
+        res = fit("exper ~ age + educ + re74 + re75", lalonde, outcome="re78", method="cb")
+    assert "of alpha" not in flat(res.summary()) and "alpha=" not in flat(res.summary())
+
+
+def test_the_ate_at_alpha_0_prints_its_one_model_once(data):
+    assert len(fit(MILD, data, estimand="ATE", alpha=0).summary().tables[2].data) == 1 + 3
+    assert len(fit(MILD, data, estimand="ATE", alpha=1).summary().tables[2].data) == 1 + 6
