@@ -20,7 +20,7 @@ from .._core.equations import estimate
 from .._errors import InputError
 from .._inference.analysis import Analysis, WithoutRows
 from .._inference.estimates import Estimates
-from .hypotheses import Hypotheses
+from .._report.hypotheses import Hypotheses
 from .likelihood import PseudoLikelihood
 
 

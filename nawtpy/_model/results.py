@@ -23,12 +23,12 @@ from .._inference.sensitivity import analyse_sensitivity
 from .._inference.statistic import BootstrapResults, bootstrap
 from .._pickling import Portable, warn_if_carries_rows, write_whole
 from .._report.effect import Effect
+from .._report.regression import RegressionResults
 from .._report.sensitivity import sensitivity_table
 from .._report.subgroups import Effects, subgroups
 from .._report.summary import glance, summarize
 from .coefficients import CoefficientResults
 from .diagnostics import Diagnostics
-from .regression import RegressionResults
 
 
 class JTest(NamedTuple):

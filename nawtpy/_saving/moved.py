@@ -9,13 +9,14 @@ from __future__ import annotations
 import sys
 from types import ModuleType
 
-from .._model.hypotheses import Contrasts
 from .._model.results import JTest
+from .._report.hypotheses import Contrasts
 from .._report.panels import Facts, Panel, Sheet
 from .._report.tables import Table
 
 _PLACES: dict[str, dict[str, type]] = {
     "nawtpy._coefficients": {"_Contrasts": Contrasts},
+    "nawtpy._model.hypotheses": {"Contrasts": Contrasts},
     "nawtpy._results": {"JTest": JTest},
     "nawtpy._summary": {"_Facts": Facts, "_Panel": Panel, "_Summary": Sheet},
     "nawtpy._tables": {"Table": Table},

@@ -39,9 +39,9 @@ from .._inference.stacking import Drawn
 from .._inference.statistic import BootstrapResults
 from .._inference.yardsticks import Yardsticks
 from .._model.model import NAWT
-from .._model.regression import RegressionResults
 from .._model.results import NAWTResults
 from .._report.effect import Effect, WeightingFacts
+from .._report.regression import RegressionResults
 from .._report.subgroups import Effects
 from .._sample.description import Description
 from .._sample.request import Request

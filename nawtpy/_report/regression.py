@@ -9,9 +9,9 @@ import numpy as np
 
 from .._inference.estimates import Estimates
 from .._pickling import Portable
-from .._report.effect import coefficient_table
-from .._report.tables import Table
+from .effect import coefficient_table
 from .hypotheses import Hypotheses
+from .tables import Table
 
 
 @dataclass(repr=False, eq=False)
