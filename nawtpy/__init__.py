@@ -7,12 +7,13 @@ for Missing Data Problems and Causal Inference", arXiv:2005.10998.
 from . import _saving as _saving  # importing it sets up pickling
 from . import datasets, nawtilus
 from ._errors import InputError, NAWTWarning, NoSolutionError
-from ._inference.statistic import BootstrapResults
 from ._model.model import NAWT
 from ._model.results import JTest, NAWTResults
 from ._report.effect import Effect
 from ._report.effect_table import effect_table
+from ._report.effects import Effects
 from ._report.pooling import pool
+from ._report.resamples import BootstrapResults
 from ._report.tables import Table, format_table
 
 __version__ = "0.2.0"
@@ -24,6 +25,7 @@ __all__ = [
     "NAWT",
     "BootstrapResults",
     "Effect",
+    "Effects",
     "InputError",
     "JTest",
     "NAWTResults",

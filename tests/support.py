@@ -45,6 +45,23 @@ def make_people(n=400, seed=5):
     return data
 
 
+def with_follow_up(data, seed=0):
+    """Add whole months to an event, so that times tie, and a treatment that is taken."""
+    rng = np.random.default_rng(seed)
+    latent = rng.exponential(np.exp(4.5 - data.age / 40 + 0.3 * (data.educ > 12)))
+    limit = rng.uniform(5, 90, len(data))
+    took = rng.random(len(data)) < 0.15 + 0.6 * (data.treat == 1)
+    months, died = np.ceil(np.minimum(latent, limit)), 1 * (latent <= limit)
+    return data.assign(months=months, died=died, took=1 * took)
+
+
+def jackknife(statistic, data, units=None):
+    """Return the standard errors from leaving out each row, or each cluster."""
+    units = np.arange(len(data)) if units is None else np.asarray(units)
+    values = np.array([statistic(data[units != unit]) for unit in np.unique(units)])
+    return np.sqrt((len(values) - 1) * values.var(axis=0))
+
+
 def fit(formula, data, cov_type="HC0", cov_kwds=None, **options):
     options = {"outcome": "y", "eval_env": caller_names(1), **options}
     model = nawt.from_formula(formula, data, **options)

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 from statsmodels.genmod.families import Poisson
-from support import fit, make_people
+from support import fit, make_people, with_follow_up
 
 import nawtpy as nawt
 from nawtpy._core import arrays
@@ -72,6 +72,15 @@ def described(statistics):
     return output
 
 
+def survival(res):
+    """The hazard ratio, where there is one; a risk; and a restricted mean."""
+    found = res.survival("months", "died")
+    ratio = [] if res.estimand == "AO" else [found.hazard_ratio()]
+    return pd.concat(
+        e.summary_frame() for e in (*ratio, found.risk(24), found.restricted_mean(30))
+    )
+
+
 def weighted_total(data, weights):
     return weights @ (data.y * data.educ)
 
@@ -85,6 +94,7 @@ ESTIMATES = {
     "median": lambda res: res.effect(quantile=0.5).means["mean"],
     "subgroups": lambda res: res.effect_by("married").summary_frame().estimate,
     "regression": lambda res: res.regress("educ ~ y", Poisson()).params,
+    "survival": lambda res: survival(res).estimate,
     "scores": lambda res: res.predict(res.new),
     "weights": lambda res: res.weights.groupby(level=0).sum(),
     "naive weights": lambda res: res.naive_weights.groupby(level=0).sum(),
@@ -100,6 +110,10 @@ OUTPUTS = ESTIMATES | {
     "doubly robust": effect(estimator="aipw", covariates="educ"),
     "learner": effect(estimator="aipw", learner=LinearRegression()),
     "quantile": effect(quantile=0.3),
+    "ratio of effects": effect(per="took"),
+    "outcomes": lambda res: res.effects(["y", "took"]).cov,
+    "survival errors": survival,
+    "curves": lambda res: res.survival("months", "died").curves.dropna(),
     "test of subgroups": lambda res: res.effect_by("married").test,
     "regression errors": lambda res: res.regress("y ~ educ").bse,
     "coefficient": lambda res: res.conf_int().filter(like="educ", axis=0),
@@ -120,7 +134,7 @@ RESAMPLED = OUTPUTS | {
     "sensitivity": lambda res: res.sensitivity([2], nrep=3, seed=0),
 }
 
-DATA = make_people(360).assign(sw=lambda d: 1 + d.index % 3 * (d.educ > 12))
+DATA = with_follow_up(make_people(360)).assign(sw=lambda d: 1 + d.index % 3 * (d.educ > 12))
 
 
 @dataclass

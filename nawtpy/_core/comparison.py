@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy import special
@@ -55,6 +56,10 @@ class Comparison(Question):
 
     measures: tuple[Question, ...]
     scale: str = "difference"
+    #: Positions in `Estimand.contrasts`; by default all, of which two arms need just one.
+    contrasts: tuple[int, ...] | None = None
+    #: Given this measure, each effect is a "numerator" over its "denominator" on this.
+    per: Question | None = None
 
     @property
     def regressors(self) -> tuple[Matrix, Sequence[str]] | None:
@@ -66,13 +71,26 @@ class Comparison(Question):
         for each in measured:
             names += [name._replace(part=name.part + parts) for name in each.names]
             parts = 1 + max(name.part for name in names)
-        effects = [
-            Derived(
-                Name("effect", label, part),
-                [Name("mean", fit.arms[arm].name, part) for arm in arms],
-                SCALES[self.scale].contrast,
-            )
-            for part in range(parts)
-            for label, arms in enumerate(fit.estimand.contrasts)
-        ]
-        return Stack(measured, effects, names)
+        every, contrast = fit.estimand.contrasts, SCALES[self.scale].contrast
+        wanted = self.contrasts or range(len(every) if len(fit.arms) > 2 else 1)
+        if self.per is not None:
+            measured.append(self.per.equations(fit))
+            names += [name._replace(kind="mean of per") for name in measured[-1].names]
+        derived = []
+        for part, label in product(range(parts), wanted):
+            effect = Name("effect", label, part)
+            means = [Name("mean", fit.arms[arm].name, part) for arm in every[label]]
+            if self.per is None:
+                derived.append(Derived(effect, means, contrast))
+                continue
+            subgroup = part % (parts // len(self.measures))
+            others = [Name("mean of per", name.label, subgroup) for name in means]
+            top, bottom = Name("numerator", label, part), Name("denominator", label, part)
+            derived += [Derived(top, means, contrast), Derived(bottom, others, contrast)]
+            derived.append(Derived(effect, [top, bottom], _quotient))
+        return Stack(measured, derived, names)
+
+
+def _quotient(terms: Array) -> tuple[Array, Array]:
+    top, bottom = terms[..., 0], terms[..., 1]
+    return top / bottom, np.stack([1 / bottom, -top / bottom**2], axis=-1)

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._errors import NoSolutionError
 from .arrays import Array, Rows, block_diagonal
+from .estimands import Population
 from .fit import FittedScores, Replicates, Scored
 from .gmm import Criterion
 from .matrix import Matrix
@@ -47,6 +48,29 @@ class Solved:
     #: Error that the rows do not show, as each value's loadings on independent
     #: sources of variance 1.
     unseen: Array | None = None
+
+
+def by_derivatives(
+    values: Array,
+    arms: Sequence[Population],
+    totals: Array,
+    derivatives: Callable[[Rows], Array],
+) -> Solved:
+    """Linearise any smooth function of some arms' weights s w, whose sums are `totals`.
+
+    `derivatives` gives each value's derivative in each row's weight, (values, rows).
+    """
+
+    def extend(stack: list[Block], scored: Scored) -> None:
+        each = np.array([scored.s * scored.weight(arm) for arm in arms])
+        slopes: dict[int, Any] = {}
+        for arm in arms:
+            for model, slope in scored.slopes(arm).items():
+                slopes[model] = slopes.get(model, 0.0) + scored.s * slope
+        x = Matrix(derivatives(scored.rows))
+        stack.append(Block(x, [Moment(x, each.sum(axis=0), slopes)], 1 / totals @ each))
+
+    return Solved(values, [Unknown(len(values))], extend, np.eye(len(values)))
 
 
 class Equations(Protocol):

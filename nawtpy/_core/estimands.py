@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from itertools import combinations
+from itertools import permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -120,8 +120,12 @@ class Estimand:
 
     @cached_property
     def contrasts(self) -> list[tuple[int, ...]]:
-        """The arms behind each effect: any two, the earlier one first, or the only one."""
-        return list(combinations(range(len(self.arms)), 2)) or [(0,)]
+        """The arms behind each effect: any two, the reference first, or the only one."""
+        return list(permutations(range(len(self.arms)), 2)) or [(0,)]
+
+    def against(self, reference: int = 0) -> tuple[int, ...]:
+        """Return the positions of each other arm's contrast with one of them."""
+        return tuple(i for i, arms in enumerate(self.contrasts) if arms[0] == reference)
 
     @property
     def compared(self) -> list[tuple[int, int]]:

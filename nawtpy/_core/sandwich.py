@@ -42,6 +42,9 @@ class Block:
 
     x: Matrix
     moments: Sequence[Moment]
+    #: Marks a block that is solved for its estimates already, so that its Jacobian is
+    #: minus the identity. This is each row's share of that, and x is not used.
+    share: Array | None = None
 
 
 def _reciprocals(diagonal: Array) -> Array:
@@ -193,7 +196,7 @@ def _inverse(
         jacobian[a][b] = jacobian[a].get(b, 0.0) + (part if mix is None else mix @ part)
     inverse = np.zeros((places[-1].stop,) * 2)
     for a, (unknown, place) in enumerate(zip(system.unknowns, places, strict=True)):
-        own = unknown.invert(-jacobian[a].pop(a))
+        own = unknown.invert(-jacobian[a].pop(a, -np.eye(unknown.size)))
         for b, cross in jacobian[a].items():
             inverse[place] += own @ cross @ inverse[places[b]]
         inverse[place, place] = own
@@ -221,13 +224,18 @@ def _left_out(
             residuals.append(moment.residual - sum(earlier))
         shift, slack = np.zeros(block.x.n), np.ones(block.x.n)
         for moment, residual, pull in zip(moments, residuals, pulls[a], strict=False):
-            if pull.any():
+            if block.share is None and pull.any():
                 leverage = block.x.dots(moment.instruments.times(pull))
                 shift += leverage * residual
                 slack += leverage * moment.slopes.get(a, 0.0)
+        if block.share is not None:
+            slack -= block.share
         if not (np.abs(slack) > 1e-9).all():
             raise OneRowDecides(first + int(np.nan_to_num(np.abs(slack)).argmin()))
         shifts.append(shift / slack)
         for m in own:
-            residuals[m] = residuals[m] - moments[m].slopes.get(a, 0.0) * shifts[a]
+            if block.share is None:
+                residuals[m] = residuals[m] - moments[m].slopes.get(a, 0.0) * shifts[a]
+            else:
+                residuals[m] = residuals[m] / slack
     return residuals

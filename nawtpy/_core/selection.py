@@ -10,7 +10,7 @@ import numpy as np
 from .arms import distances, divergence, truncated
 from .arrays import Array
 from .comparison import Comparison
-from .equations import Name, estimate
+from .equations import estimate
 from .fit import FittedScores
 from .means import Means
 from .problem import Study
@@ -23,9 +23,9 @@ PENALTIES = tuple(10.0 ** (-np.arange(15) / 2))
 
 def _variance(fit: FittedScores, y: Array | None) -> float:
     assert y is not None
-    equations = Comparison((Means(y),)).equations(fit)
-    at = fit.coefficients.size + equations.names.index(Name("effect"))
-    return float(estimate(fit, equations)[1].cov[at, at])
+    wanted = fit.estimand.against()
+    equations = Comparison((Means(y),), contrasts=wanted).equations(fit)
+    return float(np.diag(estimate(fit, equations)[1].cov)[-len(wanted) :].sum())
 
 
 #: What each rule minimises, for each of some fits.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,14 +11,15 @@ import numpy as np
 from .._arguments import choice, in_range, refuse_clashes, whole
 from .._core.arrays import Array
 from .._core.comparison import SCALES, Comparison
-from .._core.equations import Question
+from .._core.equations import Name, Question
 from .._core.guided_means import OwnMeans
 from .._core.means import ESTIMATORS, Means
 from .._core.quantiles import Quantiles
 from .._core.subgroups import Subgroups
-from .._errors import InputError, warn, warn_all
+from .._errors import InputError, listing, warn, warn_all
 from .._formula.factors import Factor
 from .._formula.formula import caller_names
+from .._sample.description import Description
 from .._sample.later import Levels, read_outcome, read_regressors
 from .._sample.sample import Sample
 from .analysis import Analysis
@@ -27,7 +29,7 @@ from .learners import Training, cross_fit
 from .stacking import Drawn
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Options:
     """The keyword arguments of `effect`."""
 
@@ -38,6 +40,8 @@ class Options:
     seed: int = 0
     quantile: float | None = None
     name: str | None = None
+    per: Any = None
+    arms: Any = None
 
     @classmethod
     def read(cls, analysis: Analysis, **given: Any) -> Options:
@@ -46,7 +50,7 @@ class Options:
         estimator = choice(raw.estimator, "estimator", ESTIMATORS)
         scale, quantile = choice(raw.scale, "scale", SCALES), raw.quantile
         if quantile is not None:
-            form = "between 0 and 1, as 0.5 is for the median"
+            form = "between 0 and 1, as 0.5 is for the median (effects() takes a list)"
             quantile = in_range(quantile, "quantile", 1e-9, 1 - 1e-9, form)
         refuse_clashes(
             (
@@ -71,6 +75,11 @@ class Options:
                 "means. Leave estimator out.",
             ),
             (
+                raw.per is not None and (quantile is not None or scale != "difference"),
+                "per divides one difference in means by another. Leave out quantile and "
+                "scale.",
+            ),
+            (
                 quantile is not None and scale == "odds_ratio",
                 "scale='odds_ratio' does not apply to a quantile. Use 'difference' or "
                 "'ratio'.",
@@ -80,10 +89,12 @@ class Options:
         return replace(raw, estimator=estimator, scale=scale, quantile=quantile, seed=seed)
 
 
-def outcome_of(sample: Sample, outcome: Any) -> tuple[Array, str, set[str]]:
+def outcome_of(
+    sample: Sample, outcome: Any, argument: str = "outcome"
+) -> tuple[Array, str, set[str]]:
     """Return an outcome on a sample's rows, its label, and the columns behind it."""
     if outcome is not None:
-        return read_outcome(sample, outcome)
+        return read_outcome(sample, outcome, argument)
     if sample.y is None or sample.request.outcome is None:
         raise InputError(
             "The model has no outcome. Name one, as in effect('y'), or give "
@@ -92,32 +103,72 @@ def outcome_of(sample: Sample, outcome: Any) -> tuple[Array, str, set[str]]:
     return sample.y, sample.request.outcome.label, {sample.request.outcome.label}
 
 
-def estimate_effect(
-    analysis: Analysis, outcome: Any, options: Options, levels: Levels | None = None
-) -> tuple[Asked, Estimates]:
-    own = analysis.about.outcome
-    is_usual = replace(options, seed=0, name=None) == Options() and levels is None
-    if is_usual and own and (outcome is None or _names_own_outcome(analysis, outcome)):
-        return Asked(options.name or own), analysis.record.estimates
+def read_contrast(about: Description, arms: Any, every: str = "effects()") -> int:
+    """Return the position in `Estimand.contrasts` of the user's pair of arms."""
+    keys, estimand = about.arm_keys, about.estimand
+    if arms is None and len(keys) <= 2:
+        return 0
+    if not estimand.is_contrast:
+        raise InputError(f"arms compares two arms, and the {estimand.name} has just one.")
+    example = f"arms=({listing([keys[-1], keys[0]])})"
+    if arms is None:
+        raise InputError(
+            f"{about.treatment!r} has {len(keys)} arms, {listing(keys, 10)}. Name two, as "
+            f"in {example} for the first against the second, or use {every} for all."
+        )
+    given = list(arms) if np.iterable(arms) and not isinstance(arms, str | Set) else []
+    pair = tuple(about.arm(arm, "arms") for arm in given[::-1])
+    if pair not in estimand.contrasts:
+        raise InputError(f"arms must be two different arms, as in {example}, not {arms!r}.")
+    return estimand.contrasts.index(pair)
 
-    def read(drawn: Drawn) -> tuple[Asked, Comparison]:
-        asked, measure = _measure(analysis, drawn, outcome, options, levels)
-        return asked, Comparison((measure,), options.scale)
+
+def estimate_effects(
+    analysis: Analysis,
+    wanted: Sequence[tuple[Any, Options]],
+    contrasts: tuple[int, ...],
+    levels: Levels | None = None,
+) -> tuple[list[Asked], Estimates]:
+    """Estimate the effects on some outcomes jointly; they share their scale and `per`."""
+    (outcome, options), own, known = wanted[0], analysis.about.outcome, analysis.record
+    is_plain = (options.estimator, options.scale) == ("hajek", "difference")
+    is_plain &= all(given is None for given in (options.quantile, options.per, levels))
+    is_plain &= all(Name("effect", label) in known.estimates.places for label in contrasts)
+    if is_plain and own and len(wanted) == 1 and _is_own_outcome(analysis, outcome):
+        return [Asked(options.name or own)], known.estimates
+
+    def read(drawn: Drawn) -> tuple[list[Asked], Comparison]:
+        found = [_measure(analysis, drawn, *each, levels) for each in wanted]
+        asked, per = [own for own, _ in found], None
+        if options.per is not None:
+            unnamed = replace(options, name=None)
+            divisor, per = _measure(analysis, drawn, options.per, unnamed, levels, "per")
+            asked = [replace(own, per=divisor.outcome) for own in asked]
+        measures = tuple(measure for _, measure in found)
+        return asked, Comparison(measures, options.scale, contrasts, per)
 
     asked, question = read(analysis.fitted.drawn)
     found = analysis.fitted.compare(lambda drawn: read(drawn)[1], question)
     warn_all(found.failure_notes)
-    if np.isnan(found.pick("effect").se).any():
-        warn(asked.if_no_error)
+    for at in found.positions("effect"):
+        if np.isnan(found.cov[at, at]):
+            parts = 1 if levels is None else len(levels.labels)
+            warn(asked[found.names[at].part // parts].if_no_error)
+            break
     return asked, found
 
 
 def _measure(
-    analysis: Analysis, drawn: Drawn, outcome: Any, options: Options, levels: Levels | None
+    analysis: Analysis,
+    drawn: Drawn,
+    outcome: Any,
+    options: Options,
+    levels: Levels | None,
+    argument: str = "outcome",
 ) -> tuple[Asked, Question]:
     """Read what is to be measured in each arm, and train any learner."""
     sample = drawn.sample
-    y, label, columns = outcome_of(sample, outcome)
+    y, label, columns = outcome_of(sample, outcome, argument)
     if options.scale == "odds_ratio" and not ((y >= 0) & (y <= 1)).all():
         raise InputError(
             f"scale='odds_ratio' needs an outcome between 0 and 1, but {label!r} runs "
@@ -165,9 +216,9 @@ def of_quantile(asked: Asked, share: float) -> Asked:
     )
 
 
-def _names_own_outcome(analysis: Analysis, name: Any) -> bool:
+def _is_own_outcome(analysis: Analysis, name: Any) -> bool:
     """A Series given as the outcome may bear the name of a column it differs from."""
     if not isinstance(name, str) or name != analysis.about.outcome:
-        return False
+        return name is None
     data = analysis.data
     return not isinstance(data, Sample) or data.request.outcome == Factor.column(name)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -24,10 +25,34 @@ class Estimates:
     rows_behind: Array
     replicates: Array | None = None
     n_failed: int = 0
+    #: After pooling, the number of imputations and the part of `cov` that they add.
+    imputations: int = 0
+    between: Array | None = None
+
+    @classmethod
+    def resampled(
+        cls, names: Sequence[Name], values: Array, table: Array, n_failed: int
+    ) -> Estimates:
+        if np.isfinite(table).all():
+            cov = np.cov(table, rowvar=False)
+        else:
+            cov = np.ma.cov(np.ma.masked_invalid(table), rowvar=False).filled(np.nan)
+        df, behind = np.full((2, len(values)), np.inf)
+        return cls(names, values, np.atleast_2d(cov), df, behind, table, n_failed)
 
     def pick(self, *kinds: str, part: int | None = None) -> Estimates:
         """Return the estimates of some kinds, in that order, and of one part."""
-        found = [i for kind in kinds for i in self.positions(kind, part)]
+        return self.take([i for kind in kinds for i in self.positions(kind, part)])
+
+    @cached_property
+    def places(self) -> dict[Name, int]:
+        return {name: i for i, name in enumerate(self.names)}
+
+    def named(self, names: Iterable[Name]) -> Estimates:
+        """Return those of some estimates that are here."""
+        return self.take([self.places[name] for name in names if name in self.places])
+
+    def take(self, found: list[int]) -> Estimates:
         at = np.array(found, np.intp)
         return Estimates(
             [self.names[i] for i in found],
@@ -37,6 +62,8 @@ class Estimates:
             self.rows_behind[at],
             None if self.replicates is None else self.replicates[:, at],
             self.n_failed,
+            self.imputations,
+            None if self.between is None else self.between[at[:, None], at],
         )
 
     def positions(self, kind: str, part: int | None = None) -> list[int]:
@@ -47,6 +74,31 @@ class Estimates:
             for i, name in enumerate(self.names)
             if name.kind == kind and (anywhere or name.part == part)
         ]
+
+    def joint(self, r: Array) -> tuple[Array, float]:
+        """Return the covariance and the degrees of freedom for a joint test of r b.
+
+        A few imputations cannot estimate a whole matrix, so the part that they add is
+        taken to be in proportion to the rest (Li, Raghunathan and Rubin 1991). Their
+        degrees of freedom are kept from exceeding those of complete data.
+        """
+        used = r.any(axis=0)
+        cov, df = np.where(np.outer(used, used), self.cov, 0.0), self.df[used]
+        if self.between is None or len(r) < 2 or not np.isfinite(cov).all():
+            return cov, float(df.min(initial=np.inf))
+        m, k, added = self.imputations, len(r), np.nan_to_num(self.between)
+        within = cov - added * np.outer(used, used)
+        size = np.sqrt(np.diag(r @ within @ r.T))
+        r = r / np.where(size > 0, size, 1.0)[:, None]
+        rise = np.trace(r @ added @ r.T @ np.linalg.pinv(r @ within @ r.T)) / k
+        with np.errstate(all="ignore"):
+            t = k * (m - 1)
+            own = 4 + (t - 4) * (1 + (1 - 2 / t) / rise) ** 2
+            own = own if t > 4 else t * (1 + 1 / k) * (1 + 1 / rise) ** 2 / 2
+            # What each estimate's own degrees of freedom owe to the size of the sample.
+            missing = np.nan_to_num(np.diag(added) / np.diag(cov))[used]
+            sample = np.max(1 / df - missing**2 / (m - 1), initial=0.0)
+            return within * (1 + rise), float(1 / (1 / own + sample))
 
     @property
     def failure_notes(self) -> list[str]:
@@ -72,11 +124,13 @@ class Estimates:
         """Return the lower and upper limits, one row per estimate."""
         if self.replicates is not None:
             return percentiles(self.replicates, alpha)
-        tail = significance(alpha) / 2
-        q = -np.where(
-            np.isinf(self.df), special.ndtri(tail), special.stdtrit(self.df, tail)
-        )
-        return self.values[:, None] + np.outer(q * self.se, [-1, 1])
+        margins = critical_values(self.df, alpha) * self.se
+        return self.values[:, None] + np.outer(margins, [-1, 1])
+
+
+def critical_values(df: Array, alpha: float) -> Array:
+    tail = significance(alpha) / 2
+    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(df, tail))
 
 
 def failure_notes(replicates: Array | None, n_failed: int) -> list[str]:

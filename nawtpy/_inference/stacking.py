@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -26,6 +27,11 @@ from .._sample.sample import Sample
 from .bootstrap import replicate
 from .covariance import Covariance
 from .estimates import Estimates
+
+_NO_DENOMINATOR = (
+    "The effect on per is exactly zero, so nothing can be divided by it. per must be "
+    "something that the left side changes, such as the treatment that is taken."
+)
 
 
 @dataclass(frozen=True)
@@ -81,11 +87,7 @@ class FittedSample:
                 warnings.simplefilter("ignore", NAWTWarning)
                 question = ask(self.untrimmed)
         table, n_failed = replicate(self.resampler(question, len(asked)), covariance.plan)
-        cov = np.ma.cov(np.ma.masked_invalid(table), rowvar=False).filled(np.nan)
-        endless = np.full(len(values), np.inf)
-        return Estimates(
-            names, values, np.atleast_2d(cov), endless, endless.copy(), table, n_failed
-        )
+        return Estimates.resampled(names, values, table, n_failed)
 
     def _lone_row(self, row: int, question: Question | None) -> str:
         """Name a row that cannot be left out, and the columns that need it in its arm."""
@@ -150,8 +152,7 @@ class FittedSample:
             found = self.infer(ask, question)
         except Undefined as error:
             raise InputError(_off_scale(error, question.scale)) from None
-        if self.fit.estimand.is_contrast:
-            _make_zeros_exact(found, question.scale)
+        _make_zeros_exact(found, question.scale, self.fit.estimand.is_contrast)
         return found
 
 
@@ -165,21 +166,31 @@ def own_outcome(
     return Comparison((means,), scale)
 
 
-def _make_zeros_exact(found: Estimates, scale: str) -> None:
+def _make_zeros_exact(found: Estimates, scale: str, is_contrast: bool) -> None:
     """Report no effect at all where the effect and its error are both rounding error.
 
     That is so for an outcome that the weights balance by construction.
     """
-    se = found.se
+    se, noise = found.se, defaultdict[tuple[str, int], float](float)
+    with np.errstate(all="ignore"):
+        sizes = np.abs(SCALES[scale].slope(found.values) * se)
+    for name, size in zip(found.names, sizes.tolist(), strict=True):
+        noise[name.kind, name.part] = max(size, noise[name.kind, name.part])
+    of_per = max((v for (kind, _), v in noise.items() if kind == "mean of per"), default=0)
+
+    def is_zero(at: int, beside: float) -> bool:
+        return is_contrast and abs(found.values[at]) < 1e-7 * beside > se[at]
+
+    if any(is_zero(at, of_per) for at in found.positions("denominator")):
+        raise InputError(_NO_DENOMINATOR)
     for at in found.positions("effect"):
-        means = found.positions("mean", found.names[at].part)
-        with np.errstate(all="ignore"):
-            noise = np.abs(SCALES[scale].slope(found.values[means]) * se[means]).max()
-        if abs(found.values[at]) < 1e-7 * noise > se[at]:
-            found.values[at] = found.cov[at] = found.cov[:, at] = 0.0
-            found.rows_behind[at] = np.inf
+        top = found.places.get(found.names[at]._replace(kind="numerator"), at)
+        if is_zero(top, noise["mean", found.names[at].part]):
+            both = [top, at]
+            found.values[both] = found.cov[both] = found.cov[:, both] = 0.0
+            found.rows_behind[both] = np.inf
             if found.replicates is not None:
-                found.replicates[:, at] = 0.0
+                found.replicates[:, both] = 0.0
 
 
 def _off_scale(error: Undefined, scale: str) -> str:
@@ -188,6 +199,8 @@ def _off_scale(error: Undefined, scale: str) -> str:
             "The outcome regression is singular under these weights. Give fewer "
             "covariates, or use estimator='hajek'."
         )
+    if error.derived.inputs[0].kind == "numerator":
+        return _NO_DENOMINATOR
     pairs = zip(error.inputs, error.derived.inputs, strict=True)
     found = " and ".join(f"{mean:.6g} ({name.label})" for mean, name in pairs)
     needs = "positive means" if scale == "ratio" else "means strictly between 0 and 1"

@@ -1,4 +1,4 @@
-"""The bootstrap of the effect, or of the user's own statistic."""
+"""A bootstrap that is asked for after the fit, and the user's own statistic."""
 
 from __future__ import annotations
 
@@ -13,15 +13,13 @@ from .._core.arms import arm_weights, normalise
 from .._core.arrays import Array
 from .._core.sampling import Sampling
 from .._errors import InputError, counted, warn, warn_all
-from .._pickling import Portable
 from .._sample.clusters import read_sampling, unassigned
 from .._sample.sample import Sample
 from .analysis import Analysis
 from .bootstrap import Plan, replicate
 from .covariance import Covariance, cluster_notes
-from .effects import outcome_of
-from .estimates import failure_notes, percentiles
-from .stacking import FittedSample, own_outcome
+from .estimates import failure_notes
+from .stacking import FittedSample
 
 
 @dataclass(frozen=True)
@@ -65,77 +63,17 @@ def _as_numbers(value: Any) -> Array:
     return values
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class BootstrapResults(Portable):
-    """Bootstrap replicates of the effect, or of the user's own statistic.
-
-    Attributes
-    ----------
-    estimate : float, ndarray or Series
-        The value on the full sample.
-    replicates : ndarray or DataFrame
-        One entry, or row, per replicate that had a solution.
-    n_failed : int
-        Replicates that had none, or whose statistic was not finite.
-    seed : int
-        Gives the same resamples again.
-    """
-
-    estimate: Any
-    replicates: Any
-    n_failed: int
-    seed: int
-
-    @property
-    def nrep(self) -> int:
-        """Replicates drawn, the failed ones included."""
-        return len(self.replicates) + self.n_failed
-
-    @property
-    def se(self) -> Any:
-        """The replicates' standard deviation."""
-        return self._like_estimate(np.nanstd(np.asarray(self.replicates), axis=0, ddof=1))
-
-    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
-        """Return the percentile interval as (lower, upper)."""
-        lower, upper = percentiles(np.asarray(self.replicates), alpha).T
-        return self._like_estimate(lower), self._like_estimate(upper)
-
-    def _like_estimate(self, values: Array) -> Any:
-        if isinstance(self.estimate, pd.Series):
-            return pd.Series(values, self.estimate.index)
-        return values if np.ndim(values) else float(values)
-
-    def __repr__(self) -> str:
-        with np.printoptions(precision=6):
-            estimate, se = np.asarray(self.estimate), np.asarray(self.se)
-            return (
-                f"BootstrapResults(estimate={np.array2string(estimate)}, "
-                f"se={np.array2string(se)}, nrep={self.nrep}, n_failed={self.n_failed})"
-            )
-
-
-def bootstrap(
-    analysis: Analysis, plan: Plan, statistic: Any, groups: Any
-) -> BootstrapResults:
+def under_bootstrap(analysis: Analysis, plan: Plan, groups: Any) -> FittedSample:
     fitted = analysis.fitted
     source = fitted.resampled
     if groups is not None:
         source = replace(source, sampling=_clusters(source.sample, groups, source.sampling))
     sampling = source.sampling.take(source.sample.places_of(fitted.sample))
-    fitted = replace(
+    return replace(
         fitted,
         covariance=Covariance("bootstrap", replace(sampling, leave_out=False), plan),
         untrimmed=fitted.untrimmed and source,
     )
-    if statistic is not None:
-        return _of_statistic(fitted, plan, statistic)
-    outcome_of(fitted.sample, None)
-    found = fitted.compare(own_outcome).pick("effect")
-    warn_all(found.failure_notes)
-    assert found.replicates is not None
-    estimate, replicates = float(found.values[0]), found.replicates[:, 0]
-    return BootstrapResults(estimate, replicates, found.n_failed, plan.seed)
 
 
 def _clusters(sample: Sample, groups: Any, sampling: Sampling) -> Sampling:
@@ -156,8 +94,8 @@ def _clusters(sample: Sample, groups: Any, sampling: Sampling) -> Sampling:
     return sampling
 
 
-def _of_statistic(fitted: FittedSample, plan: Plan, function: Any) -> BootstrapResults:
-    """Bootstrap the user's `function(data, weights)`."""
+def of_statistic(fitted: FittedSample, plan: Plan, function: Any) -> tuple[Any, Any, int]:
+    """Return `function(data, weights)`, its replicates, and how many failed."""
     if not callable(function):
         raise InputError("statistic must be a function of (data, weights).")
     fit, source = fitted.fit, fitted.resampled.sample
@@ -182,9 +120,7 @@ def _of_statistic(fitted: FittedSample, plan: Plan, function: Any) -> BootstrapR
             "standard error and interval use the replicates that have it."
         )
     if labels is not None:
-        return BootstrapResults(
-            estimate, pd.DataFrame(table, columns=labels), n_failed, plan.seed
-        )
+        return estimate, pd.DataFrame(table, columns=labels), n_failed
     if values.ndim == 0:
-        return BootstrapResults(float(values), table[:, 0], n_failed, plan.seed)
-    return BootstrapResults(values, table, n_failed, plan.seed)
+        return float(values), table[:, 0], n_failed
+    return values, table, n_failed

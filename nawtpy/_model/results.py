@@ -17,18 +17,23 @@ from .._core.arrays import Array
 from .._core.fit import predict
 from .._errors import InputError
 from .._inference.bootstrap import Plan
-from .._inference.effects import Options, estimate_effect
+from .._inference.effects import Options
 from .._inference.regression import estimate_regression
 from .._inference.sensitivity import analyse_sensitivity
-from .._inference.statistic import BootstrapResults, bootstrap
 from .._pickling import Portable, warn_if_carries_rows, write_whole
 from .._report.effect import Effect
+from .._report.effects import Effects
+from .._report.families import family as effect_family
+from .._report.families import one_effect
 from .._report.regression import RegressionResults
+from .._report.resamples import BootstrapResults, bootstrap
 from .._report.sensitivity import sensitivity_table
-from .._report.subgroups import Effects, subgroups
 from .._report.summary import glance, summarize
+from .._report.survival import Survival
 from .coefficients import CoefficientResults
 from .diagnostics import Diagnostics
+
+_BY = {"by": "Use effect_by()."}
 
 
 class JTest(NamedTuple):
@@ -165,6 +170,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         seed: int = 0,
         quantile: float | None = None,
         name: str | None = None,
+        per: Any = None,
+        arms: tuple[Any, Any] | None = None,
     ) -> Effect:
         """Estimate the effect on an outcome, under the fit's covariance type.
 
@@ -189,6 +196,11 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             Compare this quantile of the arms in place of their means; 0.5 is the median.
         name : str, optional
             A label for the outcome.
+        per : str or array_like, optional
+            Divide by the effect on this. Where the formula's left side is an instrument
+            and `per` the treatment taken, that is the local average treatment effect.
+        arms : pair, optional
+            With several arms, the two to compare: ``("high", "none")`` is high minus none.
         """
         options = Options.read(
             self._analysis,
@@ -199,12 +211,31 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             seed=seed,
             quantile=quantile,
             name=name,
+            per=per,
+            arms=arms,
         )
-        return Effect._of(
-            self._analysis, *estimate_effect(self._analysis, outcome, options)
-        )
+        return one_effect(self._analysis, outcome, options)
 
-    def effect_by(self, by: Any, outcome: Any = None, **options: Any) -> Effects:
+    def effects(
+        self, outcome: Any = None, *, reference: Any = None, **options: Any
+    ) -> Effects:
+        """Estimate several effects jointly: of each arm, on outcomes, or at quantiles.
+
+        Parameters
+        ----------
+        outcome : list or dict, optional
+            Column names or arrays, or a dict from labels to those; or just one.
+        reference : optional
+            The arm that each other one is compared with; by default the first level.
+        **options
+            As for `effect`, but `quantile` may be a list.
+        """
+        refuse_unknown(options, NAWTResults.effect.__kwdefaults__ or (), "effects", _BY)
+        return effect_family(self._analysis, outcome, options, reference)
+
+    def effect_by(
+        self, by: Any, outcome: Any = None, *, reference: Any = None, **options: Any
+    ) -> Effects:
         """Estimate the effect within each subgroup, with the fit's weights.
 
         The weights balance a subgroup only if the score model lets them, as the
@@ -214,19 +245,31 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         ----------
         by : str or array_like
             A column name or one value per row.
-        outcome, **options
-            As for `effect`. An outcome regression is fitted within each subgroup.
+        outcome, reference, **options
+            As for `effects`. An outcome model is fitted within each subgroup.
+        """
+        refuse_unknown(options, NAWTResults.effect.__kwdefaults__ or (), "effect_by", {})
+        if by is None:
+            raise InputError("by must be a column name, or one value per row.")
+        return effect_family(self._analysis, outcome, options, reference, by)
+
+    def survival(self, time: Any, event: Any) -> Survival:
+        """Compare the arms' times to an event, where some are censored.
+
+        Parameters
+        ----------
+        time : str or array_like
+            How long each row was followed.
+        event : str or array_like
+            1 where follow-up ended in the event, and 0 where it was censored.
 
         Returns
         -------
-        Mapping
-            From each level to its `Effect`. It also has `summary()`, `summary_frame()`,
-            the joint `cov`, and a `test` of equal effects.
+        Survival
+            It has `curves`, `risk(t)`, `restricted_mean(t)`, `hazard_ratio()`,
+            `summary()` and `plot()`.
         """
-        refuse_unknown(options, NAWTResults.effect.__kwdefaults__ or (), "effect_by", {})
-        return subgroups(
-            self._analysis, by, outcome, Options.read(self._analysis, **options)
-        )
+        return Survival._of(self._analysis, time, event)
 
     def regress(self, formula: str, family: Any = None) -> RegressionResults:
         """Fit a weighted regression whose standard errors allow for the estimated weights.
@@ -245,7 +288,15 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         found, outcome, names, kind, notes = estimate_regression(analysis, formula, family)
         nobs = sum(analysis.about.counts[arm.groups[0]] for arm in analysis.estimand.arms)
         return RegressionResults(
-            found, outcome, names, kind, self.estimand, nobs, self.cov_type, notes
+            found,
+            outcome,
+            names,
+            kind,
+            self.estimand,
+            nobs,
+            self.cov_type,
+            notes,
+            analysis.record.spec.trim,
         )
 
     def sensitivity(
@@ -354,7 +405,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
 
     def __repr__(self) -> str:
         if self._analysis.about.outcome is not None:
-            return f"<NAWTResults: {repr(self.effect())[1:]}"
+            effects = (repr(effect)[1:-1] for effect in self.effects().values())
+            return f"<NAWTResults: {'; '.join(effects)}>"
         return f"<NAWTResults: {self.estimand} weights for {self.nobs:,} rows, no outcome>"
 
     def _repr_html_(self) -> str:

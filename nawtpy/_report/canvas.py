@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import TYPE_CHECKING, cast
 
 if TYPE_CHECKING:
@@ -11,7 +12,9 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, which stay apart under colour blindness. Markers and
 # line styles differ too, for print in grey.
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
-STYLES = ((BLUE, "o", "-"), (ORANGE, "^", "--"))
+_COLOURS = BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+#: A colour, a marker and a line for each of up to ten arms.
+STYLES = tuple(zip(cycle(_COLOURS), "o^sDvP*X<>", cycle(["-", "--", "-.", ":"])))
 
 
 def axes(ax: Axes | None, size: tuple[float, float] = (6.0, 4.2)) -> Axes:

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from .._core.comparison import SCALES
+from .._core.equations import Name
 from .._core.spec import METHODS
 from .._errors import counted
 from .._inference.analysis import Analysis
 from .._inference.asked import Asked
 from .._inference.estimates import Estimates
+from .._inference.ratios import fieller, is_weak
 from .._pickling import Portable
 from .tables import Table
 
@@ -68,7 +70,8 @@ class Effect(Portable):
     """The effect on one outcome, as returned by `NAWTResults.effect`.
 
     On the ratio and odds-ratio scales the interval and the p-value are formed on
-    the log scale, and `se` is the estimate times the log's standard error.
+    the log scale, and `se` is the estimate times the log's standard error. Where
+    the effect on `per` is weak, they are Fieller's, and the interval may be unbounded.
 
     Attributes
     ----------
@@ -89,14 +92,31 @@ class Effect(Portable):
 
     @classmethod
     def _of(
-        cls, analysis: Analysis, asked: Asked, found: Estimates, part: int = 0
+        cls,
+        analysis: Analysis,
+        asked: Asked,
+        found: Estimates,
+        part: int = 0,
+        contrast: int = 0,
     ) -> Effect:
-        about = analysis.about
+        about, estimand = analysis.about, analysis.estimand
+        arms = [estimand.arms[arm].name for arm in estimand.contrasts[contrast]]
+        if contrast or len(estimand.arms) > 2:
+            details = {"arms": " vs ".join(arms[::-1]), **asked.details}
+            asked = replace(asked, details=details)
+        names = [
+            *found.names[: len(analysis.coefficient_names)],
+            *(Name("mean", arm, part) for arm in arms),
+            *(
+                Name(kind, contrast, part)
+                for kind in ("numerator", "denominator", "effect")
+            ),
+        ]
         return cls(
-            analysis.estimand.name,
+            estimand.name,
             analysis.record.covariance.kind,
             asked,
-            found.pick("coefficient", "mean", "effect", part=part),
+            found.named(names),
             analysis.coefficient_names,
             (about.nobs, sum(about.dropped_rows.values())),
             WeightingFacts.of(analysis),
@@ -125,9 +145,22 @@ class Effect(Portable):
     def _own(self) -> Estimates:
         return self._estimates.pick("effect")
 
+    @cached_property
+    def _terms(self) -> Estimates:
+        return self._estimates.pick("numerator", "denominator")
+
+    @property
+    def _tested(self) -> Estimates:
+        """A weak ratio is zero just where its numerator is."""
+        return self._terms if is_weak(self._terms) else self._own
+
+    @property
+    def _statistic(self) -> float:
+        return float(np.copysign(self._tested.statistics[0], self._own.values[0]))
+
     @property
     def estimate(self) -> float:
-        """Treated mean against control mean; for the AO, the average outcome."""
+        """One arm against the other; with just one arm, its average."""
         return float(SCALES[self.scale].inverse(self._own.values[0]))
 
     @property
@@ -142,15 +175,17 @@ class Effect(Portable):
     @property
     def pvalue(self) -> float:
         """Two-sided p-value against no effect: a difference of 0 or a ratio of 1."""
-        return float(self._own.pvalues[0])
+        return float(self._tested.pvalues[0])
 
     @property
     def df(self) -> float:
         """Degrees of freedom of the t interval; infinite where there is none."""
-        return float(self._own.df[0])
+        return float(self._tested.df[0])
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
         """Return the (lower, upper) limits at the significance level `alpha`."""
+        if is_weak(self._terms):
+            return fieller(self._terms, alpha)
         lower, upper = SCALES[self.scale].inverse(self._own.intervals(alpha)[0])
         return float(lower), float(upper)
 
@@ -171,10 +206,11 @@ class Effect(Portable):
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return one row: estimate, se, statistic, df, pvalue, lower and upper."""
-        test = float(self._own.statistics[0]), self.df, self.pvalue
+        test = self._statistic, self.df, self.pvalue
         values = [self.estimate, self.se, *test, *self.conf_int(alpha)]
         columns = ["estimate", "se", "statistic", "df", "pvalue", "lower", "upper"]
-        return pd.DataFrame([values], [self.estimand], columns)
+        is_plain = set(self._asked.details) <= {"quantile"} and self._asked.per is None
+        return pd.DataFrame([values], [self.estimand if is_plain else self._label], columns)
 
     def summary(self, alpha: float = 0.05) -> Table:
         """Return a table of the effect and the arms' means."""
@@ -195,23 +231,42 @@ class Effect(Portable):
 
     def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
         """Return the header and rows that the summaries print."""
-        effect = self.estimate, self.se, self._own.statistics[0], self.pvalue
+        effect = self.estimate, self.se, self._statistic, self.pvalue
         header = inference_header("estimate", np.isfinite(self.df), alpha)
         first = inference_row(self._label, *effect, *self.conf_int(alpha))
         if not self._is_contrast:
             header[2:4] = first[3:5] = "", ""  # nobody asks whether an average is zero
             return header, [first]
+        if self._asked.per is None:
+            return header, [first, *self._arm_rows(alpha).values()]
+        terms, labels = self._terms, [self.outcome, self._asked.per]
+        labels = [f"Effect on {label}" for label in labels]
+        return header, [first, *coefficient_table(terms, "", labels, alpha)[1]]
+
+    def _arm_rows(self, alpha: float) -> dict[str | int, list[object]]:
         means = self._estimates.pick("mean")
         arms = zip(means.names, means.values, means.se, means.intervals(alpha), strict=True)
-        rows: list[list[object]] = [
-            [f"{self._asked.measure}, {name.label}", value, se, "", "", *interval]
-            for name, value, se, interval in arms
+        return {
+            name.label: [f"{self._asked.measure}, {name.label}", value, se, "", "", *limits]
+            for name, value, se, limits in reversed([*arms])
+            if self._asked.measure
+        }
+
+    def _weakness(self) -> list[str]:
+        if not is_weak(self._terms):
+            return []
+        return [
+            f"The denominator is weak: the effect on {self._asked.per!r} has a z of only "
+            f"{self._terms.statistics[1]:.2f} (an F under 10), so the ratio and its "
+            "standard error are unreliable. The test and the interval are Fieller's, "
+            "which allow for that; the interval may be unbounded."
         ]
-        return header, [first, *rows[::-1]]
 
     def _cautions(self) -> list[str]:
         if np.isnan(self.se):
             return [self._asked.if_no_error]
+        if is_weak(self._terms):
+            return self._weakness()
         if self.se == 0 and self._asked.if_exact:
             return [self._asked.if_exact]
         method = METHODS["score" if self._weighting is None else self._weighting.name]
@@ -234,19 +289,21 @@ class Effect(Portable):
             return "the number of clusters less that of strata, or less one"
         return "since its variance rests on about that many influential rows"
 
-    def _remarks(self) -> list[str]:
+    def _remarks(self, is_alone: bool = True) -> list[str]:
         """Say how the interval was made."""
         own, notes = self._own, self._own.failure_notes
         if self._imputations:
             notes.append(f"Pooled over {self._imputations} imputations by Rubin's rules.")
-        if np.isfinite(self.df) and self._asked.subgroup is None:
+        if np.isfinite(self.df) and is_alone:
             notes.append(
                 f"The effect's t interval has {self.df:,.1f} degrees of freedom, "
                 f"{self._why_df}."
             )
         if self.scale != "difference":
             notes.append("The test and the interval are formed on the log scale.")
-        if own.replicates is not None:
+        if self._asked.assumption:
+            notes.append(self._asked.assumption)
+        if own.replicates is not None and not is_weak(self._terms):
             nrep = len(own.replicates) + own.n_failed
             notes.append(f"Intervals are percentiles of {nrep:,} bootstrap replicates.")
             if self._asked.learner:
@@ -271,6 +328,8 @@ def inference_row(
     label: str, estimate: float, se: float, z: float, p: float, lower: float, upper: float
 ) -> list[object]:
     statistic = f"{z:.3f}" if abs(z) < 1000 else f"{z:.3g}"
+    if np.isnan(se):
+        return [label, estimate, "n/a", "", "", "", ""]
     test = ["", ""] if se == 0 else [statistic, f"{p:.3f}"]
     return [label, estimate, se, *test, lower, upper]
 

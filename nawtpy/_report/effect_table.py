@@ -12,6 +12,8 @@ from .._arguments import flag, whole
 from .._core.comparison import SCALES
 from .._errors import InputError
 from .effect import Effect
+from .effects import Effects
+from .resamples import BootstrapResults
 from .tables import MOST_DECIMALS, PAGE, Table, decimals_for, fixed, heading
 
 _LEVELS = (0.1, 0.05, 0.01)
@@ -24,8 +26,8 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
     Parameters
     ----------
     results : list or dict
-        Fitted results or `Effect` objects, or just one. Results stand for their
-        ``effect()``. A dict's keys head the columns.
+        Fitted results, `Effect`, `Effects` or `BootstrapResults` objects, or just one.
+        Results stand for their ``effects()``. A dict's keys head the columns.
     digits : int, default 3
         The number of decimals. A column gets more where its effect or standard
         error would otherwise read as zero.
@@ -62,6 +64,8 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
     notes.append(
         "Worst imbalance is the largest absolute standardised difference after weighting."
     )
+    if any(effect._weakness() for effect in effects):
+        notes.append("Where a denominator is weak, the limits and the test are Fieller's.")
     if any(SCALES[effect.scale].multiplicative for effect in effects):
         notes.append("A ratio's limits and its test against 1 are formed on the log scale.")
     notes = [" ".join(notes)]
@@ -78,7 +82,10 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
 
 
 def _columns(results: Any) -> list[tuple[str, Effect]]:
-    if isinstance(results, Mapping | pd.Series):
+    is_named = isinstance(results, Mapping | pd.Series)
+    if isinstance(results, Effects):
+        named = [*_effects(results, "").items()]
+    elif is_named:
         named = [(heading(key), item) for key, item in results.items()]
     else:
         is_many = isinstance(results, Iterable) and not isinstance(results, pd.DataFrame)
@@ -86,24 +93,38 @@ def _columns(results: Any) -> list[tuple[str, Effect]]:
         named = [(f"({i})", item) for i, item in enumerate(items, 1)]
     if not named:
         raise InputError("results is empty. Give at least one fitted result or Effect.")
-    return [(name, _effect(item, name)) for name, item in named]
+    columns = []
+    for name, item in named:
+        found = _effects(item, name)
+        for label, effect in found.items():
+            if is_named or len(named) > 1:
+                label = f"{name} {label}"
+            columns.append((name if len(found) == 1 else label, effect))
+    return columns
 
 
-def _effect(item: Any, name: str) -> Effect:
+def _effects(item: Any, name: str) -> dict[str, Any]:
     if isinstance(item, Effect):
-        return item
-    if not callable(getattr(item, "effect", None)):
-        hints = {"fit": " Call its fit() first.", "results": " Pass its .results."}
+        return {"": item}
+    if isinstance(item, BootstrapResults):
+        return item._columns()
+    if isinstance(item, Effects):
+        return dict(zip(map(", ".join, item._words()), item.values(), strict=True))
+    if not callable(getattr(item, "effects", None)):
+        hints = {
+            "fit": " Call its fit() first.",
+            "results": " Pass its .results.",
+            "risk": " Pass its risk(t), restricted_mean(t) or hazard_ratio().",
+        }
         hint = next((text for member, text in hints.items() if hasattr(item, member)), "")
         raise InputError(
             f"results must hold what fit() or effect() returns, but column {name!r} is "
             f"of type {type(item).__name__}.{hint}"
         )
     try:
-        effect: Effect = item.effect()
+        return _effects(item.effects(), name)
     except InputError as error:
         raise InputError(f"Column {name!r} of results: {error}") from None
-    return effect
 
 
 def _figures(effect: Effect, digits: int, stars: bool) -> dict[str, str]:
@@ -117,8 +138,8 @@ def _figures(effect: Effect, digits: int, stars: bool) -> dict[str, str]:
     decimals = max([digits, *(d for d in needed if d <= most)])
 
     def write(value: float) -> str:
-        if np.isnan(value):
-            return _UNKNOWN
+        if not np.isfinite(value):
+            return _UNKNOWN if np.isnan(value) else f"{value}"
         in_full = needs(value) <= most and (
             value == 0 or float(fixed(value, decimals)) != 0
         )
@@ -140,7 +161,8 @@ def _weighting(effects: Sequence[Effect]) -> dict[str, list[str]]:
     """Effects that were saved before they kept these facts have only their n."""
     facts = [effect._weighting for effect in effects]
     arms = [arm for effect in effects for arm in effect.means.index[::-1]]
-    rows = {"n": [str(effect._rows[0]) for effect in effects]}
+    arms += [arm for f in facts if f is not None for arm in reversed(f.sizes)]
+    rows = {"n": [str(effect._rows[0] or _UNKNOWN) for effect in effects]}
     for arm in dict.fromkeys(arms):
         rows[f"Effective n, {arm}"] = [
             _UNKNOWN if f is None else fixed(f.sizes[arm], 1) if arm in f.sizes else ""

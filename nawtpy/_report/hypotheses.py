@@ -23,12 +23,16 @@ class Contrasts(ContrastResults):
 
 
 class Hypotheses:
-    """Base of the results of a fit, and of a regression."""
+    """Base of the results of a fit and of a regression, and the tests of effects."""
 
     _coefficients: Estimates
     _names: list[str]
     use_t: bool
     df_resid: float
+
+    def __init__(self, coefficients: Estimates, names: list[str], df_resid: float = np.inf):
+        self._coefficients, self._names, self.df_resid = coefficients, names, df_resid
+        self.use_t = bool(np.isfinite(coefficients.df).any())
 
     def _labelled(self, values: Array) -> pd.Series:
         names = self._names
@@ -77,14 +81,9 @@ class Hypotheses:
                 f"{cols!r}."
             ) from None
 
-    def _plain(self, df: Any = np.inf, r: Array | None = None) -> LikelihoodModelResults:
-        """Return the estimates as bare arrays, which statsmodels' tests expect.
-
-        A missing variance does not spoil a hypothesis `r` that has no use for it.
-        """
-        cov = self._coefficients.cov.copy()
-        if r is not None:
-            cov[~np.outer(r.any(axis=0), r.any(axis=0))] = 0.0
+    def _plain(self, df: Any = np.inf, cov: Array | None = None) -> LikelihoodModelResults:
+        """Return the estimates as bare arrays, which statsmodels' tests expect."""
+        cov = self._coefficients.cov.copy() if cov is None else cov
         data = SimpleNamespace(cov_names=self._names, param_names=self._names)
         plain = LikelihoodModelResults(
             SimpleNamespace(data=data), self.params.to_numpy(), cov, use_t=self.use_t
@@ -107,15 +106,6 @@ class Hypotheses:
             return self.normalized_cov_params.loc[column, column]
         return self._plain().cov_params(r_matrix, column, scale, cov_p, other)
 
-    def _hypothesis(self, r_matrix: Any) -> tuple[Array, Array, Array]:
-        """Return R and q, and for each row the fewest df among its coefficients."""
-        r, q = constraints(r_matrix, self._names)
-        return (
-            r,
-            q,
-            np.where(r != 0, self._coefficients.df, np.inf).min(axis=1),
-        )
-
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
@@ -123,8 +113,11 @@ class Hypotheses:
 
         Under HC3, each takes the fewest degrees of freedom among its coefficients.
         """
-        r, q, df = self._hypothesis(r_matrix)
-        plain = self._plain(df if len(set(df)) > 1 else df[0], r)
+        r, q = constraints(r_matrix, self._names)
+        df = np.where(r != 0, self._coefficients.df, np.inf).min(axis=1)
+        # A missing variance must not spoil a hypothesis that has no use for it.
+        cov = self._coefficients.joint(np.abs(r).sum(axis=0, keepdims=True))[0]
+        plain = self._plain(df if len(set(df)) > 1 else df[0], cov)
         found = plain.t_test(
             (r, q), None if cov_p is None else np.asarray(cov_p), use_t=use_t
         )
@@ -141,8 +134,9 @@ class Hypotheses:
         scalar: bool | None = True,
     ) -> ContrastResults:
         """Test linear hypotheses jointly, as in ``wald_test("age = 0, educ = 0")``."""
-        r, q, df = self._hypothesis(r_matrix)
-        plain = self._plain(df.min(), r)
+        r, q = constraints(r_matrix, self._names)
+        cov, df = self._coefficients.joint(r)
+        plain = self._plain(df, cov)
         cov_p = None if cov_p is None else np.asarray(cov_p)
         if invcov is None:
             # statsmodels takes a pseudo-inverse, which drops directions on a small scale.

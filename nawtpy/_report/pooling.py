@@ -1,39 +1,70 @@
-"""One effect from those of multiply imputed data sets."""
+"""One result from those of multiply imputed data sets."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from .._errors import InputError, listing
+from .._errors import InputError, listing, warn_all
 from .._inference.estimates import Estimates
 from .effect import Effect, WeightingFacts
+from .effects import Effects
+from .regression import RegressionResults
+
+_Result = TypeVar("_Result", Effect, Effects, RegressionResults)
 
 
-def pool(effects: Iterable[Effect]) -> Effect:
-    r"""Combine the effects from multiply imputed data sets by Rubin's rules.
+def pool(effects: Iterable[_Result]) -> _Result:
+    r"""Combine the results from multiply imputed data sets by Rubin's rules.
 
     The estimate is the mean of the m estimates. Its variance is
     :math:`\bar U + (1 + 1/m) B`, with :math:`\bar U` their mean variance and B the
     variance among them. The t interval has Barnard and Rubin's degrees of freedom,
-    from the effects' own mean `df`. Ratios are combined on the log scale.
+    from the effects' own mean `df`. Ratios are combined on the log scale. Joint tests
+    are Li, Raghunathan and Rubin's.
 
     Parameters
     ----------
-    effects : iterable of Effect
+    effects : iterable of Effect, of Effects, or of the results of `regress`
         One from each completed data set, each with weights fitted to that set.
     """
-    given = _read(effects)
+    given = list(effects) if isinstance(effects, Iterable) else []
+    if type(effects) is dict:
+        given = list(effects.values())
+    for kind, combine in _POOLS.items():
+        if len(given) > 1 and all(isinstance(result, kind) for result in given):
+            pooled: _Result = combine(given)
+            return pooled
+    raise InputError(
+        "pool takes a list of two or more effects, one from each imputed data set, as in "
+        "pool([res.effect() for res in fits]); or such a list of what effects(), "
+        "effect_by() or regress() returns."
+    )
+
+
+def _of_effects(given: list[Effect]) -> Effect:
+    _check_alike(
+        [
+            {
+                "estimand": effect.estimand,
+                "cov_type": effect.cov_type,
+                **effect._asked.facts,
+            }
+            | {"trim": "none" if effect._weighting is None else effect._weighting.trim}
+            for effect in given
+        ],
+        any(effect._imputations for effect in given),
+    )
     first = given[0]
     # An imputation may lack a rare category, and then only the effects compare.
     shared = all(effect._coefficients == first._coefficients for effect in given)
-    kinds = ["coefficient", "mean", "effect"] if shared else ["mean", "effect"]
+    kinds = ["coefficient", "mean", "numerator", "denominator", "effect"][not shared :]
     facts = [effect._weighting for effect in given if effect._weighting is not None]
     used, dropped = np.mean([effect._rows for effect in given], axis=0).round().astype(int)
-    return replace(
+    pooled = replace(
         first,
         _estimates=_rubin([effect._estimates.pick(*kinds) for effect in given]),
         _coefficients=first._coefficients if shared else [],
@@ -41,22 +72,52 @@ def pool(effects: Iterable[Effect]) -> Effect:
         _weighting=_pooled_facts(facts) if facts else None,
         _imputations=len(given),
     )
+    warn_all(pooled._weakness())
+    return pooled
 
 
-def _read(effects: Any) -> list[Effect]:
-    if isinstance(effects, Mapping) and type(effects) is dict:
-        effects = effects.values()
-    given = list(effects) if isinstance(effects, Iterable) else []
-    if len(given) < 2 or not all(isinstance(effect, Effect) for effect in given):
-        raise InputError(
-            "pool takes a list of two or more effects, one from each imputed data set, as "
-            "in pool([res.effect() for res in fits])."
-        )
-    facts = [
-        {"estimand": effect.estimand, "cov_type": effect.cov_type, **effect._asked.facts}
-        | {"trim": "none" if effect._weighting is None else effect._weighting.trim}
-        for effect in given
-    ]
+def _of_families(given: list[Effects]) -> Effects:
+    _check_alike([{"keys": (each._axes, *each._keys)} for each in given])
+    cautions = dict.fromkeys(note for each in given for note in each._cautions)
+    return replace(
+        given[0],
+        _effects=[_of_effects([each[key] for each in given]) for key in given[0]],
+        _estimates=_rubin([each._estimates for each in given]),
+        _cautions=[f"In an imputation: {note}" for note in list(cautions)[:3]],
+    )
+
+
+def _of_regressions(given: list[RegressionResults]) -> RegressionResults:
+    _check_alike(
+        [
+            {
+                "outcome": each._outcome,
+                "coefficients": tuple(each._names),
+                "family": each._family,
+                "estimand": each._estimand,
+                "cov_type": each.cov_type,
+                "trim": each._trim,
+            }
+            for each in given
+        ],
+        any(each._coefficients.imputations for each in given),
+    )
+    return replace(
+        given[0],
+        _coefficients=_rubin([each._coefficients for each in given]),
+        nobs=round(np.mean([each.nobs for each in given])),
+        _cautions=[*dict.fromkeys(note for each in given for note in each._cautions)],
+    )
+
+
+_POOLS: dict[type, Callable[[Any], Any]] = {
+    Effect: _of_effects,
+    Effects: _of_families,
+    RegressionResults: _of_regressions,
+}
+
+
+def _check_alike(facts: list[dict[str, Any]], is_pooled: bool = False) -> None:
     for name in dict.fromkeys(name for each in facts for name in each):
         found = dict.fromkeys(each.get(name) for each in facts)
         if len(found) > 1:
@@ -65,14 +126,13 @@ def _read(effects: Any) -> list[Effect]:
                 f"effects differ in {name}: {listing(found)}. Estimate them all in the "
                 "same way."
             )
-    if any(effect._imputations for effect in given):
+    if is_pooled:
         raise InputError("An effect is pooled already. Pool all the imputations at once.")
-    return given
 
 
 def _rubin(parts: list[Estimates]) -> Estimates:
     m, values = len(parts), np.array([part.values for part in parts])
-    between = (1 + 1 / m) * np.cov(values - values[0], rowvar=False)
+    between = (1 + 1 / m) * np.atleast_2d(np.cov(values - values[0], rowvar=False))
     cov = np.mean([part.cov for part in parts], axis=0) + between
     complete = np.mean([part.df for part in parts], axis=0)
     with np.errstate(all="ignore"):
@@ -80,7 +140,9 @@ def _rubin(parts: list[Estimates]) -> Estimates:
         observed = complete * (1 - 2 / (complete + 3)) * (1 - missing)
         df = 1 / (missing**2 / (m - 1) + np.where(np.isinf(complete), 0.0, 1 / observed))
     behind = np.median([part.rows_behind for part in parts], axis=0)
-    return Estimates(parts[0].names, values.mean(axis=0), cov, df, behind)
+    return Estimates(
+        parts[0].names, values.mean(axis=0), cov, df, behind, None, 0, m, between
+    )
 
 
 def _pooled_facts(facts: list[WeightingFacts]) -> WeightingFacts:

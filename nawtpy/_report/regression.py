@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from .._inference.estimates import Estimates
 from .._pickling import Portable
 from .effect import coefficient_table
@@ -35,10 +33,12 @@ class RegressionResults(Portable, Hypotheses):
     nobs: int
     cov_type: str
     _cautions: Sequence[str] = ()
+    _trim: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        self.use_t = bool(np.isfinite(self._coefficients.df).any())
-        self.df_resid = float(self.nobs - len(self._names))
+        super().__init__(
+            self._coefficients, self._names, self.nobs - len(self._names) + 0.0
+        )
 
     def summary(self, alpha: float = 0.05) -> Table:
         """Return the table of coefficients; `alpha` is the significance level."""
@@ -47,6 +47,8 @@ class RegressionResults(Portable, Hypotheses):
             f"weighted for the {self._estimand}. The {self.cov_type} standard errors "
             "allow for the estimated weights."
         )
+        if m := self._coefficients.imputations:
+            title += f" Pooled over {m} imputations by Rubin's rules."
         header, rows = coefficient_table(self._coefficients, "", self._names, alpha)
         return Table._of(
             header, rows, [title, *self._coefficients.failure_notes, *self._cautions]

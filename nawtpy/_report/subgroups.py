@@ -1,123 +1,42 @@
-"""The effect within each subgroup, and whether the effects differ."""
+"""How well the weights serve each subgroup."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
 from .._core.arms import arm_weights
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
-from .._errors import InputError, listing, warn
+from .._errors import InputError, warn
 from .._inference.analysis import Analysis
 from .._inference.covariance import cluster_notes
-from .._inference.effects import Options, estimate_effect
-from .._inference.estimates import Estimates
-from .._pickling import Portable
-from .._sample.later import read_levels
+from .._sample.later import Levels
 from .effect import Effect, WeightingFacts
 from .notes import FEW_ROWS, UNBALANCED, UNEVEN, worst
-from .tables import Table
 
 
-class EqualityTest(NamedTuple):
-    """Wald's test that all subgroups have one effect."""
+class Subgroup(NamedTuple):
+    label: str
+    rows: int
+    weighting: WeightingFacts
 
-    statistic: float
-    df: int
-    pvalue: float
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Effects(Portable, Mapping[Any, Effect]):
-    """Maps each level of a column to its `Effect`; see `NAWTResults.effect_by`."""
-
-    _by: str
-    _levels: list[Any]
-    _effects: list[Effect]
-    #: The effects alone, jointly.
-    _estimates: Estimates
-    _cautions: list[str]
-
-    def __getitem__(self, level: Any) -> Effect:
-        if level not in self._levels:
-            raise KeyError(
-                f"{level!r}: the levels of {self._by} are {listing(self._levels)}"
-            )
-        return self._effects[self._levels.index(level)]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._levels)
-
-    def __len__(self) -> int:
-        return len(self._levels)
-
-    @property
-    def _index(self) -> pd.Index:
-        return pd.Index(self._levels, name=self._by, tupleize_cols=False)
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The joint covariance of the effects, which share their score model."""
-        slopes = np.array([effect._slope for effect in self._effects])
-        cov = self._estimates.cov * np.outer(slopes, slopes)
-        return pd.DataFrame(cov, self._index, self._index)
-
-    @property
-    def test(self) -> EqualityTest:
-        """The test of equal effects; of ratios, on the log scale.
-
-        The statistic is a chi-square's. Where intervals are t intervals, the p-value
-        is F's, with the fewest degrees of freedom among the effects.
-        """
-        found, df = self._estimates, len(self) - 1
-        differences = np.diff(np.eye(len(self)), axis=0)
-        gaps, cov = differences @ found.values, differences @ found.cov @ differences.T
-        if not np.isfinite(cov).all() or np.linalg.matrix_rank(cov) < df:
-            return EqualityTest(np.nan, df, np.nan)
-        statistic, fewest = float(gaps @ np.linalg.solve(cov, gaps)), found.df.min()
-        if np.isinf(fewest):
-            return EqualityTest(statistic, df, float(special.chdtrc(df, statistic)))
-        return EqualityTest(statistic, df, float(special.fdtrc(df, fewest, statistic / df)))
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row per level, with the columns of `Effect.summary_frame`."""
-        frames = [effect.summary_frame(alpha) for effect in self._effects]
-        return pd.concat(frames).set_axis(self._index)
-
-    def summary(self, alpha: float = 0.05) -> Table:
-        """Return a table of the effects, with the test and any cautions."""
-        first, rows, notes = self._effects[0], [], []
-        for level, effect in self.items():
-            header, (row, *_) = effect._table(alpha)
-            rows.append([str(level), *row[1:], effect._rows[0]])
-            notes += [f"Where {effect._asked.subgroup}: {c}" for c in effect._cautions()]
-        statistic, df, pvalue = self.test
-        title = (
-            f"{first._label} on {first.outcome}, by {self._by}. Estimator: "
-            f"{first._asked.estimator_label}. Covariance: {first.cov_type}."
+    def narrow(self, effect: Effect) -> Effect:
+        """Say of an effect that it is this subgroup's."""
+        asked = replace(effect._asked, subgroup=self.label)
+        return replace(
+            effect, _asked=asked, _rows=(self.rows, 0), _weighting=self.weighting
         )
-        test = f"Test of no difference: statistic {statistic:.3f}, df {df}, p {pvalue:.3f}."
-        remarks = [*self._cautions, *notes, *first._remarks()]
-        return Table._of([self._by, *header, "rows"], rows, [title, test, *remarks])
-
-    def __repr__(self) -> str:
-        return str(self.summary())
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
-def subgroups(analysis: Analysis, by: Any, outcome: Any, options: Options) -> Effects:
-    fit, levels = analysis.fit, read_levels(analysis.sample, by)
+def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[str]]:
+    """Return the subgroups and the cautions about them, and warn of the worst."""
+    fit = analysis.fit
     labels = [f"{levels.name} = {label}" for label in levels.labels]
     places, whole = levels.on(analysis.sample).places, WeightingFacts.of(analysis)
-    cautions, warnings, facts = [], [], []
+    cautions, warnings, found = [], [], []
     for label, place in zip(labels, places, strict=True):
         sizes, notes = _sizes(analysis, place, label)
         warnings += notes
@@ -131,24 +50,15 @@ def subgroups(analysis: Analysis, by: Any, outcome: Any, options: Options) -> Ef
         if size > UNBALANCED:
             warnings.append(notes[-1])
         cautions += notes
-        facts.append(replace(whole, sizes=sizes, imbalance=size))
-    advice = [_interact(by)] if any(fact.imbalance > UNEVEN for fact in facts) else []
+        facts, rows = replace(whole, sizes=sizes, imbalance=size), len(place)
+        found.append(Subgroup(label, rows, facts))
+    is_uneven = any(subgroup.weighting.imbalance > UNEVEN for subgroup in found)
+    advice = [_interact(levels.given)] if is_uneven else []
     if len(warnings) > 3:
         warnings[3:] = [f"summary() has {len(warnings) - 3} more such cautions."]
     if warnings:
         warn(" ".join(warnings + advice))
-    asked, found = estimate_effect(analysis, outcome, options, levels)
-    effects = [
-        replace(
-            Effect._of(analysis, replace(asked, subgroup=label), found, i),
-            _rows=(len(places[i]), 0),
-            _weighting=facts[i],
-        )
-        for i, label in enumerate(labels)
-    ]
-    return Effects(
-        levels.name, levels.labels, effects, found.pick("effect"), cautions + advice
-    )
+    return found, cautions + advice
 
 
 def _interact(by: Any) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import compress, zip_longest
 from typing import Any
 
@@ -11,14 +12,17 @@ from statsmodels.iolib.summary import Summary
 
 from .._errors import listing
 from .._inference.analysis import Analysis
-from .._inference.effects import Options, estimate_effect
+from .._inference.asked import Asked
+from .._inference.effects import Options, estimate_effects
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.yardsticks import Yardsticks
 from .._sample.description import Description
 from .._sample.mask import reasons
 from .effect import Effect, coefficient_table
+from .effects import Effects
 from .failures import sure_call
+from .families import by_arm
 from .notes import balance_notes, worst
 from .panels import Facts, Imbalances, Panel, Sheet
 from .tables import Table, number
@@ -45,25 +49,24 @@ def summarize(
         notes += record.estimates.failure_notes
     else:
         options = Options.read(analysis, estimator=estimator, scale=scale)
-        asked, own = estimate_effect(analysis, None, options)
+        (asked,), own = estimate_effects(
+            analysis, [(None, options)], about.estimand.against()
+        )
         if usual:
             yardsticks = analysis.yardsticks
         else:
             yardsticks = analysis.yardsticks_of(asked.estimator, asked.scale)
-        effect, standard, crude = (
-            Effect._of(analysis, asked, found) if isinstance(found, Estimates) else None
-            for found in (own, yardsticks.standard, yardsticks.crude)
+        effects = by_arm(analysis, asked, own)
+        standard, crude = (
+            by_arm(analysis, asked, found) if isinstance(found, Estimates) else None
+            for found in (yardsticks.standard, yardsticks.crude)
         )
-        assert effect is not None
-        top, rows = effect._table(alpha)
-        for label, other in (("Standard IPW", standard), ("Unadjusted", crude)):
-            rows += [] if other is None else [[label, *other._table(alpha)[1][0][1:]]]
-        headline.append(Panel(["Effect", *top], rows, _NUMBERS))
-        notes += [
-            *_comparison(effect, standard, analysis),
-            *effect._cautions(),
-            *effect._remarks(),
-        ]
+        effect = effects._effects[0]
+        others = {"Standard IPW": standard, "Unadjusted": crude}
+        headline.append(_headline(effects, others, alpha))
+        notes += _comparison(effects, standard, analysis)
+        is_alone = len(effects) == 1
+        notes += [*effect._cautions(), *effect._remarks()] if is_alone else effects._notes()
     if isinstance(yardsticks.standard, str):
         notes.append(f"Standard IPW is not shown. {yardsticks.standard}")
 
@@ -81,13 +84,36 @@ def summarize(
     )
 
 
+def _headline(effects: Effects, others: dict[str, Effects | None], alpha: float) -> Panel:
+    """Return the effects, the arms' means, and the same effects by other weights."""
+
+    def rows(family: Effects, label: str) -> list[list[object]]:
+        return [
+            [
+                label if len(family) == 1 else f"{label}, {arms}",
+                *each._table(alpha)[1][0][1:],
+            ]
+            for (arms,), each in zip(family._words(), family.values(), strict=True)
+        ]
+
+    first = effects._effects[0]
+    top, shown = first._table(alpha)
+    if len(effects) > 1:
+        label = replace(first._asked, details={}).label(first.estimand)
+        shown = rows(effects, label) + effects._arm_rows(alpha)
+    for label, other in others.items():
+        shown += [] if other is None else rows(other, label)
+    return Panel(["Effect", *top], shown, _NUMBERS)
+
+
 def glance(analysis: Analysis) -> Table:
     """Return the effect, or else the sample sizes, and the cautions. It fits nothing."""
     notes = _cautions(analysis)
     if analysis.about.outcome is None:
         table = _sizes(analysis.record, analysis.about)._table
     else:
-        table = Effect._of(analysis, *estimate_effect(analysis, None, Options())).summary()
+        effects = by_arm(analysis, Asked(analysis.about.outcome), analysis.record.estimates)
+        table = effects.summary() if len(effects) > 1 else effects._effects[0].summary()
     return Table._of(table._header, table._rows, [*table._notes, *notes])
 
 
@@ -235,11 +261,18 @@ def _sizes(record: Record, about: Description) -> Panel:
     return Panel(header, rows, [max(11, len(name) + 2) for name in header[1:]])
 
 
-def _comparison(effect: Effect, standard: Effect | None, analysis: Analysis) -> list[str]:
-    if standard is None:
+def _comparison(
+    effects: Effects, standards: Effects | None, analysis: Analysis
+) -> list[str]:
+    if standards is None:
         return []
-    notes = [f"Standard IPW: {note}" for note in standard._own.failure_notes]
-    ours, theirs = effect._own.se[0], standard._own.se[0]
+    notes = [f"Standard IPW: {note}" for note in standards._estimates.failure_notes]
+    with np.errstate(all="ignore"):
+        at = int(np.argmax(effects._estimates.se / standards._estimates.se))
+    ours, theirs = effects._estimates.se[at], standards._estimates.se[at]
+    standard, which = standards._effects[at], "This standard error"
+    if len(effects) > 1:
+        which = f"The standard error of {effects._words()[at][0]}"
     if not ours > _MUCH_LARGER * theirs > 0:
         return notes
     spec = analysis.record.spec
@@ -252,7 +285,7 @@ def _comparison(effect: Effect, standard: Effect | None, analysis: Analysis) -> 
         if spec.alpha:
             advice += " See compare() for other values of alpha."
     return notes + [
-        f"This standard error is {ours / theirs:.1f} times that of standard IPW "
+        f"{which} is {ours / theirs:.1f} times that of standard IPW "
         f"({number(standard.se)}): these weights are much less precise on these data. "
         + advice
     ]

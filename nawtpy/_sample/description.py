@@ -13,12 +13,13 @@ from .._core.arrays import Array
 from .._core.estimands import Estimand
 from .._core.matrix import Matrix
 from .._core.separation import sides
-from .._errors import InputError, counted, warn
+from .._errors import InputError, counted, listing, suggestion, warn
 from .._formula.layout import Layout
 from .._frames.columns import numbers
 from .._frames.source import ALL, Source
 from .mask import shortage
 from .request import matrix_source
+from .treatment import matches
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,22 @@ class Description:
     #: The columns before trimming, and combinations of them that are zero on just the
     #: rows it kept. Any other row is of a category that the fit has not seen.
     unseen: tuple[Layout, Array] | None = None
+    #: Each arm's value of the treatment, where that is known.
+    levels: tuple[Any, ...] = ()
+
+    @property
+    def arm_keys(self) -> tuple[Any, ...]:
+        return self.levels or tuple(arm.name for arm in self.estimand.arms)
+
+    def arm(self, value: Any, argument: str) -> int:
+        """Return the position of the arm that a level, or its label, names."""
+        for known in (self.levels, [arm.name for arm in self.estimand.arms]):
+            for position in matches(known, value):
+                return position
+        raise InputError(
+            f"{argument}: {value!r} is not among the arms, {listing(self.arm_keys, 10)}."
+            + suggestion(value, self.arm_keys)
+        )
 
     @property
     def nobs(self) -> int:

@@ -31,10 +31,15 @@ def read_vector(sample: Sample, value: Any, argument: str) -> pd.Series:
     return sample.source.vector(value, argument, sample.rows)
 
 
-def read_outcome(sample: Sample, value: Any) -> tuple[Array, str, set[str]]:
+def read_outcome(
+    sample: Sample, value: Any, argument: str = "outcome"
+) -> tuple[Array, str, set[str]]:
     """Return another outcome on the rows used, its label, and its columns."""
-    values = read_vector(sample, value, "outcome")
-    label = label_in(sample.source, values, "outcome")
+    if isinstance(value, list | tuple) and 0 < len(value) < len(sample.source):
+        if all(isinstance(item, str) for item in value):
+            raise InputError(f"{argument} takes one column. effects() takes several.")
+    values = read_vector(sample, value, argument)
+    label = label_in(sample.source, values, argument)
     again = f"outcome={value!r}" if isinstance(value, str) else "it as outcome="
     y = numbers(values, sample.rows, f"The outcome {label!r}")
     needed = sample.estimand.needs_outcome(sample.t)

@@ -99,7 +99,7 @@ def _read(
     source, formula, outcome = request.source, request.formula, request.outcome
     values, memories = mask.evaluate(request.factors)
     rows, split = mask.rows, 1 + len(formula.factors)
-    t = _read_treatment(request, values[0].data, estimand, mask)
+    t, levels = _read_treatment(request, values[0].data, estimand, mask)
     layout, x = Layout.learn(formula, values[1:split], memories[1:split], len(t), penalised)
     balance = None
     if request.balance is not None:
@@ -151,10 +151,13 @@ def _read(
         has_intercept,
         pooled,
         estimand,
+        levels=levels[: len(estimand.arms)],
     )
 
 
-def _read_treatment(request: Request, values: Any, estimand: Estimand, mask: Mask) -> Array:
+def _read_treatment(
+    request: Request, values: Any, estimand: Estimand, mask: Mask
+) -> tuple[Array, tuple[Any, ...]]:
     try:
         return code_treatment(
             values, request.response.label, request.treated, estimand.groups[1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,17 @@ from .._frames.levels import in_order
 from .._frames.spelling import same_text
 
 
-def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:
-    """Return 1.0 on the treated rows; `meaning` is what such rows are called."""
+def code_treatment(
+    values: Any, name: str, treated: Any, meaning: str
+) -> tuple[Array, tuple[Any, ...]]:
+    """Return 1.0 on the treated rows, which `meaning` names, and both levels."""
     if np.ndim(values) != 1:
         raise InputError(f"The left side, {name}, must be a single column.")
     if treated is None and isinstance(values, np.ndarray):
         t = values.astype(float)
         ones = np.count_nonzero(t == 1)
         if 0 < ones < len(t) and np.count_nonzero(t) == ones:
-            return t
+            return t, (0, 1)
     codes, levels = factorize(values, name)
     found = in_order(values, levels)
     if len(found) != 2:
@@ -43,8 +46,8 @@ def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:
         )
     if treated is None and set(found) == {0, 1}:
         treated = 1
-    matches = _matches(levels, treated)
-    if not matches:
+    marked = matches(levels, treated)
+    if not marked:
         fault = (
             "not the numbers 0 and 1"
             if treated is None
@@ -55,10 +58,10 @@ def code_treatment(values: Any, name: str, treated: Any, meaning: str) -> Array:
             f"the {meaning} rows: treated={listing(found[1:])} (the second level, as R "
             f"would take it) or treated={listing(found[:1])}."
         )
-    return (codes == matches[0]).astype(float)
+    return (codes == marked[0]).astype(float), (levels[1 - marked[0]], levels[marked[0]])
 
 
-def _matches(levels: list[Any], treated: Any) -> list[int]:
+def matches(levels: Sequence[Any], treated: Any) -> list[int]:
     """Return the positions of the levels that `treated` names."""
     if np.ndim(treated) != 0 or pd.isna(treated):
         return []

@@ -158,6 +158,12 @@ def _asked(node: Node) -> Node:
     return node | {"_asked": replace(asked, learner=learner, subgroup=subgroup)}
 
 
+def _effects(node: Node) -> Node:
+    """Subgroups were the only family of effects."""
+    axes, keys = (node.pop("_by"),), node.pop("_levels")
+    return node | {TAG: "effects", "_axes": axes, "_keys": keys, "_across": (0,)}
+
+
 def _facts(node: Node) -> Node:
     """Only their label told the method, and whether there was trimming."""
     label = node.pop("method")
@@ -179,6 +185,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Node], Node]]] = {
         "analysis": _analysis,
         "model": _model_of_all_rows,
         "effect": _asked,
+        "subgroups": _effects,
         "weighting_facts": _facts,
         "name": lambda node: {"part" if k == "level" else k: v for k, v in node.items()},
     },

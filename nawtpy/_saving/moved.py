@@ -10,6 +10,7 @@ import sys
 from types import ModuleType
 
 from .._model.results import JTest
+from .._report.effects import JointTest
 from .._report.hypotheses import Contrasts
 from .._report.panels import Facts, Panel, Sheet
 from .._report.tables import Table
@@ -17,6 +18,7 @@ from .._report.tables import Table
 _PLACES: dict[str, dict[str, type]] = {
     "nawtpy._coefficients": {"_Contrasts": Contrasts},
     "nawtpy._model.hypotheses": {"Contrasts": Contrasts},
+    "nawtpy._report.subgroups": {"EqualityTest": JointTest},
     "nawtpy._results": {"JTest": JTest},
     "nawtpy._summary": {"_Facts": Facts, "_Panel": Panel, "_Summary": Sheet},
     "nawtpy._tables": {"Table": Table},

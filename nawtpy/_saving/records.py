@@ -22,6 +22,7 @@ from .._core.matrix import Matrix
 from .._core.penalty import Standardiser
 from .._core.sampling import Sampling
 from .._core.spec import Spec
+from .._core.survival import FollowUp
 from .._errors import InputError
 from .._formula.factors import Factor
 from .._formula.formula import Formula
@@ -36,13 +37,14 @@ from .._inference.covariance import Covariance
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.stacking import Drawn
-from .._inference.statistic import BootstrapResults
 from .._inference.yardsticks import Yardsticks
 from .._model.model import NAWT
 from .._model.results import NAWTResults
 from .._report.effect import Effect, WeightingFacts
+from .._report.effects import Effects
 from .._report.regression import RegressionResults
-from .._report.subgroups import Effects
+from .._report.resamples import BootstrapResults
+from .._report.survival import Survival
 from .._sample.description import Description
 from .._sample.request import Request
 from .._sample.sample import Sample
@@ -77,12 +79,14 @@ KINDS = {
         Effect,
         "estimand cov_type _asked _estimates _coefficients _rows _weighting _imputations",
     ),
-    "subgroups": Kind(Effects, "_by _levels _effects _estimates _cautions"),
+    "effects": Kind(Effects, "_axes _keys _effects _estimates _cautions _across"),
     "regression": Kind(
         RegressionResults,
-        "_coefficients _outcome _names _family _estimand nobs cov_type _cautions",
+        "_coefficients _outcome _names _family _estimand nobs cov_type _cautions _trim",
     ),
-    "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed"),
+    "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed _effects"),
+    "survival": Kind(Survival, "_analysis _follow_up _untrimmed _time _event"),
+    "follow_up": Kind(FollowUp, "time event"),
     "nawtilus_fit": Kind(Fit, "results clevel call"),
     # What was found
     "analysis": Kind(Analysis, "about record data untrimmed"),
@@ -106,7 +110,9 @@ KINDS = {
         ScoreFit,
         "coefs kept directions iterations converged scratio anchor j_statistic j_df",
     ),
-    "estimates": Kind(Estimates, "names values cov df rows_behind replicates n_failed"),
+    "estimates": Kind(
+        Estimates, "names values cov df rows_behind replicates n_failed imputations between"
+    ),
     "name": Kind(Name, "kind label part"),
     # What was asked for
     "spec": Kind(
@@ -117,7 +123,8 @@ KINDS = {
     "estimand": Kind(Estimand, "name", lambda name: ESTIMANDS[name]),
     "asked": Kind(
         Asked,
-        "outcome estimator scale measure details learner subgroup if_no_error if_exact",
+        "outcome estimator scale measure details learner subgroup if_no_error if_exact "
+        "assumption per",
     ),
     "covariance": Kind(Covariance, "kind sampling plan n_clusters n_strata"),
     "sampling": Kind(Sampling, "clusters leave_out strata"),
@@ -131,7 +138,8 @@ KINDS = {
     "description": Kind(
         Description,
         "formula layout matrix_names treatment treated outcome weights balance counts "
-        "dropped_rows missing_in dropped_columns has_intercept pooled estimand unseen",
+        "dropped_rows missing_in dropped_columns has_intercept pooled estimand unseen "
+        "levels",
     ),
     "layout": Kind(Layout, "factors memories levels widths columns"),
     "column": Kind(Column, "name term parts"),

@@ -1,0 +1,124 @@
+"""Times to an event: reading them, and each arm's curve with its band."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.arms import arm_weights
+from .._core.arrays import Array
+from .._core.equations import Question
+from .._core.survival import FollowUp, Points, known_weight_errors
+from .._errors import InputError, counted, listing, warn_all
+from .._sample.later import read_outcome
+from .._sample.sample import Sample
+from .estimates import critical_values
+from .stacking import Drawn, FittedSample
+
+# The sandwich costs rows times points squared. It gets this much, or else so few points.
+_EFFORT, _FEWEST_POINTS, _MOST_POINTS = 1e9, 8, 600
+
+
+def read_follow_up(sample: Sample, time: Any, event: Any) -> tuple[FollowUp, str, str]:
+    """Return the follow-up, and the labels of its two columns."""
+    if time is None or event is None:
+        raise InputError("survival needs both columns, as in survival('months', 'died').")
+    times, label, _ = read_outcome(sample, time, "time")
+    events, marker, _ = read_outcome(sample, event, "event")
+    if (times < 0).any():
+        raise InputError(
+            f"The time {label!r} is negative on {counted(int((times < 0).sum()), 'row')}. "
+            "Count it from the start of follow-up, and replace a code for missing by NaN."
+        )
+    if ((events != 0) & (events != 1)).any():
+        found = np.unique(events[sample.estimand.needs_outcome(sample.t)])
+        advice = (
+            f"If it has several causes, pass data[{marker!r}] > 0 for any of them. To "
+            "censor a competing cause would overstate the risk of the other."
+        )
+        if set(found) <= {1, 2}:
+            advice = f"For R's coding, where 2 is the event, pass data[{marker!r}] == 2."
+        elif len(found) > 5:
+            advice = "The time comes first, as in survival('months', 'died')."
+        raise InputError(
+            f"The event {marker!r} must be 1 for an event and 0 for a censoring, but it "
+            f"takes the values {listing(f'{v:g}' for v in found[:9])}. {advice}"
+        )
+    return FollowUp(times, events), label, marker
+
+
+def curve_table(
+    fitted: FittedSample,
+    data: FollowUp,
+    ask: Callable[[Callable[[FollowUp], Question]], Callable[[Drawn], Question]],
+) -> pd.DataFrame:
+    """Return each arm's curve at each of its times, with its standard error and df.
+
+    A long curve has its error worked out in full at some points. Between them, the error
+    that known weights would give is multiplied by the interpolated ratio of the two.
+    """
+    fit, times = fitted.fit, data.sorted[0]
+    weights = arm_weights(fit)
+    weights /= weights.sum(axis=1, keepdims=True)
+    table, squares, counts = (
+        data.table(w) for w in (weights, weights**2, 1.0 * (weights > 0))
+    )
+    most = np.sqrt(_EFFORT / len(data.time)) / len(fit.arms)
+    most = int(np.clip(most, _FEWEST_POINTS, _MOST_POINTS))
+    steps = (table.events > 0) & (table.survival > 0)
+    points = [_some(np.flatnonzero(own), most) for own in steps]
+    grid = tuple(tuple(times[own].tolist()) for own in points)
+    found = fitted.infer(ask(lambda follow_up: Points(follow_up, grid)))
+    warn_all(found.failure_notes)
+    parts = []
+    for arm, at in enumerate(points):
+        rows, own = np.flatnonzero(counts.events[arm] + counts.censored[arm]), table[arm]
+        rough = known_weight_errors(own, squares[arm])
+        full, passed = found.pick("survival", part=arm), np.cumsum(steps[arm])
+        se, df = rough[rows], np.inf
+        if len(at):
+            se *= np.interp(passed[rows], passed[at], full.se / rough[at])
+            # The log-log scale already allows for the few events at a curve's start.
+            df = np.median(full.df)
+        survival = own.survival[rows]
+        parts.append(
+            {
+                "time": rows,
+                "survival": survival,
+                "se": se,
+                "df": np.full(len(rows), df),
+                "at_risk": counts.at_risk[arm, rows].astype(int),
+                "events": counts.events[arm, rows].astype(int),
+                "censored": counts.censored[arm, rows].astype(int),
+            }
+        )
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    arms = np.repeat(np.arange(len(parts)), [len(part["se"]) for part in parts])
+    levels = [[arm.name for arm in fit.arms], times]
+    codes = [arms, columns.pop("time")]
+    index = pd.MultiIndex(levels, codes, names=["arm", "time"], verify_integrity=False)
+    return pd.DataFrame(columns, index, copy=False)
+
+
+def _some(steps: Array, most: int) -> Array:
+    """Choose among a curve's steps, more closely at its ends."""
+    if len(steps) <= most:
+        return steps
+    shares = (1 - np.cos(np.linspace(0, np.pi, most))) / 2
+    return steps[np.unique(np.rint(shares * (len(steps) - 1)).astype(int))]
+
+
+def with_bands(curves: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Add pointwise limits, formed on the scale of log(-log S). At S = 0 there are none."""
+    survival, se, df = (curves[name].to_numpy() for name in ("survival", "se", "df"))
+    starts = np.flatnonzero(np.r_[True, df[1:] != df[:-1]])
+    q = np.repeat(critical_values(df[starts], alpha), np.diff(starts, append=len(df)))
+    with np.errstate(all="ignore"):
+        logs = np.log(survival)
+        factor = np.exp(np.where(survival == 1, 0.0, q * se / survival / -logs))
+        limits = {"lower": np.exp(logs * factor), "upper": np.exp(logs / factor)}
+    columns = ["survival", "se", "lower", "upper", "at_risk", "events", "censored"]
+    return curves.assign(**limits)[columns]

@@ -1,0 +1,227 @@
+"""Effects with their joint covariance: by subgroup, outcome, quantile or arm."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.stats.contrast import ContrastResults
+
+from .._core.arrays import Array
+from .._errors import InputError, listing
+from .._inference.estimates import Estimates
+from .._pickling import Portable
+from .effect import Effect
+from .forest import forest
+from .hypotheses import Hypotheses
+from .tables import Table, heading
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class JointTest(NamedTuple):
+    """Wald's test of several effects at once."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Effects(Portable, Mapping[Any, Effect]):
+    """A mapping to each `Effect`, as `NAWTResults.effects` and `effect_by` return.
+
+    A key is whatever varies: the subgroup, the outcome, the quantile or the arm. Where
+    several do, it is a tuple of them in that order.
+    """
+
+    #: What each place in a key stands for.
+    _axes: tuple[str, ...]
+    _keys: list[Any]
+    _effects: list[Effect]
+    #: The effects alone, jointly.
+    _estimates: Estimates
+    _cautions: list[str]
+    #: The places in a key along which effects are tested for equality.
+    _across: tuple[int, ...] = ()
+
+    def __getitem__(self, key: Any) -> Effect:
+        if key not in self._keys:
+            raise KeyError(
+                f"{key!r}: the levels of {' and '.join(self._axes)} are "
+                f"{listing(self._keys, 10)}"
+            )
+        return self._effects[self._keys.index(key)]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    @property
+    def _parts(self) -> list[tuple[Any, ...]]:
+        return self._keys if len(self._axes) > 1 else [(key,) for key in self._keys]
+
+    @property
+    def _index(self) -> pd.Index:
+        if len(self._axes) > 1:
+            return pd.MultiIndex.from_tuples(self._keys, names=self._axes)
+        return pd.Index(self._keys, name=self._axes[0], tupleize_cols=False)
+
+    def _words(self) -> list[list[str]]:
+        """Write each key, with an arm beside its reference."""
+        words = [[heading(part) for part in key] for key in self._parts]
+        for own, effect in zip(words, self._effects, strict=True):
+            if self._axes[-1] == "arm":
+                own[-1] = " vs ".join(effect.means.index[::-1])
+        return words
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The joint covariance of the effects, which share their score model."""
+        slopes = np.array([effect._slope for effect in self._effects])
+        cov = self._estimates.cov * np.outer(slopes, slopes)
+        return pd.DataFrame(cov, self._index, self._index)
+
+    @property
+    def test(self) -> JointTest:
+        """The joint test; of ratios, on the log scale.
+
+        Across subgroups or quantiles, it is that the effects are equal. For outcomes and
+        arms alone, it is that there is no effect at all. The statistic is a chi-square's.
+        Where intervals are t intervals, the p-value is F's, with the fewest degrees of
+        freedom among the effects.
+        """
+        r, found = self._hypothesis(), self._estimates
+        (cov, fewest), df = found.joint(r), len(r)
+        gaps, cov = r @ found.values, r @ cov @ r.T
+        size = np.sqrt(np.abs(np.diag(cov)))
+        # Outcomes may differ widely in their units.
+        if not (df and (size > 1e-7 * np.abs(r) @ found.se).all()):
+            return JointTest(np.nan, df, np.nan)
+        gaps, cov = gaps / size, cov / np.outer(size, size)
+        if np.linalg.matrix_rank(cov, 1e-12) < df:
+            return JointTest(np.nan, df, np.nan)
+        statistic = float(gaps @ np.linalg.solve(cov, gaps))
+        if np.isinf(fewest):
+            return JointTest(statistic, df, float(special.chdtrc(df, statistic)))
+        return JointTest(statistic, df, float(special.fdtrc(df, fewest, statistic / df)))
+
+    def _hypothesis(self) -> Array:
+        identity = np.eye(len(self))
+        if not self._across:
+            return identity
+        alike: dict[Any, list[int]] = {}
+        for i, key in enumerate(self._parts):
+            rest = tuple(part for j, part in enumerate(key) if j not in self._across)
+            alike.setdefault(rest, []).append(i)
+        return np.vstack([np.diff(identity[rows], axis=0) for rows in alike.values()])
+
+    def t_test(self, r_matrix: Any) -> ContrastResults:
+        """Test linear combinations of the effects; of ratios, on the log scale.
+
+        Parameters
+        ----------
+        r_matrix : str or array_like
+            Text in the keys, as in ``"high - low"`` or ``"0.75 - 0.25"``, with a colon
+            between the parts of a tuple; or a row of multipliers for each test.
+        """
+        names = [":".join(map(heading, key)) for key in self._parts]
+        if isinstance(r_matrix, str):
+            _refuse_ambiguous(r_matrix, names)
+        return Hypotheses(self._estimates, names).t_test(r_matrix)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row per key, with the columns of `Effect.summary_frame`."""
+        frames = [effect.summary_frame(alpha) for effect in self._effects]
+        return pd.concat(frames).set_axis(self._index)
+
+    @property
+    def _title(self) -> str:
+        """Say what the effects have in common."""
+        first, asked = self._effects[0], [effect._asked for effect in self._effects]
+        shared = {
+            kind: text
+            for kind, text in first._asked.details.items()
+            if all(own.details.get(kind) == text for own in asked)
+        }
+        label = replace(first._asked, details=shared).label(first.estimand)
+        has_one = len({own.outcome for own in asked}) == 1
+        return f"{label} on {first.outcome}" if has_one else label
+
+    def _arm_rows(self, alpha: float) -> list[list[object]]:
+        """Return each arm's mean, where only the arm varies."""
+        rows: dict[str | int, list[object]] = {}
+        for effect in self._effects if self._axes == ("arm",) else ():
+            rows |= dict(reversed(effect._arm_rows(alpha).items()))
+        return [*rows.values()]
+
+    def _notes(self) -> list[str]:
+        notes, (statistic, df, pvalue) = [], self.test
+        first = self._effects[0]
+        if len(self) > 1 and np.isfinite(pvalue) and (self._across or first._is_contrast):
+            null = "no difference" if self._across else "no effect at all"
+            notes.append(
+                f"Test of {null}: statistic {statistic:.3f}, df {df}, p {pvalue:.3f}."
+            )
+        notes += self._cautions
+        for words, effect in zip(self._words(), self._effects, strict=True):
+            where = f"For {', '.join(words)}"
+            if effect._asked.subgroup and len(words) == 1:
+                where = f"Where {effect._asked.subgroup}"
+            notes += [f"{where}: {caution}" for caution in effect._cautions()]
+        fewest = min(self._effects, key=lambda effect: effect.df)
+        if np.isfinite(fewest.df) and not fewest._asked.subgroup:
+            notes.append(
+                f"The t intervals have {fewest.df:,.1f} degrees of freedom or more, "
+                f"{fewest._why_df}."
+            )
+        return notes + first._remarks(is_alone=False)
+
+    def summary(self, alpha: float = 0.05) -> Table:
+        """Return a table of the effects, with the test and any cautions."""
+        first, rows = self._effects[0], []
+        for words, effect in zip(self._words(), self._effects, strict=True):
+            header, (row, *_) = effect._table(alpha)
+            rows.append([*words, *row[1:], effect._rows[0]])
+        rows += [[*row, ""] for row in self._arm_rows(alpha)]
+        title = (
+            f"{self._title}, by {' and '.join(self._axes)}. Estimator: "
+            f"{first._asked.estimator_label}. Covariance: {first.cov_type}."
+        )
+        header, notes = [*self._axes, *header, "rows"], [title, *self._notes()]
+        return Table._of(header, rows, notes, labels=len(self._axes), figures=True)
+
+    def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Draw a forest plot: each effect with its interval."""
+        labels = [", ".join(words) for words in self._words()]
+        axes = ", ".join(axis for axis in self._axes if axis not in ("arm", "outcome"))
+        return forest(self._effects, labels, self._title, axes, alpha, ax)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _refuse_ambiguous(text: str, names: Sequence[str]) -> None:
+    """A number that is a key stands for its effect, though a constant may be meant."""
+    numbers = {name for name in names if re.fullmatch(r"-?[\d.]+", name)}
+    for part in text.split(",") if numbers else ():
+        left, _, right = (side.strip() for side in part.partition("="))
+        is_pair = left in names and right != "0"
+        if re.search("[*/]", part) or (right in numbers and not is_pair):
+            raise InputError(
+                f"The keys are numbers, so {part.strip()!r} can be read in two ways. Write "
+                f"a plain difference, as in '{names[-1]} - {names[0]}', or give a "
+                "multiplier for each effect, as in t_test([-1, 1])."
+            )

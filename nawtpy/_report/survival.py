@@ -1,0 +1,220 @@
+"""The comparison of times to an event, as `NAWTResults.survival` returns it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._arguments import choice, in_range
+from .._core.arms import arm_weights
+from .._core.arrays import Array
+from .._core.comparison import SCALES, Comparison
+from .._core.equations import Question
+from .._core.hazards import Hazards
+from .._core.survival import ByHorizon, FollowUp
+from .._errors import InputError, NAWTWarning, warn_all
+from .._inference.analysis import Analysis
+from .._inference.asked import Asked
+from .._inference.effects import read_contrast
+from .._inference.stacking import Drawn
+from .._inference.survival import curve_table, read_follow_up, with_bands
+from .._pickling import Portable
+from .curves import plot_curves, round_times
+from .effect import Effect
+from .tables import Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_CENSORING = (
+    "This assumes that censoring is unrelated to the covariates and to the event, within "
+    "each arm."
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Survival(Portable):
+    """Weighted Kaplan-Meier curves, and three ways to compare them.
+
+    Every standard error allows for the estimated weights, under the fit's covariance
+    type. Within an arm, censoring must be unrelated to the covariates and to the event.
+    """
+
+    _analysis: Analysis
+    _follow_up: FollowUp
+    #: That of the rows before trimming, where the bootstrap needs them.
+    _untrimmed: FollowUp | None
+    _time: str
+    _event: str
+
+    @classmethod
+    def _of(cls, analysis: Analysis, time: Any, event: Any) -> Survival:
+        (data, *labels), whole = read_follow_up(analysis.sample, time, event), None
+        if analysis.untrimmed is not None and analysis.record.covariance.plan is not None:
+            with warnings.catch_warnings():  # they were given for the rows kept
+                warnings.simplefilter("ignore", NAWTWarning)
+                whole = read_follow_up(analysis.untrimmed.sample, time, event)[0]
+        survival = cls(analysis, data, whole, *labels)
+        for arm, rows in zip(analysis.estimand.arms, survival._members, strict=True):
+            if not data.event @ rows:
+                raise InputError(
+                    f"The {arm.name} rows have no event in {labels[1]!r}, so their risk "
+                    "has no standard error and the hazard ratio no estimate. Check that 1 "
+                    "marks the event, or use a longer follow-up or a broader event."
+                )
+        return survival
+
+    @cached_property
+    def _members(self) -> Array:
+        return arm_weights(self._analysis.fit) > 0
+
+    @cached_property
+    def _ends(self) -> list[float]:
+        """Each arm's last follow-up."""
+        return (self._members * self._follow_up.time).max(axis=1).tolist()
+
+    def _ask(self, question: Callable[[FollowUp], Any]) -> Callable[[Drawn], Any]:
+        def ask(drawn: Drawn) -> Any:
+            is_whole = self._untrimmed is not None and drawn is self._analysis.untrimmed
+            return question(self._untrimmed if is_whole else self._follow_up)  # type: ignore[arg-type]
+
+        return ask
+
+    def _effects(
+        self,
+        asked: Asked,
+        measure: Callable[[FollowUp], Question],
+        contrasts: tuple[int, ...],
+    ) -> list[Effect]:
+        analysis = self._analysis
+        ask = self._ask(lambda data: Comparison((measure(data),), asked.scale, contrasts))
+        found = analysis.fitted.compare(ask)
+        warn_all(found.failure_notes)
+        return [Effect._of(analysis, asked, found, 0, own) for own in contrasts]
+
+    def _by_horizon(
+        self, t: Any, is_area: bool, scale: str, contrasts: tuple[int, ...]
+    ) -> list[Effect]:
+        estimand, scale = self._analysis.estimand, choice(scale, "scale", SCALES)
+        t = in_range(
+            t, "t", np.nextafter(0, 1), np.inf, f"a positive time in {self._time!r}"
+        )
+        arms = {arm for contrast in contrasts for arm in estimand.contrasts[contrast]}
+        end, name = min((self._ends[arm], estimand.arms[arm].name) for arm in arms)
+        if t > end:
+            raise InputError(
+                f"t={t:g} is beyond the {name} rows' last follow-up, so their curve is not "
+                f"known there. Give at most {end:.10g}, in the units of {self._time!r}."
+            )
+        if scale != "difference" and not estimand.is_contrast:
+            raise InputError(f"scale={scale!r} compares two arms, and there is just one.")
+        measure, detail = ("Mean", "restricted mean to") if is_area else ("Risk", "risk by")
+        asked = Asked(
+            f"{self._time} without {self._event}" if is_area else self._event,
+            "Kaplan-Meier",
+            scale,
+            measure,
+            {"survival": f"{detail} {t:g}"},
+            assumption=_CENSORING,
+        )
+        return self._effects(asked, lambda data: ByHorizon(data, t, is_area), contrasts)
+
+    def _hazard_ratios(self, contrasts: tuple[int, ...]) -> list[Effect]:
+        if not self._analysis.estimand.is_contrast:
+            raise InputError(
+                "A hazard ratio compares two arms, and there is just one. Use risk() or "
+                "restricted_mean()."
+            )
+        details = {"survival": "hazard ratio"}
+        asked = Asked(self._event, "Cox", "ratio", "", details, assumption=_CENSORING)
+        return self._effects(asked, Hazards, contrasts)
+
+    def _contrast(self, arms: Any) -> tuple[int]:
+        return (read_contrast(self._analysis.about, arms, "summary()"),)
+
+    def risk(
+        self, t: float, scale: str = "difference", *, arms: tuple[Any, Any] | None = None
+    ) -> Effect:
+        """Compare the arms' risks of the event by the time t.
+
+        `scale` and `arms` are as in `NAWTResults.effect`.
+        """
+        return self._by_horizon(t, False, scale, self._contrast(arms))[0]
+
+    def restricted_mean(self, t: float, *, arms: tuple[Any, Any] | None = None) -> Effect:
+        """Compare the mean times without the event up to t: the areas under the curves."""
+        return self._by_horizon(t, True, "difference", self._contrast(arms))[0]
+
+    def hazard_ratio(self, *, arms: tuple[Any, Any] | None = None) -> Effect:
+        """Return the ratio from a weighted Cox model of the arm alone, with Breslow's ties.
+
+        With several arms, one model holds them all.
+        """
+        return self._hazard_ratios(self._contrast(arms))[0]
+
+    @cached_property
+    def _curves(self) -> pd.DataFrame:
+        return curve_table(self._analysis.fitted, self._follow_up, self._ask)
+
+    @property
+    def curves(self) -> pd.DataFrame:
+        """Each arm's `survival` at each of its times, with its `se` and 95% limits.
+
+        The limits, `lower` and `upper`, are pointwise and formed on the log-log scale.
+        `at_risk`, `events` and `censored` count rows, without their weights.
+        """
+        return with_bands(self._curves, 0.05)
+
+    def summary(self, t: float | None = None, alpha: float = 0.05) -> Table:
+        """Return a table of the hazard ratio, and of the risk and the restricted mean by t.
+
+        By default t is the last round time at which each arm has a tenth of its rows at
+        risk. With several arms, each is compared with the first.
+        """
+        estimand, data = self._analysis.estimand, self._follow_up
+        if t is None:
+            reach = min(np.quantile(data.time[rows], 0.9) for rows in self._members)
+            t = float(round_times(reach or min(self._ends))[-1])
+        contrasts, rows, notes = estimand.against(), [], []
+        families = [self._hazard_ratios(contrasts)] if estimand.is_contrast else []
+        for is_area in (False, True):
+            families.append(self._by_horizon(t, is_area, "difference", contrasts))
+        for effects in families:
+            means: dict[str | int, list[object]] = {}
+            for effect in effects:
+                header, (first, *_) = effect._table(alpha)
+                label = ", ".join(reversed(effect._asked.details.values()))
+                rows.append([label[0].upper() + label[1:], *first[1:]])
+                if estimand.is_contrast:
+                    means |= dict(reversed(effect._arm_rows(alpha).items()))
+                notes += effect._cautions()
+            rows += [[f"in {arm}", *row[1:]] for arm, row in means.items()]
+        events = ", ".join(
+            f"{data.event @ own:,.0f} of {own.sum():,} {arm.name}"
+            for arm, own in zip(estimand.arms, self._members, strict=True)
+        )
+        title = (
+            f"{estimand.name} on the time to {self._event}, in {self._time}. Events: "
+            f"{events}. The {effect.cov_type} standard errors allow for the estimated "
+            "weights. The restricted mean is the mean time without the event."
+        )
+        if estimand.is_contrast:
+            title += " Risks and means are compared by their difference."
+        notes = [title, *dict.fromkeys(notes), *effect._remarks(is_alone=False)]
+        return Table._of(["", *header], rows, notes)
+
+    def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Draw the curves with their bands, and the numbers of rows at risk beneath."""
+        curves = with_bands(self._curves, alpha)
+        return plot_curves(curves, self._time, f"Share without {self._event}", ax)
+
+    def __repr__(self) -> str:
+        events = int(self._follow_up.event @ self._members.any(axis=0))
+        return f"<Survival: {events:,} events in {self._event!r}; see summary() and plot()>"
