@@ -10,41 +10,34 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
-from scipy.linalg import helmert
 
 from .arrays import Array, chunks
 from .design import Design
-from .guide_ridge import Moments, Prior, leverages, needed, posterior, tune
+from .guide_ridge import Moments, Prior, left_out, posterior, tune, with_needed
 from .guide_terms import LINE, Term, evaluate, search
 from .kernel import Basis, feature_offsets
 from .matrix import Matrix
 from .penalty import Standardiser, penalised_design
 
 #: The default penalty, times the number of rows.
-PENALTY = 0.5
+PENALTY = 2.0
 # Over the noise variance: the least prior variance that the weights give the model's own
 # columns together, and the one they give an arm's fitted outcome.
-_OWN_COLUMNS, _FITTED = 30.0, 9.0
+_OWN_COLUMNS, _FITTED = 120.0, 36.0
 # How many of the most relevant columns get squares and differences between arms, are
 # searched for terms, and are multiplied in pairs.
 _LEADING, _SEARCHED, _PAIRED = 40, 20, 10
-# How many of the kernel's features may differ between arms.
-_DIFFERING = 60
+# How many features the kernel has, and how many of them may differ between arms.
+_KERNEL, _DIFFERING = 100, 60
 # The search for terms sees at most this many rows.
 _SEARCH_ROWS = 6000
-# The squared z that a term needs, beside the smooth columns.
-_BAR = 12.0
 # In terms, a column counts as no further than this many standard deviations from its mean.
 _FURTHEST = 6.0
-# A coefficient is dropped if its prior variance is this share of its sampling variance.
-_NEGLIGIBLE = 1e-3
 # The greatest multiplier of the ridge, which leaves a column all but unbalanced.
 _IGNORED = 1e7
-# Rounds of updates to the prior variances, each time that columns join the regression.
-_ROUNDS = 6
 
 
 @dataclass(frozen=True)
@@ -60,6 +53,23 @@ class Columns:
     terms: Sequence[Term]
     #: Which of the features and terms are in use; None for all.
     kept: Array | None = None
+
+    @classmethod
+    def additive(cls, x: Matrix, s: Array) -> Columns:
+        """Return the model's own columns, and the cosines of those that can curve."""
+        basis, standard = Basis.additive(x, s), Standardiser.standard(x, s)
+        (low, high), curved = x.extremes, [j for j, _, _ in basis.ranks]
+        scale = np.divide(2.0, high - low, out=np.zeros(len(x)), where=standard.scale > 0)
+        scale[curved] = standard.scale[curved]
+        return cls(
+            replace(basis.scaling, scale=scale), basis, np.empty(0, int), np.empty(0), []
+        )
+
+    @property
+    def owners(self) -> Array:
+        """Which of the model's columns each of those, and then each cosine, is made of."""
+        curved = np.array([j for j, _, _ in self.basis.ranks], int)
+        return np.r_[np.arange(len(self.scaling.scale)), curved.repeat(self.basis.waves)]
 
     def standardised(self, x: Matrix) -> Array:
         z = x.select(self.variables).to_array() - self.centre[:, None]
@@ -97,91 +107,21 @@ class Guide:
 
     @classmethod
     def learn(cls, x: Matrix, t: Array, s: Array, y: Array, arms: Sequence[int]) -> Guide:
+        """Fit an additive regression, widen it where that says, and fit it again."""
         weights = _arm_weights(t, s, arms)
         y, levels, unit = _standardised(y, weights)
-        k, shared, contrasts = len(x), np.ones((1, len(arms))), _contrasts(len(arms))
-
-        # An additive fit says which columns are relevant.
-        basis = Basis.additive(x, s)
-        low, high = x.extremes
-        standard, curved = Standardiser.standard(x, s), [j for j, _, _ in basis.ranks]
-        scale = np.divide(2.0, high - low, out=np.zeros(k), where=standard.scale > 0)
-        scale[curved] = standard.scale[curved]
-        scaling = Standardiser(basis.scaling.centre, scale)
-        columns = Columns(scaling, basis, np.empty(0, int), np.empty(0), [])
-        owner = np.r_[np.arange(k), np.repeat(curved, basis.waves)].astype(int)
-        lines, waves = np.flatnonzero(scale), np.arange(k, len(owner))
+        columns = Columns.additive(x, s)
+        relevance, rest = _screen(columns, x, weights, y)
+        columns = _widened(columns, relevance, x, s, y)
+        prior = _smooth_prior(columns, relevance, len(arms))
+        found, loading = _proposals(columns, relevance, x, weights, rest)
+        columns = replace(columns, terms=[*columns.terms, *found])
         moments = Moments.of(columns, x, weights, y)
-        additive = Prior.join(
-            [Prior.family_of(c, owner[c], np.ones(len(c)), shared) for c in (lines, waves)]
-        )
-        additive = tune(moments, additive, _ROUNDS)
-        slopes = posterior(moments, additive)[1][0]
-        gram = moments.grams.sum(axis=0)[:-1, :-1] * (owner == owner[:, None])
-        parts = np.bincount(owner, slopes * (gram @ slopes), k) / moments.sizes.sum()
-        relevance = np.sqrt(np.maximum(parts, 0.0))
-        emphasis = (
-            np.round(relevance / max(relevance[lines].sum(), 1e-9) * len(lines), 4) + 0.25
-        )
-
-        # The leading columns get squares and products, and are searched for terms.
-        leading = lines[np.argsort(-relevance[lines], kind="stable")][:_LEADING]
-        variables = np.sort(leading)
-        place = np.searchsorted(variables, leading)
-        outside = np.where(np.isin(owner, leading[:_SEARCHED]), 0.0, slopes)
-        rest = y - np.concatenate(
-            [columns(x.take(r)).times(outside) for r in chunks(x.n, 4)]
-        )
-        columns = replace(columns, variables=variables, centre=standard.centre[variables])
-        found, loading = _proposals(
-            columns.standardised(x), place[:_SEARCHED], weights, rest
-        )
-        squares = [[(int(j), LINE, 0.0)] * 2 for j in place[np.isin(leading, curved)]]
-        products = [
-            [(int(i), LINE, 0.0), (int(j), LINE, 0.0)]
-            for i, j in combinations(place[:_PAIRED], 2)
-        ]
-        stretched = basis.coordinates.scale * np.sqrt(emphasis / 1.25)
-        basis = replace(basis, coordinates=replace(basis.coordinates, scale=stretched))
-        basis = replace(basis.with_kernel(x, np.round(np.e * y, 3), s), wave_scale=1.0)
-        columns = replace(columns, basis=basis, terms=[*squares, *products, *found])
-
-        ends = np.cumsum([len(basis.mixing), len(squares), len(products), len(found)])
-        kernel, *paired, proposed = np.split(len(owner) + np.arange(ends[-1]), ends[:-1])
-        families = [additive, Prior.family_of(kernel, 0 * kernel, 1.0 + 0 * kernel, shared)]
-        for c in paired:
-            families.append(
-                Prior.family_of(c, c, np.full(len(c), 1 / max(len(c), 1)), shared)
-            )
-        for c in (leading, waves[np.isin(owner[waves], leading[:_PAIRED])]):
-            share = emphasis[owner[c]] / emphasis[np.unique(owner[c])].sum()
-            families.append(Prior.family_of(c, 0 * c, share, contrasts))
-        c = kernel[:_DIFFERING]
-        families.append(Prior.family_of(c, 0 * c, np.ones(len(c)), contrasts))
-        moments = Moments.of(columns, x, weights, y)
-        prior = tune(moments, Prior.join(families), _ROUNDS)
-        if found:
-            c = proposed[needed(moments, prior, proposed, loading, _BAR)]
-            families = [
-                Prior.family_of(c, c, np.ones(len(c)), own) for own in (shared, contrasts)
-            ]
-            families = [replace(own, variance=10 * own.variance) for own in families]
-            prior = Prior.join([prior, *families])
-        prior = tune(moments, prior, _ROUNDS)
-
-        # What is too small to matter is left out.
-        spread = np.einsum("ajj->aj", moments.grams)[:, prior.column]
-        size = prior.variance * np.sum(prior.loading**2 * spread, axis=0)
-        alike = np.unique(
-            prior.group * len(moments.grams[0]) + prior.column, return_inverse=True
-        )[1]
-        prior = prior.take(
-            (np.bincount(alike, size)[alike] > _NEGLIGIBLE) | (prior.column < k)
-        )
+        prior = tune(moments, with_needed(moments, tune(moments, prior), loading))
         intercepts, slopes, noise = posterior(moments, prior)
-        used = np.union1d(np.arange(k), prior.column)
+        used = np.union1d(np.arange(len(x)), prior.column)
         return cls(
-            replace(columns, kept=used[k:] - k),
+            replace(columns, kept=used[len(x) :] - len(x)),
             [int(arm) for arm in arms],
             replace(prior, column=np.searchsorted(used, prior.column)),
             intercepts,
@@ -233,34 +173,34 @@ class Guide:
         ridge[constants[0]] = 0.0
         return ridge
 
-    def _fitted(self, x: Matrix) -> Array:
-        parts = [self.columns(x.take(rows)).times(self.slopes) for rows in chunks(x.n, 8)]
-        return np.hstack([self.slopes[:, :0], *parts]) + self.intercepts[:, None]
-
-    def predictions(self, x: Matrix) -> Array:
-        """Return each arm's fitted outcome, of shape (arms, n)."""
-        return self.levels[:, None] + self.unit * self._fitted(x)
-
-    def left_out(self, x: Matrix, t: Array, s: Array, y: Array) -> Array:
-        """Return each row's residual from the fit without it; 0 on rows of no arm.
-
-        The rows must be those learnt from. The columns and their variances are held fixed.
-        """
-        weights = _arm_weights(t, s, self.arms)
-        residuals = np.where(weights > 0, y - self.predictions(x), 0.0).sum(axis=0)
-        return residuals / np.maximum(
-            1 - leverages(self.columns, x, weights, self.prior), 1e-6
+    def predictions(self, z: Matrix) -> Array:
+        """Return each arm's fitted outcome, (arms, n), from the design's columns z."""
+        slopes = np.pad(self.slopes, [(0, 0), (0, len(z) - self.slopes.shape[1])])
+        return self.levels[:, None] + self.unit * (
+            z.times(slopes) + self.intercepts[:, None]
         )
 
-    def bias(self, x: Matrix, gaps: Array) -> Array:
+    def left_out(
+        self, z: Matrix, t: Array, s: Array, y: Array, clusters: Array | None = None
+    ) -> Array:
+        """Return each row's residual from the fit without it, or without its cluster.
+
+        The rows must be those learnt from, and those of no arm get 0. The columns and
+        their variances are held fixed.
+        """
+        weights = _arm_weights(t, s, self.arms)
+        residuals = np.where(weights > 0, y - self.predictions(z), 0.0).sum(axis=0)
+        clusters = np.arange(z.n) if clusters is None else clusters
+        return left_out(z, weights, self.prior, residuals, clusters)
+
+    def bias(self, z: Matrix, gaps: Array) -> Array:
         """Return the biases left in the arms' means, as loadings on sources of variance 1.
 
         `gaps` is each arm's normalised weights less the target's, of shape (arms, n). An
         arm's bias is the sum of each coefficient times its column's imbalance, and the
         coefficients are independent under the prior.
         """
-        imbalance = sum(self.columns(x.take(r)).sums(gaps[:, r]) for r in chunks(x.n, 8))
-        each = np.asarray(imbalance)[:, self.prior.column] * self.prior.loading
+        each = z.sums(gaps)[:, self.prior.column] * self.prior.loading
         return self.unit * each * np.sqrt(self.noise * self.prior.variance)
 
 
@@ -285,20 +225,99 @@ def _standardised(y: Array, weights: Array) -> tuple[Array, Array, float]:
     return y / unit, origins + means, float(unit)
 
 
-def _contrasts(arms: int) -> Array:
-    """Return orthonormal contrasts. Equal priors on them treat all the arms alike."""
-    return helmert(arms) if arms > 1 else np.empty((0, 1))
+def _leading(columns: Columns, relevance: Array, most: int) -> Array:
+    """Return some of the model's columns that vary, the most relevant first."""
+    order = np.argsort(-relevance, kind="stable")
+    return order[columns.scaling.scale[order] > 0][:most]
+
+
+def _emphasis(columns: Columns, relevance: Array) -> Array:
+    """Return each column's relevance over the mean relevance, plus a quarter."""
+    count = np.count_nonzero(columns.scaling.scale)
+    return np.round(count * relevance / max(relevance.sum(), 1e-9), 4) + 0.25
+
+
+def _additive_prior(columns: Columns, curving: Array, arms: int) -> Prior:
+    """Return the families of the lines, and of the cosines of the columns in `curving`."""
+    owners, k = columns.owners, len(columns.scaling.scale)
+    lines = np.flatnonzero(columns.scaling.scale)
+    waves = k + np.flatnonzero(np.isin(owners[k:], curving))
+    return Prior.join([Prior.shared(c, owners[c], arms) for c in (lines, waves)])
+
+
+def _screen(columns: Columns, x: Matrix, weights: Array, y: Array) -> tuple[Array, Array]:
+    """Fit a sum of one curve in each column, and return the columns' relevance.
+
+    That is the standard deviation of a column's curve within arms. Also returned is the
+    outcome less the curves of the columns that will not be searched for terms.
+    """
+    owners, moments = columns.owners, Moments.of(columns, x, weights, y)
+    prior = _additive_prior(columns, owners, len(weights))
+    slopes = posterior(moments, tune(moments, prior, prune=False))[1][0]
+    gram = moments.grams.sum(axis=0)[:-1, :-1] * (owners == owners[:, None])
+    squares = np.bincount(owners, slopes * (gram @ slopes), len(x))
+    relevance = np.sqrt(np.maximum(squares, 0.0) / moments.sizes.sum())
+    slopes[np.isin(owners, _leading(columns, relevance, _SEARCHED))] = 0.0
+    curves = [columns(x.take(rows)).times(slopes) for rows in chunks(x.n, 4)]
+    return relevance, y - np.concatenate(curves)
+
+
+def _widened(columns: Columns, relevance: Array, x: Matrix, s: Array, y: Array) -> Columns:
+    """Add the kernel, and the squares and then the products of the leading columns.
+
+    Each of the kernel's coordinates is stretched by the root of its column's emphasis.
+    """
+    leading, basis = _leading(columns, relevance, _LEADING), columns.basis
+    variables = np.sort(leading)
+    lines = [(int(j), LINE, 0.0) for j in np.searchsorted(variables, leading)]
+    curved = np.isin(leading, columns.owners[len(x) :])
+    terms = [
+        *([line] * 2 for line in compress(lines, curved)),
+        *map(list, combinations(lines[:_PAIRED], 2)),
+    ]
+    scale = basis.coordinates.scale * np.sqrt(_emphasis(columns, relevance) / 1.25)
+    basis = replace(basis, coordinates=replace(basis.coordinates, scale=scale))
+    basis = replace(basis.with_kernel(x, np.round(np.e * y, 3), s, _KERNEL), wave_scale=1.0)
+    return Columns(columns.scaling, basis, variables, x.sums(s / s.sum())[variables], terms)
+
+
+def _smooth_prior(columns: Columns, relevance: Array, arms: int) -> Prior:
+    """Return the families of the widened columns, with their first variances.
+
+    The arms share lines, cosines, the kernel, squares and products. They may differ in
+    the leading lines and cosines, in proportion to emphasis, and in the kernel.
+    """
+    owners, emphasis = columns.owners, _emphasis(columns, relevance)
+    leading = _leading(columns, relevance, _LEADING)
+    kernel = len(owners) + np.arange(len(columns.basis.mixing))
+    terms = len(owners) + len(kernel) + np.arange(len(columns.terms))
+    is_square = np.array([first == second for first, second in columns.terms], bool)
+    families = [
+        _additive_prior(columns, leading, arms),
+        Prior.shared(kernel, 0 * kernel, arms),
+        *(
+            Prior.shared(c, c, arms, 1 / max(len(c), 1))
+            for c in (terms[is_square], terms[~is_square])
+        ),
+        Prior.differing(kernel[:_DIFFERING], 0 * kernel[:_DIFFERING], arms),
+        Prior.differing(
+            leading, 0 * leading, arms, emphasis[leading] / emphasis[leading].sum()
+        ),
+    ]
+    return Prior.join(families)
 
 
 def _proposals(
-    z: Array, order: Array, weights: Array, y: Array
+    columns: Columns, relevance: Array, x: Matrix, weights: Array, y: Array
 ) -> tuple[list[Term], Array]:
-    """Search some of the variables and the arms for terms.
+    """Search the leading columns and the arms for terms.
 
-    Returns the terms in z's variables alone, and their loadings, of shape (arms, terms).
+    Returns the terms in the columns alone, and their loadings, of shape (arms, terms).
     The search settles ties by position, so each variable's sign, the arms' order and the
     rows' are first set by the data.
     """
+    z = columns.standardised(x)
+    order = np.searchsorted(columns.variables, _leading(columns, relevance, _SEARCHED))
     s = weights.sum(axis=0)
     rows = np.flatnonzero(s)
     generic = np.cos(y - s @ y / s.sum())

@@ -7,11 +7,12 @@ differ. So all that is needed of the rows is each arm's Gram matrix.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import helmert
 
 from .arrays import Array, chunks
 from .matrix import Matrix
@@ -21,6 +22,15 @@ from .matrix import Matrix
 _LEAST_NOISE = 1e-5
 # A prior variance stays above this, over the noise's, so its updates never reach 0 / 0.
 _LEAST_PRIOR = 1e-10
+# Rounds of updates to the prior variances, each time that columns join the regression.
+_ROUNDS = 6
+# The parameters that a family is charged, so that one with little to show fades away.
+_CHARGE = 0.25
+# A coefficient is dropped if its prior variance is this share of its sampling variance,
+# or if, the first family aside, so many others have a greater share.
+_NEGLIGIBLE, _MOST = 0.25, 200
+# The squared z that a term needs, beside the smooth columns.
+_BAR = 12.0
 
 
 @dataclass(frozen=True)
@@ -81,15 +91,24 @@ class Prior:
     family: Array
 
     @classmethod
-    def family_of(cls, column: Array, group: Array, share: Array, loadings: Array) -> Prior:
-        """Return one family, with a coefficient for each column and row of `loadings`.
+    def shared(cls, column: Array, group: Array, arms: int, share: Any = 1.0) -> Prior:
+        """Return a family in which each column has one coefficient for all the arms.
 
         A column's variance is its `share` of that of its `group`.
         """
+        return cls._family(column, group, share, np.ones((1, arms)))
+
+    @classmethod
+    def differing(cls, column: Array, group: Array, arms: int, share: Any = 1.0) -> Prior:
+        """Return a family of orthonormal contrasts, which treats all the arms alike."""
+        return cls._family(column, group, share, helmert(arms, full=True)[1:])
+
+    @classmethod
+    def _family(cls, column: Array, group: Array, share: Any, loadings: Array) -> Prior:
         copies = len(loadings)
         return cls(
             np.tile(column, copies),
-            np.repeat(loadings.T, len(column), axis=1) * np.tile(np.sqrt(share), copies),
+            np.kron(loadings.T, np.sqrt(share) * np.ones(len(column))),
             np.full(copies * len(column), 0.1),
             np.tile(group, copies),
             np.zeros(copies * len(column), int),
@@ -125,43 +144,63 @@ class Prior:
         return np.array([np.bincount(self.column, own, p) for own in values], float)
 
 
+def _inverse(lower: Array) -> Array:
+    """Invert a triangle by halves. SciPy's routine would start a rival pool of threads."""
+    if len(lower) <= 48:
+        return np.linalg.inv(lower.T).T
+    half, inverse = len(lower) // 2, np.zeros(lower.shape)
+    first = inverse[:half, :half] = _inverse(lower[:half, :half])
+    second = inverse[half:, half:] = _inverse(lower[half:, half:])
+    inverse[half:, :half] = -second @ (lower[half:, :half] @ first)
+    return inverse
+
+
 def _inverse_factor(gram: Array, variance: Array) -> Array:
     """Return the lower triangle R with R'R = (I + D gram D)^-1, for D^2 = variance."""
-    if not len(gram):
-        return gram
     root = np.sqrt(variance)
     matrix = gram * root
     matrix *= root[:, None]
     matrix.flat[:: len(gram) + 1] += 1.0
-    factor = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)[0]
-    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+    return _inverse(np.linalg.cholesky(matrix))
 
 
-def tune(moments: Moments, prior: Prior, rounds: int) -> Prior:
+def tune(moments: Moments, prior: Prior, prune: bool = True) -> Prior:
     """Move the prior variances towards the maximum of the marginal likelihood.
 
-    This is MacKay's (1992) update. With m a group's posterior mean, g its effective number
-    of parameters and v the noise variance, its variance becomes (|m|^2 / v + pool) /
-    (g + 1). `pool` is the same ratio for the whole family, and counts as one parameter
-    more, so a weak confounder among others is not dropped.
+    Let m be a group's posterior mean over the noise's standard deviation, and g its
+    effective number of parameters. MacKay's (1992) update makes its variance |m|^2 / g.
+    Here that is (|m|^2 + pool) / (g + 1), so a weak confounder among others is not lost.
+    The root of `pool` is the family's mean of |m| / sqrt(g), weighted by g.
     """
     gram, cross, total = moments.equations(prior.column, prior.loading)
-    variance, group, family = prior.variance, prior.group, prior.family
-    for _ in range(rounds):
-        factor, root = _inverse_factor(gram, variance), np.sqrt(variance)
+    for _ in range(_ROUNDS):
+        group, family = prior.group, prior.family
+        factor, root = _inverse_factor(gram, prior.variance), np.sqrt(prior.variance)
         half = factor @ (root * cross)
         noise = max((total - half @ half) / moments.df, _LEAST_NOISE)
-        squares = (root * (half @ factor)) ** 2 / noise
         used = np.maximum(1 - np.einsum("ij,ij->j", factor, factor), 0.0)
-        pool = (
-            np.bincount(family, squares)[family]
-            / (np.bincount(family, used) + 1e-3)[family]
+        squares, g = (
+            _totals(group, (root * (half @ factor)) ** 2 / noise),
+            _totals(group, used),
         )
-        variance = (np.bincount(group, squares)[group] + pool) / (
-            np.bincount(group, used)[group] + 1
-        )
-        variance = variance.clip(_LEAST_PRIOR, 1 / _LEAST_NOISE)
-    return replace(prior, variance=variance)
+        pool = _totals(family, used * np.sqrt(squares / (g + 1e-9)))
+        pool = np.square(pool / (_totals(family, used) + _CHARGE))
+        variance = ((squares + pool) / (g + 1)).clip(_LEAST_PRIOR, 1 / _LEAST_NOISE)
+        prior = replace(prior, variance=variance)
+        if prune:  # a column's contrasts stay or go together
+            size = _totals(
+                group * moments.means.shape[1] + prior.column, variance * np.diag(gram)
+            )
+            bar = np.sort(size[family > 0])[:-_MOST].max(initial=_NEGLIGIBLE)
+            kept = size > np.where(family > 0, (1 + 1e-6) * bar, _NEGLIGIBLE)
+            prior, gram, cross = prior.take(kept), gram[kept][:, kept], cross[kept]
+    return prior
+
+
+def _totals(labels: Array, values: Array) -> Array:
+    """Return, for each value, the sum of those that have its label."""
+    codes = np.unique(labels, return_inverse=True)[1]
+    return np.bincount(codes, values)[codes]
 
 
 def posterior(moments: Moments, prior: Prior) -> tuple[Array, Array, float]:
@@ -175,15 +214,14 @@ def posterior(moments: Moments, prior: Prior) -> tuple[Array, Array, float]:
     return intercepts, slopes, max((total - half @ half) / moments.df, _LEAST_NOISE)
 
 
-def needed(
-    moments: Moments, prior: Prior, column: Array, loading: Array, bar: float
-) -> Array:
-    """Return which of some more coefficients the outcome needs, beyond those of `prior`.
+def with_needed(moments: Moments, prior: Prior, loading: Array) -> Prior:
+    """Add those of the last columns that the outcome needs, given a loading for each.
 
-    They join it with all but flat priors. The one with the least squared z is dropped,
-    and the rest refitted, until each has a squared z above `bar`.
+    They join the regression with all but flat priors. The one with the least squared z is
+    dropped, and the rest refitted, until each is above the bar.
     """
-    size = len(prior.column)
+    size, (arms, count) = len(prior.column), loading.shape
+    column = moments.means.shape[1] - 1 - count + np.arange(count)
     gram, cross, total = moments.equations(
         np.r_[prior.column, column], np.hstack([prior.loading, loading])
     )
@@ -198,36 +236,59 @@ def needed(
         # Of two that are as good as each other, the later goes.
         at = np.flatnonzero(losses <= losses.min() * (1 + 1e-4))[-1]
         noise = max(squares / max(moments.df - len(kept), 1.0), _LEAST_NOISE)
-        if losses[at] > bar * noise:
+        if losses[at] > _BAR * noise:
             break
         j, kept, squares = kept[at], np.delete(kept, at), squares + losses[at]
         mean, cov = (
             mean - cov[j] * mean[j] / cov[j, j],
             cov - np.outer(cov[j], cov[j] / cov[j, j]),
         )
-    return kept
+    new = Prior.join(
+        [kind(column[kept], kept, arms) for kind in (Prior.shared, Prior.differing)]
+    )
+    return Prior.join([prior, replace(new, variance=np.ones(len(new.column)))])
 
 
-def leverages(
-    columns: Callable[[Matrix], Matrix], x: Matrix, weights: Array, prior: Prior
+def left_out(
+    z: Matrix, weights: Array, prior: Prior, residuals: Array, clusters: Array
 ) -> Array:
-    """Return how far each row's fitted value follows its own outcome; 0 off the arms.
+    """Turn the residuals into those of the fit without the row's cluster.
 
-    For a row of weight s in an arm of size N, with z its columns less the arm's means, it
-    is s (1 / N + z'Cz), where C is the posterior covariance of the arm's slopes over the
-    noise variance.
+    Let U have a row for each of a cluster's, such that UU' is the posterior covariance of
+    their fitted values over the noise variance. With the rows of U and of the residuals e
+    multiplied by the roots of their weights, the answer is (I - UU')^-1 e. For a large
+    cluster that is found as e + U (I - U'U)^-1 U'e.
     """
-    moments = Moments.of(columns, x, weights, np.zeros(x.n))
-    gram = moments.equations(prior.column, prior.loading)[0]
-    factor, p = _inverse_factor(gram, prior.variance), moments.means.shape[1] - 1
-    found = np.zeros(x.n)
-    for own, load, mean in zip(weights, prior.loading, moments.means[:, :-1], strict=True):
-        root = np.zeros((p, len(factor)))
-        np.add.at(root, prior.column, (factor * load * np.sqrt(prior.variance)).T)
-        cov, members = root @ root.T, np.flatnonzero(own)
-        for part in chunks(len(members), 8):
-            rows = members[part]
-            block = columns(x.take(rows))
-            square = block.dots(block.times(cov)) - block.times(2 * cov @ mean)
-            found[rows] = own[rows] * (1 / own.sum() + square + mean @ cov @ mean)
+    moments = Moments.of(lambda block: block, z, weights, residuals)
+    factor = _inverse_factor(
+        moments.equations(prior.column, prior.loading)[0], prior.variance
+    )
+    # By arm, what takes a row's columns to its row of U. The last places are intercepts'.
+    maps = np.zeros((len(weights), len(z), len(factor) + len(weights)))
+    for own, load in zip(maps[:, :, : len(factor)], prior.loading, strict=True):
+        np.add.at(own, prior.column, (factor * load * np.sqrt(prior.variance)).T)
+    origins = np.einsum("aj,ajk->ak", moments.means[:, :-1], maps)
+    origins[:, len(factor) :] = -np.diag(moments.sizes**-0.5)
+    roots, found = np.sqrt(weights.sum(axis=0)), np.zeros(z.n)
+    for rows in _batches(clusters, np.flatnonzero(roots)):
+        u = np.empty((*rows.shape, maps.shape[2]))
+        for own, to_u, origin in zip(weights[:, rows] > 0, maps, origins, strict=True):
+            u[own] = z.take(rows[own]).times(to_u.T).T - origin
+        u *= roots[rows, None]
+        e, turned = (roots[rows] * residuals[rows])[..., None], u.swapaxes(1, 2)
+        eye = (1 + 1e-10) * np.eye(min(u.shape[1:]))  # a cluster may be a whole arm
+        if len(eye) == rows.shape[1]:
+            e = np.linalg.solve(eye - u @ turned, e)
+        else:
+            e += u @ np.linalg.solve(eye - turned @ u, turned @ e)
+        found[rows] = e[..., 0] / roots[rows]
     return found
+
+
+def _batches(clusters: Array, rows: Array) -> Iterator[Array]:
+    """Yield some rows as whole clusters of one size, of shape (clusters, size)."""
+    rows = rows[np.argsort(clusters[rows], kind="stable")]
+    sizes = np.bincount(clusters[rows])[clusters[rows]]
+    for size in np.unique(sizes):
+        alike = rows[sizes == size].reshape(-1, size)
+        yield from np.array_split(alike, min(len(alike), 1 + alike.size // 2048))

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array
+from .arrays import ALL, Array, Rows
 
 #: A variable's position, a shape, and where that shape is cut.
 Factor = tuple[int, int, float]
@@ -22,7 +22,7 @@ Term = Sequence[Factor]
 LINE, STEP, RAMP = 0, 1, 2
 
 _BINS = 64
-_MOST_TERMS, _MOST_FACTORS = 40, 4
+_MOST_TERMS, _MOST_FACTORS = 28, 4
 # This many of the best candidates on the bins are judged on the rows.
 _SHORTLIST = 12
 # The search ends when no candidate has this squared z.
@@ -31,6 +31,8 @@ _BAR = 12.0
 _NEW = 1e-4
 # The search ends once this many shortlists have had no winner.
 _MISSES = 4
+# After each term, only this many parents stay: 1, and those with the best candidates.
+_PARENTS = 12
 
 
 def _shaped(values: Array, shape: int, cut: Array | float) -> Array:
@@ -81,18 +83,16 @@ class _Factors:
                 knots = cuts[3:-3:4]
                 shapes = [(LINE, np.zeros(1)), *shapes, (RAMP, knots), (-RAMP, knots)]
             self.all += [(j, shape, float(cut)) for shape, at in shapes for cut in at]
-            self.tables.append(
-                np.vstack([_shaped(means, shape, at[:, None]) for shape, at in shapes])
-            )
+            table = np.vstack([_shaped(means, shape, at[:, None]) for shape, at in shapes])
+            self.tables.append(np.array([table, table**2]))
         self.marks = sparse.vstack(marks, format="csc")
-        self.ends = np.cumsum([table.shape[1] for table in self.tables])[:-1]
+        self.ends = np.cumsum([table.shape[2] for table in self.tables])[:-1]
 
-    def sums(self, values: Array, power: int = 1) -> Array:
-        """Return the sums of factor^power times each column: (n, m) to (factors, m)."""
-        parts = zip(self.tables, np.split(self.marks @ values, self.ends), strict=True)
-        return np.vstack(
-            [(table if power == 1 else table**power) @ part for table, part in parts]
-        )
+    def sums(self, values: Array, power: int = 1, rows: Rows = ALL) -> Array:
+        """Return some rows' sums of factor^power times each column: (factors, columns)."""
+        marks = self.marks if rows is ALL else self.marks[:, rows]
+        parts = zip(self.tables, np.split(marks @ values, self.ends), strict=True)
+        return np.vstack([table[power - 1] @ part for table, part in parts])
 
 
 def search(z: Array, s: Array, y: Array) -> list[Term]:
@@ -125,8 +125,8 @@ def search(z: Array, s: Array, y: Array) -> list[Term]:
             if parent in parents or len(parent) == _MOST_FACTORS:
                 continue
             own = (evaluate([parent], z) * root).T
-            whole = factors.sums(own**2, 2)
-            sums = factors.sums(np.c_[residuals, axes] * own)
+            whole, rows = factors.sums(own**2, 2), np.flatnonzero(own)
+            sums = factors.sums(np.c_[residuals[rows], axes[rows]] * own[rows], 1, rows)
             parents.append(parent)
             values, along = np.c_[values, own], np.c_[along, sums[:, 0]]
             left = np.c_[left, whole - np.square(sums[:, 1:]).sum(axis=1, keepdims=True)]
@@ -162,8 +162,13 @@ def search(z: Array, s: Array, y: Array) -> list[Term]:
         offered = [term, *(term[:i] + term[i + 1 :] for i in range(len(term)))]
         if any(own not in parents and len(own) < _MOST_FACTORS for own in offered):
             continue  # one of its neighbours may be better still
+        promise = gains.reshape(left.shape).max(axis=0)
+        kept = np.union1d(0, np.argsort(-promise, kind="stable")[:_PARENTS])
+        parents, values = [parents[p] for p in kept], values[:, kept]
+        along, left, least = along[:, kept], left[:, kept], least[:, kept]
         step, shared = axis @ residuals, factors.sums(values * axis[:, None])
         along, left = along - step * shared, left - shared**2
         residuals, axes = residuals - step * axis, np.c_[axes, axis]
         terms.append(term)
+        offered = []
     return terms

@@ -18,10 +18,12 @@ class OwnMeans(Question):
     """The Hajek means of the model's own outcome, which the weights may have seen."""
 
     y: Array
+    #: Each row's cluster, from 0; None where rows are independent.
+    clusters: Array | None = None
 
     def equations(self, fit: FittedScores) -> Equations:
         means, guide = Means(self.y).equations(fit), fit.study.basis
-        return _Guided(fit, guide, self.y, means) if isinstance(guide, Guide) else means
+        return _Guided(fit, guide, self, means) if isinstance(guide, Guide) else means
 
 
 class _Guided:
@@ -29,11 +31,11 @@ class _Guided:
 
     With m the arm's fitted outcome, its mean is the weighted mean of m plus that of y - m.
     The first has the sandwich's influence. In the second, each residual is that of the fit
-    without its row. The bias that the remaining imbalance may cause adds its variance.
+    without its row or cluster. The bias that the imbalance may cause adds its variance.
     """
 
-    def __init__(self, fit: FittedScores, guide: Guide, y: Array, means: Stack):
-        self.fit, self.guide, self.y, self.means = fit, guide, y, means
+    def __init__(self, fit: FittedScores, guide: Guide, asked: OwnMeans, means: Stack):
+        self.fit, self.guide, self.asked, self.means = fit, guide, asked, means
         self.names = means.names
 
     def solve(self, replicates: Replicates | None = None) -> Array:
@@ -41,8 +43,12 @@ class _Guided:
 
     def linearise(self) -> Solved:
         fit, study, scored = self.fit, self.fit.study, self.fit.on()
-        fitted = self.guide.predictions(study.x)
-        residuals = self.guide.left_out(study.x, study.t, study.s, self.y)
+        assert study.penalised is not None
+        z = study.penalised.columns
+        fitted = self.guide.predictions(z)
+        residuals = self.guide.left_out(
+            z, study.t, study.s, self.asked.y, self.asked.clusters
+        )
         weights = arm_weights(fit, scored)
         shares = weights / weights.sum(axis=1, keepdims=True)
         noise = weights * (residuals - (shares @ residuals)[:, None])
@@ -57,5 +63,5 @@ class _Guided:
                 stack[at] = Block(stack[at].x, [moment])
 
         target = scored.s * scored.weight(fit.estimand.target)
-        bias = self.guide.bias(study.x, shares - target / target.sum())
+        bias = self.guide.bias(z, shares - target / target.sum())
         return replace(solved, values=self.solve(), extend=extend, unseen=bias)

@@ -61,7 +61,7 @@ class Basis:
         no_kernel = np.empty((0, len(x))), np.empty((0, 0))
         return cls(_unit_total(x, s, curved), ranks, coordinates, 1.0, *no_kernel)
 
-    def with_kernel(self, x: Matrix, t: Array, s: Array) -> Basis:
+    def with_kernel(self, x: Matrix, t: Array, s: Array, most: int = _LANDMARKS) -> Basis:
         """Add the third group to an additive basis, and scale the last two groups.
 
         `t` only breaks ties between rows, so any number for each row will do.
@@ -69,7 +69,7 @@ class Basis:
         s = s / s.sum()
         u = self._in_coordinates(_ranked(x, self.ranks))
         rows, weights, lottery = _candidates(u, t, s)
-        landmarks, mixing = _landmarks(u.take(rows), weights, lottery)
+        landmarks, mixing = _landmarks(u.take(rows), weights, lottery, most)
         basis = replace(self, landmarks=landmarks, mixing=mixing)
         variances = Matrix(basis.features(x.take(rows))).moments(weights)[1]
         waves, kernel = (v.sum() for v in np.split(variances, [basis.size - len(mixing)]))
@@ -221,7 +221,7 @@ def _candidates(u: Matrix, t: Array, s: Array) -> tuple[Array, Array, Array]:
     return rows, weights / weights.sum(), lottery
 
 
-def _landmarks(u: Matrix, weights: Array, lottery: Array) -> tuple[Array, Array]:
+def _landmarks(u: Matrix, weights: Array, lottery: Array, most: int) -> tuple[Array, Array]:
     """Factor the kernel by pivoted Cholesky, from the most central row outwards.
 
     With F the factor so far, row i has 1 - |F_i|^2 of its kernel left unexplained. The
@@ -229,11 +229,11 @@ def _landmarks(u: Matrix, weights: Array, lottery: Array) -> tuple[Array, Array]
     to F (Harbrecht, Peters and Schneider, 2012). Returns the m pivots, of shape (m, k),
     and the inverse of their own lower triangular factor, of shape (m, m).
     """
-    factor, left = np.zeros((_LANDMARKS, u.n)), np.ones(u.n)
+    factor, left = np.zeros((most, u.n)), np.ones(u.n)
     nudge, squares = 1 + 1e-3 * lottery, u.squared().times(np.ones(len(u)))
     pivot = int(np.argmax(_kernel(u, u.sums(weights)[None])[0] * nudge))
     pivots: list[int] = []
-    while len(pivots) < _LANDMARKS and left[pivot] > _EXPLAINED:
+    while len(pivots) < most and left[pivot] > _EXPLAINED:
         j, point = len(pivots), u.row(pivot)
         column = np.exp(u.times(point) - (squares + squares[pivot]) / 2)
         factor[j] = (column - factor[:j, pivot] @ factor[:j]) / np.sqrt(left[pivot])

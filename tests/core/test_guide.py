@@ -39,8 +39,9 @@ def outputs(x, t, s, y, arms=(0, 1)):
     guide = Guide.learn(x, t, s, y, arms)
     w, gaps = weigh(guide, x, t, s), np.zeros((len(arms), x.n))
     gaps[0] = w - s * (t != 0) / (s @ (t != 0))
-    bias = np.full(x.n, np.linalg.norm(guide.bias(x, gaps)[0]))
-    return np.vstack([w * x.n, guide.left_out(x, t, s, y), bias, guide.predictions(x)])
+    z = guide.design(x).columns
+    bias = np.full(x.n, np.linalg.norm(guide.bias(z, gaps)[0]))
+    return np.vstack([w * x.n, guide.left_out(z, t, s, y), bias, guide.predictions(z)])
 
 
 def process(guide, x):
@@ -69,15 +70,21 @@ def test_the_fit_its_residuals_and_its_bias_are_those_of_a_gaussian_process():
     y[~inside] = np.nan
     guide = Guide.learn(x, t, s, y, [0, 1, 2])
     cov, precision = process(guide, x), s * s[inside].sum() / np.sum(s[inside] ** 2)
-    assert_allclose(guide.predictions(x), kriging(cov, t, precision, y, inside), atol=1e-7)
-    residuals = guide.left_out(x, t, s, y)
+    z = guide.design(x).columns
+    assert_allclose(guide.predictions(z), kriging(cov, t, precision, y, inside), atol=1e-7)
+    residuals = guide.left_out(z, t, s, y)
     assert not residuals[~inside].any()
     for i in np.flatnonzero(inside)[:6]:
         refit = kriging(cov, t, precision, y, inside & (np.arange(x.n) != i))
         assert_allclose(residuals[i], y[i] - refit[int(t[i]), i], atol=1e-7)
+    clusters = np.r_[np.zeros(170, int), 1 + np.arange(70) // 4]  # a large one, and small
+    residuals = guide.left_out(z, t, s, y, clusters)
+    for own in (inside & (clusters == c) for c in range(4)):
+        refit = kriging(cov, t, precision, y, inside & ~own)
+        assert_allclose(residuals[own], y[own] - refit[t[own].astype(int), own], atol=1e-7)
     gaps = np.array([(t == a) / np.sum(t == a) - 1 / x.n for a in range(3)])
     expected = np.einsum("ai,aibk,bk->ab", gaps, cov, gaps) * guide.noise * guide.unit**2
-    loadings = guide.bias(x, gaps)
+    loadings = guide.bias(z, gaps)
     assert_allclose(loadings @ loadings.T, expected, rtol=1e-8)
 
 
@@ -120,7 +127,7 @@ def test_sampling_weights_choose_the_population_that_is_fitted():
     counts = np.arange(600) % 2 == 0
     y = np.where(counts, x[1], -x[1]) + 0.1 * np.random.default_rng(3).standard_normal(600)
     guide = Guide.learn(Matrix(x), t, np.where(counts, 1.0, 1e-4), y, [0, 1])
-    assert np.abs(guide.predictions(Matrix(x)) - x[1]).mean() < 0.03
+    assert np.abs(guide.predictions(guide.design(Matrix(x)).columns) - x[1]).mean() < 0.03
     assert guide.relevance.argmax() == 1
 
 
@@ -128,7 +135,7 @@ def test_the_weights_balance_the_fitted_outcome_and_offsets_complete_the_predict
     x, t, s, y = draw()
     x = Matrix(x[1:])  # so the design adds an intercept
     guide = Guide.learn(x, t, s, y, [0, 1])
-    fitted, w = guide.predictions(x)[0], weigh(guide, x, t, s)
+    fitted, w = guide.predictions(guide.design(x).columns)[0], weigh(guide, x, t, s)
     target, before = (np.average(fitted, weights=s * (t == arm)) for arm in (1, 0))
     assert abs(w @ fitted - target) < 1e-3 * abs(before - target)
     design = guide.design(x)

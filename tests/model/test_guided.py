@@ -46,13 +46,13 @@ def test_the_effect_is_the_weighted_difference_however_it_is_asked(data):
 def test_the_error_is_that_of_residuals_the_effects_spread_and_the_bias(data):
     res = guided(data, "HC0")
     study, treated = res._analysis.fit.study, data.treat.to_numpy() == 1
-    guide, w = study.basis, res.weights.to_numpy()
-    residuals = guide.left_out(study.x, study.t, study.s, data.y.to_numpy())
+    guide, z, w = study.basis, study.penalised.columns, res.weights.to_numpy()
+    residuals = guide.left_out(z, study.t, study.s, data.y.to_numpy())
     for arm in (treated, ~treated):
         residuals[arm] -= w[arm] @ residuals[arm]
-    effects = np.diff(guide.predictions(study.x), axis=0)[0]
+    effects = np.diff(guide.predictions(z), axis=0)[0]
     d = w * np.where(treated, residuals + effects - effects[treated].mean(), -residuals)
-    bias = guide.bias(study.x, np.array([np.where(treated, -w, w), 0 * w]))[0]
+    bias = guide.bias(z, np.array([np.where(treated, -w, w), 0 * w]))[0]
     assert_allclose(res.effect().se, np.sqrt(d @ d + bias @ bias), rtol=0.01)
 
 
