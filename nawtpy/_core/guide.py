@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, compress
+from itertools import combinations
 
 import numpy as np
 
@@ -27,9 +27,8 @@ PENALTY = 2.0
 # Over the noise variance: the least prior variance that the weights give the model's own
 # columns together, and the one they give an arm's fitted outcome.
 _OWN_COLUMNS, _FITTED = 120.0, 36.0
-# How many of the most relevant columns get squares and differences between arms, are
-# searched for terms, and are multiplied in pairs.
-_LEADING, _SEARCHED, _PAIRED = 40, 20, 10
+# How many of the most relevant columns make terms, and are multiplied in pairs.
+_LEADING, _PAIRED = 20, 10
 # How many features the kernel has, and how many of them may differ between arms.
 _KERNEL, _DIFFERING = 100, 60
 # The search for terms sees at most this many rows.
@@ -54,32 +53,14 @@ class Columns:
     #: Which of the features and terms are in use; None for all.
     kept: Array | None = None
 
-    @classmethod
-    def additive(cls, x: Matrix, s: Array) -> Columns:
-        """Return the model's own columns, and the cosines of those that can curve."""
-        basis, standard = Basis.additive(x, s), Standardiser.standard(x, s)
-        (low, high), curved = x.extremes, [j for j, _, _ in basis.ranks]
-        scale = np.divide(2.0, high - low, out=np.zeros(len(x)), where=standard.scale > 0)
-        scale[curved] = standard.scale[curved]
-        return cls(
-            replace(basis.scaling, scale=scale), basis, np.empty(0, int), np.empty(0), []
-        )
-
-    @property
-    def owners(self) -> Array:
-        """Which of the model's columns each of those, and then each cosine, is made of."""
-        curved = np.array([j for j, _, _ in self.basis.ranks], int)
-        return np.r_[np.arange(len(self.scaling.scale)), curved.repeat(self.basis.waves)]
-
     def standardised(self, x: Matrix) -> Array:
         z = x.select(self.variables).to_array() - self.centre[:, None]
         z *= self.scaling.scale[self.variables, None]
         return z.clip(-_FURTHEST, _FURTHEST, out=z)
 
     def features(self, x: Matrix) -> Array:
-        found = np.vstack(
-            [self.basis.features(x), evaluate(self.terms, self.standardised(x))]
-        )
+        terms = evaluate(self.terms, self.standardised(x))
+        found = np.vstack([self.basis.features(x), terms])
         return found if self.kept is None else found[self.kept]
 
     def __call__(self, x: Matrix) -> Matrix:
@@ -110,13 +91,11 @@ class Guide:
         """Fit an additive regression, widen it where that says, and fit it again."""
         weights = _arm_weights(t, s, arms)
         y, levels, unit = _standardised(y, weights)
-        columns = Columns.additive(x, s)
-        relevance, rest = _screen(columns, x, weights, y)
-        columns = _widened(columns, relevance, x, s, y)
-        prior = _smooth_prior(columns, relevance, len(arms))
-        found, loading = _proposals(columns, relevance, x, weights, rest)
+        columns, prior, relevance, leading, rest = _additive(x, s, weights, y)
+        columns, prior = _widened(columns, prior, relevance, leading, x, s, y)
+        found, loading = _proposals(columns, leading, x, weights, rest)
         columns = replace(columns, terms=[*columns.terms, *found])
-        moments = Moments.of(columns, x, weights, y)
+        moments = Moments.of(x, weights, y, columns)
         prior = tune(moments, with_needed(moments, tune(moments, prior), loading))
         intercepts, slopes, noise = posterior(moments, prior)
         used = np.union1d(np.arange(len(x)), prior.column)
@@ -159,9 +138,8 @@ class Guide:
         own, prior, scaling = np.isin(self.arms, arms), self.prior, self.columns.scaling
         variance = prior.by_column(prior.loading**2 * prior.variance, self.slopes.shape[1])
         variance, k = variance[own].mean(axis=0), len(scaling.scale)
-        variance[:k] = np.maximum(
-            variance[:k], _OWN_COLUMNS / max(int(np.sum(scaling.scale > 0)), 1)
-        )
+        least = _OWN_COLUMNS / max(len(np.flatnonzero(scaling.scale)), 1)
+        variance[:k] = np.maximum(variance[:k], least)
         variance = np.r_[variance, own * _FITTED / self.noise]
         members = s * (t == arms[0]) if len(arms) == 1 else s
         share = 1 - members.sum() / s.sum() if len(arms) == 1 else 1.0
@@ -176,21 +154,16 @@ class Guide:
     def predictions(self, z: Matrix) -> Array:
         """Return each arm's fitted outcome, (arms, n), from the design's columns z."""
         slopes = np.pad(self.slopes, [(0, 0), (0, len(z) - self.slopes.shape[1])])
-        return self.levels[:, None] + self.unit * (
-            z.times(slopes) + self.intercepts[:, None]
-        )
+        fitted = z.times(slopes) + self.intercepts[:, None]
+        return self.levels[:, None] + self.unit * fitted
 
-    def left_out(
-        self, z: Matrix, t: Array, s: Array, y: Array, clusters: Array | None = None
-    ) -> Array:
-        """Return each row's residual from the fit without it, or without its cluster.
+    def left_out(self, z: Matrix, t: Array, s: Array, y: Array, clusters: Array) -> Array:
+        """Return each row's residual from the fit without its cluster; 0 off the arms.
 
-        The rows must be those learnt from, and those of no arm get 0. The columns and
-        their variances are held fixed.
+        The rows must be those learnt from. The columns and their variances are held fixed.
         """
         weights = _arm_weights(t, s, self.arms)
         residuals = np.where(weights > 0, y - self.predictions(z), 0.0).sum(axis=0)
-        clusters = np.arange(z.n) if clusters is None else clusters
         return left_out(z, weights, self.prior, residuals, clusters)
 
     def bias(self, z: Matrix, gaps: Array) -> Array:
@@ -225,90 +198,73 @@ def _standardised(y: Array, weights: Array) -> tuple[Array, Array, float]:
     return y / unit, origins + means, float(unit)
 
 
-def _leading(columns: Columns, relevance: Array, most: int) -> Array:
-    """Return some of the model's columns that vary, the most relevant first."""
-    order = np.argsort(-relevance, kind="stable")
-    return order[columns.scaling.scale[order] > 0][:most]
+def _additive(
+    x: Matrix, s: Array, weights: Array, y: Array
+) -> tuple[Columns, Prior, Array, Array, Array]:
+    """Fit a sum of one curve in each column, made of its line and its cosines.
 
-
-def _emphasis(columns: Columns, relevance: Array) -> Array:
-    """Return each column's relevance over the mean relevance, plus a quarter."""
-    count = np.count_nonzero(columns.scaling.scale)
-    return np.round(count * relevance / max(relevance.sum(), 1e-9), 4) + 0.25
-
-
-def _additive_prior(columns: Columns, curving: Array, arms: int) -> Prior:
-    """Return the families of the lines, and of the cosines of the columns in `curving`."""
-    owners, k = columns.owners, len(columns.scaling.scale)
-    lines = np.flatnonzero(columns.scaling.scale)
-    waves = k + np.flatnonzero(np.isin(owners[k:], curving))
-    return Prior.join([Prior.shared(c, owners[c], arms) for c in (lines, waves)])
-
-
-def _screen(columns: Columns, x: Matrix, weights: Array, y: Array) -> tuple[Array, Array]:
-    """Fit a sum of one curve in each column, and return the columns' relevance.
-
-    That is the standard deviation of a column's curve within arms. Also returned is the
-    outcome less the curves of the columns that will not be searched for terms.
+    A column's relevance is the standard deviation of its curve within arms. The leading
+    columns have the most of it, times their variance as scaled, so that the levels of a
+    large category do not crowd out the rest. Last comes y less the other columns' curves.
     """
-    owners, moments = columns.owners, Moments.of(columns, x, weights, y)
-    prior = _additive_prior(columns, owners, len(weights))
-    slopes = posterior(moments, tune(moments, prior, prune=False))[1][0]
+    basis, standard = Basis.additive(x, s), Standardiser.standard(x, s)
+    (low, high), curved = x.extremes, [j for j, _, _ in basis.ranks]
+    scale = np.divide(2.0, high - low, out=np.zeros(len(x)), where=standard.scale > 0)
+    scale[curved] = standard.scale[curved]
+    none = np.empty(0, int)
+    columns = Columns(replace(basis.scaling, scale=scale), basis, none, none, [])
+    owners = np.r_[np.arange(len(x)), np.repeat(curved, basis.waves)].astype(int)
+    prior = Prior(none, np.empty((len(weights), 0)), none, none, none)
+    for own in np.flatnonzero(scale), np.arange(len(x), len(owners)):
+        prior = prior.plus(own, owners[own], 0.1)
+    moments = Moments.of(x, weights, y, columns)
+    prior = tune(moments, prior, prune=False)
+    slopes = posterior(moments, prior)[1][0]
     gram = moments.grams.sum(axis=0)[:-1, :-1] * (owners == owners[:, None])
     squares = np.bincount(owners, slopes * (gram @ slopes), len(x))
     relevance = np.sqrt(np.maximum(squares, 0.0) / moments.sizes.sum())
-    slopes[np.isin(owners, _leading(columns, relevance, _SEARCHED))] = 0.0
+    varying = np.flatnonzero(scale)
+    claims = relevance[varying] * (scale[varying] / standard.scale[varying]) ** 2
+    leading = varying[np.argsort(-claims, kind="stable")[:_LEADING]]
+    slopes[np.isin(owners, leading)] = 0.0
     curves = [columns(x.take(rows)).times(slopes) for rows in chunks(x.n, 4)]
-    return relevance, y - np.concatenate(curves)
+    return columns, prior, relevance, leading, y - np.concatenate(curves)
 
 
-def _widened(columns: Columns, relevance: Array, x: Matrix, s: Array, y: Array) -> Columns:
-    """Add the kernel, and the squares and then the products of the leading columns.
+def _widened(
+    columns: Columns,
+    prior: Prior,
+    relevance: Array,
+    leading: Array,
+    x: Matrix,
+    s: Array,
+    y: Array,
+) -> tuple[Columns, Prior]:
+    """Add a kernel, the leading columns' squares and products, and the arms' differences.
 
-    Each of the kernel's coordinates is stretched by the root of its column's emphasis.
+    The kernel stretches a column by the root of 0.2 + 0.8 relevance / mean relevance.
+    The arms may differ in the leading columns' lines, and in the kernel.
     """
-    leading, basis = _leading(columns, relevance, _LEADING), columns.basis
-    variables = np.sort(leading)
-    lines = [(int(j), LINE, 0.0) for j in np.searchsorted(variables, leading)]
-    curved = np.isin(leading, columns.owners[len(x) :])
-    terms = [
-        *([line] * 2 for line in compress(lines, curved)),
-        *map(list, combinations(lines[:_PAIRED], 2)),
-    ]
-    scale = basis.coordinates.scale * np.sqrt(_emphasis(columns, relevance) / 1.25)
+    basis, variables = columns.basis, np.sort(leading)
+    mean = max(relevance.sum(), 1e-9) / max(len(np.flatnonzero(columns.scaling.scale)), 1)
+    scale = basis.coordinates.scale * np.sqrt(0.2 + 0.8 * np.round(relevance / mean, 4))
     basis = replace(basis, coordinates=replace(basis.coordinates, scale=scale))
     basis = replace(basis.with_kernel(x, np.round(np.e * y, 3), s, _KERNEL), wave_scale=1.0)
-    return Columns(columns.scaling, basis, variables, x.sums(s / s.sum())[variables], terms)
-
-
-def _smooth_prior(columns: Columns, relevance: Array, arms: int) -> Prior:
-    """Return the families of the widened columns, with their first variances.
-
-    The arms share lines, cosines, the kernel, squares and products. They may differ in
-    the leading lines and cosines, in proportion to emphasis, and in the kernel.
-    """
-    owners, emphasis = columns.owners, _emphasis(columns, relevance)
-    leading = _leading(columns, relevance, _LEADING)
-    kernel = len(owners) + np.arange(len(columns.basis.mixing))
-    terms = len(owners) + len(kernel) + np.arange(len(columns.terms))
-    is_square = np.array([first == second for first, second in columns.terms], bool)
-    families = [
-        _additive_prior(columns, leading, arms),
-        Prior.shared(kernel, 0 * kernel, arms),
-        *(
-            Prior.shared(c, c, arms, 1 / max(len(c), 1))
-            for c in (terms[is_square], terms[~is_square])
-        ),
-        Prior.differing(kernel[:_DIFFERING], 0 * kernel[:_DIFFERING], arms),
-        Prior.differing(
-            leading, 0 * leading, arms, emphasis[leading] / emphasis[leading].sum()
-        ),
-    ]
-    return Prior.join(families)
+    lines = [(int(j), LINE, 0.0) for j in np.searchsorted(variables, leading)]
+    curved = np.isin(leading, [j for j, _, _ in basis.ranks])
+    terms = [[lines[j]] * 2 for j in np.flatnonzero(curved)]
+    terms += map(list, combinations(lines[:_PAIRED], 2))
+    kernel = len(x) + np.arange(sum(basis.waves), basis.size)
+    for own in np.split(len(x) + basis.size + np.arange(len(terms)), [curved.sum()]):
+        prior = prior.plus(own, own, 0.1 / max(len(own), 1))
+    prior = prior.plus(kernel, 0, 0.1).plus(kernel[:_DIFFERING], 0, 0.1, differs=True)
+    prior = prior.plus(leading, 0, 0.1 / max(len(leading), 1), differs=True)
+    centre = x.sums(s / s.sum())[variables]
+    return Columns(columns.scaling, basis, variables, centre, terms), prior
 
 
 def _proposals(
-    columns: Columns, relevance: Array, x: Matrix, weights: Array, y: Array
+    columns: Columns, leading: Array, x: Matrix, weights: Array, y: Array
 ) -> tuple[list[Term], Array]:
     """Search the leading columns and the arms for terms.
 
@@ -316,25 +272,18 @@ def _proposals(
     The search settles ties by position, so each variable's sign, the arms' order and the
     rows' are first set by the data.
     """
-    z = columns.standardised(x)
-    order = np.searchsorted(columns.variables, _leading(columns, relevance, _SEARCHED))
-    s = weights.sum(axis=0)
-    rows = np.flatnonzero(s)
+    order, s = np.searchsorted(columns.variables, leading), weights.sum(axis=0)
+    z, rows = columns.standardised(x)[order], np.flatnonzero(s)
     generic = np.cos(y - s @ y / s.sum())
     rows = rows[np.argsort((generic * np.sqrt(s))[rows])][:: -(-len(rows) // _SEARCH_ROWS)]
-    signs = np.where(z[order] @ (s * generic) < 0, -1, 1)
+    signs = np.where(z @ (s * generic) < 0, -1, 1)
     marks = np.eye(len(weights))[np.argsort(weights @ generic)]
-    searched = np.vstack(
-        [z[order][:, rows] * signs[:, None], marks @ (weights[:, rows] > 0)]
-    )
+    searched = np.vstack([z[:, rows] * signs[:, None], marks @ (weights[:, rows] > 0)])
     found, k = search(searched, s[rows] / s[rows].mean(), y[rows]), len(order)
-    of_arms = [[(j - k, shape, cut) for j, shape, cut in term if j >= k] for term in found]
+    places, sign = order.tolist(), signs.tolist()
     terms: list[Term] = [
-        [
-            (int(order[j]), int(shape * signs[j]), float(cut * signs[j]))
-            for j, shape, cut in term
-            if j < k
-        ]
+        [(places[j], shape * sign[j], cut * sign[j]) for j, shape, cut in term if j < k]
         for term in found
     ]
+    of_arms = [[(j - k, shape, cut) for j, shape, cut in term if j >= k] for term in found]
     return terms, evaluate(of_arms, marks).T

@@ -7,9 +7,8 @@ differ. So all that is needed of the rows is each arm's Gram matrix.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.linalg import helmert
@@ -20,8 +19,6 @@ from .matrix import Matrix
 # The noise variance is at least this share of the outcome's, and a prior variance at most
 # the noise's over this. That keeps an outcome with no noise within double precision.
 _LEAST_NOISE = 1e-5
-# A prior variance stays above this, over the noise's, so its updates never reach 0 / 0.
-_LEAST_PRIOR = 1e-10
 # Rounds of updates to the prior variances, each time that columns join the regression.
 _ROUNDS = 6
 # The parameters that a family is charged, so that one with little to show fades away.
@@ -44,7 +41,7 @@ class Moments:
 
     @classmethod
     def of(
-        cls, columns: Callable[[Matrix], Matrix], x: Matrix, weights: Array, y: Array
+        cls, x: Matrix, weights: Array, y: Array, columns: Callable[[Matrix], Matrix]
     ) -> Moments:
         """`weights` has a row for each arm, which is zero off that arm."""
         means, grams = [], []
@@ -54,26 +51,23 @@ class Moments:
                 rows = members[part]
                 block = columns(x.take(rows))
                 block = block.with_dense(np.vstack([block.dense, y[rows]]))
-                sums, gram = (
-                    sums + block.sums(own[rows]),
-                    gram + block.cross(own[rows], block),
-                )
+                sums = sums + block.sums(own[rows])
+                gram = gram + block.cross(own[rows], block)
             means.append(sums / own.sum())
             grams.append(gram - np.outer(sums, means[-1]))
         return cls(weights.sum(axis=1), np.array(means), np.array(grams))
 
-    @property
-    def df(self) -> float:
-        return max(float(self.sizes.sum()) - len(self.sizes), 1.0)
+    def noise(self, squares: float, used: int = 0) -> float:
+        """Return the noise variance, from the penalised sum of squared residuals."""
+        df = max(float(self.sizes.sum()) - len(self.sizes) - used, 1.0)
+        return max(squares / df, _LEAST_NOISE)
 
     def equations(self, column: Array, loading: Array) -> tuple[Array, Array, float]:
         """Return Z'Z, Z'y and y'y, where Z's column j is `column[j]` times its loading."""
         gram, cross = np.zeros((len(column), len(column))), np.zeros(len(column))
         for own, load in zip(self.grams, loading, strict=True):
             block = own.take(column, axis=0).take(column, axis=1)
-            block *= load
-            block *= load[:, None]
-            gram += block
+            gram += block * np.outer(load, load)
             cross += load * own[column, -1]
         return gram, cross, float(self.grams[:, -1, -1].sum())
 
@@ -86,58 +80,31 @@ class Prior:
     column: Array
     loading: Array
     variance: Array
-    #: The variances of a group move in proportion. The groups of a family are pooled.
+    #: A group has one variance. The groups of a family are pooled.
     group: Array
     family: Array
 
-    @classmethod
-    def shared(cls, column: Array, group: Array, arms: int, share: Any = 1.0) -> Prior:
-        """Return a family in which each column has one coefficient for all the arms.
+    def plus(
+        self, column: Array, group: Array | int, variance: float, differs: bool = False
+    ) -> Prior:
+        """Add a family, with a coefficient for each column that all the arms share.
 
-        A column's variance is its `share` of that of its `group`.
+        If it `differs`, a column has instead a coefficient for each of a set of
+        orthonormal contrasts, which treats all the arms alike.
         """
-        return cls._family(column, group, share, np.ones((1, arms)))
-
-    @classmethod
-    def differing(cls, column: Array, group: Array, arms: int, share: Any = 1.0) -> Prior:
-        """Return a family of orthonormal contrasts, which treats all the arms alike."""
-        return cls._family(column, group, share, helmert(arms, full=True)[1:])
-
-    @classmethod
-    def _family(cls, column: Array, group: Array, share: Any, loadings: Array) -> Prior:
-        copies = len(loadings)
-        return cls(
-            np.tile(column, copies),
-            np.kron(loadings.T, np.sqrt(share) * np.ones(len(column))),
-            np.full(copies * len(column), 0.1),
-            np.tile(group, copies),
-            np.zeros(copies * len(column), int),
-        )
-
-    @classmethod
-    def join(cls, parts: Sequence[Prior]) -> Prior:
-        def renumbered(labels: list[Array]) -> Array:
-            starts = np.cumsum([0] + [own.max(initial=-1) + 1 for own in labels])
-            return np.concatenate(
-                [own + at for own, at in zip(labels, starts, strict=False)]
-            )
-
-        return cls(
-            np.concatenate([part.column for part in parts]),
-            np.hstack([part.loading for part in parts]),
-            np.concatenate([part.variance for part in parts]),
-            renumbered([part.group for part in parts]),
-            renumbered([part.family for part in parts]),
+        arms = len(self.loading)
+        loadings = helmert(arms, full=True)[1:] if differs else np.ones((1, arms))
+        size, group = len(loadings) * len(column), group + self.group.max(initial=-1) + 1
+        return Prior(
+            np.r_[self.column, np.resize(column, size)],
+            np.hstack([self.loading, loadings.T.repeat(len(column), axis=1)]),
+            np.r_[self.variance, np.full(size, variance)],
+            np.r_[self.group, np.resize(group, size)],
+            np.r_[self.family, np.full(size, self.family.max(initial=-1) + 1)],
         )
 
     def take(self, kept: Array) -> Prior:
-        return Prior(
-            self.column[kept],
-            self.loading[:, kept],
-            self.variance[kept],
-            self.group[kept],
-            self.family[kept],
-        )
+        return Prior(*(getattr(self, field.name)[..., kept] for field in fields(self)))
 
     def by_column(self, values: Array, p: int) -> Array:
         """Add up values of shape (arms, P) into their columns: (arms, p)."""
@@ -177,20 +144,17 @@ def tune(moments: Moments, prior: Prior, prune: bool = True) -> Prior:
         group, family = prior.group, prior.family
         factor, root = _inverse_factor(gram, prior.variance), np.sqrt(prior.variance)
         half = factor @ (root * cross)
-        noise = max((total - half @ half) / moments.df, _LEAST_NOISE)
+        noise = moments.noise(total - half @ half)
         used = np.maximum(1 - np.einsum("ij,ij->j", factor, factor), 0.0)
-        squares, g = (
-            _totals(group, (root * (half @ factor)) ** 2 / noise),
-            _totals(group, used),
-        )
+        squares = _totals(group, (root * (half @ factor)) ** 2 / noise)
+        g = _totals(group, used)
         pool = _totals(family, used * np.sqrt(squares / (g + 1e-9)))
         pool = np.square(pool / (_totals(family, used) + _CHARGE))
-        variance = ((squares + pool) / (g + 1)).clip(_LEAST_PRIOR, 1 / _LEAST_NOISE)
+        variance = ((squares + pool) / (g + 1)).clip(1e-10, 1 / _LEAST_NOISE)
         prior = replace(prior, variance=variance)
         if prune:  # a column's contrasts stay or go together
-            size = _totals(
-                group * moments.means.shape[1] + prior.column, variance * np.diag(gram)
-            )
+            alike = group * moments.means.shape[1] + prior.column
+            size = _totals(alike, variance * np.diag(gram))
             bar = np.sort(size[family > 0])[:-_MOST].max(initial=_NEGLIGIBLE)
             kept = size > np.where(family > 0, (1 + 1e-6) * bar, _NEGLIGIBLE)
             prior, gram, cross = prior.take(kept), gram[kept][:, kept], cross[kept]
@@ -211,7 +175,7 @@ def posterior(moments: Moments, prior: Prior) -> tuple[Array, Array, float]:
     p = moments.means.shape[1] - 1
     slopes = prior.by_column(prior.loading * root * (half @ factor), p)
     intercepts = moments.means[:, -1] - np.sum(moments.means[:, :-1] * slopes, axis=1)
-    return intercepts, slopes, max((total - half @ half) / moments.df, _LEAST_NOISE)
+    return intercepts, slopes, moments.noise(total - half @ half)
 
 
 def with_needed(moments: Moments, prior: Prior, loading: Array) -> Prior:
@@ -220,7 +184,7 @@ def with_needed(moments: Moments, prior: Prior, loading: Array) -> Prior:
     They join the regression with all but flat priors. The one with the least squared z is
     dropped, and the rest refitted, until each is above the bar.
     """
-    size, (arms, count) = len(prior.column), loading.shape
+    size, count = len(prior.column), loading.shape[1]
     column = moments.means.shape[1] - 1 - count + np.arange(count)
     gram, cross, total = moments.equations(
         np.r_[prior.column, column], np.hstack([prior.loading, loading])
@@ -235,18 +199,12 @@ def with_needed(moments: Moments, prior: Prior, loading: Array) -> Prior:
         losses = mean[kept] ** 2 / np.diag(cov)[kept]
         # Of two that are as good as each other, the later goes.
         at = np.flatnonzero(losses <= losses.min() * (1 + 1e-4))[-1]
-        noise = max(squares / max(moments.df - len(kept), 1.0), _LEAST_NOISE)
-        if losses[at] > _BAR * noise:
+        if losses[at] > _BAR * moments.noise(squares, len(kept)):
             break
         j, kept, squares = kept[at], np.delete(kept, at), squares + losses[at]
-        mean, cov = (
-            mean - cov[j] * mean[j] / cov[j, j],
-            cov - np.outer(cov[j], cov[j] / cov[j, j]),
-        )
-    new = Prior.join(
-        [kind(column[kept], kept, arms) for kind in (Prior.shared, Prior.differing)]
-    )
-    return Prior.join([prior, replace(new, variance=np.ones(len(new.column)))])
+        mean = mean - cov[j] * mean[j] / cov[j, j]
+        cov = cov - np.outer(cov[j], cov[j] / cov[j, j])
+    return prior.plus(column[kept], kept, 1.0).plus(column[kept], kept, 1.0, differs=True)
 
 
 def left_out(
@@ -259,10 +217,9 @@ def left_out(
     multiplied by the roots of their weights, the answer is (I - UU')^-1 e. For a large
     cluster that is found as e + U (I - U'U)^-1 U'e.
     """
-    moments = Moments.of(lambda block: block, z, weights, residuals)
-    factor = _inverse_factor(
-        moments.equations(prior.column, prior.loading)[0], prior.variance
-    )
+    moments = Moments.of(z, weights, residuals, lambda block: block)
+    gram = moments.equations(prior.column, prior.loading)[0]
+    factor = _inverse_factor(gram, prior.variance)
     # By arm, what takes a row's columns to its row of U. The last places are intercepts'.
     maps = np.zeros((len(weights), len(z), len(factor) + len(weights)))
     for own, load in zip(maps[:, :, : len(factor)], prior.loading, strict=True):

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from .arrays import ALL, Array, Rows
+from .arrays import Array
 
 #: A variable's position, a shape, and where that shape is cut.
 Factor = tuple[int, int, float]
@@ -88,10 +88,9 @@ class _Factors:
         self.marks = sparse.vstack(marks, format="csc")
         self.ends = np.cumsum([table.shape[2] for table in self.tables])[:-1]
 
-    def sums(self, values: Array, power: int = 1, rows: Rows = ALL) -> Array:
-        """Return some rows' sums of factor^power times each column: (factors, columns)."""
-        marks = self.marks if rows is ALL else self.marks[:, rows]
-        parts = zip(self.tables, np.split(marks @ values, self.ends), strict=True)
+    def sums(self, values: Array, power: int = 1) -> Array:
+        """Return the sums of factor^power times each column: (factors, columns)."""
+        parts = zip(self.tables, np.split(self.marks @ values, self.ends), strict=True)
         return np.vstack([table[power - 1] @ part for table, part in parts])
 
 
@@ -107,9 +106,8 @@ def search(z: Array, s: Array, y: Array) -> list[Term]:
     Ties go to the earlier variable and the lower cut.
     """
     factors, root, n = _Factors(z, s), np.sqrt(s), len(s)
-    axes, sizes, _ = np.linalg.svd(
-        (np.vstack([np.ones(n), z]) * root).T, full_matrices=False
-    )
+    lines = np.vstack([np.ones(n), z]) * root
+    axes, sizes, _ = np.linalg.svd(lines.T, full_matrices=False)
     axes = axes[:, sizes > 1e-6 * sizes[0]]
     residuals = root * y - axes @ (root * y @ axes)
     terms: list[Term] = []
@@ -125,8 +123,8 @@ def search(z: Array, s: Array, y: Array) -> list[Term]:
             if parent in parents or len(parent) == _MOST_FACTORS:
                 continue
             own = (evaluate([parent], z) * root).T
-            whole, rows = factors.sums(own**2, 2), np.flatnonzero(own)
-            sums = factors.sums(np.c_[residuals[rows], axes[rows]] * own[rows], 1, rows)
+            whole = factors.sums(own**2, 2)
+            sums = factors.sums(np.c_[residuals, axes] * own)
             parents.append(parent)
             values, along = np.c_[values, own], np.c_[along, sums[:, 0]]
             left = np.c_[left, whole - np.square(sums[:, 1:]).sum(axis=1, keepdims=True)]
@@ -135,10 +133,10 @@ def search(z: Array, s: Array, y: Array) -> list[Term]:
         gains = np.where(left > least, along**2 / np.maximum(left, least), 0.0).ravel()
         # The slope settles ties, as between the two sides of one cut.
         gains *= 1 - 1e-3 * np.arange(len(gains)) / len(gains)
-        best = np.sort(
-            np.argpartition(-gains, min(_SHORTLIST, len(gains) - 1))[:_SHORTLIST]
-        )
-        best = best[gains[best] > _BAR * noise]
+        best = np.flatnonzero(gains > _BAR * noise)
+        best = np.sort(best[np.argsort(-gains[best])[:_SHORTLIST]])
+        if not len(best):
+            break
         pairs = zip(*np.unravel_index(best, left.shape), strict=True)
         shortlist = [sorted([*parents[p], factors.all[f]]) for f, p in pairs]
         whole = evaluate(shortlist, z) * root
@@ -146,11 +144,7 @@ def search(z: Array, s: Array, y: Array) -> list[Term]:
         squares = np.square(new).sum(axis=1)
         variances = np.maximum(squares * noise, new**2 @ residuals**2)
         is_new = squares > _NEW * np.square(whole).sum(axis=1)
-        scores = np.where(is_new, (new @ residuals) ** 2, 0.0) / np.maximum(
-            variances, 1e-300
-        )
-        if not len(best):
-            break
+        scores = is_new * (new @ residuals) ** 2 / np.maximum(variances, 1e-300)
         left.flat[best[scores <= _BAR]] = 0.0
         if not scores.max() > _BAR:
             offered, misses = [], misses + 1
@@ -169,6 +163,5 @@ def search(z: Array, s: Array, y: Array) -> list[Term]:
         step, shared = axis @ residuals, factors.sums(values * axis[:, None])
         along, left = along - step * shared, left - shared**2
         residuals, axes = residuals - step * axis, np.c_[axes, axis]
-        terms.append(term)
-        offered = []
+        terms, offered = [*terms, term], []
     return terms

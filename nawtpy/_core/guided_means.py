@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from .arms import arm_weights
 from .arrays import Array
 from .equations import Equations, Question, Solved, Stack
@@ -46,9 +48,9 @@ class _Guided:
         assert study.penalised is not None
         z = study.penalised.columns
         fitted = self.guide.predictions(z)
-        residuals = self.guide.left_out(
-            z, study.t, study.s, self.asked.y, self.asked.clusters
-        )
+        y, clusters = self.asked.y, self.asked.clusters
+        clusters = np.arange(z.n) if clusters is None else clusters
+        residuals = self.guide.left_out(z, study.t, study.s, y, clusters)
         weights = arm_weights(fit, scored)
         shares = weights / weights.sum(axis=1, keepdims=True)
         noise = weights * (residuals - (shares @ residuals)[:, None])

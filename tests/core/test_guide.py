@@ -39,9 +39,11 @@ def outputs(x, t, s, y, arms=(0, 1)):
     guide = Guide.learn(x, t, s, y, arms)
     w, gaps = weigh(guide, x, t, s), np.zeros((len(arms), x.n))
     gaps[0] = w - s * (t != 0) / (s @ (t != 0))
-    z = guide.design(x).columns
+    z, rows = guide.design(x).columns, np.arange(x.n)
     bias = np.full(x.n, np.linalg.norm(guide.bias(z, gaps)[0]))
-    return np.vstack([w * x.n, guide.left_out(z, t, s, y), bias, guide.predictions(z)])
+    return np.vstack(
+        [w * x.n, guide.left_out(z, t, s, y, rows), bias, guide.predictions(z)]
+    )
 
 
 def process(guide, x):
@@ -72,7 +74,7 @@ def test_the_fit_its_residuals_and_its_bias_are_those_of_a_gaussian_process():
     cov, precision = process(guide, x), s * s[inside].sum() / np.sum(s[inside] ** 2)
     z = guide.design(x).columns
     assert_allclose(guide.predictions(z), kriging(cov, t, precision, y, inside), atol=1e-7)
-    residuals = guide.left_out(z, t, s, y)
+    residuals = guide.left_out(z, t, s, y, np.arange(x.n))
     assert not residuals[~inside].any()
     for i in np.flatnonzero(inside)[:6]:
         refit = kriging(cov, t, precision, y, inside & (np.arange(x.n) != i))
@@ -154,6 +156,16 @@ def test_the_search_finds_a_corner_and_leaves_noise_alone():
     assert max(np.corrcoef(term, corner)[0, 1] for term in terms) > 0.95
     noise[:3] = 50, -80, 200
     assert not search(z, np.ones(1500), noise)
+
+
+def test_a_large_category_does_not_hide_a_corner():
+    rng = np.random.default_rng(7)
+    z, level = rng.uniform(-1, 1, (4, 1500)), rng.integers(60, size=1500)
+    mean = 2 * (z[0] > 0) * (z[1] > -0.3) * (z[2] < 0.3) + 3 * np.sin(level)
+    x = Matrix(np.vstack([z, level == np.arange(60)[:, None]]))
+    y = mean + 0.3 * rng.standard_normal(1500)
+    guide = Guide.learn(x, np.zeros(1500), np.ones(1500), y, [0])
+    assert np.abs(guide.predictions(guide.design(x).columns) - mean).mean() < 0.1
 
 
 def hard_cases():
