@@ -45,6 +45,13 @@ def make_people(n=400, seed=5):
     return data
 
 
+def with_arms(data, seed=1):
+    """Split the treated rows into two arms, by a logistic model."""
+    is_high = np.random.default_rng(seed).logistic(size=len(data)) < (data.age - 45) / 25
+    arm = np.where(data.treat == 0, "none", np.where(is_high, "high", "low"))
+    return data.assign(arm=pd.Categorical(arm, ["none", "low", "high"]))
+
+
 def with_follow_up(data, seed=0):
     """Add whole months to an event, so that times tie, and a treatment that is taken."""
     rng = np.random.default_rng(seed)

@@ -13,7 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 from statsmodels.genmod.families import Poisson
-from support import fit, make_people, with_follow_up
+from support import fit, make_people, with_arms, with_follow_up
 
 import nawtpy as nawt
 from nawtpy._core import arrays
@@ -36,6 +36,9 @@ METHODS = {
     "elastic net": {"alpha": 1, "penalty": 0.004, "l1_ratio": 0.5},
     "kernel": {"method": "kernel", "penalty": 0.001},
     "guided": {"method": "guided"},
+    "three arms": {"alpha": 1, "estimand": "ATE"},
+    "three arms, ATT": {"method": "cb", "treated": "low"},
+    "target": {"alpha": 1},
     "trim": {"alpha": 1, "trim": 0.25},
     "truncate": {"alpha": 1, "truncate": 0.9},
 }
@@ -43,8 +46,13 @@ METHODS = {
 USE_VARIANCES = {"both", "gmm", "adaptive", "balance", "guided"}
 
 
+def last(res):
+    """The pair of arms to ask for, where there is a choice."""
+    return {"arms": ("high", "none")} if "low" in res.effective_n else {}
+
+
 def effect(**arguments):
-    return lambda res: res.effect(**arguments).summary_frame()
+    return lambda res: res.effects(**arguments).summary_frame()
 
 
 def from_summary(res):
@@ -74,10 +82,11 @@ def described(statistics):
 
 def survival(res):
     """The hazard ratio, where there is one; a risk; and a restricted mean."""
-    found = res.survival("months", "died")
-    ratio = [] if res.estimand == "AO" else [found.hazard_ratio()]
+    found, arms = res.survival("months", "died"), last(res)
+    ratio = [] if res.estimand == "AO" else [found.hazard_ratio(**arms)]
     return pd.concat(
-        e.summary_frame() for e in (*ratio, found.risk(24), found.restricted_mean(30))
+        e.summary_frame()
+        for e in (*ratio, found.risk(24, **arms), found.restricted_mean(30, **arms))
     )
 
 
@@ -88,10 +97,10 @@ def weighted_total(data, weights):
 #: Estimates, which depend only on the weighted rows.
 ESTIMATES = {
     "effects": lambda res: [
-        res.effect(estimator=e).estimate for e in ("ht", "aipw", "wls")
+        res.effect(estimator=e, **last(res)).estimate for e in ("ht", "aipw", "wls")
     ],
-    "means": lambda res: res.effect().means["mean"],
-    "median": lambda res: res.effect(quantile=0.5).means["mean"],
+    "means": lambda res: res.effect(**last(res)).means["mean"],
+    "median": lambda res: res.effect(quantile=0.5, **last(res)).means["mean"],
     "subgroups": lambda res: res.effect_by("married").summary_frame().estimate,
     "regression": lambda res: res.regress("educ ~ y", Poisson()).params,
     "survival": lambda res: survival(res).estimate,
@@ -101,7 +110,9 @@ ESTIMATES = {
     "raw weights": lambda res: res.get_weights("raw").groupby(level=0).sum(),
     "weights of sum 1": lambda res: res.get_weights("sum").groupby(level=0).sum(),
     "means in table 1": described("^mean"),
-    "differences": lambda res: res.balance(denominator="none").loc["educ", "diff_adjusted"],
+    "differences": lambda res: res.balance(denominator="none").diff_adjusted.filter(
+        like="educ"
+    ),
     "likelihood": lambda res: res.llf,
 }
 #: Those that also depend on the number of rows.
@@ -119,7 +130,9 @@ OUTPUTS = ESTIMATES | {
     "coefficient": lambda res: res.conf_int().filter(like="educ", axis=0),
     "effective n": lambda res: res.effective_n,
     "balance": lambda res: (
-        res.balance("y", denominator="pooled").filter(like="diff").loc[["educ", "y"]]
+        res.balance("married", denominator="pooled")
+        .filter(like="diff")
+        .filter(regex="educ|married", axis=0)
     ),
     "compare": comparison,
     "table 1": described("."),
@@ -131,10 +144,12 @@ OUTPUTS = ESTIMATES | {
 RESAMPLED = OUTPUTS | {
     "bootstrap": lambda res: res.bootstrap(3, seed=0).replicates,
     "statistic": lambda res: res.bootstrap(3, seed=0, statistic=weighted_total).replicates,
-    "sensitivity": lambda res: res.sensitivity([2], nrep=3, seed=0),
+    "sensitivity": lambda res: [] if last(res) else res.sensitivity([2], nrep=3, seed=0),
 }
 
-DATA = with_follow_up(make_people(360)).assign(sw=lambda d: 1 + d.index % 3 * (d.educ > 12))
+DATA = with_follow_up(with_arms(make_people(360))).assign(
+    sw=lambda d: 1 + d.index % 3 * (d.educ > 12)
+)
 
 
 @dataclass
@@ -144,7 +159,13 @@ class Analysis:
     options: dict = field(default_factory=lambda: {"sample_weights": "sw"})
 
     def fit(self, method):
-        res = fit(self.formula, self.data, "HC3", **self.options, **METHODS[method])
+        formula, options = self.formula, self.options | METHODS[method]
+        if method.startswith("three arms"):
+            formula = formula.replace("treat", "arm")
+        if method == "target":
+            rows = self.data.loc[DATA.index[DATA.y > 4]].groupby(level=0).head(1)
+            options["target"] = rows.drop(columns=["y", "treat"])
+        res = fit(formula, self.data, "HC3", **options)
         res.new = self.data.loc[[3, 4, 5]].groupby(level=0).head(1)
         return res
 
@@ -220,7 +241,9 @@ def test_nothing_changes(change, plain, monkeypatch):
         assert_allclose(found, expected[name], rtol=2e-6, atol=1e-9, err_msg=name)
 
 
-@pytest.mark.parametrize("method", [name for name in METHODS if name != "trim"])
+@pytest.mark.parametrize(
+    "method", [name for name in METHODS if name not in ("trim", "target")]
+)
 def test_a_trimmed_fit_is_that_of_the_rows_kept(method):
     formula, weighted = "treat ~ bs(age, df=3) + educ + region", {"sample_weights": "sw"}
     trimmed = Analysis(DATA, formula, weighted | {"trim": 0.25}).fit(method)
@@ -236,7 +259,9 @@ def test_a_trimmed_fit_is_that_of_the_rows_kept(method):
 # What the invariances cannot see: a mistake that is made on both sides alike.
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [n for n in METHODS if not n.startswith(("three", "target"))]
+)
 def test_a_replicate_is_the_weighted_refit_of_the_rows_it_shows(method):
     def refit(data, weights):
         again = fit(

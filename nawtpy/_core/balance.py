@@ -33,7 +33,8 @@ class Weighted:
         fit, groups = scored.fit, range(len(scored.fit.estimand.groups))
         weights = np.empty((len(groups) + len(fit.arms) + 2, len(scored.t)))
         final = map(scored.weight, (*fit.arms, fit.estimand.target))
-        factors = *(scored.t == group for group in groups), *final, 1.0
+        everyone = scored.t < len(fit.arms) if fit.estimand.is_published else 1.0
+        factors = *(scored.t == group for group in groups), *final, everyone
         for row, factor in zip(weights, factors, strict=True):
             np.multiply(scored.s, factor, out=row)
         return cls(fit.estimand, weights)

@@ -200,7 +200,14 @@ def estimate(
 
     unknowns = [unknown for part in solved for unknown in part.unknowns]
     report = block_diagonal([part.report for part in solved])
-    system = System(unknowns, blocks, report, len(models), len(fit.coefficients))
+    system = System(
+        unknowns,
+        blocks,
+        report,
+        len(models),
+        len(fit.coefficients),
+        int(fit.estimand.is_published),
+    )
     x = fit.models[0].problem.design.columns
     spread = sampling.spread(influence(system, x, sampling.leave_out))
     if (unseen := solved[-1].unseen) is not None:

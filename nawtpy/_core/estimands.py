@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -107,6 +107,31 @@ class Estimand:
     may_stand_alone: tuple[int, ...] = ()
     #: Whether the weighting depends on alpha or omega at all.
     navigated: bool = True
+    #: Where the last group is an outside target: "rows", or "means" for one fixed row.
+    outside: str = ""
+    #: The other arguments of `pairwise`, if it was made by that.
+    making: tuple[Any, ...] | None = None
+
+    @property
+    def is_published(self) -> bool:
+        """Whether the last row holds the target's means, and has no sampling error."""
+        return self.outside == "means"
+
+    @property
+    def n_own(self) -> int:
+        """The number of groups in the user's data."""
+        return len(self.groups) - bool(self.outside)
+
+    def pooled(self, is_pooled: bool) -> Estimand:
+        """Return the same, with or without one model for all of an arm's other groups."""
+        if (
+            self.making is None
+            or self.making[-1] == is_pooled
+            or len(self.target.groups) < 3
+        ):
+            return self
+        groups, n_arms, covers, outside, _ = self.making
+        return pairwise(self.name, groups, n_arms, covers, outside, is_pooled)
 
     @property
     def model_names(self) -> tuple[str, ...]:
@@ -148,24 +173,49 @@ class Estimand:
 
 
 def pairwise(
-    name: str, groups: tuple[str, ...], n_arms: int, target: Population
+    name: str,
+    groups: tuple[str, ...],
+    n_arms: int,
+    covers: tuple[int, ...],
+    outside: str = "",
+    is_pooled: bool = False,
 ) -> Estimand:
-    """Weight each arm to each other group of the target, by a model of just those two."""
+    """Weight each arm to each other group that the target covers, by a model of the two.
+
+    Every such model is right whenever a multinomial logit is. A method that needs no right
+    model can pool an arm's other groups, and so has far fewer of them.
+    """
     pairs: list[Pair] = []
     arms = []
     for arm, label in enumerate(groups[:n_arms]):
-        terms = []
-        for other in (group for group in target.groups if group != arm):
+        terms, others = [], [(group,) for group in covers if group != arm]
+        for other in [tuple(g for g in covers if g != arm)] if is_pooled else others:
+            title = (
+                label if is_pooled or len(others) < 2 else f"{label} to {groups[other[0]]}"
+            )
             # The later group is the second side, so both ways share one two-group problem.
-            terms.append(Term(len(pairs), 1.0 if arm < other else -1.0))
-            if arm < other:
-                pairs.append(Pair(label, ((arm,), (other,))))
+            is_first = is_pooled or arm < other[0]
+            terms.append(Term(len(pairs), 1.0 if is_first else -1.0))
+            if is_first:
+                pairs.append(Pair(title, ((arm,), other)))
             else:
-                pairs.append(Pair(label, ((other,), (arm,)), Mirror))
-        arms.append(Population(label, (arm,), float(arm in target.groups), tuple(terms)))
+                pairs.append(Pair(title, (other, (arm,)), Mirror))
+        arms.append(Population(label, (arm,), float(arm in covers), tuple(terms)))
+    everyone = "all arms" if "all" in groups else "all"
+    target = Population(everyone if covers[1:] else groups[covers[0]], covers)
     # A row of the target needs a counterpart in every arm but its own.
-    alone = [g for g in range(n_arms) if g not in target.groups or n_arms == 1]
-    return Estimand(name, groups, tuple(pairs), tuple(arms), target, tuple(alone))
+    alone = tuple(g for g in range(n_arms) if g not in covers or n_arms == 1)
+    making = groups, n_arms, covers, outside, is_pooled
+    return Estimand(
+        name, groups, tuple(pairs), tuple(arms), target, alone, True, outside, making
+    )
+
+
+def to_outside(arms: tuple[str, ...], kind: str) -> Estimand:
+    """Weight every arm to an outside target; TATE is its average treatment effect."""
+    label = "outside target" if "target" in arms else "target"
+    name = "TATE" if arms[1:] else "target mean"
+    return pairwise(name, (*arms, label), len(arms), (len(arms),), kind)
 
 
 def _of_one_model(
@@ -176,17 +226,18 @@ def _of_one_model(
         Population(label, (arm,), own, (Term(0, 1.0 - 2 * arm, function),))
         for arm, label in enumerate(_TWO)
     )
-    return Estimand(name, _TWO, (Pair(adapt=adapt),), arms, _ALL)
+    return Estimand(name, _TWO, (Pair(adapt=adapt),), arms, Population("all", (0, 1)))
 
 
-_TWO, _ALL = ("control", "treated"), Population("all", (0, 1))
+_TWO = "control", "treated"
 
+#: For two arms. With more, `pairwise` makes the same from their labels.
 ESTIMANDS = {
     estimand.name: estimand
     for estimand in (
-        pairwise("ATT", _TWO, 2, Population("treated", (1,))),
-        pairwise("ATC", _TWO, 2, Population("control", (0,))),
-        pairwise("ATE", _TWO, 2, _ALL),
+        pairwise("ATT", _TWO, 2, (1,)),
+        pairwise("ATC", _TWO, 2, (0,)),
+        pairwise("ATE", _TWO, 2, (0, 1)),
         _of_one_model("ATEcombined", _both_ways, 1.0, _odds),
         replace(
             _of_one_model("ATO", _logistic, 0.0, _score),
@@ -194,6 +245,7 @@ ESTIMANDS = {
             may_stand_alone=(0, 1),
             navigated=False,
         ),
-        pairwise("AO", ("observed", "missing"), 1, _ALL),
+        pairwise("AO", ("observed", "missing"), 1, (0, 1)),
+        to_outside(_TWO, "rows"),
     )
 }

@@ -71,6 +71,18 @@ class Matrix:
         joined = dummies[0] if len(dummies) == 1 else sparse.vstack(dummies, format="csc")
         return cls(dense, joined, np.concatenate([part.is_dummy for part in parts]))
 
+    def followed_by(self, other: Matrix) -> Matrix:
+        """Return these rows of data and then another matrix's, sparse where either is."""
+        is_dummy, dense, dummies = self.is_dummy | other.is_dummy, [], []
+        for part in (self, other):
+            if not np.array_equal(part.is_dummy, is_dummy):
+                whole = part.to_array()
+                part = Matrix(whole[~is_dummy], sparse.csc_array(whole[is_dummy]), is_dummy)
+            dense.append(part.dense)
+            dummies.append(part.dummies)
+        joined = sparse.csc_array(sparse.hstack(dummies, "csc")) if is_dummy.any() else None
+        return Matrix(np.hstack(dense), joined, is_dummy)
+
     def __len__(self) -> int:
         return len(self.is_dummy)
 

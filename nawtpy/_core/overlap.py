@@ -30,13 +30,19 @@ def _logistic(study: Study, pair: Pair) -> FittedScores:
     return FittedScores(study, spec, (model,))
 
 
+def _pairs(study: Study) -> list[Pair]:
+    """Return each pair of groups that has a score model, once."""
+    return [*{pair.sides: pair for pair in study.estimand.pooled(False).pairs}.values()]
+
+
 def inside(study: Study, limits: tuple[float, float]) -> Array:
-    """Return the positions of the rows whose logistic score lies within the limits."""
-    log_odds = _logistic(study, Pair()).on().log_odds(0)
-    score = special.expit(log_odds)
-    rows = np.flatnonzero(
-        np.isfinite(log_odds) & (limits[0] <= score) & (score <= limits[1])
-    )
+    """Return the positions of the rows whose every logistic score is within the limits."""
+    kept = np.ones(len(study), bool)
+    for pair in _pairs(study):
+        log_odds = _logistic(study, pair).on().log_odds(0)
+        score = special.expit(log_odds)
+        kept &= np.isfinite(log_odds) & (limits[0] <= score) & (score <= limits[1])
+    rows = np.flatnonzero(kept)
     counts = np.bincount(study.t[rows].astype(int), minlength=len(study.estimand.groups))
     if counts.min() < 2:
         raise TrimmedAway(counts)
@@ -44,22 +50,33 @@ def inside(study: Study, limits: tuple[float, float]) -> Array:
 
 
 def without_counterpart(study: Study) -> NoOverlap | None:
-    """Find the rows of the target that no row of the other group resembles.
+    """Find rows of the target that no row of some arm resembles."""
+    for pair in _pairs(study):
+        if (found := _alone_in(study, pair)) is not None:
+            found.pair = pair
+            return found
+    return None
+
+
+def _alone_in(study: Study, pair: Pair) -> NoOverlap | None:
+    """Find the rows of one side that need a counterpart on the other, and have none.
 
     They are separated, or else they lie beyond the other group's scores, where the
     chance of being in that group is under one in the number of rows. Every tail has
     a few of the second kind, so they count only as more than 1% of their group.
     """
     try:
-        fit = _logistic(study, Pair())
+        fit = _logistic(study, pair)
     except NoOverlap as complete:
         return complete
     except RanOff:
         return None
     log_odds, alone = fit.on().log_odds(0), np.zeros(len(study), bool)
-    for group in {0, 1} - set(study.estimand.may_stand_alone):
-        own, members = (2 * group - 1) * log_odds, study.t == group
-        beyond = members & (own > max(own[~members].max(), np.log(len(study))))
+    for sign, ((group,), (other,)) in ((-1, pair.sides), (1, pair.sides[::-1])):
+        if group in study.estimand.may_stand_alone:
+            continue
+        own, members = sign * log_odds, study.t == group
+        beyond = members & (own > max(own[study.t == other].max(), np.log(len(study))))
         alone |= beyond if beyond.sum() > members.sum() / 100 else beyond & np.isinf(own)
     if not alone.any():
         return None

@@ -125,7 +125,10 @@ class Resampler:
         return np.hstack(columns)
 
     def _counts(self, rng: np.random.Generator, size: int) -> Array:
-        return self.sampling.draw(rng, size, len(self.recipe.study))
+        n = len(self.recipe.study)
+        if not self.fit.estimand.is_published:
+            return self.sampling.draw(rng, size, n)
+        return np.c_[self.sampling.draw(rng, size, n - 1)[:, : n - 1], np.ones(size)]
 
     def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
         """Whether, on some trial resamples, the two starts lead to different maxima."""

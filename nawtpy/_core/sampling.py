@@ -37,6 +37,28 @@ class Sampling:
     #: Each cluster's stratum, ascending from 0. It lists clusters that have no rows too.
     #: A stratum with one cluster is *lonely*, and is measured from the grand mean.
     strata: Array | None = None
+    #: How many strata, the last ones, are an outside target's.
+    outside: int = 0
+
+    def beside(self, target: Sampling, n: int) -> Sampling:
+        """Return the sampling of these clusters and, apart from them, a target's n rows."""
+        if target.clusters is None:
+            target = Sampling(np.arange(n))
+        own, theirs = (
+            np.zeros(each.n_clusters or 0, int) if each.strata is None else each.strata
+            for each in (self, target)
+        )
+        assert self.clusters is not None and target.clusters is not None
+        clusters = np.r_[self.clusters, len(own) + target.clusters]
+        strata = np.r_[own, own[-1] + 1 + theirs]
+        return Sampling(clusters, self.leave_out, strata, int(theirs[-1]) + 1)
+
+    @property
+    def own_sizes(self) -> Array:
+        """The number of clusters in each stratum, but for the target's."""
+        if self.strata is None:
+            return np.array([self.n_clusters] if self.n_clusters else [], int)
+        return np.bincount(self.strata)[: -self.outside or None]
 
     @property
     def n_clusters(self) -> int | None:
@@ -46,7 +68,9 @@ class Sampling:
 
     @property
     def n_strata(self) -> int | None:
-        return None if self.strata is None else int(self.strata[-1]) + 1
+        """Those that the user gave."""
+        count = 0 if self.strata is None else len(self.own_sizes)
+        return count if count > bool(self.outside) else None
 
     @property
     def inflation(self) -> Array:
@@ -64,7 +88,8 @@ class Sampling:
             counts = np.isin(self.strata, self.strata[self.clusters[rows]])
             strata = np.unique(self.strata[counts], return_inverse=True)[1]
             clusters = (np.cumsum(counts) - 1)[self.clusters[rows]]
-            return replace(self, clusters=clusters, strata=strata)
+            theirs = np.unique(self.strata[counts]) >= len(self.own_sizes)
+            return Sampling(clusters, self.leave_out, strata, int(theirs.sum()))
         return replace(
             self, clusters=np.unique(self.clusters[rows], return_inverse=True)[1]
         )
@@ -89,7 +114,9 @@ class Sampling:
             means[sizes == 1] = totals.mean(axis=0)
             totals -= means[strata]
         totals *= np.sqrt(_inflations(sizes))[strata, None]
-        df = np.full(totals.shape[1], float(size - len(sizes)))
+        # A target's many rows must not hide that the sample has few clusters.
+        own, theirs = (part.sum() for part in np.split(sizes - 1, [len(self.own_sizes)]))
+        df = np.full(totals.shape[1], float(min(own, theirs or own)))
         return Spread(totals.T @ totals, df, np.inf * df)
 
     def totals(self, influence: Influence) -> Array:

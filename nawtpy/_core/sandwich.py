@@ -71,6 +71,8 @@ class System:
     #: How many blocks, and how many estimates, are the score models'. They come first.
     n_models: int
     n_coefficients: int
+    #: How many rows, the last ones, are known constants, and so have no influence.
+    n_fixed: int = 0
 
 
 class OneRowDecides(NoSolutionError):
@@ -116,7 +118,9 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
     places = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
     whole: list[Sequence[Block]] = []  # a small sample is one chunk, and is kept
 
-    def over_blocks(function: Callable[[Rows, Sequence[Block]], Any], width: int) -> Any:
+    def over_blocks(
+        function: Callable[[Rows, Sequence[Block]], Any], width: int, over: Matrix
+    ) -> Any:
         def on(rows: Rows) -> Any:
             if rows != slice(0, x.n):
                 return function(rows, system.blocks(rows))
@@ -124,9 +128,9 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
             return function(rows, whole[0])
 
         shorter = (max(width, len(x) - x.is_dummy.sum()) + len(places)) // _NARROW
-        return x.reduce(on, (1 + shorter) * (8 if shorter and x.is_dummy.any() else 1))
+        return over.reduce(on, (1 + shorter) * (8 if shorter and x.is_dummy.any() else 1))
 
-    sums, mixes = over_blocks(_jacobian_sums, 0)
+    sums, mixes = over_blocks(_jacobian_sums, 0, x)
     inverse = _inverse(system, places, sums, mixes.values)
 
     def of_instruments(matrix: Array) -> list[list[Array]]:
@@ -155,9 +159,10 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
     maps = sum(of_instruments(system.report @ inverse), [])
     # Mixed instruments can be many or nearly collinear, and squaring them costs digits.
     is_plain = all(mix is None for own in mixes.values for mix in own)
+    drawn = x.take(slice(0, -system.n_fixed)) if system.n_fixed else x
     return Influence(
         [np.hstack(part) for part in (maps[:split], maps[split:]) if part],
-        lambda function, width: over_blocks(lambda *on: function(chunk(*on)), width),
+        lambda function, width: over_blocks(lambda *on: function(chunk(*on)), width, drawn),
         system.n_coefficients if is_plain or x.is_dummy.any() else 0,
     )
 

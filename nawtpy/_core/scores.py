@@ -33,7 +33,12 @@ _SETTLING = 0.25
 _SURE_PATIENCE = 5000
 
 
-class RanOff(NoSolutionError):
+class PairFailure(NoSolutionError):
+    #: The score model that has no solution.
+    pair = Pair()
+
+
+class RanOff(PairFailure):
     """A search found no finite optimum. `stage` is a method, or else the obstacle."""
 
     def __init__(self, stage: str):
@@ -41,7 +46,7 @@ class RanOff(NoSolutionError):
         self.stage = stage
 
 
-class NoOverlap(NoSolutionError):
+class NoOverlap(PairFailure):
     """The rows marked in `alone` need counterparts and have none."""
 
     def __init__(self, alone: Array, direction: Array):
@@ -67,6 +72,8 @@ class Search:
 
 def fit_scores(study: Study, spec: Spec, search: Search | None = None) -> FittedScores:
     """Fit every score model of the estimand at a given alpha."""
+    if (estimand := study.estimand.pooled(spec.how.is_wide)) is not study.estimand:
+        study = replace(study, estimand=estimand)
     search, pairs = search or Search(), study.estimand.pairs
     starts = [None] * len(pairs) if search.start is None else search.start
     models = [
@@ -91,16 +98,21 @@ def fit_model(
     problem, search = study.problem(pair, spec), search or Search()
     if may_stand_alone is None:
         may_stand_alone = study.estimand.may_stand_alone
-    while True:
-        try:
-            found = _SEARCHES.get(spec.method, _weighted)(
-                study, problem, pair, spec, search
-            )
-            return ScoreModel(pair, problem, replace(found, directions=problem.directions))
-        except _Separated as error:
-            needed = ~np.isin(study.t, list(may_stand_alone))
-            problem = _set_aside(problem, needed, error.direction)
-            search = replace(search, start=None)
+    try:
+        while True:
+            try:
+                find = _SEARCHES.get(spec.method, _weighted)
+                found = find(study, problem, pair, spec, search)
+                return ScoreModel(
+                    pair, problem, replace(found, directions=problem.directions)
+                )
+            except _Separated as error:
+                needed = ~np.isin(study.t, list(may_stand_alone))
+                problem = _set_aside(problem, needed, error.direction)
+                search = replace(search, start=None)
+    except PairFailure as failure:
+        failure.pair = pair
+        raise
 
 
 def _set_aside(problem: Problem, needed: Array, direction: Array) -> Problem:

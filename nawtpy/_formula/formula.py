@@ -51,7 +51,7 @@ class Formula:
         if argument == "formula" and parsed.response is None:
             raise InputError(
                 "The formula needs the treatment on the left of a ~, as in "
-                "'treat ~ age + educ'."
+                "'treat ~ age + educ'. Only with target= can it be left out."
             )
         if argument != "formula" and parsed.response is not None:
             raise InputError(

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arguments import choice, refuse_unknown
 from .._core.arrays import Array
+from .._core.estimands import Estimand
 from .._core.sampling import Sampling
 from .._errors import InputError
 from .bootstrap import Plan
@@ -34,9 +35,8 @@ class Covariance:
 
     def of(self, sampling: Sampling) -> Covariance:
         """Return the same kind of covariance, for rows that were drawn in some way."""
-        return Covariance(
-            self.kind, sampling, self.plan, sampling.n_clusters, sampling.n_strata
-        )
+        clusters = int(sampling.own_sizes.sum()) or None
+        return Covariance(self.kind, sampling, self.plan, clusters, sampling.n_strata)
 
     def as_sandwich(self) -> Covariance:
         """Return this, or for the bootstrap the sandwich of the same sampling."""
@@ -80,13 +80,13 @@ def read_covariance(
     return kind, groups, Plan.read(**keywords) if kind == "bootstrap" else None
 
 
-def cluster_notes(codes: Array, t: Array, where: str = "") -> list[str]:
+def cluster_notes(codes: Array, t: Array, estimand: Estimand, where: str = "") -> list[str]:
     """Refuse clusters that leave no variance to estimate, and caution about few."""
-    total = len(np.unique(codes))
-    fewest = min(len(np.unique(codes[t == level])) for level in (0, 1))
+    total = len(np.unique(codes[t < estimand.n_own]))
+    fewest = min(len(np.unique(codes[t == level])) for level in range(estimand.n_own))
     if fewest < 2:
         raise InputError(
-            f"{where}groups must spread the rows of each group, treated and not, over at "
+            f"{where}groups must spread the rows of each group, in every arm, over at "
             "least two clusters, but one of them lies within one cluster (of "
             f"{total:,}). Use finer clusters."
         )
@@ -99,7 +99,7 @@ def cluster_notes(codes: Array, t: Array, where: str = "") -> list[str]:
 
 
 def lonely_notes(sampling: Sampling) -> list[str]:
-    alone = 0 if sampling.strata is None else np.sum(np.bincount(sampling.strata) == 1)
+    alone = np.sum(sampling.own_sizes == 1)
     if not alone:
         return []
     return [f"Strata with one cluster ({alone:,}) are centred at the grand mean."]

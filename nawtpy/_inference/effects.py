@@ -188,6 +188,8 @@ def _measure(
         x, names = read_regressors(sample, options.covariates, caller_names(), columns)
     if options.learner is None:
         return asked, Means(y, options.estimator, x, None, subgroups, tuple(names))
+    if sample.estimand.is_published:
+        sample.everyone("learner")
     arms, study = sample.estimand.arms, sample.study
     wanted = {arm.name: arm.groups[0] for arm in arms if arm.is_reweighted}
     rows = Training(

@@ -37,6 +37,12 @@ class Sensitivity:
 def analyse_sensitivity(
     analysis: Analysis, gammas: Any, outcome: Any, plan: Plan
 ) -> Sensitivity:
+    if len(analysis.estimand.arms) > 2:
+        raise InputError(
+            "sensitivity does not apply to more than two arms, whose odds would each "
+            "need a bound. Fit the two that matter with subset=, which is their own "
+            "population."
+        )
     is_list = isinstance(gammas, Iterable) and not isinstance(gammas, str)
     form = "an odds ratio of at least 1"
     asked = [

@@ -105,9 +105,9 @@ class FittedSample:
         kind = "bootstrap" if self.fit.spec.how.is_wide else "HC0"
         return (
             f"These {self.covariance.kind} standard errors leave out one row at a time, "
-            f"but a single row, labelled {listing(sample.index[[row]])}, determines a "
-            f"coefficient or a mean.{cause} Merge its category or subgroup with another, "
-            f"leave that term out, or use cov_type={kind!r}."
+            f"but a single row, labelled {listing(sample.labels(np.array([row])))}, "
+            f"determines a coefficient or a mean.{cause} Merge its category or subgroup "
+            f"with another, leave that term out, or use cov_type={kind!r}."
         )
 
     @property

@@ -33,8 +33,9 @@ class _Statistic:
     size: int = 1
 
     def call(self, rows: Array, weights: Array) -> Any:
-        data = self.data.take(rows).reset_index(drop=True)
-        return self.function(data, pd.Series(weights, name="weights"))
+        own = rows < len(self.data)  # an outside target's rows come after the data's
+        data = self.data.take(rows[own]).reset_index(drop=True)
+        return self.function(data, pd.Series(weights[own], name="weights"))
 
     def __call__(self, rows: Array, weights: Array) -> Array:
         value = self.call(rows, weights)
@@ -78,7 +79,7 @@ def under_bootstrap(analysis: Analysis, plan: Plan, groups: Any) -> FittedSample
 
 def _clusters(sample: Sample, groups: Any, sampling: Sampling) -> Sampling:
     way_out = "Pass it to fit(cov_type='bootstrap', cov_kwds={'groups': ...})"
-    if sampling.strata is not None:
+    if sampling.n_strata is not None:
         raise InputError(
             f"The fit has strata, which groups must be nested in. {way_out}, "
             "together with 'strata'."
@@ -90,7 +91,7 @@ def _clusters(sample: Sample, groups: Any, sampling: Sampling) -> Sampling:
         )
     sampling = read_sampling(sample, groups)
     assert sampling.clusters is not None
-    warn_all(cluster_notes(sampling.clusters, sample.t))
+    warn_all(cluster_notes(sampling.clusters, sample.t, sample.estimand))
     return sampling
 
 

@@ -39,6 +39,8 @@ class Yardsticks:
 
 def standard_fit(fit: FittedScores) -> FittedScores:
     """Return standard IPW on the same rows."""
+    if fit.estimand.is_published:
+        raise NoStandard("Logistic regression needs the target's rows, not its means.")
     try:
         return fit_at(fit.study, fit.spec.standard())
     except NoSolutionError as error:
@@ -60,7 +62,7 @@ def measure(
 ) -> Yardsticks:
     has_outcome = fitted.sample.y is not None
     found = Yardsticks(crude=_crude(fitted, scale) if has_outcome else None)
-    if fitted.sample.x.dense.size <= _CHEAP:
+    if fitted.sample.x.dense.size <= _CHEAP and not fitted.fit.estimand.is_published:
         found = replace(found, distances=worst_distances(fitted.fit))
     try:
         standard = fit_standard()

@@ -47,7 +47,8 @@ class Diagnostics:
         if scale == "mean":
             for rows in (arm.holds(fit.study.t) for arm in fit.arms):
                 weights[rows] *= rows.sum()
-        return pd.Series(weights, self._analysis.sample.index, name="weights")
+        index = self._analysis.sample.index
+        return pd.Series(weights[: len(index)], index, name="weights")
 
     def describe(self, addcov: str | Sequence[str] | None = None) -> TableOne:
         """Describe the variables in each arm before and after weighting: a Table 1.
@@ -83,6 +84,8 @@ class Diagnostics:
         """Compare the arms' covariates before and after weighting.
 
         Differences are treated minus control; for the AO, everyone minus observed.
+        With more than two groups they are each arm's minus the target's, and the index
+        has the arm before the covariate.
         Sampling weights count in both.
 
         Parameters
@@ -126,7 +129,8 @@ class Diagnostics:
         Returns
         -------
         DataFrame
-            A row per alpha: the Hajek `estimate` with its `se` and 95% limits,
+            A row per alpha, and with several arms per arm against the first: the Hajek
+            `estimate` with its `se` and 95% limits,
             the smallest `effective_n` of a reweighted arm, that of the score
             model, the largest absolute adjusted difference in `balance()`, the
             `distance` that ``alpha="balance"`` minimises, and a

@@ -49,7 +49,7 @@ def analyse(
             untrimmed = Drawn(sample, about, covariance.sampling)
             rows = inside(sample.study, spec.trim)
             if len(rows) < len(sample.t):
-                sample, about = read_trimmed(sample, about, rows, spec.is_penalised)
+                sample, about = read_trimmed(sample, about, rows, spec)
                 covariance = covariance.of(covariance.sampling.take(rows))
                 search = replace(search, start=_start(search, untrimmed.about, about))
         with progress(label, shown=None if spec.is_penalised else False) as tick:
@@ -61,7 +61,7 @@ def analyse(
 
     clusters = covariance.sampling.clusters
     if clusters is not None:
-        warn_all(few := cluster_notes(clusters, sample.t))
+        warn_all(few := cluster_notes(clusters, sample.t, about.estimand))
         notes += few + lonely_notes(covariance.sampling)
     sizes = effective_sizes(fit)
     imbalances = standardised_differences(fit)

@@ -31,7 +31,7 @@ _Model = TypeVar("_Model", bound="PseudoLikelihood")
 
 
 class PseudoLikelihood(GenericLikelihoodModel):
-    """Base of `NAWT`. With two score models, `params` holds one after the other."""
+    """Base of `NAWT`. With several score models, `params` holds one after the other."""
 
     #: The last analysis. It settles what the options leave open, such as alpha.
     _analysis: Analysis | None = None
@@ -78,7 +78,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         every = np.arange(len(about.layout.columns))
         self._kept = [every] * len(about.estimand.pairs) if kept is None else list(kept)
         self._columns = every if kept is None else np.unique(np.concatenate(kept))
-        self.estimand, self.method = spec.estimand, spec.method
+        self.estimand, self.method = about.estimand.name, spec.method
         self.formula = about.formula or None
 
         # statsmodels gets a stand-in, so that it neither scans nor needs a dense matrix.
@@ -242,7 +242,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
     def hessian_factor(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Does not apply: the parameters need not share one linear predictor."""
         raise NotImplementedError(
-            "hessian_factor assumes one linear predictor, and NAWT can have two. Use "
+            "hessian_factor assumes one linear predictor, and NAWT can have several. Use "
             "hessian()."
         )
 

@@ -11,7 +11,6 @@ import pandas as pd
 
 from .._arguments import refuse_unknown, whole
 from .._core.arrays import Array
-from .._core.estimands import ESTIMANDS
 from .._core.scores import Search
 from .._inference.covariance import Covariance, read_covariance
 from .._pickling import Portable
@@ -46,11 +45,19 @@ class NAWT(Portable, PseudoLikelihood):
     Parameters
     ----------
     endog : array_like
-        The treatment; for the AO, 1 where the outcome is missing.
+        The treatment; for the AO, 1 where the outcome is missing. Text or a category
+        may have up to ten arms.
     exog : array_like
         The covariates, with a constant column. `from_formula` builds both.
     estimand : {"ATT", "ATC", "ATE", "ATEcombined", "ATO", "AO"}, default "ATT"
         "MO" is another name for "AO", the average of a partly missing outcome.
+        With more than two arms, "ATE" is for everyone, and "ATT" for the `treated` arm.
+    target : DataFrame, dict or Series, optional
+        An outside population to weight every arm to, in place of `estimand`: its rows,
+        which need only the covariates, or under "cb" its mean of each model column. The
+        formula may then have no left side, for the outcome's mean in the target.
+    target_weights : str or array_like, optional
+        The sampling weights of the target's rows.
     alpha : float, "adaptive", "entropy" or "balance", default 2
         The power; 0 is standard IPW. The three rules choose among `alpha_grid`.
     alpha_grid : sequence of float, optional
@@ -92,7 +99,7 @@ class NAWT(Portable, PseudoLikelihood):
     def __init__(self, endog: Any, exog: Any, **options: Any):
         spec, data_options = read_options(options)
         request = Request.of_arrays(endog, exog, data_options)
-        sample, about = read_sample(request, ESTIMANDS[spec.estimand], spec.is_penalised)
+        sample, about = read_sample(request, spec)
         self._set_up(spec, about, sample)
 
     @classmethod
@@ -109,7 +116,7 @@ class NAWT(Portable, PseudoLikelihood):
         """
         spec, data_options = read_options(options)
         request = Request.of_formula(formula, data, data_options)
-        sample, about = read_sample(request, ESTIMANDS[spec.estimand], spec.is_penalised)
+        sample, about = read_sample(request, spec)
         return cls._of(spec, about, sample)
 
     def fit(
@@ -169,8 +176,7 @@ class NAWT(Portable, PseudoLikelihood):
         """Return the model of the rows that remain once more are marked as missing."""
         if not gaps:
             return self
-        request, penalised = self._rows().request, self._spec.is_penalised
-        sample, about = read_sample(request, self._about.estimand, penalised, gaps)
+        sample, about = read_sample(self._rows().request, self._spec, gaps)
         return self._of(self._spec, about, sample)
 
     def _start(self, start_params: Any, model: NAWT) -> Array | None:

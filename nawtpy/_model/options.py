@@ -24,6 +24,7 @@ from .._core.selection import RULES
 from .._core.spec import METHODS, Spec
 from .._errors import InputError, warn
 from .._sample.request import DataOptions
+from .._sample.target import is_published
 
 _SPEC = [field.name for field in fields(Spec)]
 _DATA = [field.name for field in fields(DataOptions)]
@@ -45,7 +46,9 @@ _ALIASES = {
 
 
 def _estimand(value: Any, argument: str) -> str:
-    return choice(value, argument, (*ESTIMANDS, "MO")).replace("MO", "AO")
+    return choice(
+        value, argument, (*(n for n, e in ESTIMANDS.items() if not e.outside), "MO")
+    ).replace("MO", "AO")
 
 
 def _alpha(value: Any, argument: str) -> float | str:
@@ -115,6 +118,8 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
     if spec.alpha == "balance" and "alpha_grid" not in given:
         spec = replace(spec, alpha_grid=_BALANCE_GRID)
     _check_together(spec, given)
+    if data.target is not None:
+        spec = replace(spec, estimand="TATE")
     if not ESTIMANDS[spec.estimand].navigated:
         if "alpha" in given and spec.alpha != 0:
             warn(
@@ -130,7 +135,30 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
 def _check_together(spec: Spec, given: dict[str, Any]) -> None:
     method, has_omega = f"method={spec.method!r}", spec.omega is not None
     mixture = "" if spec.how.is_wide else ", or use method='both' for a mixture"
+    has_target, has_means = "target" in given, is_published(given.get("target"))
     refuse_clashes(
+        (
+            has_target and "estimand" in given,
+            "target takes the place of estimand: it is the population. Give only one.",
+        ),
+        (
+            "target_weights" in given and (has_means or not has_target),
+            "target_weights applies only where target= is a frame of rows.",
+        ),
+        (
+            has_means and spec.method != "cb",
+            f"A target of means needs method='cb', which matches them; {method} needs the "
+            "target's rows.",
+        ),
+        (
+            has_means and spec.trim is not None,
+            "trim needs the target's rows, and only its means were given. To limit the "
+            "weights, use truncate=.",
+        ),
+        (
+            has_target and spec.how.combines,
+            f"target does not apply to {method}. Use 'score', 'cb', 'guided' or 'kernel'.",
+        ),
         (has_omega and "alpha" in given, "omega takes the place of alpha. Give only one."),
         (
             has_omega and not ESTIMANDS[spec.estimand].navigated,

@@ -48,8 +48,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
     """Results of `NAWT.fit`.
 
     Per-row outputs are pandas objects with the data's index, for the rows used,
-    in the data's order. Where the ATE's two score models each have a value, they
-    are labelled ``control`` and ``treated``.
+    in the data's order. Where several score models each have a value, they are
+    labelled by the arm that they weight, as in ``control`` or ``low to high``.
 
     Attributes
     ----------
@@ -66,7 +66,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
     @property
     def estimand(self) -> str:
         """The estimand's name."""
-        return self._analysis.record.spec.estimand
+        return self._analysis.estimand.name
 
     @property
     def alpha(self) -> float | None:
@@ -84,6 +84,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
 
     def _per_row(self, values: Array, name: str, index: pd.Index | None = None) -> Any:
         index = self._analysis.sample.index if index is None else index
+        values = values[..., : len(index)]  # an outside target's rows come last
         if values.ndim == 2 and len(values) > 1:
             return pd.DataFrame(values.T, index, list(self._analysis.estimand.model_names))
         return pd.Series(values.ravel(), index, name=name)

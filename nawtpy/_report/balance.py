@@ -14,7 +14,7 @@ from .._core.balance import Moments, Weighted, ks_distances
 from .._core.estimands import Estimand
 from .._core.fit import FittedScores
 from .._core.matrix import Matrix
-from .._errors import listing, warn
+from .._errors import InputError, listing, warn
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
 from .._sample.later import read_covariates, read_levels
@@ -28,8 +28,7 @@ STAGES = ("unadjusted", "adjusted")
 def compared_names(estimand: Estimand) -> tuple[str, str]:
     """Name the first and the second of those whose covariates are compared."""
     names = [population.name for population in (*estimand.arms, estimand.target)]
-    (first, second), *others = estimand.compared
-    return ("target", "arm") if others else (names[first], names[second])
+    return ("target", "arm") if len(estimand.groups) > 2 else (names[0], names[1])
 
 
 def balance_table(
@@ -37,11 +36,16 @@ def balance_table(
 ) -> tuple[pd.DataFrame, Array]:
     """Return the table, and what a standardised difference of 1 is on each of its rows."""
     fit, denominator = analysis.fit, choice(denominator, "denominator", DENOMINATORS)
+    if len(fit.arms) > 2 and denominator in ("treated", "control"):
+        raise InputError(
+            f"denominator={denominator!r} does not apply to more than two arms. Use "
+            "'target', 'pooled' or 'all'."
+        )
     binary_too = choice(binary, "binary", BINARY) == "standardize"
     matrices = [(fit.study.x, analysis.about.layout.names)]
     if addcov is not None:
         matrices.append(read_covariates(analysis.sample, addcov, caller_names()))
-    steps = [_steps(x) for x, _ in matrices]
+    steps = [_steps(x, fit.estimand) for x, _ in matrices]
 
     def on(place: Array | None) -> pd.DataFrame:
         parts = [
@@ -49,7 +53,9 @@ def balance_table(
             for (x, names), step in zip(matrices, steps, strict=True)
         ]
         found = _joined(parts)
-        return found.iloc[list({name: i for i, name in enumerate(found.index)}.values())]
+        found = found.iloc[list({name: i for i, name in enumerate(found.index)}.values())]
+        arms = found.index.get_level_values(0)
+        return found.iloc[np.argsort(arms.factorize()[0], kind="stable")]
 
     first, second = compared_names(fit.estimand)
     scaling = "are not standardized"
@@ -94,8 +100,9 @@ def _spread(estimand: Estimand, denominator: str) -> str:
     ) or f"sd of {whose[denominator]}"
 
 
-def _steps(x: Matrix) -> Array:
+def _steps(x: Matrix, estimand: Estimand) -> Array:
     """Return the gap between each binary column's two values; NaN for the others."""
+    x = x.take(slice(0, -1)) if estimand.is_published else x
     low, high = x.extremes
     is_binary = x.is_dummy.copy()
     for j, values in zip(np.flatnonzero(~x.is_dummy), x.dense, strict=True):
@@ -133,32 +140,38 @@ def _rows(
         ratios = np.where((below > 0) & ~is_binary, above / below, np.nan)
         shares = [w / w.sum(axis=-1, keepdims=True) for w in weights]
     for j in np.flatnonzero(varies & ~is_binary).tolist():
-        ks[..., j] = ks_distances(x.dense[x.place(j)], *shares)
-
-    def staged(what: str, values: Array) -> dict[str, Array]:
-        return {f"{what}_{stage}": v[0] for stage, v in zip(STAGES, values, strict=True)}
+        if not fit.estimand.is_published:
+            ks[..., j] = ks_distances(x.dense[x.place(j)], *shares)
 
     sides = [*zip(compared_names(fit.estimand), found.means.sides, strict=True)][::-1]
-    columns = {
-        "type": np.where(is_binary, "binary", "continuous").tolist(),
-        **staged("diff", diffs),
-        "denominator": scale,
-        "scaled_by": np.where(raw, "raw", scaled_by).tolist(),
-        **staged("var_ratio", ratios),
-        **staged("ks", ks),
-        **{
-            f"mean_{name}_{stage}": means[i, 0]
-            for i, stage in enumerate(STAGES)
-            for name, means in sides
-        },
-        "unit": np.ones(len(x)) if denominator == "none" else unit,
-    }
-    return pd.DataFrame(columns, pd.Index(names, name="covariate"))[varies]
+    parts = {}
+    for at, (_, arm) in enumerate(fit.estimand.compared):
+        staged = {
+            what: {f"{what}_{stage}": values[i, at] for i, stage in enumerate(STAGES)}
+            for what, values in (("diff", diffs), ("var_ratio", ratios), ("ks", ks))
+        }
+        columns = {
+            "type": np.where(is_binary, "binary", "continuous").tolist(),
+            **staged["diff"],
+            "denominator": scale,
+            "scaled_by": np.where(raw, "raw", scaled_by).tolist(),
+            **staged["var_ratio"],
+            **staged["ks"],
+            **{
+                f"mean_{name}_{stage}": means[i, at]
+                for i, stage in enumerate(STAGES)
+                for name, means in sides
+            },
+            "unit": np.ones(len(x)) if denominator == "none" else unit,
+        }
+        table = pd.DataFrame(columns, pd.Index(names, name="covariate"))[varies]
+        parts[fit.estimand.groups[arm]] = table
+    return table if len(fit.estimand.groups) == 2 else pd.concat(parts, names=["arm"])
 
 
 def worst_imbalance(fit: FittedScores) -> float:
     """Return the largest absolute adjusted difference in the default table."""
     x = fit.study.x
-    found, steps, varies = Moments.of(fit, x), _steps(x), np.less(*x.extremes)
+    found, steps, varies = Moments.of(fit, x), _steps(x, fit.estimand), np.less(*x.extremes)
     scale = np.where(np.isnan(steps), found.sd(), steps)
     return float(np.abs(found.gaps[1][:, varies] / scale[varies]).max(initial=0.0))

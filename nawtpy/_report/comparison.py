@@ -19,8 +19,8 @@ from .._inference.analysis import Analysis
 from .._inference.asked import Asked
 from .._inference.effects import outcome_of
 from .balance import worst_imbalance
-from .effect import Effect
-from .failures import REASONS
+from .failures import REASONS, which
+from .families import by_arm
 from .tables import NotedFrame
 
 _COLUMNS = [
@@ -35,6 +35,8 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
         raise InputError(
             f"The {estimand.name} always uses alpha=0, so there is nothing to compare."
         )
+    if estimand.is_published:
+        analysis.sample.everyone("compare")
     default = sorted({0.0, 1.0, 2.0, 3.0, 4.0, analysis.record.alpha or 0.0})
     grid = default if alphas is None else powers(alphas, "alphas")
     covariance, y = analysis.record.covariance.as_sandwich(), None
@@ -46,6 +48,7 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     base = replace(base, method="score") if base.how.balances else base
     solved = {}
     rows: list[dict[str, object]] = []
+    estimates = {}
     for alpha in grid:
         rows.append({})
         try:
@@ -55,22 +58,36 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
             if y is not None:
                 fitted = replace(analysis.fitted, fit=other, covariance=covariance)
                 found = fitted.compare(lambda _: Comparison((Means(y),)))
-                effect = Effect._of(analysis, Asked(label), found)
-                rows[-1] |= effect.summary_frame().iloc[0].to_dict()
+                frame = by_arm(analysis, Asked(label), found).summary_frame()
+                estimates[alpha] = frame.to_dict("records")
         except RanOff as failure:
-            rows[-1]["note"] = f"no solution: {REASONS[failure.stage]}"
-        except NoOverlap:
-            rows[-1]["note"] = "no solution, for lack of overlap"
+            rows[-1]["note"] = (
+                f"no solution: {which(failure.pair, estimand)}{REASONS[failure.stage]}"
+            )
+        except NoOverlap as failure:
+            rows[-1]["note"] = (
+                f"no solution, {which(failure.pair, estimand)}for lack of overlap"
+            )
         except NoSolutionError as failure:
             rows[-1]["note"] = str(failure)
     own, *others = distances([fit, *solved.values()])
     for i, distance in zip(solved, others, strict=True):
         rows[i]["distance"] = distance
-    table = NotedFrame(rows, pd.Index(grid, name="alpha"), _COLUMNS)
+    index, arms = pd.Index(grid, name="alpha"), analysis.about.arm_keys[1:] or [None]
+    if arms[1:]:
+        index = pd.MultiIndex.from_product([grid, arms], names=["alpha", "arm"])
+    rows = [
+        row | own
+        for alpha, row in zip(grid, rows, strict=True)
+        for own in estimates.get(alpha, [{}] * len(arms))
+    ]
+    table = NotedFrame(rows, index, _COLUMNS)
     if y is not None:
         table.attrs["note"] = (
             f"{estimand.name} on {label}, with {covariance.kind} standard errors."
         )
+        if arms[1:]:
+            table.attrs["note"] += f" Each arm is compared with {estimand.arms[0].name}."
     if fit.spec.alpha is None:
         note = table.attrs.get("note", "")
         table.attrs["note"] = f"{note} The fit's own distance is {own:.4g}.".lstrip()

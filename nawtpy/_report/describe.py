@@ -29,7 +29,8 @@ def _columns(groups: tuple[str, ...]) -> list[str]:
 
 
 def describe(analysis: Analysis, addcov: Any) -> TableOne:
-    fit, shown = analysis.fit, [1, 0]
+    fit, groups = analysis.fit, analysis.estimand.groups
+    shown = [1, 0] if len(groups) == 2 else [*range(len(groups))]
     populations = [(*fit.arms, fit.estimand.target)[i] for i in shown]
     sizes = np.array([[each.holds(fit.study.t).sum() for each in populations]] * 2, float)
     effective = Moments.of(fit, Matrix.ones(len(fit.study))).sizes.stages[:, shown]
@@ -88,9 +89,12 @@ def _block(diff: Array | None = None, **statistics: Array) -> Array:
 def _note(analysis: Analysis, variables: list[Variable]) -> str:
     about, (first, second) = analysis.about, compared_names(analysis.estimand)
     target = analysis.estimand.target.name
+    which = "the"
+    if len(analysis.estimand.groups) > 2:
+        which, first, second = "the largest", target, "an arm"
     parts = [
-        f"Mean (sd), or count (%). Diff. is the standardised difference: {second} minus "
-        f"{first}, divided by the sd of {target} before weighting. Weighted counts "
+        f"Mean (sd), or count (%). Diff. is {which} standardised difference: {second} "
+        f"minus {first}, divided by the sd of {target} before weighting. Weighted counts "
         "are scaled to each group's n, and rounded."
     ]
     if about.weights:

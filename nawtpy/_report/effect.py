@@ -105,7 +105,7 @@ class Effect(Portable):
             details = {"arms": " vs ".join(arms[::-1]), **asked.details}
             asked = replace(asked, details=details)
         names = [
-            *found.names[: len(analysis.coefficient_names)],
+            *(name for name in found.names if name.kind == "coefficient"),
             *(Name("mean", arm, part) for arm in arms),
             *(
                 Name(kind, contrast, part)

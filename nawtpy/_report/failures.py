@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.estimands import ESTIMANDS, Estimand
+from .._core.estimands import ESTIMANDS, Estimand, Pair, among
 from .._core.overlap import TrimmedAway
 from .._core.scores import NoOverlap, RanOff
 from .._core.spec import Spec
@@ -64,14 +64,16 @@ def trim_call(spec: Spec, size: float = 0.01) -> str:
 def no_solution(
     error: RanOff | NoOverlap | TrimmedAway, spec: Spec, sample: Sample, about: Description
 ) -> NoSolutionError:
-    if isinstance(error, RanOff):
-        message = _ran_off(error.stage, spec, about)
+    if about.estimand.is_published and not isinstance(error, TrimmedAway):
+        message = _out_of_reach(error.pair, sample, about)
+    elif isinstance(error, RanOff):
+        message = _ran_off(error.stage, error.pair, spec, about)
     elif isinstance(error, NoOverlap):
         message = _no_overlap(error, spec, sample, about)
     else:
         assert spec.trim is not None
         message = (
-            f"The {spec.estimand} has no estimate: only "
+            f"The {about.estimand.name} has no estimate: only "
             f"{tally(error.counts, about.estimand) or '0 rows'} have a logistic "
             f"score from {spec.trim[0]:g} to {spec.trim[1]:g}. Widen the limits, or leave "
             f"trim out and use {sure_call(spec, about)}."
@@ -80,11 +82,37 @@ def no_solution(
 
 
 def tally(counts: Array, estimand: Estimand) -> str:
-    pairs = zip(counts, estimand.groups, strict=True)
+    pairs = zip(counts, estimand.groups, strict=False)
     return " and ".join(counted(int(n), f"{group} row") for n, group in pairs if n)
 
 
-def _ran_off(stage: str, spec: Spec, about: Description) -> str:
+def which(pair: Pair, estimand: Estimand) -> str:
+    """Return "for 'a' against 'b', ", where there is more than one pair of groups."""
+    if len(estimand.groups) == 2:
+        return ""
+    first, second = (listing(estimand.groups[g] for g in side) for side in pair.sides)
+    return f"for {first} against {second}, "
+
+
+def _out_of_reach(pair: Pair, sample: Sample, about: Description) -> str:
+    (arm,), cause = pair.sides[0], ""
+    means, own = (
+        sample.x.row(sample.x.n - 1),
+        sample.x.take(np.flatnonzero(sample.t == arm)),
+    )
+    if (beyond := (means < own.extremes[0]) | (means > own.extremes[1])).any():
+        names = listing(compress(about.layout.names, beyond))
+        cause = f" The mean of {names} is beyond their range."
+    return (
+        f"The {about.estimand.name} has no estimate: the target's means are out of reach "
+        f"together, as no weights of the {about.estimand.groups[arm]} rows give them all."
+        f"{cause} Check that a category's shares add up to at most 1, and that a square's "
+        "mean is the mean squared plus the variance. Or match fewer means, or use "
+        "penalty=0.01 to come near them."
+    )
+
+
+def _ran_off(stage: str, pair: Pair, spec: Spec, about: Description) -> str:
     rows = tally(np.array(about.counts), about.estimand)
     why = _CAUSES.get(stage) or (
         "From each start, the coefficients grew without bound as the fit gave up on rows "
@@ -108,48 +136,61 @@ def _ran_off(stage: str, spec: Spec, about: Description) -> str:
         at = f" at any alpha in {list(spec.alpha_grid)}"
     else:
         at = f" at alpha={spec.alpha:g}" if spec.alpha and stage != "cb" else ""
-    return f"The {spec.estimand} has no estimate{at}: {REASONS[stage]}. {why} {advice}"
+    reason = which(pair, about.estimand) + REASONS[stage]
+    return f"The {about.estimand.name} has no estimate{at}: {reason}. {why} {advice}"
 
 
 def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description) -> str:
     estimand = about.estimand
-    cause = pick_out(error.alone, error.direction, sample, about)
-    if error.alone.all():
+    cause = pick_out(error.alone, error.direction, error.pair, sample, about)
+    pair = which(error.pair, estimand)
+    if is_complete(error, sample):
         return (
-            f"The {estimand.name} has no estimate, because the groups do not overlap at "
-            f"all: complete separation by {cause}. If that is measured after, or "
-            "defines, the treatment, remove it from the formula. If the cause is too many "
-            f"columns for the rows, use {sure_call(spec, about)} without trim, and read "
-            "its balance."
+            f"The {estimand.name} has no estimate, because {pair}the groups do not "
+            f"overlap at all: complete separation by {cause}. If that is measured after, "
+            "or defines, the treatment, remove it from the formula. If the cause is too "
+            f"many columns for the rows, use {sure_call(spec, about)} without trim, and "
+            "read its balance."
         )
-    rows = tally(np.bincount(sample.t[error.alone].astype(int), minlength=2), estimand)
+    rows = tally(np.bincount(sample.t[error.alone].astype(int)), estimand)
     return (
-        f"The {estimand.name} has no estimate, for lack of overlap: the other group has "
-        f"no row like the {rows} picked out by {cause}. Use {trim_call(spec)} to leave "
-        f"out such rows, which narrows the population; or {sure_call(spec, about)}, which "
-        "keeps them and balances what it can; or merge a rare category with another."
+        f"The {estimand.name} has no estimate, for lack of overlap: {pair}the other group "
+        f"has no row like the {rows} picked out by {cause}. Use {trim_call(spec)} to "
+        f"leave out such rows, which narrows the population; or {sure_call(spec, about)}, "
+        "which keeps them and balances what it can; or merge a rare category with "
+        "another."
     )
 
 
-def pick_out(rows: Array, direction: Array, sample: Sample, about: Description) -> str:
-    """Name the categories, or else the columns, that single out some rows."""
-    layout, covered, found = about.layout, np.zeros(len(rows), bool), []
-    values = layout.evaluate(sample.source, sample.rows)
-    for factor, value, levels in zip(layout.factors, values, layout.levels, strict=True):
-        if value.data.ndim > 1 or len(value.data) != len(rows):
+def is_complete(error: NoOverlap, sample: Sample) -> bool:
+    return bool((error.alone == among(sample.t, sum(error.pair.sides, ()))).all())
+
+
+def pick_out(
+    rows: Array, direction: Array, pair: Pair, sample: Sample, about: Description
+) -> str:
+    """Name the categories, or else the columns, that single out some of a pair's rows."""
+    layout, members = about.layout, np.flatnonzero(among(sample.t, sum(pair.sides, ())))
+    rows, treated = rows[members], among(sample.t[members], pair.sides[1])
+    covered, found, values = np.zeros(len(rows), bool), [], []
+    if not about.estimand.is_published:
+        everyone = sample.everyone("")
+        values = layout.evaluate(everyone.source, everyone.rows)
+    for factor, value, levels in zip(layout.factors, values, layout.levels, strict=False):
+        if value.data.ndim > 1 or len(value.data) != len(sample.t):
             continue
-        codes, distinct = factorize(value.data, factor.label)
+        codes, distinct = factorize(value.data[members], factor.label)
         if levels is None and len(distinct) > 2:
             continue
         # A level counts if it lies within the rows and within one group.
-        mixed = np.bincount(codes, sample.t) % np.bincount(codes) > 0
+        mixed = np.bincount(codes, treated) % np.bincount(codes) > 0
         inside = ~mixed & (np.bincount(codes, ~rows) == 0)
         if (inside[codes] & ~covered).any():
             covered |= inside[codes]
             found.append(f"{factor.label} = {listing(compress(distinct, inside))}")
     if (covered == rows).all():
         return "; ".join(found)
-    x, treated = sample.x, sample.t == 1
+    x = sample.x.take(members)
     apart = [
         max(c[treated].min() - c[~treated].max(), c[~treated].min() - c[treated].max())
         for c in x

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
+from .._core.arrays import Array
 from .._core.comparison import SCALES
 from .canvas import BLUE, axes, literal
 from .effect import Effect
@@ -69,8 +70,8 @@ def _plain_ticks(ax: Axes) -> None:
 def _written(values: Array) -> list[str]:
     """Write each estimate and its limits, to the usual decimals or to those it needs."""
     widths = np.nan_to_num(values[:, 2] - values[:, 1], posinf=0.0)
-    sizes = zip(widths, np.abs(values[:, 0]) / 10, strict=True)
-    needed = [decimals_for(width or size or 1.0, 2) for width, size in sizes]
+    sizes = zip(widths, np.abs(values[:, 0]), strict=True)
+    needed = [decimals_for(width or size or 1.0, 3) for width, size in sizes]
     lines = []
     for (estimate, lower, upper), own in zip(values, needed, strict=True):
         decimals = max(own, int(np.median(needed)))

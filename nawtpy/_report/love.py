@@ -13,7 +13,7 @@ import pandas as pd
 from .._arguments import in_range, whole
 from .._core.arrays import Array
 from .._errors import InputError, warn
-from .canvas import BLUE, GREY, ORANGE, axes, finish, literal
+from .canvas import GREY, ORANGE, STYLES, axes, finish, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,31 +43,51 @@ def love(
         in_range(threshold, "threshold", -np.inf, np.inf, "a number such as 0.1, or None")
     raw = (table["scaled_by"] == "raw").to_numpy()
     unit = np.where(raw & ~raw.all(), np.nan, 1.0) if units is None else units
-    shown = _chosen(table.assign(unit=unit), top, sort)
+    table = table.assign(unit=unit)
+    arms = {"": table}
+    if table.index.nlevels > 1:  # each covariate is ranked by its worst arm
+        arms = {
+            f", {arm}": own.droplevel(0) for arm, own in table.groupby(level=0, sort=False)
+        }
+        worst = table[["diff_unadjusted", "diff_adjusted"]].abs().groupby(level=1).max()
+        table = next(iter(arms.values())).assign(**worst)
+    shown = _chosen(table, top, sort)
     raw = (shown["scaled_by"] == "raw").to_numpy()
     marked = raw & ~raw.all()
     names = [
-        _wrapped(name + " *" * int(star))
+        _wrapped(f"{name} *" if star else name)
         for name, star in zip(_relabelled(shown.index, labels), marked, strict=True)
     ]
-    ax, font = _room_for(names, ax)
-    before, after = (
-        shown[f"diff_{stage}"].to_numpy(float) for stage in ("unadjusted", "adjusted")
-    )
-    if absolute:
-        before, after = np.abs(before), np.abs(after)
+    ax, font = _room_for(names, ax, len(arms))
     places, size = np.arange(len(names)), 6 * font / _FONT
     ax.axvline(0, color="black", linewidth=0.8)
-    ax.hlines(places, before, after, color="#BBBBBB", linewidth=1, zorder=1)
-    hollow: dict[str, Any] = {"markerfacecolor": "white", "markersize": size}
-    ax.plot(before, places, "^", color=ORANGE, label="Unadjusted", **hollow)
-    ax.plot(after, places, "o", color=BLUE, label="Adjusted", markersize=size)
+    for i, ((arm, own), (colour, marker, _)) in enumerate(
+        zip(arms.items(), STYLES, strict=False)
+    ):
+        both = own.loc[shown.index, ["diff_unadjusted", "diff_adjusted"]].to_numpy(float).T
+        before, after = np.abs(both) if absolute else both
+        lane = places + 0.7 * ((i + 0.5) / len(arms) - 0.5)
+        ax.hlines(lane, before, after, color="#BBBBBB", linewidth=1, zorder=1)
+        first, shape = (colour, marker) if arm else (ORANGE, "^")
+        hollow: dict[str, Any] = {"markerfacecolor": "white", "markersize": size}
+        ax.plot(
+            before, lane, shape, color=first, label=literal(f"Unadjusted{arm}"), **hollow
+        )
+        ax.plot(
+            after,
+            lane,
+            marker,
+            color=colour,
+            label=literal(f"Adjusted{arm}"),
+            markersize=size,
+        )
     if threshold:
         guide = threshold * shown["unit"].to_numpy()
         at, rows = (
             (guide, places) if absolute else (np.r_[guide, -guide], np.r_[places, places])
         )
-        label = f"{threshold:g}" + " sd" * bool((~raw).any() or (guide != threshold).any())
+        in_sd = (~raw).any() or (guide != threshold).any()
+        label = f"{threshold:g} sd" if in_sd else f"{threshold:g}"
         ax.vlines(at, rows - 0.5, rows + 0.5, color=GREY, linewidth=0.8, label=label)
     ax.set_yticks(places, [literal(name) for name in names], fontsize=font)
     ax.set_ylim(len(names) - 0.4, -0.6)
@@ -78,10 +98,11 @@ def love(
         label += f" / {shown['scaled_by'][~raw].mode()[0]}"
     elif (shown["type"] == "binary").all():
         label = label.replace("means", "proportions")
-    label += "\n* difference in proportions" * bool(marked.any())
+    if marked.any():
+        label += "\n* difference in proportions"
     if len(shown) < len(table):
         label += f"\nThe worst {len(shown)} of {len(table):,} after weighting"
-    return finish(ax, label, "", columns=3)
+    return finish(ax, label, "", columns=3 if len(arms) == 1 else min(len(arms) + 1, 4))
 
 
 def _chosen(table: pd.DataFrame, top: int | None, sort: bool) -> pd.DataFrame:
@@ -122,11 +143,11 @@ def _wrapped(name: str) -> str:
     return name if lines <= 1 else textwrap.fill(name, len(name) // lines + 6)
 
 
-def _room_for(names: list[str], ax: Axes | None) -> tuple[Axes, float]:
+def _room_for(names: list[str], ax: Axes | None, lanes: int) -> tuple[Axes, float]:
     """Return the axes, and the largest size at which the labels stay apart."""
     lines = max(name.count("\n") + 1 for name in names)
     longest = max(len(line) for name in names for line in name.split("\n"))
-    row = np.clip(_PAGE / len(names), 8.5 * lines, 7 + 10 * lines)
+    row = np.clip(_PAGE / len(names), 8.5 * lines, 7 + 10 * lines) + 5 * (lanes - 1)
     height, is_given = row * len(names), ax is not None
     ax = axes(ax, (4.8 + 0.075 * longest, 1.6 + height / 72))
     if is_given:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._core.arrays import Array
+from .._core.estimands import Estimand
 from .._core.fit import FittedScores, ScoreModel
 from .._core.guide import Guide
 from .._core.outliers import find_outliers
@@ -16,7 +17,7 @@ from .._core.spec import Spec
 from .._errors import NoSolutionError, counted, listing, warn, warn_all
 from .._sample.description import Description
 from .._sample.sample import Sample
-from .failures import pick_out, sure_call, tally, trim_call
+from .failures import is_complete, pick_out, sure_call, tally, trim_call, which
 
 #: Standardised differences above which there is a note, and a warning.
 UNEVEN, UNBALANCED = 0.1, 0.25
@@ -39,14 +40,16 @@ def balance_notes(
     size, name = worst(imbalances, about.layout.names)
     if not size > above:
         return []
-    if not spec.how.is_wide or spec.penalty:
+    if about.estimand.is_published:
+        advice = "Without penalty and truncate, the means are matched exactly."
+    elif not spec.how.is_wide or spec.penalty:
         advice = (
             f"Try {sure_call(spec, about)}{', without truncate' if spec.truncate else ''}."
         )
     elif spec.truncate is not None:
         advice = "Capping the weights costs balance: leave truncate out."
     else:
-        overlap = "" if spec.estimand in ("ATO", "AO") else " or estimand='ATO'"
+        overlap = " or estimand='ATO'" if _may_use_ato(about.estimand) else ""
         advice = (
             "The groups overlap too little there. Where they overlap at all, "
             f"{trim_call(spec, 0.1)}{overlap} narrows the population to that part."
@@ -57,6 +60,10 @@ def balance_notes(
         f"The weights leave {name!r} unbalanced, with a standardised difference of "
         f"{size:.2f}{more}, so the estimate may be biased. {advice} See balance()."
     ]
+
+
+def _may_use_ato(estimand: Estimand) -> bool:
+    return estimand.navigated and len(estimand.groups) == len(estimand.arms) == 2
 
 
 def outlier_notes(spec: Spec, sample: Sample, about: Description) -> list[str]:
@@ -84,21 +91,23 @@ def overlap_notes(fit: FittedScores, sample: Sample, about: Description) -> list
     found = without_counterpart(fit.study) if fit.spec.how.is_wide else None
     if found is None:
         return []
-    rows = tally(np.bincount(sample.t[found.alone].astype(int), minlength=2), fit.estimand)
-    cause = pick_out(found.alone, found.direction, sample, about)
-    if found.alone.all():
+    rows = tally(np.bincount(sample.t[found.alone].astype(int)), fit.estimand)
+    cause = pick_out(found.alone, found.direction, found.pair, sample, about)
+    pair = which(found.pair, fit.estimand)
+    if is_complete(found, sample):
         warn(
-            note := f"No row has a counterpart in the other group: {cause} separate the "
-            "groups completely, so there is no overlap and the estimate is an "
+            note := f"No row has a counterpart in the other group: {pair}{cause} separate "
+            "the groups completely, so there is no overlap and the estimate is an "
             "extrapolation. Remove any column that is measured after the treatment."
         )
         return [note]
     note = (
-        f"The other group has no counterpart to {rows}, picked out by {cause}. The "
+        f"{pair[:1].upper()}{pair[1:]}{'the' if pair else 'The'} other group has no "
+        f"counterpart to {rows}, picked out by {cause}. The "
         "estimate keeps them, and extrapolates for lack of overlap. To leave out such "
         f"rows, and narrow the population, use {trim_call(fit.spec)}."
     )
-    warn(f"{note} Their index labels: {listing(sample.index[found.alone])}.")
+    warn(f"{note} Their index labels: {listing(sample.labels(found.alone))}.")
     return [note]
 
 
@@ -113,7 +122,7 @@ def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> s
     )
     return (
         f"Only {' or only '.join(groups)} rows are picked out by "
-        f"{pick_out(rows, problem.directions[0], sample, about)} "
+        f"{pick_out(rows, problem.directions[0], model.pair, sample, about)} "
         f"({counted(int(rows.sum()), 'row')}). Their score is exactly 0 or 1, {fate}, and "
         f"the {estimand.name} is unharmed. The score model is fitted to the other "
         f"rows, without {listing(lost)}."
@@ -124,7 +133,14 @@ def size_notes(fit: FittedScores, sizes: Array) -> list[str]:
     estimand = fit.estimand
     scores, arms, whole = sizes[: len(fit.models)], sizes[len(fit.models) : -1], sizes[-1]
     notes = []
-    if scores.min() < whole / 4 and not fit.spec.how.is_wide:
+    if len(estimand.groups) > 2:  # each model has only its own pair's rows
+        owns = (model.problem.s for model in fit.models)
+        wholes = np.array([s.sum() ** 2 / (s @ s) for s in owns])
+        scores, whole = (
+            scores[[np.argmin(scores / wholes)]],
+            wholes[np.argmin(scores / wholes)],
+        )
+    if scores.min() < whole / 4 and not (fit.spec.how.is_wide or estimand.is_published):
         advice = ""
         if fit.spec.alpha and estimand.navigated:
             advice = " See compare() for other values of alpha."

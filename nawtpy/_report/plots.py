@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.arms import arm_weights, omegas
-from .._core.arrays import Array
+from .._core.arrays import Array, safe_exp
 from .._core.balance import Weighted
 from .._core.comparison import Comparison
 from .._core.fit import FittedScores
@@ -16,7 +16,7 @@ from .._errors import InputError, NoSolutionError
 from .._inference.analysis import Analysis
 from .._inference.effects import outcome_of
 from .balance import compared_names
-from .canvas import BLUE, GREY, ORANGE, STYLES, axes, finish
+from .canvas import BLUE, GREY, ORANGE, STYLES, axes, finish, literal
 from .comparison import comparison_table
 from .love import love as love
 
@@ -88,16 +88,30 @@ def omega(fit: FittedScores, relative: bool, ax: Axes | None) -> Figure:
             "from balancing and have no omega to choose. See plot_weights() and "
             "plot_balance()."
         )
+    if fit.estimand.is_published:
+        raise InputError(
+            "plot_omega does not apply to a target of means. See plot_balance()."
+        )
     ax = axes(ax)
     behind = ax.twinx()
-    scores, values, s = (
+    scores, values = (
         fit.scores(),
-        np.minimum(omegas(fit), 1e100),  # or its mean could overflow
-        fit.models[0].problem.weights,
-    )
-    edges = _edges(scores)
+        np.minimum(omegas(fit), 1e100),
+    )  # or a mean could overflow
+    weights = np.array([model.problem.weights for model in fit.models])
+    edges, n_models = _edges(scores), len(fit.models)
     names = [f", {name} model" for name in fit.estimand.model_names] or [""]
-    for name, p, w, (colour, _, line) in zip(names, scores, values, STYLES, strict=False):
+    for model, (name, p, w, s) in enumerate(
+        zip(names, scores, values, weights, strict=True)
+    ):
+        # An arm's models share its colour.
+        arm = fit.estimand.reweighted_by(fit.models[model].pair)[0]
+        colour, _, line = STYLES[model if n_models <= 2 else arm]
+        if n_models > 6:
+            is_first = fit.arms[arm].terms[0].model == model
+            name = f", {fit.arms[arm].name} models" if is_first else None  # type: ignore[assignment]
+        elif n_models > 2:
+            line = STYLES[[term.model for term in fit.arms[arm].terms].index(model)][2]
         order = np.flatnonzero(s > 0)[np.argsort(p[s > 0])]
         steps = np.searchsorted(p[order], np.linspace(p[order[0]], p[order[-1]], 400))
         shown = order[np.unique(steps.clip(max=len(order) - 1))]
@@ -109,15 +123,15 @@ def omega(fit: FittedScores, relative: bool, ax: Axes | None) -> Figure:
             line,
             marker=marker,
             color=colour,
-            label=f"Omega{name}",
+            label=None if name is None else literal(f"Omega{name}"),
         )
-        density = np.histogram(p, edges, weights=fit.study.s, density=True)[0]
-        behind.stairs(
-            density, edges, fill=True, color=colour, alpha=0.18, label=f"Density{name}"
-        )
+        own = fit.models[model].problem.s
+        density = np.histogram(p, edges, weights=own, density=True)[0]
+        label, shade = (f"Density{name}", 0.18) if n_models <= 2 else (None, 0.4 / n_models)
+        behind.stairs(density, edges, fill=True, color=colour, alpha=shade, label=label)
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
-    if values[:, s > 0].max() > _STEEP:
+    if values[weights > 0].max() > _STEEP:
         ax.set_yscale("log")
     else:
         ax.set_ylim(bottom=0)
@@ -129,6 +143,8 @@ def omega(fit: FittedScores, relative: bool, ax: Axes | None) -> Figure:
 
 
 def _score_label(fit: FittedScores) -> str:
+    if fit.estimand.outside:
+        return "Probability of being in the target"
     return (
         "Propensity score"
         if fit.estimand.is_contrast
@@ -151,6 +167,10 @@ def _common_score(analysis: Analysis) -> tuple[Array, str]:
 
 
 def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
+    if analysis.estimand.is_published:
+        analysis.sample.everyone("plot_overlap")
+    if len(analysis.estimand.groups) > 2:
+        return _overlap_by_arm(analysis, ax)
     fit, (p, whose) = analysis.fit, _common_score(analysis)
     ax, edges = axes(ax), _edges(p)
     names, after = compared_names(fit.estimand), Weighted.rows(fit.on()).stages[1]
@@ -171,20 +191,92 @@ def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
     return finish(ax, _score_label(fit) + whose, "Share of group")
 
 
+def _overlap_by_arm(analysis: Analysis, ax: Axes | None) -> Figure:
+    """Give each reweighted arm a lane: its rows above the line, and the target below."""
+    fit, whose = analysis.fit, ", from logistic regressions"
+    try:
+        scored = analysis.standard.on()
+    except NoSolutionError:
+        scored, whose = fit.on(), ""
+    arms = [arm for _, arm in fit.estimand.compared]
+    odds = [
+        sum(
+            safe_exp(term.sign * scored.log_odds(term.model))
+            for term in scored.fit.arms[arm].terms
+        )
+        for arm in arms
+    ]
+    scores, (before, after) = 1 / (1 + np.array(odds)), Weighted.rows(fit.on()).stages
+    ax, edges = axes(ax, (6.0, 1.4 + 1.3 * len(arms))), _edges(scores)
+    styles: dict[str, dict[str, Any]] = {
+        "Arm, unadjusted": {"fill": True, "color": BLUE, "alpha": 0.3},
+        "Arm, adjusted": {"color": BLUE, "linewidth": 1.6},
+        "Target": {"fill": True, "color": ORANGE, "alpha": 0.4},
+    }
+    for lane, (arm, p) in enumerate(zip(arms, scores, strict=True)):
+        weights = before[arm], after[arm], after[-1]
+        shares = np.array([np.histogram(p, edges, weights=w / w.sum())[0] for w in weights])
+        heights = 0.46 * shares / shares.max() * [[1], [1], [-1]]
+        for height, (label, style) in zip(heights, styles.items(), strict=True):
+            ax.stairs(
+                height - lane, edges, baseline=-lane, label=None if lane else label, **style
+            )
+        ax.axhline(-lane, color="black", linewidth=0.8)
+    ax.set_yticks(-np.arange(len(arms)), [literal(fit.arms[arm].name) for arm in arms])
+    return finish(ax, f"Probability of being in that arm{whose}", "", columns=3)
+
+
 def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Figure:
     fit, used = analysis.fit, analysis.record.alpha
     y, name, _ = outcome_of(analysis.sample, outcome)
-    table = comparison_table(analysis, values, outcome).sort_index()
-    ax = axes(ax)
-    grid, estimate = table.index.to_numpy(float), table["estimate"].to_numpy(float)
-    ax.vlines(grid, table["lower"], table["upper"], color=BLUE, label="95% interval")
-    ax.plot(grid, estimate, "o", color=BLUE, markerfacecolor="white", label="Estimate")
-    if used is None:  # the points are those of another method
-        own = Comparison((Means(y),)).equations(fit).solve()[-1]
-        label = f"This fit ({'own omega' if fit.spec.omega else fit.spec.method})"
-        ax.axhline(own, color=ORANGE, linestyle="--", linewidth=1.2, label=label)
-    elif (grid == used).any():
-        ax.plot(used, estimate[grid == used], "D", color=ORANGE, label="Alpha used")
+    table, contrasts = comparison_table(analysis, values, outcome), fit.estimand.against()
+    grid, ax = (
+        table.index.get_level_values(0).unique().sort_values().to_numpy(float),
+        axes(ax),
+    )
+    own = (
+        Comparison((Means(y),), contrasts=contrasts)
+        .equations(fit)
+        .solve()[-len(contrasts) :]
+    )
+    for i, (colour, marker, _) in enumerate(STYLES[: len(contrasts)]):
+        rows = table.iloc[i :: len(contrasts)].sort_index()
+        estimate, is_alone = rows["estimate"].to_numpy(float), len(contrasts) == 1
+        at = grid + 0.03 * (np.ptp(grid) or 1.0) * (i - (len(contrasts) - 1) / 2)
+        label = "Estimate" if is_alone else f"{fit.arms[i + 1].name} vs {fit.arms[0].name}"
+        ax.vlines(
+            at,
+            rows["lower"],
+            rows["upper"],
+            color=colour,
+            label="95% interval" if is_alone else "",
+        )
+        ax.plot(
+            at,
+            estimate,
+            marker,
+            color=colour,
+            markerfacecolor="white",
+            label=literal(label),
+        )
+        accent = ORANGE if is_alone else colour
+        if used is None:  # the points are those of another method
+            label = f"This fit ({'own omega' if fit.spec.omega else fit.spec.method})"
+            ax.axhline(
+                own[i],
+                color=accent,
+                linestyle="--",
+                linewidth=1.2,
+                label=None if i else label,
+            )
+        elif (grid == used).any():
+            ax.plot(
+                at[grid == used],
+                estimate[grid == used],
+                "D",
+                color=accent,
+                label=None if i else "Alpha used",
+            )
     if fit.estimand.is_contrast:
         ax.axhline(0, color="black", linewidth=0.8, zorder=1)
     for alpha in grid[np.isnan(estimate)]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .._core.fit import FittedScores
@@ -18,6 +20,8 @@ _NOTED, _WARNED = 0.05, 0.1
 
 def range_notes(fit: FittedScores, sample: Sample, about: Description) -> list[str]:
     """Return the note, and give it as a warning too where the share is large."""
+    if about.estimand.is_published:
+        return []
     found = [
         (each, names[each.column])
         for x, names in _covariates(sample, about)
@@ -35,13 +39,15 @@ def range_notes(fit: FittedScores, sample: Sample, about: Description) -> list[s
         note += f" Over {_NOTED:.0%} does so for {listing(others, 4)} too."
     note += (
         " The estimate extrapolates there, however well the means balance. To narrow the "
-        "population, keep the rows in that range with subset="
+        "population, keep the rows in that range"
     )
     estimand = about.estimand
-    if len(estimand.groups) > len(estimand.arms):
-        note += ", or leave the others out of the target."
-    else:
-        note += f", or choose an estimand whose population the {arm} rows cover."
+    note += " in target" if estimand.outside else " with subset="
+    if not estimand.outside and estimand.is_contrast and estimand.navigated:
+        names = {"control": "'ATC'", "treated": "'ATT'"} if len(estimand.arms) == 2 else {}
+        own = names.get(arm, f"'ATT' with treated={arm!r}")
+        note += f", or use estimand={own} for the {arm} rows' own population"
+    note += "."
     if share > _WARNED:
         warn(note)
     return [note]
@@ -64,7 +70,7 @@ def _covariates(sample: Sample, about: Description) -> list[tuple[Matrix, list[s
     }
     names, shown = layout.names, set(alone.values())
     behind = {
-        name: widen(sample.source[name], sample.rows)
+        name: _values(sample, name)
         for i, factor in enumerate(layout.factors)
         if i not in shown and layout.levels[i] is None
         for name in factor.columns
@@ -81,3 +87,8 @@ def _covariates(sample: Sample, about: Description) -> list[tuple[Matrix, list[s
     if behind:
         found.append((Matrix(np.array([*behind.values()], float)), [*behind]))
     return found
+
+
+def _values(sample: Sample, name: str) -> Any:
+    everyone = sample.everyone("")
+    return widen(everyone.source[name], everyone.rows)

@@ -50,8 +50,11 @@ def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[st
         if size > UNBALANCED:
             warnings.append(notes[-1])
         cautions += notes
-        facts, rows = replace(whole, sizes=sizes, imbalance=size), len(place)
-        found.append(Subgroup(label, rows, facts))
+        facts, rows = (
+            replace(whole, sizes=sizes, imbalance=size),
+            place < analysis.about.nobs,
+        )
+        found.append(Subgroup(label, int(rows.sum()), facts))
     is_uneven = any(subgroup.weighting.imbalance > UNEVEN for subgroup in found)
     advice = [_interact(levels.given)] if is_uneven else []
     if len(warnings) > 3:
@@ -89,7 +92,14 @@ def _sizes(
                 f"{sizes[arm.name]:.1f}. That estimate and its standard error are "
                 "unreliable."
             )
+    if not fit.on(place).weight(fit.estimand.target).any():
+        raise InputError(
+            f"Where {label}, the target has no rows. Merge that subgroup with another, or "
+            "set it to NaN."
+        )
     clusters = analysis.record.covariance.sampling.clusters
     if clusters is not None:
-        notes += cluster_notes(clusters[place], fit.study.t[place], f"Where {label}: ")
+        notes += cluster_notes(
+            clusters[place], fit.study.t[place], fit.estimand, f"Where {label}: "
+        )
     return sizes, notes

@@ -78,7 +78,7 @@ def summarize(
         [facts, *headline, model, sizes, balance],
         [facts, *headline, balance, sizes],
         notes
-        + _choice_notes(record)
+        + _choice_notes(record, about.estimand.name)
         + _model_notes(analysis)
         + [_scale_note(analysis, yardsticks)],
     )
@@ -180,6 +180,8 @@ def _scale_note(analysis: Analysis, yardsticks: Yardsticks) -> str:
         "weighting. Here binary columns are divided too; balance() and compare() leave "
         "them raw."
     )
+    if analysis.estimand.is_published:
+        return note.replace("the target's sd", "the sample's sd")
     if yardsticks.distances is None or not yardsticks.distances.any():
         return note
     size, name = worst(yardsticks.distances[1], analysis.about.layout.names)
@@ -194,7 +196,9 @@ def _facts(
     record: Record, about: Description, treatment: str, effect: Effect | None
 ) -> list[list[str]]:
     spec, covariance = record.spec, record.covariance
-    is_contrast = about.estimand.is_contrast
+    estimand = about.estimand
+    is_treated = len(estimand.arms) == estimand.n_own
+    target = {"": "", "means": "published means", "rows": f"{about.counts[-1]} rows"}
     method = spec.method
     if spec.method == "gmm":
         method += ", two-step" if spec.twostep else ", continuously updating"
@@ -202,10 +206,11 @@ def _facts(
     if isinstance(spec.alpha, str):
         alpha += f" ({spec.alpha})"
     left: dict[str, Any] = {
-        "Treatment:" if is_contrast else "Missing if:": treatment,
-        "Treated level:" if is_contrast else "Missing level:": about.treated,
+        "Treatment:" if is_treated else "Missing if:": estimand.n_own > 1 and treatment,
+        "Treated level:" if is_treated else "Missing level:": about.treated,
         "Outcome:": about.outcome or "none",
-        "Estimand:": spec.estimand,
+        "Estimand:": estimand.name,
+        "Target:": target[estimand.outside],
         "Estimator:": effect
         and effect.estimator != "hajek"
         and effect._asked.estimator_label,
@@ -247,6 +252,10 @@ def _per_model(values: Sequence[float | None]) -> str:
 def _sizes(record: Record, about: Description) -> Panel:
     estimand = about.estimand
     sizes = record.effective_sizes(estimand)
+    if len(estimand.groups) > 2 or estimand.outside:
+        arms = zip(estimand.arms, about.counts, strict=False)
+        lines = [[arm.name, count, f"{sizes[arm.name]:.1f}"] for arm, count in arms]
+        return Panel(["Sample size", "rows", "effective"], lines, (11, 11))
     counts = [about.nobs] * len(estimand.pairs) + [
         about.counts[a.groups[0]] for a in estimand.arms
     ]
@@ -291,7 +300,7 @@ def _comparison(
     ]
 
 
-def _choice_notes(record: Record) -> list[str]:
+def _choice_notes(record: Record, estimand: str) -> list[str]:
     """Say what was settled from the data, and whether the standard errors allow for it."""
     spec, notes = record.spec, []
     if record.covariance.kind == "bootstrap":
@@ -300,7 +309,7 @@ def _choice_notes(record: Record) -> list[str]:
         after = " The standard errors ignore the choice."
     if spec.trim is not None:
         notes.append(
-            f"Trimming changes the population: the {spec.estimand} is that of the rows "
+            f"Trimming changes the population: the {estimand} is that of the rows "
             f"whose logistic score lies from {spec.trim[0]:g} to {spec.trim[1]:g}.{after}"
         )
     if isinstance(spec.alpha, str):
@@ -332,11 +341,23 @@ def _model_notes(analysis: Analysis) -> list[str]:
         notes.append(f"Balance conditions: {about.balance}.")
     if about.dropped_rows:
         notes.append(f"Rows dropped: {reasons(about.dropped_rows, about.missing_in)}.")
+    if about.estimand.is_published:
+        notes.append("The target's means are taken as exact, with no sampling error.")
+    elif about.estimand.outside:
+        notes.append("The target's rows are taken as a sample, and add their own error.")
+        if lost := about.target_rows - about.counts[-1]:
+            notes[-1] += f" {lost:,} of its {about.target_rows:,} rows are left out."
     if about.dropped_columns:
         notes.append(f"Redundant columns dropped: {listing(about.dropped_columns)}.")
     if any(_repeated(analysis)):
         notes.append("At alpha 0, two arms share one score model, which is shown once.")
-    elif len(record.models) > 1 and not record.spec.how.is_wide:
+    if len(about.estimand.groups) > 2 and not record.spec.how.is_wide:
+        notes.append(
+            "Each score model weights one arm to another group, and is fitted to those "
+            "two. It gives the odds of the later one in "
+            f"{listing(about.estimand.groups, 11)}."
+        )
+    elif _repeated(analysis) == [False, False] and not record.spec.how.is_wide:
         notes.append(
             "Each arm has its own score model; both are models of the probability of "
             "treatment. Paired figures are control / treated."

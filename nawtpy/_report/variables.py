@@ -17,6 +17,7 @@ from .._frames.columns import check_finite, factorize, is_text, widen
 from .._frames.levels import check_really_categories
 from .._frames.source import Rows, Source
 from .._inference.analysis import Analysis
+from .._sample.description import Description
 from .._sample.later import as_formula, ordered_codes
 from .._sample.mask import OUTSIDE, Mask
 from .._sample.sample import Sample, gaps_in
@@ -51,22 +52,19 @@ def read_variables(
 ) -> list[Variable]:
     """Return the model's variables, and then those of `addcov`, on the fit's rows."""
     variables: dict[str, Variable] = {}
-    more = () if addcov is None else _added(analysis.sample, addcov, caller)
-    for variable in (*_of_model(analysis), *more):
+    sample = analysis.sample.everyone("describe")
+    more = () if addcov is None else _added(sample, addcov, caller)
+    for variable in (*_of_model(sample, analysis.about), *more):
         # A column that any term takes as a category is described as one.
         if variable.name not in variables or variable.levels is not None:
             variables[variable.name] = variable
     return list(variables.values())
 
 
-def _of_model(analysis: Analysis) -> Iterator[Variable]:
+def _of_model(sample: Sample, about: Description) -> Iterator[Variable]:
     """Yield the columns that each term reads, and any category that it makes of them."""
-    layout, source, rows = (
-        analysis.about.layout,
-        analysis.sample.source,
-        analysis.sample.rows,
-    )
-    is_matrix = analysis.about.matrix_names is not None
+    layout, source, rows = about.layout, sample.source, sample.rows
+    is_matrix = about.matrix_names is not None
     for factor, memory, levels in zip(
         layout.factors, layout.memories, layout.levels, strict=True
     ):

@@ -10,7 +10,7 @@ from .._core.arrays import Array
 from .._core.sampling import Sampling
 from .._errors import InputError, listing
 from .._frames.columns import factorize, missing_rows, widen
-from .._frames.source import ALL
+from .._frames.source import ALL, Rows, Source
 from .later import read_vector
 from .sample import Sample
 
@@ -28,18 +28,44 @@ def unassigned(sample: Sample, given: dict[str, Any]) -> dict[str, Array]:
 def read_sampling(
     sample: Sample, groups: Any = None, strata: Any = None, lonely: str = "error"
 ) -> Sampling:
-    """Every row used must have its group and stratum; see `unassigned`."""
+    """Every row used must have its group and stratum; see `unassigned`.
 
-    def codes(value: Any, argument: str, rows: Any) -> tuple[Array, list[Any]]:
-        values = sample.source.vector(value, argument, sample.rows)
-        return factorize(widen(values, rows), argument)
+    An outside target is a sample of its own. Its rows are independent, unless it has
+    columns of the same names.
+    """
+    own = _of_rows(sample.source, sample.rows, groups, strata, lonely)
+    if own.clusters is None or sample.outside is None:
+        return own
+    theirs, source = Sampling(), sample.target_source
+    if source is not None:
+        names = [
+            v if isinstance(v, str) and source.has(v) else None for v in (groups, strata)
+        ]
+        for name in filter(None, names):
+            if source[name].iloc[sample.outside].isna().any():
+                raise InputError(
+                    f"In target, {name!r} has missing values. Fill them in, or drop that "
+                    "column if the target's rows are independent."
+                )
+        theirs = _of_rows(source, sample.outside, names[0], names[1], lonely)
+        if theirs.n_clusters == 1:
+            raise InputError(
+                f"In target, {groups!r} is one cluster, whose variance cannot be "
+                "estimated. Drop that column if the target's rows are independent."
+            )
+    return own.beside(theirs, len(sample.outside))
+
+
+def _of_rows(source: Source, used: Rows, groups: Any, strata: Any, lonely: str) -> Sampling:
+    def codes(value: Any, argument: str, rows: Rows) -> tuple[Array, list[Any]]:
+        return factorize(widen(source.vector(value, argument, used), rows), argument)
 
     if strata is None:
-        return Sampling(None if groups is None else codes(groups, "groups", sample.rows)[0])
+        return Sampling(None if groups is None else codes(groups, "groups", used)[0])
     # Rows that the model leaves out were sampled too, so their clusters count.
     stratum, labels = codes(strata, "strata", ALL)
     group = np.arange(len(stratum)) if groups is None else codes(groups, "groups", ALL)[0]
-    in_use = np.unique(stratum[sample.rows])
+    in_use = np.unique(stratum[used])
     counted = np.isin(stratum, in_use) & (group >= 0)
     cells = stratum * (group.max() + 1) + group  # a label may recur in each stratum
     distinct = np.unique(cells[counted])
@@ -55,4 +81,4 @@ def read_sampling(
             f"estimated. Merge it with a similar stratum{way_out}. If you took rows out of "
             "the data, pass all of them and use subset= instead."
         )
-    return Sampling(np.searchsorted(distinct, cells[sample.rows]), strata=of_cluster)
+    return Sampling(np.searchsorted(distinct, cells[used]), strata=of_cluster)

@@ -47,6 +47,8 @@ class Description:
     unseen: tuple[Layout, Array] | None = None
     #: Each arm's value of the treatment, where that is known.
     levels: tuple[Any, ...] = ()
+    #: How many rows an outside target was given with.
+    target_rows: int = 0
 
     @property
     def arm_keys(self) -> tuple[Any, ...]:
@@ -64,7 +66,7 @@ class Description:
 
     @property
     def nobs(self) -> int:
-        return sum(self.counts)
+        return sum(self.counts[: self.estimand.n_own])
 
     @property
     def shortage(self) -> str:

@@ -41,7 +41,7 @@ def read_outcome(
     values = read_vector(sample, value, argument)
     label = label_in(sample.source, values, argument)
     again = f"outcome={value!r}" if isinstance(value, str) else "it as outcome="
-    y = numbers(values, sample.rows, f"The outcome {label!r}")
+    y = sample.padded(numbers(values, sample.rows, f"The outcome {label!r}"))
     needed = sample.estimand.needs_outcome(sample.t)
     gaps = int(np.isnan(y[needed]).sum())
     if gaps:
@@ -67,7 +67,10 @@ def read_outcome(
 
 
 def warn_if_selected(sample: Sample, values: pd.Series, label: str, again: str) -> None:
-    if sample.estimand.is_contrast and (lost := _lost_to_own_outcome(sample, values)):
+    estimand = sample.estimand
+    if len(estimand.arms) == estimand.n_own and (
+        lost := _lost_to_own_outcome(sample, values)
+    ):
         assert sample.request.outcome is not None
         warn(
             f"The fit dropped {counted(lost, 'row')} only because "
@@ -128,16 +131,17 @@ def _matrix(
     reserved: Collection[str] = (),
 ) -> tuple[Matrix, list[str]]:
     """Return the columns of a right-side formula on the rows used."""
-    source = sample.source.scratch()
+    source = sample.everyone(argument).source.scratch()
     formula = Formula.read(
         text,
         argument,
         source,
         caller,
-        sample.rows,
+        sample.everyone(argument).rows,
         lambda: {*sample.request.reserved(), *reserved},
     )
     warn_if_covariate(reserved, formula, argument)
+    sample = sample.everyone(argument, formula.columns)
     mask, values, memories = evaluate_on(sample, source, formula.factors, argument)
     layout, x = Layout.learn(formula, values, memories, len(mask))
     return x, layout.names
@@ -172,6 +176,7 @@ class Levels(NamedTuple):
 
     def on(self, sample: Sample) -> Subgroups:
         """Return them on some rows; where the column is missing a row is in none."""
+        sample = sample.everyone("by")
         wide = widen(sample.source.vector(self.given, "by", sample.rows), sample.rows)
         codes, found = factorize(wide, self.name)
         place = {label: i for i, label in enumerate(self.labels)}
@@ -182,6 +187,13 @@ class Levels(NamedTuple):
 
 def read_levels(sample: Sample, value: Any) -> Levels:
     """Return the subgroups of `by`, in a category's own order or else sorted."""
+    if sample.outside is not None:
+        if not isinstance(value, str):
+            raise InputError(
+                "With target=, by must name a column of the data and of target."
+            )
+        read_vector(sample, value, "by")
+        sample = sample.everyone("by", [value])
     if isinstance(value, list | tuple) and len(value) != len(sample.source):
         raise InputError(
             "by takes one column. For the cells of two, join them first, as in "

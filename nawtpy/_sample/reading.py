@@ -5,24 +5,25 @@ from __future__ import annotations
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array, ones
 from .._core.design import Design
-from .._core.estimands import Estimand
+from .._core.estimands import ESTIMANDS, Estimand
 from .._core.matrix import Matrix
 from .._core.separation import sides
+from .._core.spec import Spec
 from .._errors import InputError, NAWTWarning, counted, warn
+from .._formula.coding import Value
 from .._formula.factors import Factor
 from .._formula.layout import Layout
 from .._frames.columns import check_finite, numbers
 from .._frames.source import Rows
 from .description import Description
 from .mask import OUTSIDE, TRIMMED, WEIGHTLESS, Mask, shortage
-from .request import Request
+from .request import ONE_ARM, Request
 from .sample import (
     Sample,
     gaps_in,
@@ -31,13 +32,12 @@ from .sample import (
     usable,
     warn_if_covariate,
 )
-from .treatment import code_treatment
+from .treatment import Groups, check_sizes, estimand_of, read_groups
 
 
 def read_sample(
     request: Request,
-    estimand: Estimand,
-    penalised: bool = False,
+    spec: Spec,
     gaps: Mapping[str, Array] | None = None,
 ) -> tuple[Sample, Description]:
     """Mask the rows, and make the arrays. `gaps` marks more rows as missing.
@@ -50,14 +50,14 @@ def read_sample(
     if request.subset is not None:
         mask.drop(~request.subset, OUTSIDE)
     weights = _read_weights(request, mask)
-    # With one arm, the left side says where the outcome is missing.
-    required = [request.weights, outcome if estimand.is_contrast else None]
+    # For the AO, the left side says where the outcome is missing.
+    required = [request.weights, outcome if ESTIMANDS[spec.estimand].is_contrast else None]
     mask.drop_missing(
         {**gaps_in(source, [*request.factors, *filter(None, required)]), **(gaps or {})}
     )
     mask.require_rows()
     try:
-        found = _read(request, estimand, penalised, mask, weights)
+        found = _read(request, spec, mask, weights)
     except InputError as error:
         if not (few := shortage(len(mask), mask.dropped, list(mask.culprits))):
             raise
@@ -67,19 +67,18 @@ def read_sample(
 
 
 def read_trimmed(
-    sample: Sample, about: Description, rows: Array, penalised: bool
+    sample: Sample, about: Description, rows: Array, spec: Spec
 ) -> tuple[Sample, Description]:
     """Read some of a sample's rows afresh, so that the others set no level or knot."""
     request, part, mask = sample.request, sample.take(rows), Mask(sample.source, None)
     mask.keep[:] = False
     mask.keep[part.rows] = True
-    mask.dropped = about.dropped_rows | {TRIMMED: len(sample.t) - len(rows)}
+    mask.dropped = about.dropped_rows | {TRIMMED: sample.n_own - part.n_own}
+    mask.dropped = {why: n for why, n in mask.dropped.items() if n}
     mask.culprits = dict.fromkeys(about.missing_in, 0)
     with warnings.catch_warnings():  # they were given at the first reading
         warnings.simplefilter("ignore", NAWTWarning)
-        kept, told = _read(
-            request, sample.estimand, penalised, mask, _read_weights(request, mask)
-        )
+        kept, told = _read(request, spec, mask, _read_weights(request, mask), part)
     design = part.study.design
     unseen = design.null[sides(design.null, sample.x).any(axis=1)]
     # With more columns than rows, every new row would break some relation.
@@ -91,15 +90,20 @@ def read_trimmed(
 
 def _read(
     request: Request,
-    estimand: Estimand,
-    penalised: bool,
+    spec: Spec,
     mask: Mask,
     weights: Array | None,
+    trimmed: Sample | None = None,
 ) -> tuple[Sample, Description]:
     source, formula, outcome = request.source, request.formula, request.outcome
     values, memories = mask.evaluate(request.factors)
     rows, split = mask.rows, 1 + len(formula.factors)
-    t, levels = _read_treatment(request, values[0].data, estimand, mask)
+    t, levels = groups = _read_treatment(request, values[0], spec, mask)
+    label, penalised = request.response.label, spec.is_penalised
+    outside = "" if request.target is None else request.target.kind
+    estimand = estimand_of(spec, levels, label, request.treated, outside)
+    if trimmed is None:
+        check_sizes(groups, label)
     layout, x = Layout.learn(formula, values[1:split], memories[1:split], len(t), penalised)
     balance = None
     if request.balance is not None:
@@ -127,6 +131,10 @@ def _read(
         balance,
         estimand,
     )
+    if request.target is not None:
+        sample = _with_target(
+            sample, layout, pooled, None if trimmed is None else trimmed.outside
+        )
     sample, kept, redundant = _without_redundant(sample, layout.names, penalised)
     has_intercept = _spans_constant(sample.x)
     if formula.is_matrix and not has_intercept:
@@ -134,17 +142,21 @@ def _read(
             "exog has no constant column, so the score model has no intercept. Add one "
             "with statsmodels.api.add_constant, or use from_formula."
         )
-    n_treated = int(t.sum())
+    if estimand.is_published and not has_intercept:
+        raise InputError(
+            "To match means, the formula needs its intercept. Leave out '- 1'."
+        )
+    counts = [int(np.count_nonzero(sample.t == g)) for g in range(len(estimand.groups))]
     return sample, Description(
         formula.text,
         layout.keep(kept),
         layout.names if formula.is_matrix else None,
-        request.response.label,
+        label,
         None if request.treated is None else str(request.treated),
         outcome.label if outcome else None,
         request.weights.label if request.weights else None,
         request.balance.text if request.balance else None,
-        (len(t) - n_treated, n_treated),
+        tuple(counts),
         mask.dropped,
         list(mask.culprits),
         redundant,
@@ -152,22 +164,46 @@ def _read(
         pooled,
         estimand,
         levels=levels[: len(estimand.arms)],
+        target_rows=0 if sample.target_source is None else len(sample.target_source),
     )
 
 
-def _read_treatment(
-    request: Request, values: Any, estimand: Estimand, mask: Mask
-) -> tuple[Array, tuple[Any, ...]]:
-    try:
-        return code_treatment(
-            values, request.response.label, request.treated, estimand.groups[1]
+def _with_target(
+    sample: Sample, layout: Layout, pooled: list[str], kept: Array | None
+) -> Sample:
+    """Add the target's rows, with the levels, centres and knots of the sample."""
+    target, s = sample.request.target, sample.study.s
+    assert target is not None
+    if pooled and target.source is not None:
+        raise InputError(
+            f"{pooled[0]} depends on other rows, so it would mean something else in "
+            "target. Use center() or standardize(), which remember the sample, or "
+            "compute it as a column of both."
         )
+    x, weights, rows = target.read(
+        layout, sample.x, s, kept, sample.request.missing == "drop"
+    )
+    t = np.r_[sample.t, np.full(len(rows), len(sample.estimand.arms))]
+    sample = replace(
+        sample, x=sample.x.followed_by(x), t=t, s=np.r_[s, weights], outside=rows
+    )
+    return sample if sample.y is None else replace(sample, y=sample.padded(sample.y))
+
+
+def _read_treatment(request: Request, value: Value, spec: Spec, mask: Mask) -> Groups:
+    if request.response.columns == (ONE_ARM,):
+        if request.treated is not None:
+            raise InputError("treated names a level of the left side, and there is none.")
+        return Groups(np.zeros(len(mask)), ("sample",))
+    meaning = ESTIMANDS[spec.estimand].groups[1]
+    try:
+        return read_groups(value, request.response.label, request.treated, meaning)
     except InputError as error:
         outcome = request.outcome
         if (
             outcome is None
             or outcome.label not in mask.culprits
-            or pd.DataFrame(values).nunique().max() > 1
+            or pd.DataFrame(value.data).nunique().max() > 1
         ):
             raise
         raise InputError(

@@ -17,6 +17,10 @@ from .._frames.columns import floats
 from .._frames.source import ALL, Rows, Source
 from .._frames.subset import subset_mask
 from .._frames.tables import as_series
+from .target import Target
+
+#: What stands for the left side where the formula has none.
+ONE_ARM = "<sample>"
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class DataOptions:
     subset: Any = None
     missing: str = "drop"
     eval_env: Any = None
+    target: Any = None
+    target_weights: Any = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Request:
     treated: Any
     subset: Array | None
     missing: str
+    target: Target | None = None
 
     @classmethod
     def of_formula(cls, formula: str, data: Any, options: DataOptions) -> Request:
@@ -74,15 +81,22 @@ class Request:
             )
         )
         caller = caller_names(options.eval_env)
+        target = None
+        if options.target is not None:
+            target = Target.of(options.target, options.target_weights)
         if not isinstance(formula, Formula):
+            has_one_arm = target is not None and str(formula).lstrip().startswith("~")
             formula = Formula.read(
                 formula,
-                "formula",
+                "The formula" if has_one_arm else "formula",
                 source,
                 caller,
                 needed,
                 lambda: _twins(source, outcome, weights),
             )
+            if has_one_arm:
+                source.extras[ONE_ARM] = pd.Series(np.zeros(len(source)))
+                formula = replace(formula, response=Factor.column(ONE_ARM))
         request = cls(
             source,
             formula,
@@ -92,6 +106,7 @@ class Request:
             options.treated,
             subset,
             options.missing,
+            target,
         )
         if options.balance is None:
             return request

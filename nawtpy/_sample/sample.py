@@ -24,6 +24,8 @@ from .request import Request
 
 @dataclass(frozen=True)
 class Sample:
+    """In the arrays, the rows of any outside target follow those of the data."""
+
     request: Request
     #: Positions of the rows used; None for all.
     positions: Array | None
@@ -33,6 +35,8 @@ class Sample:
     y: Array | None
     balance: Matrix | None
     estimand: Estimand
+    #: Positions of the target's rows that are used.
+    outside: Array | None = None
 
     @property
     def rows(self) -> Rows:
@@ -51,18 +55,75 @@ class Sample:
         s = ones(len(self.t)) if self.s is None else self.s
         return Study(self.estimand, self.x, self.t, s, self.balance)
 
+    @property
+    def n_own(self) -> int:
+        return len(self.t) - (0 if self.outside is None else len(self.outside))
+
+    def padded(self, values: Array) -> Array:
+        """Follow values of the data's rows by zeros for the target's."""
+        return values if self.outside is None else np.pad(values, (0, len(self.outside)))
+
+    @property
+    def target_source(self) -> Source | None:
+        return None if self.request.target is None else self.request.target.source
+
+    def labels(self, rows: Array) -> pd.Index:
+        """Return the index labels of some rows, the target's among them."""
+        theirs = self.target_source
+        if theirs is None:
+            return self.index[rows]
+        return self.index.append(theirs.index[self.outside])[rows]
+
+    def everyone(self, what: str, columns: Collection[str] = ()) -> Sample:
+        """Return a sample whose source has the target's rows too, for `what` to read."""
+        if self.outside is None:
+            return self
+        if (theirs := self.target_source) is None:
+            raise InputError(
+                f"{what} needs the target's rows, and only its means were given. Give "
+                "target= a frame; balance() works without."
+            )
+        if lacking := [name for name in columns if not theirs.has(name)]:
+            raise InputError(
+                f"{what} reads {listing(lacking)}, which must then be a column of target "
+                "too."
+            )
+        return self._joined
+
+    @cached_property
+    def _joined(self) -> Sample:
+        assert self.target_source is not None
+        own, theirs = self.source.frame.iloc[self.rows], self.target_source.frame
+        theirs = theirs.iloc[self.outside].filter(own.columns)
+        for name, dtype in own.select_dtypes("category").dtypes.items():
+            if name in theirs and theirs[name].dropna().isin(dtype.categories).all():
+                theirs = theirs.astype({name: dtype})
+        frame = pd.concat([own, theirs], ignore_index=True)
+        extras = {
+            name: values.iloc[self.rows].reset_index(drop=True).reindex(frame.index)
+            for name, values in self.source.extras.items()
+        }
+        request = replace(self.request, source=Source(frame, False, extras), subset=None)
+        return replace(self, request=request, positions=None, outside=None)
+
+    @property
+    def _every(self) -> Array:
+        """Each row's position in the data, or else beyond its end."""
+        own = np.arange(len(self.source))[self.rows]
+        return own if self.outside is None else np.r_[own, len(self.source) + self.outside]
+
     def places_of(self, part: Sample) -> Array:
         """Return where the rows of a part of this sample are."""
-        every = np.arange(len(self.source))
-        return np.searchsorted(every[self.rows], every[part.rows])
+        return np.searchsorted(self._every, part._every)
 
     def take(self, rows: Array) -> Sample:
-        """Return some of the rows, by their positions here."""
+        """Return some of the rows, by their ascending positions here."""
         s, y = (None if values is None else values[rows] for values in (self.s, self.y))
         balance = None if self.balance is None else self.balance.take(rows)
-        positions = rows if self.positions is None else self.positions[rows]
+        own, theirs = np.split(self._every[rows], [np.searchsorted(rows, self.n_own)])
+        outside = None if self.outside is None else theirs - len(self.source)
         x, t = self.x.take(rows), self.t[rows]
-        return replace(self, positions=positions, x=x, t=t, s=s, y=y, balance=balance)
+        return Sample(self.request, own, x, t, s, y, balance, self.estimand, outside)
 
 
 def warn_if_covariate(outcome: Collection[str], formula: Formula, where: str) -> None:

@@ -1,43 +1,64 @@
-"""The left side of the formula as 0 and 1."""
+"""The left side of the formula as groups, and the estimand that they make."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from .._arguments import refuse_clashes
 from .._core.arrays import Array
-from .._errors import InputError, counted, listing
+from .._core.estimands import ESTIMANDS, Estimand, pairwise, to_outside
+from .._core.spec import Spec
+from .._errors import InputError, counted, listing, suggestion
+from .._formula.coding import Value
 from .._frames.columns import factorize
 from .._frames.encodings import SAS_ZERO
 from .._frames.levels import in_order
 from .._frames.spelling import same_text
 
+_MOST_ARMS = 10
+# Among three or more levels, one with fewer rows is more likely a slip than an arm.
+_FEWEST_ROWS = 10
 
-def code_treatment(
-    values: Any, name: str, treated: Any, meaning: str
-) -> tuple[Array, tuple[Any, ...]]:
-    """Return 1.0 on the treated rows, which `meaning` names, and both levels."""
+
+class Groups(NamedTuple):
+    #: Each row's group, from 0.
+    t: Array
+    #: The left side's value in each.
+    levels: tuple[Any, ...]
+
+
+def read_groups(value: Value, name: str, treated: Any, meaning: str) -> Groups:
+    """Of two groups, the second is the `treated` one, which `meaning` names."""
+    values = value.data
     if np.ndim(values) != 1:
         raise InputError(f"The left side, {name}, must be a single column.")
     if treated is None and isinstance(values, np.ndarray):
         t = values.astype(float)
         ones = np.count_nonzero(t == 1)
         if 0 < ones < len(t) and np.count_nonzero(t) == ones:
-            return t, (0, 1)
+            return Groups(t, (0, 1))
     codes, levels = factorize(values, name)
     found = in_order(values, levels)
-    if len(found) != 2:
-        way_out = (
-            "Both groups must be present."
-            if len(found) < 2
-            else "Recode it, or pick two groups with subset=."
+    if len(found) > 2:
+        _check_arms(value, name, levels, np.bincount(codes))
+        if value.levels is not None:
+            found = [
+                *(v for v in value.levels if v in found),
+                *(v for v in found if v not in value.levels),
+            ]
+        return Groups(
+            np.array([found.index(v) for v in levels], float)[codes], tuple(found)
         )
+    if len(found) < 2:
         raise InputError(
-            f"{name!r} must take exactly two values on the rows used, but it takes "
-            f"{counted(len(found), 'value')}: {listing(found)}. {way_out}"
+            f"{name!r} must take at least two values on the rows used, but it takes "
+            f"{counted(len(found), 'value')}: {listing(found)}. Both groups must be "
+            "present."
         )
     if same_text(found[0]) == same_text(found[1]):
         raise InputError(
@@ -58,7 +79,99 @@ def code_treatment(
             f"the {meaning} rows: treated={listing(found[1:])} (the second level, as R "
             f"would take it) or treated={listing(found[:1])}."
         )
-    return (codes == marked[0]).astype(float), (levels[1 - marked[0]], levels[marked[0]])
+    return Groups(1.0 * (codes == marked[0]), (levels[1 - marked[0]], levels[marked[0]]))
+
+
+def _check_arms(value: Value, name: str, levels: list[Any], counts: Array) -> None:
+    shown = listing(in_order(value.data, levels))
+    takes = f"{name!r} takes {len(levels):,} values: {shown}."
+    if len(levels) > _MOST_ARMS:
+        raise InputError(
+            f"{takes} A treatment can have 2 to {_MOST_ARMS} arms. Merge some, or cut a "
+            "dose into bands, as with pandas.cut."
+        )
+    if not value.declared and all(isinstance(level, Real) for level in levels):
+        raise InputError(
+            f"{takes} Plain numbers may be a dose, or hold a code for missing, so they "
+            f"must be exactly two. If each is an arm, write C({name}) on the left of the "
+            "~."
+        )
+    alike: dict[str, list[Any]] = {}
+    for level in levels:
+        alike.setdefault("".join(str(same_text(level)).casefold().split()), []).append(
+            level
+        )
+    for text, spellings in alike.items():
+        if len(spellings) > 1:
+            raise InputError(
+                f"{takes} {listing(spellings)} differ only in case or spaces. If they are "
+                f"one arm, mend them, as with data[{name!r}].str.strip().str.lower(); if "
+                "not, rename one."
+            )
+        if text in ("", ".", "na", "n/a", "nan", "<na>"):
+            raise InputError(
+                f"{takes} {listing(spellings)} looks like a missing value. Replace it by "
+                "NaN, or rename it if it is an arm."
+            )
+
+
+def check_sizes(groups: Groups, name: str) -> None:
+    counts = np.bincount(groups.t.astype(int))
+    if len(counts) > 2 and counts.min() < _FEWEST_ROWS:
+        level, *others = (groups.levels[i] for i in np.argsort(counts))
+        raise InputError(
+            f"{name!r} is {listing([level])} on only {counted(int(counts.min()), 'row')}, "
+            f"and an arm needs {_FEWEST_ROWS}.{suggestion(level, others)} Mend it if it "
+            "is a typo, merge it with another level, or leave its rows out with subset=."
+        )
+
+
+def estimand_of(
+    spec: Spec, levels: tuple[Any, ...], name: str, treated: Any, outside: str
+) -> Estimand:
+    """`outside` is the kind of any outside target."""
+    usual = ESTIMANDS[spec.estimand]
+    labels = tuple(
+        f"{level:.15g}" if isinstance(level, float) else str(level) for level in levels
+    )
+    if len(levels) <= 2:
+        arms = usual.groups[:2] if levels[1:] else ("sample",)
+        return to_outside(arms, outside) if outside else usual
+    has = f"{name!r} has {len(levels)} arms, {listing(levels, _MOST_ARMS)}"
+    ways = (
+        "Use estimand='ATE' for everyone, or estimand='ATT' with treated= for one arm's "
+        f"population, as in treated={listing(levels[-1:])}."
+    )
+    own = tuple(matches(levels, treated) or matches(labels, treated))
+    refuse_clashes(
+        (
+            spec.how.combines,
+            f"{has}, and method={spec.method!r} is for two. Use 'score', 'cb', 'guided' or "
+            "'kernel'.",
+        ),
+        (
+            not outside and spec.estimand not in ("ATE", "ATT"),
+            f"{has}, and the {spec.estimand} is for two groups. {ways}",
+        ),
+        (
+            spec.estimand == "ATT" and not own,
+            f"{has}, so the ATT needs one of them as treated=. {ways}"
+            if treated is None
+            else f"{has}, and treated={treated!r} is none of them. {ways}",
+        ),
+        (
+            spec.estimand != "ATT" and treated is not None,
+            f"{has}, so treated= applies only to estimand='ATT', whose population it "
+            "names. To choose the arm that the others are compared with, use "
+            "effects(reference=).",
+        ),
+    )
+    if outside:
+        return to_outside(labels, outside)
+    estimand = pairwise(
+        spec.estimand, labels, len(labels), own or tuple(range(len(labels)))
+    )
+    return estimand.pooled(spec.how.is_wide)
 
 
 def matches(levels: Sequence[Any], treated: Any) -> list[int]:

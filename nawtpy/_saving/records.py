@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from scipy import sparse
 
 from .._core.equations import Name
-from .._core.estimands import ESTIMANDS, Estimand
+from .._core.estimands import ESTIMANDS, Estimand, pairwise
 from .._core.fit import ScoreFit
 from .._core.guide import Columns, Guide
 from .._core.guide_ridge import Prior
@@ -48,6 +48,7 @@ from .._report.survival import Survival
 from .._sample.description import Description
 from .._sample.request import Request
 from .._sample.sample import Sample
+from .._sample.target import Target
 from ..nawtilus import Fit
 from .user_objects import unwrap, wrap
 
@@ -120,18 +121,23 @@ KINDS = {
         "estimand method alpha alpha_grid omega link twostep penalty l1_ratio trim "
         "truncate",
     ),
-    "estimand": Kind(Estimand, "name", lambda name: ESTIMANDS[name]),
+    "estimand": Kind(
+        Estimand,
+        "name making",
+        lambda name, making: pairwise(name, *making) if making else ESTIMANDS[name],
+    ),
     "asked": Kind(
         Asked,
         "outcome estimator scale measure details learner subgroup if_no_error if_exact "
         "assumption per",
     ),
     "covariance": Kind(Covariance, "kind sampling plan n_clusters n_strata"),
-    "sampling": Kind(Sampling, "clusters leave_out strata"),
+    "sampling": Kind(Sampling, "clusters leave_out strata outside"),
     "plan": Kind(Plan, "nrep seed n_jobs progress"),
     "request": Kind(
-        Request, "source formula balance outcome weights treated subset missing"
+        Request, "source formula balance outcome weights treated subset missing target"
     ),
+    "target": Kind(Target, "source weights means"),
     "formula": Kind(Formula, "text response factors terms by_dot is_matrix"),
     "factor": Kind(Factor, "label python columns objects"),
     # The data
@@ -139,11 +145,11 @@ KINDS = {
         Description,
         "formula layout matrix_names treatment treated outcome weights balance counts "
         "dropped_rows missing_in dropped_columns has_intercept pooled estimand unseen "
-        "levels",
+        "levels target_rows",
     ),
     "layout": Kind(Layout, "factors memories levels widths columns"),
     "column": Kind(Column, "name term parts"),
-    "sample": Kind(Sample, "request positions x t s y balance estimand"),
+    "sample": Kind(Sample, "request positions x t s y balance estimand outside"),
     "source": Kind(Source, "frame labelled extras"),
     "matrix": Kind(Matrix, "dense dummies is_dummy"),
     "dummies": Kind(

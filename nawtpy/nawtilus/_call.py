@@ -21,7 +21,7 @@ from ._fit import Fit
 
 _OF_FIT = list(inspect.signature(NAWT.fit).parameters)[1:-1]
 _OF_MODEL = [field.name for field in (*fields(Spec), *fields(DataOptions))]
-_OF_MODEL.remove("sample_weights")
+_OF_MODEL = [name for name in _OF_MODEL if not name.startswith(("sample_w", "target"))]
 _HINTS = {
     "sample_weights": "Did you mean 'weights'?",
     "nrep": "Did you mean 'B'?",
@@ -105,6 +105,8 @@ def nawt(
     except InputError as error:
         error.args = (re.sub(r"(^|\. )sample_weights\b", r"\1weights", str(error)),)
         raise
+    if len(model._about.estimand.arms) > 2:
+        raise InputError("nawt compares two groups. For more, use nawtpy.from_formula.")
     if talks:
         print(
             f"Fitting weights for the {model.estimand} by method {method!r}.",

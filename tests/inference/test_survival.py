@@ -32,7 +32,7 @@ def data():
     return with_follow_up(make_people(240)).assign(site=np.arange(240) % 40)
 
 
-@pytest.mark.parametrize("name", ["two"])
+@pytest.mark.parametrize("name", ["two", "three"])
 def test_estimates_equal_rs(name):
     data, expected = pd.read_csv(DATA / "survival.csv"), R[name]
     options = {"outcome": None, "estimand": "ATE", "sample_weights": "sw"}

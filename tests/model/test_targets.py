@@ -1,0 +1,243 @@
+"""Weighting to an outside population."""
+
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression
+from support import (
+    COVARIANCES,
+    DATA,
+    ESTIMATORS,
+    MILD,
+    assert_same_effect,
+    fit,
+    flat,
+    jackknife,
+    make_people,
+    with_arms,
+    with_follow_up,
+)
+
+import nawtpy as nawt
+from nawtpy._formula import products
+
+MEANS = {"age": 44, "educ": 12.5}
+
+
+@pytest.fixture
+def data():
+    return with_follow_up(with_arms(make_people(450))).assign(site=np.arange(450) % 45)
+
+
+@pytest.fixture
+def target():
+    people = make_people(600, seed=9)
+    return people.loc[people.treat == 1, ["age", "educ", "region", "married"]]
+
+
+@pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
+@pytest.mark.parametrize("covariance", ["HC0", "HC3"])
+@pytest.mark.parametrize(
+    "options", [{"alpha": 1}, {"method": "cb"}, {"method": "kernel"}], ids=str
+)
+def test_the_treated_as_a_target_give_the_atts_control_mean(options, covariance, data):
+    data["sw"] = 1 + data.index % 3
+    own, theirs = data[data.treat == 0], data[data.treat == 1].drop(columns="y")
+    options = options | {"sample_weights": "sw"}
+    att = fit("treat ~ age + region", data, covariance, **options)
+    res = fit(
+        "~ age + region", own, covariance, target=theirs, target_weights="sw", **options
+    )
+    assert_allclose(res.get_weights("raw"), att.get_weights("raw")[own.index], rtol=1e-6)
+    for estimator in ESTIMATORS:
+        found, expected = res.effect(estimator=estimator), att.effect(estimator=estimator)
+        assert_allclose(
+            [found.estimate, found.se], expected.means.loc["control"], rtol=1e-6
+        )
+    assert res.nobs == len(own) and res.ps.index.equals(own.index)
+
+
+def test_raking_equals_rs():
+    data, r = (
+        pd.read_csv(DATA / "survival.csv"),
+        json.loads((DATA / "raking.json").read_text()),
+    )
+    means = {"three[T.b]": 0.3, "three[T.c]": 0.2, "married": 0.6, "months": 20}
+    options = {"outcome": "died", "method": "cb", "sample_weights": "sw"}
+    res = fit("~ three + married + months", data, target=pd.Series(means), **options)
+    assert_allclose(res.get_weights("raw"), r["weights"], rtol=1e-7)
+    assert_allclose(res.effect().estimate, r["mean"], rtol=1e-8)
+    # R takes its residuals under the weights before raking, and multiplies by n / (n - 1).
+    assert_allclose(res.effect().se, r["se"], rtol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
+@pytest.mark.parametrize("kind", ["rows", "means"])
+def test_errors_are_the_jackknifes(kind, data, target):
+    data, target = data[:300], target[:120]
+
+    def effect(own, theirs, covariance="HC0"):
+        given = theirs if kind == "rows" else MEANS
+        return fit(MILD, own, covariance, target=given, method="cb").effect()
+
+    parts = [jackknife(lambda rows: effect(rows, target).estimate, data)]
+    if kind == "rows":
+        parts.append(jackknife(lambda rows: effect(data, rows).estimate, target))
+    assert_allclose(effect(data, target, "HC3").se, np.linalg.norm(parts), rtol=0.03)
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES, ids=lambda c: c[0])
+def test_published_means_add_no_error_and_rows_do(covariance, data, target):
+    """An outcome that is a covariate has the target's mean, whatever the sample."""
+    data["y"] = data.age
+    if covariance[0] == "bootstrap":
+        covariance = "bootstrap", {"nrep": 600, "seed": 0}
+    for estimator in ESTIMATORS:
+        found = fit("~ age + educ", data, *covariance, target=MEANS, method="cb")
+        found = found.effect(estimator=estimator)
+        assert_allclose([found.estimate, found.se], [44, 0], atol=1e-5)
+    rows = fit("~ age + educ", data, *covariance, target=target, method="cb").effect()
+    rtol = 0.1 if covariance[0] == "bootstrap" else 0.01
+    assert_allclose(rows.se, target.age.sem(), rtol=rtol)
+    if covariance[0] == "cluster":
+        assert rows.df == found.df == 44
+
+
+def test_a_targets_own_clusters_count(data, target):
+    data["y"], target["site"] = data.age, target.age // 3
+    res = fit("~ age", data, *COVARIANCES[2], target=target, method="cb")
+    totals = (target.age - target.age.mean()).groupby(target.site).sum()
+    expected = np.sqrt(totals.var() * len(totals)) / len(target)
+    assert_allclose([res.effect().se, res.effect().df], [expected, len(totals) - 1])
+    assert "Clusters: 45" in flat(res.summary()) and "Strata" not in flat(res.summary())
+
+
+def test_levels_centres_and_knots_are_the_samples(data, target, monkeypatch):
+    formula, target = (
+        "~ center(age) + bs(educ, df=4) + region",
+        target[target.region != "east"],
+    )
+    with pytest.warns(nawt.NAWTWarning, match="no weight"):
+        res = fit(formula, data, target=target, method="cb")
+    assert_allclose(res.weights @ data.age, target.age.mean())
+    assert not res.weights[data.region == "east"].any()
+    monkeypatch.setattr(products, "_MANY_COLUMNS", 2)
+    monkeypatch.setattr(products, "_MANY_VALUES", 3 * len(data))
+    with pytest.warns(nawt.NAWTWarning, match="no weight"):
+        assert_same_effect(fit(formula, data, target=target, method="cb"), res, 1e-6)
+
+
+def test_weights_in_other_units_are_put_on_the_samples_scale(data, target):
+    expected = fit(MILD, data, target=target)
+    assert_same_effect(
+        fit(MILD, data, target=target, target_weights=0 * target.age + 3e4), expected
+    )
+    assert_same_effect(
+        fit(MILD, data, target=target, sample_weights=0 * data.age + 3e4), expected
+    )
+
+
+@pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
+@pytest.mark.parametrize("left", ["", "treat", "arm"])
+@pytest.mark.parametrize(
+    "options", [{"alpha": 1, "trim": 0.15}, {"method": "guided"}], ids=["trim", "guided"]
+)
+def test_every_question_sees_the_target(options, left, data, target):
+    options = options | {"target": target}
+    res = fit(f"{left} ~ age + educ", data, None, **options)
+    own = data.loc[res.weights.index]
+    arms = own[left] if left else np.zeros(len(own))
+    table = (
+        res.balance("married").xs("married", level=-1)
+        if left
+        else res.balance("married")[-1:]
+    )
+    means = (res.weights * own.married).groupby(arms, observed=True).sum()
+    assert_allclose(table.filter(regex="mean_(arm|sample)_adj").iloc[:, 0], means)
+    if "trim" not in options:
+        assert_allclose(table.mean_target_adjusted, target.married.mean())
+        described = res.describe("region").loc[("region", "west")]
+        assert_allclose(described.mean_target_adjusted, (target.region == "west").mean())
+        exact = (
+            data.age
+            * (1 + data.married)
+            * (np.asarray(pd.factorize(arms, sort=True)[0]) + (not left))
+        )
+        asked = {"estimator": "aipw", "covariates": "age * married"}
+        for learner in (None, LinearRegression()):
+            first = next(iter(res.effects(exact, learner=learner, **asked).values()))
+            assert_allclose(first.estimate, (target.age * (1 + target.married)).mean())
+    assert res.effect_by("married").summary_frame().se.gt(0).all()
+    assert res.regress("y ~ age").nobs == len(own) == len(res.get_weights())
+    assert "Risk by" in res.survival("months", "died").summary()
+    sums = res.bootstrap(3, seed=0, statistic=lambda rows, w: (w * rows.y.notna()).sum())
+    assert_allclose(sums.replicates, len(means))
+    loaded = pickle.loads(pickle.dumps(res))
+    assert flat(loaded.summary()) == flat(res.summary())
+    assert_allclose(loaded.describe(), res.describe())
+    for name in ("balance", "weights", "overlap", "alpha"):
+        assert getattr(res, f"plot_{name}")().axes
+    pyplot.close("all")
+
+
+def test_with_means_what_needs_rows_is_refused(data):
+    res = fit("arm ~ age + educ", data, "HC3", target=MEANS, method="cb")
+    assert_allclose(res.balance().mean_arm_adjusted, [44, 12.5] * 3)
+    assert "taken as exact" in flat(pickle.loads(pickle.dumps(res)).summary())
+    asks = res.describe, res.compare, res.plot_overlap, lambda: res.effect_by("married")
+    for ask in (*asks, lambda: res.effects(estimator="aipw", learner=LinearRegression())):
+        with pytest.raises(nawt.InputError, match="needs the target's rows"):
+            ask()
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    "means, message",
+    [
+        ({"age": 44}, "no mean for 'married'. The names wanted are 'age', 'married'"),
+        ({"age": np.nan, "married": 0.4}, "no mean for 'age'"),
+        ({"agee": 44, "married": 0.4}, "Did you mean 'age'"),
+        ({"age": 80, "married": 0.4}, "out of reach.*18 to 64"),
+        ({"age": 44, "married": 40}, "not a percentage: 0.4"),
+        ({"age": "44", "married": 0.4}, "must be a number"),
+    ],
+)
+def test_bad_means_are_refused(means, message, data):
+    with pytest.raises(nawt.InputError, match=message):
+        fit("~ age + married", data, target=means, method="cb")
+
+
+def test_means_that_are_out_of_reach_together_are_refused(data):
+    with pytest.raises(nawt.NoSolutionError, match="out of reach together.*square"):
+        fit("~ age + I(age^2)", data, target={"age": 44, "I(age ^ 2)": 1500}, method="cb")
+
+
+def test_bad_targets_are_refused(data, target):
+    refusals = {
+        "In target.*'moon'.*sample has no such": {"target": target.assign(region="moon")},
+        "In target.*no column 'age'": {"target": target.drop(columns="age")},
+        "place of estimand": {"target": target, "estimand": "ATE"},
+        "needs method='cb'": {"target": MEANS},
+        "target_weights applies only": {"target_weights": "age"},
+        "target_weights is negative": {"target": target, "target_weights": -target.age},
+        "does not apply to method='gmm'": {"target": target, "method": "gmm"},
+        "1 row to use": {"target": target[:1]},
+        "For the outcome": {"target": "y"},
+    }
+    for message, options in refusals.items():
+        with pytest.raises(nawt.InputError, match=message):
+            fit("treat ~ age + region", data, **options)
+    with pytest.raises(nawt.InputError, match="something else in target"):
+        fit("~ I(age - age.mean())", data, target=target)
+    with pytest.raises(nawt.InputError, match="'income', which must then be a column"):
+        fit(MILD, data, target=target).balance("income")
+    gaps = target.assign(age=target.age.where(target.index > 20))
+    with pytest.warns(nawt.NAWTWarning, match="target has missing values"):
+        res = fit(MILD, data, target=gaps)
+    assert_same_effect(res, fit(MILD, data, target=gaps.dropna()))
+    assert "rows are left out" in flat(res.summary())
