@@ -64,6 +64,18 @@ def acic(number: int, rng: Generator) -> Case:
     return Case(x.assign(treat=rows["z"], y=y), effects, float(y.std()))
 
 
+def nhefs() -> pd.DataFrame:
+    """Quitting smoking and weight gain, with the covariates of Hernan and Robins (2020)."""
+    folder = acic_folder()
+    assert folder is not None
+    data = pd.read_csv(folder.parent / "nhefs" / "NHEFS.csv").dropna(subset="wt82_71")
+    numbers = data[["sex", "race", "age", "smokeintensity", "smokeyrs", "wt71"]]
+    levels = {
+        name: data[name].astype("category") for name in ("education", "exercise", "active")
+    }
+    return numbers.assign(**levels, treat=data["qsmk"], y=data["wt82_71"])
+
+
 def paper(scenario: str, number: int, rng: Generator) -> Case:
     data = nawt.datasets.make_kang_schafer(1000, scenario, rng)
     return Case(data.filter(regex="^(treat|y|x)"), 10.0)
@@ -156,6 +168,27 @@ def risk_score(number: int, rng: Generator, n: int = 1500) -> Case:
     log_odds = -1.5 + 1.1 * worst + 0.8 * x[8] * x[9] - 0.4 * x[3]
     mean = 3 * expit(2 * worst - 1.5) + x[8] * x[9] + 0.5 * x[3] * x[10] + 0.3 * x[4]
     return _case(x, log_odds, mean, rng, 0.5 + 0.5 * (worst > 1))
+
+
+#: The effect of each later arm of `three_arms` against the first, "a".
+THREE_EFFECTS = {"b": 1.0, "c": 2.0}
+
+
+def three_arms(rng: Generator, n: int = 2000) -> pd.DataFrame:
+    """A multinomial logit is right. The outcome is curved, and the effects vary."""
+    x = x1, x2, x3, x4 = rng.standard_normal((4, n))
+    log_odds = [
+        0 * x1,
+        0.7 * x1 - 0.4 * x2 + 0.3 * x4,
+        -0.3 - 0.4 * x1 + 0.6 * x2 + 0.5 * x3,
+    ]
+    arm = np.argmax(log_odds + rng.gumbel(size=(3, n)), axis=0)
+    effects = np.choose(
+        arm, [0.0, THREE_EFFECTS["b"] + 0.5 * x1, THREE_EFFECTS["c"] - 0.5 * x3]
+    )
+    y = x1 + x2 + 0.5 * x3**2 + 0.5 * x4 + effects + rng.standard_normal(n)
+    columns = {f"x{j}": column for j, column in enumerate(x, 1)}
+    return pd.DataFrame(columns).assign(treat=np.array(["a", *THREE_EFFECTS])[arm], y=y)
 
 
 DESIGNS = {
