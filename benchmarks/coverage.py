@@ -16,6 +16,7 @@ from statsmodels.genmod.families import Poisson
 import nawtpy as nawt
 
 from .common import KANG_SCHAFER, Array, estimate, machine, show, simulate
+from .coverage_studies import show_studies
 
 Design = Callable[[int, np.random.Generator], pd.DataFrame]
 
@@ -139,6 +140,7 @@ def main() -> None:
     samples, nrep = (8, 20) if parser.parse_args().quick else (4000, 400)
     print(machine())
     show_further(samples // 4)
+    show_studies(samples // 4)
     rows = []
     for (name, design), n, estimand in product(
         DESIGNS.items(), (400, 1000), ("ATT", "ATE")
