@@ -83,7 +83,14 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """Test each term's coefficients jointly, across both of the ATE's models."""
+        """Test each term's coefficients jointly, across both of the ATE's models.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + factor(exercise)", data).fit()
+        >>> tests = res.wald_test_terms().table
+        """
         record, columns = self._analysis.record, self._analysis.about.layout.columns
         labels = [columns[j].term for kept in record.kept for j in kept]
         terms, identity = np.array(labels), np.eye(self.model.nparams)

@@ -40,6 +40,12 @@ class Diagnostics:
         -------
         Series
             With the data's index, for the rows used. For the AO, missing rows get 0.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> data["weight"] = res.get_weights("raw")
         """
         scale, fit = choice(scale, "scale", ("mean", "raw", "sum")), self._analysis.fit
         by_arm = arm_weights(fit)
@@ -70,6 +76,12 @@ class Diagnostics:
             in a row per variable and level: each group's `mean_` (a level's share),
             `sd_` and `count_`, and `diff_`, the standardised difference of
             ``balance(binary="standardize")``, each `unadjusted` and `adjusted`.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> table_1 = res.describe("wt71 + factor(education)").as_markdown()
         """
         return describe(self._analysis, addcov)
 
@@ -111,6 +123,18 @@ class Diagnostics:
             (`mean_`), each `unadjusted` and `adjusted`; the `denominator`; and
             `scaled_by`, which says what the denominator is. With `by`, the index
             has the subgroup and then the covariate. Constants are left out.
+
+        References
+        ----------
+        Austin and Stuart (2015), "Moving Towards Best Practice When Using Inverse
+        Probability of Treatment Weighting", Statistics in Medicine 34.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> res.balance("wt71")["diff_unadjusted"].round(2).to_dict()
+        {'age': 0.3, 'sex': -0.09, 'wt71': 0.13}
         """
         return balance_table(self._analysis, addcov, denominator, binary, by)[0]
 
@@ -137,6 +161,13 @@ class Diagnostics:
             `note` that says why a row has no solution. After a bootstrap fit the
             standard errors here are the sandwich's. The method is the fit's own,
             except that one with no alpha gives way to the power weighting.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> res.compare([0, 2], "wt82_71")["estimate"].round(1).tolist()
+        [3.1, 3.1]
         """
         return comparison_table(self._analysis, alphas, outcome)
 
@@ -172,18 +203,37 @@ class Diagnostics:
             Show only this many: those with the largest standardised differences
             after weighting.
         ax : Axes, optional
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> figure = res.plot_balance("wt71", labels={"wt71": "Weight in 1971"})
         """
         table, units = balance_table(self._analysis, addcov, denominator, binary)
         return plots.love(table, absolute, threshold, sort, ax, labels, top, units)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
-        """Draw the weights against those from plain logistic regression."""
+        """Draw the weights against those from plain logistic regression.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> figure = res.plot_weights()
+        """
         return plots.weights(self._analysis, ax)
 
     def plot_omega(self, *, relative: bool = True, ax: Axes | None = None) -> Figure:
         """Draw omega, if `relative` over its mean, against the propensity score.
 
         It does not apply to "guided" and "kernel".
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> figure = res.plot_omega(relative=False)
         """
         return plots.omega(self._analysis.fit, relative, ax)
 
@@ -192,6 +242,12 @@ class Diagnostics:
 
         For the ATE, and under "guided" and "kernel", they are plain logistic
         regression's, where it has a solution. The axis says whose they are.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> figure = res.plot_overlap()
         """
         return plots.overlap(self._analysis, ax)
 
@@ -205,5 +261,11 @@ class Diagnostics:
         """Draw the estimates and 95% intervals of `compare`.
 
         The estimate of a fit that has no alpha is a dashed line across them.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> figure = res.plot_alpha([0, 1, 2], "death")
         """
         return plots.alphas(self._analysis, alphas, outcome, ax)

@@ -179,6 +179,13 @@ class PseudoLikelihood(GenericLikelihoodModel):
         and the logistic log-likelihood at :math:`\alpha = 0`. GMM does not
         maximise it: there it is the objective behind the score conditions alone.
         Any penalty is left out.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> model = nawt.from_formula("qsmk ~ age + sex", data)
+        >>> model.loglikeobs(model.fit().params).shape
+        (1629,)
         """
         return np.sum(
             [on.weights * w.loglike(eta, on.t) for w, _, eta, on in self._models(params)],
@@ -215,7 +222,15 @@ class PseudoLikelihood(GenericLikelihoodModel):
         return linalg.block_diag(*blocks)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
-        """Return the scores for a design matrix; with several models, a column each."""
+        """Return the scores for a design matrix; with several models, a column each.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> model = nawt.from_formula("qsmk ~ age + sex", data)
+        >>> model.predict(model.fit().params, [[1, 30, 0]]).round(2).tolist()
+        [0.22]
+        """
         coefs = self._vector(params)
         if exog is None:
             x, kept = self._rows().study.x, self._kept

@@ -94,6 +94,21 @@ class NAWT(Portable, PseudoLikelihood):
     missing : {"drop", "raise"}, default "drop"
     eval_env : dict, int or patsy.EvalEnvironment, optional
         Where a formula's other names come from; by default the caller.
+
+    References
+    ----------
+    Katsumata (2020), "Navigated Weighting to Improve Inverse Probability Weighting for
+    Missing Data Problems and Causal Inference", arXiv:2005.10998.
+
+    Imai and Ratkovic (2014), "Covariate Balancing Propensity Score", Journal of the
+    Royal Statistical Society B 76, for "cb".
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs()
+    >>> model = nawt.from_formula("qsmk ~ age + sex", data, outcome="death")
+    >>> exog = data[["age", "sex"]].assign(const=1)
+    >>> same = nawt.NAWT(data["qsmk"], exog, outcome=data["death"])
     """
 
     def __init__(self, endog: Any, exog: Any, **options: Any):
@@ -153,6 +168,19 @@ class NAWT(Portable, PseudoLikelihood):
         ------
         NoSolutionError
             Where no finite estimate exists.
+
+        References
+        ----------
+        MacKinnon and White (1985), "Some Heteroskedasticity-Consistent Covariance
+        Matrix Estimators with Improved Finite Sample Properties", Journal of
+        Econometrics 29.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> model = nawt.from_formula("qsmk ~ age + sex", data)
+        >>> small_sample = model.fit(cov_type="HC3")
+        >>> by_state = model.fit(cov_type="cluster", cov_kwds={"groups": "birthplace"})
         """
         refuse_unknown(
             unknown,

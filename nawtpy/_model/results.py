@@ -59,6 +59,13 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         True only at a verified optimum.
     nobs : int
         The number of rows used.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs()
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+    >>> res.weights.groupby(data["qsmk"]).sum().round(6).tolist()
+    [1.0, 1.0]
     """
 
     # Scores and weights
@@ -143,6 +150,13 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             False says that `new_data` is a design matrix already, like `model.exog`.
         exog : optional
             statsmodels' name for `new_data`.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> res.predict({"age": [30, 60], "sex": [0, 1]}).round(2).tolist()
+        [0.22, 0.31]
         """
         if new_data is not None and exog is not None:
             raise InputError("exog is another name for new_data. Give only one.")
@@ -202,6 +216,22 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             and `per` the treatment taken, that is the local average treatment effect.
         arms : pair, optional
             With several arms, the two to compare: ``("high", "none")`` is high minus none.
+
+        References
+        ----------
+        Lunceford and Davidian (2004), "Stratification and Weighting via the Propensity
+        Score in Estimation of Causal Treatment Effects", Statistics in Medicine 23.
+
+        Firpo (2007), "Efficient Semiparametric Estimation of Quantile Treatment
+        Effects", Econometrica 75.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> round(res.effect("wt82_71").estimate, 1)
+        3.1
+        >>> doubly_robust = res.effect("death", estimator="aipw", scale="ratio")
         """
         options = Options.read(
             self._analysis,
@@ -230,6 +260,14 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             The arm that each other one is compared with; by default the first level.
         **options
             As for `effect`, but `quantile` may be a list.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> list(res.effects(["wt82_71", "death"]))
+        ['wt82_71', 'death']
+        >>> quartiles = res.effects("wt82_71", quantile=[0.25, 0.5, 0.75])
         """
         refuse_unknown(options, NAWTResults.effect.__kwdefaults__ or (), "effects", _BY)
         return effect_family(self._analysis, outcome, options, reference)
@@ -248,6 +286,12 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             A column name or one value per row.
         outcome, reference, **options
             As for `effects`. An outcome model is fitted within each subgroup.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ sex * age", data).fit()
+        >>> women = res.effect_by("sex", "wt82_71")[1]
         """
         refuse_unknown(options, NAWTResults.effect.__kwdefaults__ or (), "effect_by", {})
         if by is None:
@@ -269,6 +313,20 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         Survival
             It has `curves`, `risk(t)`, `restricted_mean(t)`, `hazard_ratio()`,
             `summary()` and `plot()`.
+
+        References
+        ----------
+        Xie and Liu (2005), "Adjusted Kaplan-Meier Estimator and Log-Rank Test with
+        Inverse Probability of Treatment Weighting for Survival Data", Statistics in
+        Medicine 24.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> years = data["yrdth"].fillna(92) - 82
+        >>> round(res.survival(years, "death").hazard_ratio().estimate, 1)
+        1.0
         """
         return Survival._of(self._analysis, time, event)
 
@@ -284,6 +342,19 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             As in ``"y ~ treat * sex"``, or ``"events ~ treat + offset(log(time))"``.
         family : statsmodels family, optional
             Such as ``statsmodels.api.families.Binomial()``; by default a linear model.
+
+        References
+        ----------
+        Robins, Hernán and Brumback (2000), "Marginal Structural Models and Causal
+        Inference in Epidemiology", Epidemiology 11.
+
+        Examples
+        --------
+        >>> from statsmodels.genmod.families import Binomial
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> linear = res.regress("wt82_71 ~ qsmk * sex")
+        >>> logistic = res.regress("death ~ qsmk", Binomial())
         """
         analysis = self._analysis
         found, outcome, names, kind, notes = estimate_regression(analysis, formula, family)
@@ -327,6 +398,23 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             A row per gamma: the estimate's `lower` and `upper` bounds, and the 95%
             limits `ci_lower` and `ci_upper`. ``attrs["gamma_estimate"]`` and
             ``attrs["gamma_interval"]`` are the gammas at which those first reach no effect.
+
+        References
+        ----------
+        Tan (2006), "A Distributional Approach for Causal Inference Using Propensity
+        Scores", Journal of the American Statistical Association 101.
+
+        Zhao, Small and Bhattacharya (2019), "Sensitivity Analysis for Inverse
+        Probability Weighting Estimators via the Percentile Bootstrap", Journal of the
+        Royal Statistical Society B 81.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> bounds = res.sensitivity([1, 1.5], "wt82_71", nrep=50, seed=0)
+        >>> bounds["lower"].round(1).tolist()
+        [3.1, 1.0]
         """
         own = self._analysis.record.covariance.plan
         plan = Plan.read(nrep, seed, *([] if own is None else [own.n_jobs, own.progress]))
@@ -366,6 +454,17 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         ------
         NoSolutionError
             If more than a quarter of the replicates have no solution.
+
+        References
+        ----------
+        Efron and Tibshirani (1993), An Introduction to the Bootstrap.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data, outcome="wt82_71").fit()
+        >>> effect = res.bootstrap(50, seed=0)
+        >>> largest_weight = res.bootstrap(50, seed=0, statistic=lambda rows, w: w.max())
         """
         plan = Plan.read(nrep, seed, n_jobs, progress)
         return bootstrap(self._analysis, plan, statistic, groups)
@@ -392,6 +491,12 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             The significance level of the intervals.
         estimator, scale : str, optional
             Which effect heads the summary, as in `effect`.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data, outcome="wt82_71").fit()
+        >>> latex = res.summary(alpha=0.1, estimator="aipw").as_latex()
         """
         alpha, about = significance(alpha), self._analysis.about
         names = self.model.exog_names if xname is None else list(xname)
@@ -422,6 +527,14 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         remove_data : bool, default False
             Whether to leave the rows out of the file and, once it is written, to
             take them out of these results too, as `remove_data` does.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> res.save("fit.pickle")
+        >>> nawt.NAWTResults.load("fit.pickle").nobs
+        1629
         """
         saved = self
         if remove_data:
@@ -436,6 +549,14 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         The summary, the coefficients and their tests, `effect()` for the model's
         own outcome, and `predict` for new rows go on working. Under
         "guided" and "kernel" `predict` does not, since it needs rows of the data.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data, outcome="wt82_71").fit()
+        >>> res.remove_data()
+        >>> round(res.effect().estimate, 1)
+        3.1
         """
         for factor in self._analysis.about.layout.factors:
             warn_if_carries_rows(factor.objects, self.nobs)

@@ -77,6 +77,19 @@ class Effect(Portable):
     ----------
     estimand, cov_type : str
         The population, and how the uncertainty was found.
+
+    References
+    ----------
+    Fieller (1954), "Some Problems in Interval Estimation", Journal of the Royal
+    Statistical Society B 16.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+    >>> effect = res.effect("wt82_71")
+    >>> round(effect.estimate, 1), round(effect.se, 1)
+    (3.1, 0.5)
     """
 
     estimand: str
@@ -183,7 +196,14 @@ class Effect(Portable):
         return float(self._tested.df[0])
 
     def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the (lower, upper) limits at the significance level `alpha`."""
+        """Return the (lower, upper) limits at the significance level `alpha`.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> lower, upper = res.effect("death").conf_int(alpha=0.1)
+        """
         if is_weak(self._terms):
             return fieller(self._terms, alpha)
         lower, upper = SCALES[self.scale].inverse(self._own.intervals(alpha)[0])
@@ -205,7 +225,15 @@ class Effect(Portable):
         return pd.DataFrame(cov, names, names)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return one row: estimate, se, statistic, df, pvalue, lower and upper."""
+        """Return one row: estimate, se, statistic, df, pvalue, lower and upper.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> list(res.effect("death").summary_frame().index)
+        ['ATT']
+        """
         test = self._statistic, self.df, self.pvalue
         values = [self.estimate, self.se, *test, *self.conf_int(alpha)]
         columns = ["estimate", "se", "statistic", "df", "pvalue", "lower", "upper"]
@@ -213,7 +241,14 @@ class Effect(Portable):
         return pd.DataFrame([values], [self.estimand if is_plain else self._label], columns)
 
     def summary(self, alpha: float = 0.05) -> Table:
-        """Return a table of the effect and the arms' means."""
+        """Return a table of the effect and the arms' means.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> text = res.effect("death", scale="ratio").summary().as_text()
+        """
         header, rows = self._table(alpha)
         used, dropped = self._rows
         rows_used = f"{counted(used, 'row')} used, {dropped:,} dropped"

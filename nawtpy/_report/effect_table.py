@@ -41,6 +41,13 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
         rows, each arm's effective number, the largest standardised difference that
         the weights leave, and the method. The estimand, outcome, estimator and
         covariance are rows where they differ between columns, and otherwise a note.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs()
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+    >>> plain, robust = res.effect("death"), res.effect("death", estimator="aipw")
+    >>> table = nawt.effect_table({"Hajek": plain, "Doubly robust": robust})
     """
     digits, stars = whole(digits, "digits", 0), flag(stars, "stars")
     headings, effects = zip(*_columns(results), strict=True)

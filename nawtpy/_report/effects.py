@@ -40,6 +40,14 @@ class Effects(Portable, Mapping[Any, Effect]):
 
     A key is whatever varies: the subgroup, the outcome, the quantile or the arm. Where
     several do, it is a tuple of them in that order.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+    >>> by_sex = res.effect_by("sex", "wt82_71")
+    >>> men, women = by_sex[0], by_sex[1]
+    >>> pvalue_of_no_difference = by_sex.test.pvalue
     """
 
     #: What each place in a key stands for.
@@ -133,6 +141,13 @@ class Effects(Portable, Mapping[Any, Effect]):
         r_matrix : str or array_like
             Text in the keys, as in ``"high - low"`` or ``"0.75 - 0.25"``, with a colon
             between the parts of a tuple; or a row of multipliers for each test.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> quartiles = res.effects("wt82_71", quantile=[0.25, 0.75])
+        >>> limits = quartiles.t_test("0.75 - 0.25").conf_int()
         """
         names = [":".join(map(heading, key)) for key in self._parts]
         if isinstance(r_matrix, str):
@@ -140,7 +155,16 @@ class Effects(Portable, Mapping[Any, Effect]):
         return Hypotheses(self._estimates, names).t_test(r_matrix)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return a row per key, with the columns of `Effect.summary_frame`."""
+        """Return a row per key, with the columns of `Effect.summary_frame`.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> by_sex = res.effect_by("sex", "wt82_71")
+        >>> by_sex.summary_frame()["estimate"].round(1).to_dict()
+        {0: 3.3, 1: 2.8}
+        """
         frames = [effect.summary_frame(alpha) for effect in self._effects]
         return pd.concat(frames).set_axis(self._index)
 
@@ -187,7 +211,14 @@ class Effects(Portable, Mapping[Any, Effect]):
         return notes + first._remarks(is_alone=False)
 
     def summary(self, alpha: float = 0.05) -> Table:
-        """Return a table of the effects, with the test and any cautions."""
+        """Return a table of the effects, with the test and any cautions.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> latex = res.effects(["wt82_71", "death"]).summary().as_latex()
+        """
         first, rows = self._effects[0], []
         for words, effect in zip(self._words(), self._effects, strict=True):
             header, (row, *_) = effect._table(alpha)
@@ -201,7 +232,14 @@ class Effects(Portable, Mapping[Any, Effect]):
         return Table._of(header, rows, notes, labels=len(self._axes), figures=True)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
-        """Draw a forest plot: each effect with its interval."""
+        """Draw a forest plot: each effect with its interval.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> figure = res.effect_by("exercise", "wt82_71").plot()
+        """
         labels = [", ".join(words) for words in self._words()]
         axes = ", ".join(axis for axis in self._axes if axis not in ("arm", "outcome"))
         return forest(self._effects, labels, self._title, axes, alpha, ax)

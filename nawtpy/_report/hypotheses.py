@@ -68,6 +68,12 @@ class Hypotheses:
         """Return the coefficients' intervals at the significance level `alpha`.
 
         `cols` picks some of them, by position or by name.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> limits = res.conf_int(0.1, cols=["age", "sex"])
         """
         table = pd.DataFrame(self._coefficients.intervals(alpha), self._names)
         if cols is None:
@@ -99,7 +105,15 @@ class Hypotheses:
         cov_p: Any = None,
         other: Any = None,
     ) -> Any:
-        """Return the coefficients' covariance, or that of some combinations of them."""
+        """Return the coefficients' covariance, or that of some combinations of them.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> res.cov_params(column=["age", "sex"]).shape
+        (2, 2)
+        """
         if all(argument is None for argument in (r_matrix, column, scale, cov_p, other)):
             return self.normalized_cov_params
         if column is not None and np.asarray(column).dtype.kind in "UO":
@@ -112,6 +126,13 @@ class Hypotheses:
         """Test linear hypotheses one by one, as in ``t_test("age = educ")``.
 
         Under HC3, each takes the fewest degrees of freedom among its coefficients.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> regression = res.regress("wt82_71 ~ qsmk * sex")
+        >>> in_women = regression.t_test("qsmk + qsmk:sex")
         """
         r, q = constraints(r_matrix, self._names)
         df = np.where(r != 0, self._coefficients.df, np.inf).min(axis=1)
@@ -133,7 +154,15 @@ class Hypotheses:
         df_constraints: int | None = None,
         scalar: bool | None = True,
     ) -> ContrastResults:
-        """Test linear hypotheses jointly, as in ``wald_test("age = 0, educ = 0")``."""
+        """Test linear hypotheses jointly, as in ``wald_test("age = 0, educ = 0")``.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> print(res.wald_test("age = 0, sex = 0").pvalue < 0.05)
+        True
+        """
         r, q = constraints(r_matrix, self._names)
         cov, df = self._coefficients.joint(r)
         plain = self._plain(df, cov)

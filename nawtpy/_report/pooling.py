@@ -30,6 +30,24 @@ def pool(effects: Iterable[_Result]) -> _Result:
     ----------
     effects : iterable of Effect, of Effects, or of the results of `regress`
         One from each completed data set, each with weights fitted to that set.
+
+    References
+    ----------
+    Rubin (1987), Multiple Imputation for Nonresponse in Surveys.
+
+    Barnard and Rubin (1999), "Small-Sample Degrees of Freedom with Multiple
+    Imputation", Biometrika 86.
+
+    Li, Raghunathan and Rubin (1991), "Large-Sample Significance Levels from Multiply
+    Imputed Data Using Moment-Based Statistics and an F Reference Distribution", Journal
+    of the American Statistical Association 86.
+
+    Examples
+    --------
+    >>> # Three simulated samples stand in for the completed data sets.
+    >>> sets = [nawt.datasets.make_kang_schafer(seed=seed) for seed in range(3)]
+    >>> fits = [nawt.from_formula("treat ~ x1 + x2 + x3 + x4", d).fit() for d in sets]
+    >>> effect = nawt.pool([res.effect("y") for res in fits])
     """
     given = list(effects) if isinstance(effects, Iterable) else []
     if type(effects) is dict:

@@ -23,6 +23,14 @@ class RegressionResults(Portable, Hypotheses):
     nobs : int
         The number of rows in the weighted arms.
     cov_type : str
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+    >>> regression = res.regress("wt82_71 ~ qsmk * sex")
+    >>> list(regression.params.index)
+    ['Intercept', 'qsmk', 'sex', 'qsmk:sex']
     """
 
     _coefficients: Estimates
@@ -41,7 +49,15 @@ class RegressionResults(Portable, Hypotheses):
         )
 
     def summary(self, alpha: float = 0.05) -> Table:
-        """Return the table of coefficients; `alpha` is the significance level."""
+        """Return the table of coefficients; `alpha` is the significance level.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> regression = res.regress("wt82_71 ~ qsmk * sex")
+        >>> latex = regression.summary(alpha=0.1).as_latex()
+        """
         title = (
             f"Regression of {self._outcome} ({self._family}) on {self.nobs:,} rows, "
             f"weighted for the {self._estimand}. The {self.cov_type} standard errors "

@@ -39,6 +39,13 @@ class BootstrapResults(Portable):
         Replicates that had none, or whose statistic was not finite.
     seed : int
         Gives the same resamples again.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data, outcome="wt82_71").fit()
+    >>> res.bootstrap(50, seed=0).replicates.shape
+    (50,)
     """
 
     estimate: Any
@@ -59,12 +66,26 @@ class BootstrapResults(Portable):
         return self._like_estimate(np.nanstd(np.asarray(self.replicates), axis=0, ddof=1))
 
     def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
-        """Return the percentile interval as (lower, upper)."""
+        """Return the percentile interval as (lower, upper).
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data, outcome="wt82_71").fit()
+        >>> lower, upper = res.bootstrap(50, seed=0).conf_int(alpha=0.1)
+        """
         lower, upper = percentiles(np.asarray(self.replicates), alpha).T
         return self._like_estimate(lower), self._like_estimate(upper)
 
     def summary(self, alpha: float = 0.05) -> Table:
-        """Return a table of each value, its standard error and its percentile interval."""
+        """Return a table of each value, its standard error and its percentile interval.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data, outcome="wt82_71").fit()
+        >>> text = res.bootstrap(50, seed=0).summary().as_text()
+        """
         found = _joint(self.estimate, self.replicates, self.n_failed)
         header, rows = coefficient_table(found, "", _labels(self.estimate), alpha)
         note = (

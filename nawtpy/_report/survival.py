@@ -45,6 +45,14 @@ class Survival(Portable):
 
     Every standard error allows for the estimated weights, under the fit's covariance
     type. Within an arm, censoring must be unrelated to the covariates and to the event.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs()
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+    >>> survival = res.survival(data["yrdth"].fillna(92) - 82, "death")
+    >>> survival.curves.loc["treated", "survival"].round(2).tolist()[:3]
+    [0.98, 0.96, 0.92]
     """
 
     _analysis: Analysis
@@ -145,17 +153,49 @@ class Survival(Portable):
         """Compare the arms' risks of the event by the time t.
 
         `scale` and `arms` are as in `NAWTResults.effect`.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> survival = res.survival(data["yrdth"].fillna(92) - 82, "death")
+        >>> difference, ratio = survival.risk(5), survival.risk(5, "ratio")
         """
         return self._by_horizon(t, False, scale, self._contrast(arms))[0]
 
     def restricted_mean(self, t: float, *, arms: tuple[Any, Any] | None = None) -> Effect:
-        """Compare the mean times without the event up to t: the areas under the curves."""
+        """Compare the mean times without the event up to t: the areas under the curves.
+
+        References
+        ----------
+        Royston and Parmar (2013), "Restricted Mean Survival Time", BMC Medical Research
+        Methodology 13.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> survival = res.survival(data["yrdth"].fillna(92) - 82, "death")
+        >>> years_gained = survival.restricted_mean(10).estimate
+        """
         return self._by_horizon(t, True, "difference", self._contrast(arms))[0]
 
     def hazard_ratio(self, *, arms: tuple[Any, Any] | None = None) -> Effect:
         """Return the ratio from a weighted Cox model of the arm alone, with Breslow's ties.
 
         With several arms, one model holds them all.
+
+        References
+        ----------
+        Cox (1972), "Regression Models and Life-Tables", Journal of the Royal
+        Statistical Society B 34.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> survival = res.survival(data["yrdth"].fillna(92) - 82, "death")
+        >>> lower, upper = survival.hazard_ratio().conf_int()
         """
         return self._hazard_ratios(self._contrast(arms))[0]
 
@@ -177,6 +217,13 @@ class Survival(Portable):
 
         By default t is the last round time at which each arm has a tenth of its rows at
         risk. With several arms, each is compared with the first.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> survival = res.survival(data["yrdth"].fillna(92) - 82, "death")
+        >>> latex = survival.summary(t=5).as_latex()
         """
         estimand, data = self._analysis.estimand, self._follow_up
         if t is None:
@@ -211,7 +258,15 @@ class Survival(Portable):
         return Table._of(["", *header], rows, notes)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
-        """Draw the curves with their bands, and the numbers of rows at risk beneath."""
+        """Draw the curves with their bands, and the numbers of rows at risk beneath.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> survival = res.survival(data["yrdth"].fillna(92) - 82, "death")
+        >>> figure = survival.plot()
+        """
         curves = with_bands(self._curves, alpha)
         return plot_curves(curves, self._time, f"Share without {self._event}", ax)
 

@@ -137,7 +137,15 @@ class TableExports(Exports):
 
 
 class Table(TableExports, str):
-    """A table and its notes. It prints as plain text, and converts to other forms."""
+    """A table and its notes. It prints as plain text, and converts to other forms.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs()
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+    >>> table = res.effect("death").summary()
+    >>> markdown, latex = table.as_markdown(), table.as_latex()
+    """
 
     _header: list[str]
     _rows: list[list[str]]
@@ -183,6 +191,12 @@ def format_table(frame: pd.DataFrame, digits: int | None = None) -> Table:
     Returns
     -------
     Table
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs()
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+    >>> latex = nawt.format_table(res.balance(), digits=2).as_latex()
     """
     if not isinstance(frame, pd.DataFrame):
         hint = " Convert it with .to_frame()." if isinstance(frame, pd.Series) else ""

@@ -29,6 +29,12 @@ def load_lalonde() -> pd.DataFrame:
         ``married``, ``nodegr`` (no high-school degree), the earnings ``re74``,
         ``re75`` and ``re78`` in dollars, and ``re74.miss``, which marks the rows
         whose 1974 earnings were missing.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_lalonde()
+    >>> len(data.query("exper == 1"))
+    722
     """
     return _read("lalonde.csv")
 
@@ -66,6 +72,12 @@ def load_nhefs() -> pd.DataFrame:
         Most missing values are NaN, but some keep the survey's code: 2 in
         ``alcoholpy``, ``birthcontrol``, ``boweltrouble``, ``diabetes``, ``hbp``,
         ``hbpmed`` and ``pica``, 5 in ``alcoholfreq`` and 8 in ``marital``.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs()
+    >>> data.shape
+    (1629, 67)
     """
     return _read("nhefs.csv")
 
@@ -96,6 +108,16 @@ def make_kang_schafer(n: int = 1000, scenario: str = "a", seed: Any = None) -> p
     DataFrame
         ``treat``, ``y``, the observed covariates ``x1`` to ``x4``, and the true
         ones ``true1`` to ``true4``.
+
+    References
+    ----------
+    Kang and Schafer (2007), "Demystifying Double Robustness", Statistical Science 22.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.make_kang_schafer(500, "b", seed=0)
+    >>> data.shape
+    (500, 10)
     """
     scenario = choice(scenario, "scenario", ("a", "b", "c"))
     rng = np.random.default_rng(seed)

@@ -43,6 +43,15 @@ def summary(
     The value is a statsmodels Summary that also has R's fields `call`, `est`,
     `coefficients`, `effN_ps` and `effN_est`. In all the functions here, `object`
     and `x` are R's names for `fit`.
+
+    Examples
+    --------
+    >>> from nawtpy import nawtilus
+    >>> data = nawt.datasets.load_nhefs()
+    >>> fit = nawtilus.nawt("qsmk ~ age + sex", "death", data=data, message=False)
+    >>> coefficients = nawtilus.summary(fit).coefficients
+    Navigated Weighting Results
+    ...
     """
     table = FitSummary(_the_fit(fit, object, x))
     print(table)
@@ -52,7 +61,15 @@ def summary(
 def plot(
     fit: Fit | None = None, *, object: Fit | None = None, x: Fit | None = None
 ) -> Figure:
-    """Draw the weights against those from plain logistic regression."""
+    """Draw the weights against those from plain logistic regression.
+
+    Examples
+    --------
+    >>> from nawtpy import nawtilus
+    >>> data = nawt.datasets.load_nhefs()
+    >>> fit = nawtilus.nawt("qsmk ~ age + sex", "death", data=data, message=False)
+    >>> figure = nawtilus.plot(fit)
+    """
     return _the_fit(fit, object, x).results.plot_weights()
 
 
@@ -63,7 +80,15 @@ def plot_omega(
     object: Fit | None = None,
     x: Fit | None = None,
 ) -> Figure:
-    """Draw the weighting function against the score."""
+    """Draw the weighting function against the score.
+
+    Examples
+    --------
+    >>> from nawtpy import nawtilus
+    >>> data = nawt.datasets.load_nhefs()
+    >>> fit = nawtilus.nawt("qsmk ~ age + sex", "death", data=data, message=False)
+    >>> figure = nawtilus.plot_omega(fit)
+    """
     return _the_fit(fit, object, x).results.plot_omega(relative=relative)
 
 
@@ -84,6 +109,13 @@ def cbcheck(
     `addcov` is a right-side formula, with or without its ``~``. A term of it with
     missing values is left out, with a warning. `absolute`, `threshold` and `sort`
     shape the plot; the table keeps its signs and order.
+
+    Examples
+    --------
+    >>> from nawtpy import nawtilus
+    >>> data = nawt.datasets.load_nhefs()
+    >>> fit = nawtilus.nawt("qsmk ~ age + sex", "death", data=data, message=False)
+    >>> table = nawtilus.cbcheck(fit, addcov="~ wt71", plot=False)
     """
     results = _the_fit(fit, object, x).results
     if addcov is not None:

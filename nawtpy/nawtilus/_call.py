@@ -75,6 +75,18 @@ def nawt(
     **options
         Any other option of `nawtpy.NAWT` or of its `fit`, such as ``trim=0.1``,
         ``subset=`` or ``cov_type="HC3"``.
+
+    References
+    ----------
+    Katsumata (2020), "Navigated Weighting to Improve Inverse Probability Weighting for
+    Missing Data Problems and Causal Inference", arXiv:2005.10998.
+
+    Examples
+    --------
+    >>> from nawtpy import nawtilus
+    >>> data = nawt.datasets.load_nhefs()
+    >>> fit = nawtilus.nawt("qsmk ~ age + sex", "death", data=data, message=False)
+    >>> effect = fit.results.effect()
     """
     call = _call_text(locals())
     refuse_unknown(options, [*_DEFAULTS, *_OF_MODEL, *_OF_FIT], "nawt", _HINTS)

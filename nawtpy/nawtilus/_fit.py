@@ -29,6 +29,14 @@ class Fit(Portable, Fields):
     call : str or None
         The call as text, with tables and columns shown only by their type. None in
         a fit saved by nawtpy 0.1.0.
+
+    Examples
+    --------
+    >>> from nawtpy import nawtilus
+    >>> data = nawt.datasets.load_nhefs()
+    >>> fit = nawtilus.nawt("qsmk ~ age + sex", "death", data=data, message=False)
+    >>> print(fit["est"] == fit.est)
+    True
     """
 
     results: NAWTResults
