@@ -13,7 +13,7 @@ from .._arguments import flag, whole
 from .._core.arrays import Array
 from .._core.resampling import Resampler
 from .._errors import InputError, NoSolutionError, warn
-from .parallel import in_parallel, progress
+from .._parallel import in_parallel, progress
 
 # Beyond this share of failures, the surviving replicates are too select to trust.
 _MOST_FAILED = 0.25

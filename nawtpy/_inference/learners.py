@@ -12,8 +12,8 @@ import pandas as pd
 from .._core.arrays import Array
 from .._core.matrix import Matrix
 from .._errors import InputError, counted
+from .._parallel import in_parallel, progress
 from .bootstrap import Plan
-from .parallel import in_parallel, progress
 from .scikit import Learner, check_weights, is_classifier
 
 FOLDS = 5

@@ -20,9 +20,9 @@ from .._errors import warn, warn_all
 from .._inference.analysis import Analysis
 from .._inference.covariance import Covariance, cluster_notes, lonely_notes
 from .._inference.estimates import Estimates
-from .._inference.parallel import progress
 from .._inference.record import Record
 from .._inference.stacking import Drawn, FittedSample, own_outcome
+from .._parallel import progress
 from .._report.failures import no_solution
 from .._report.notes import (
     UNBALANCED,

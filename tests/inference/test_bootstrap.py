@@ -14,7 +14,7 @@ from support import LINEAR, MILD, TRUE, WRONG, fit, flat, make_people
 
 import nawtpy as nawt
 from nawtpy._core.resampling import Resampler
-from nawtpy._inference.parallel import has_audience
+from nawtpy._parallel import has_audience
 
 
 def assert_same_replicates(a, b):

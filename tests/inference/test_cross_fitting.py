@@ -17,7 +17,7 @@ from sklearn.svm import LinearSVC
 from support import TRUE, assert_same_effect, fit, flat
 
 import nawtpy as nawt
-from nawtpy._inference import parallel
+from nawtpy import _parallel as parallel
 
 
 def balanced(formula, data, **options):

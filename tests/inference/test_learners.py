@@ -34,7 +34,7 @@ import nawtpy as nawt
 from nawtpy import InputError
 from nawtpy._core.matrix import Matrix
 from nawtpy._inference.learners import Training, cross_fit
-from nawtpy._inference.parallel import in_parallel
+from nawtpy._parallel import in_parallel
 
 VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
 N = 120
