@@ -9,5 +9,5 @@ import nawtpy as nawt
 data = nawt.datasets.load_lalonde()
 formula = """exper ~ age + educ + black + hisp + married + nodegr
                      + I(re75/1000) + I(re75 == 0) + I(re74/1000)"""
-res = nawt.from_formula(formula, data, estimand="ATT", alpha=2, outcome="re78").fit()
-print(res.summary())
+model = nawt.from_formula(formula, data, estimand="ATT", alpha=2, outcome="re78")
+print(model.fit(cov_type="HC3").summary())

@@ -14,6 +14,7 @@ import pytest
 from matplotlib import pyplot
 
 import nawtpy as nawt
+from nawtpy._report.survival import Survival
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -110,6 +111,8 @@ def test_the_reference_has_every_public_name():
         nawt.NAWT,
         nawt.NAWTResults,
         nawt.Effect,
+        nawt.Effects,
+        Survival,
         nawt.BootstrapResults,
         nawt.Table,
         nawt.nawtilus.Fit,
