@@ -5,7 +5,9 @@ from __future__ import annotations
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
 
 import numpy as np
@@ -25,8 +27,9 @@ class DataRemoved(InputError, AttributeError):
     def __init__(self, message: str | None = None):
         super().__init__(
             message
-            or "This needs the data, which remove_data() took out. The summary, the "
-            "coefficients and effect() still work; for the rest, fit again."
+            or "This needs the data, which remove_data() took out, as does saving the fit "
+            "of a Dask frame. The summary, the coefficients and effect() still work; for "
+            "the rest, fit again."
         )
 
 
@@ -40,8 +43,23 @@ def is_ours(frame: FrameType) -> bool:
     return module == "functools" or module.partition(".")[0] == __package__
 
 
+_is_quiet = ContextVar("is_quiet", default=False)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back our own warnings, in this thread alone, as when rows are read again."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str, category: type[Warning] = NAWTWarning) -> None:
     """Issue a warning that points at the user's own line."""
+    if _is_quiet.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and is_ours(frame):

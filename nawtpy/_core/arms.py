@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
 from .._errors import NoSolutionError
-from .arrays import Array, chunks
+from .arrays import Array, Rows, chunks
 from .fit import FittedScores, Scored
 from .kernel import Basis
 
@@ -23,6 +23,14 @@ def arm_weights(fit: FittedScores, scored: Scored | None = None) -> Array:
 def normalise(weights: Array) -> Array:
     """Merge the arms' weights into one vector that sums to 1 within each arm."""
     return (weights / weights.sum(axis=1, keepdims=True)).sum(axis=0)
+
+
+def scaled_weights(fit: FittedScores, sums: Array | None) -> Callable[[Rows], Array]:
+    """Return what gives any rows' final weights, which add up to `sums` in each arm."""
+    factors = np.ones(len(fit.arms))
+    if sums is not None:
+        factors = sums / fit.reduce(lambda scored: arm_weights(fit, scored).sum(axis=1))
+    return lambda rows: factors @ arm_weights(fit, fit.on(rows))
 
 
 def omegas(fit: FittedScores, scored: Scored | None = None) -> Array:
@@ -48,6 +56,17 @@ def effective_sizes(fit: FittedScores) -> Array:
         return parts.sum(axis=1), np.einsum("ij,ij->i", parts, parts)
 
     totals, squares = fit.reduce(sums)
+    return totals**2 / squares
+
+
+def pair_sizes(fit: FittedScores) -> Array:
+    """Return the effective size of each score model's rows, by their sampling weights."""
+
+    def sums(rows: Rows) -> Array:
+        owns = np.array([model.problem.s[rows] for model in fit.models])
+        return np.array([owns.sum(axis=1), np.einsum("ij,ij->i", owns, owns)])
+
+    totals, squares = fit.study.x.reduce(sums)
     return totals**2 / squares
 
 

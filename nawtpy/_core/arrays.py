@@ -45,6 +45,15 @@ class Greatest:
 
     values: Array
 
+    @classmethod
+    def of_both_signs(cls, values: Array) -> Greatest:
+        return cls(np.array([-values.min(), values.max()]))
+
+    @property
+    def range(self) -> tuple[Any, Any]:
+        """The least and the greatest, of values that were taken with both signs."""
+        return -self.values[0], self.values[1]
+
     def __add__(self, other: Greatest) -> Greatest:
         return Greatest(np.maximum(self.values, other.values))
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Rows, chunks
+from .arrays import Array, Rows
 from .matrix import Matrix
 
 # Above this condition number of the unit-diagonal Gram matrix, sums over the raw
@@ -56,7 +56,7 @@ class Design:
             factor = np.linalg.cholesky(gram / total).T
             kept, null = np.arange(len(x)), np.empty((0, len(x)))
         else:
-            factor, kept, null = _independent(_triangle(x, weights / total))
+            factor, kept, null = _independent(_triangle(x, weights, gram) / np.sqrt(total))
         if condition < _WHITEN_ABOVE:
             return cls(x, kept, null, _inverse(factor), None)
         dense = ~x.is_dummy[kept]
@@ -66,11 +66,11 @@ class Design:
             basis = np.eye(len(kept))
             basis[np.ix_(dense, dense)] = _inverse(_qr(factor[:, dense]))
             whitener = _inverse(factor @ basis)
-        return cls(_express(x, kept, basis), kept, null, whitener, basis)
+        return cls(x.mixed(kept, basis), kept, null, whitener, basis)
 
     def express(self, x: Matrix) -> Matrix:
         """Return the working columns of another matrix of the same make."""
-        return x if self.basis is None else _express(x, self.kept, self.basis)
+        return x if self.basis is None else x.mixed(self.kept, self.basis)
 
     @cached_property
     def gram(self) -> Array:
@@ -78,7 +78,7 @@ class Design:
         factor = _inverse(self.whitener)
         return factor.T @ factor
 
-    @cached_property
+    @property
     def reach(self) -> Array:
         """The largest absolute value in each working column."""
         low, high = self.columns.extremes
@@ -87,13 +87,11 @@ class Design:
     def movement(self, steps: Array) -> Array:
         """Return a bound on how far each step moves any row's linear predictor."""
         x = self.columns
-        if x.dummies is None:
+        if not x.is_dummy.any():
             return np.abs(steps) @ self.reach
         moves = np.abs(steps) * self.reach
-        at_once = np.diff(x.dummies.indptr).max()  # a row has one level of a category
-        return moves[:, ~x.is_dummy].sum(axis=1) + at_once * moves[:, x.is_dummy].max(
-            axis=1
-        )
+        of_dummies = x.at_once * moves[:, x.is_dummy].max(axis=1)
+        return moves[:, ~x.is_dummy].sum(axis=1) + of_dummies
 
     def __len__(self) -> int:
         return len(self.kept)
@@ -127,14 +125,6 @@ class Design:
         return w @ np.linalg.inv(w.T @ matrix @ w) @ w.T
 
 
-def _express(x: Matrix, kept: Array, basis: Array) -> Matrix:
-    dense = ~x.is_dummy[kept]
-    transform = np.zeros((dense.sum(), len(x)))
-    transform[:, kept[dense]] = basis[np.ix_(dense, dense)].T
-    dummies = None if x.dummies is None else x.select(kept).dummies
-    return Matrix(transform[:, ~x.is_dummy] @ x.dense, dummies, ~dense)
-
-
 def _qr(matrix: Array) -> Any:
     return np.linalg.qr(matrix, mode="r")
 
@@ -153,35 +143,45 @@ def _condition(gram: Array) -> float:
     return values[-1] / values[0] if values[0] > 0 else np.inf
 
 
-def _triangle(x: Matrix, weights: Array) -> Array:
-    """Return R of the weighted matrix's QR decomposition."""
-    if x.dummies is None:
-        return _dense_triangle(x.dense, weights)
-    # The dummies' Gram matrix holds counts, so it can be factored as it is. The dense
-    # columns, which may be badly conditioned, keep their digits as residuals.
-    dummies = x.select(np.flatnonzero(x.is_dummy))
-    gram = dummies.cross(weights, dummies)
-    size = np.sqrt(np.diag(gram))
-    safe = np.where(size > 0, size, 1.0)
-    values, axes = np.linalg.eigh(gram / safe / safe[:, None])
-    real = values > _OF_SIZE * values[-1]
-    roots, axes = np.sqrt(values[real]), axes[:, real]
-    orthonormal = axes / roots / safe[:, None]
-    along = dummies.sums(x.dense * weights) @ orthonormal
-    factor = np.zeros((len(x), len(x)))
-    factor[: len(roots), x.is_dummy] = (axes * roots).T * size
-    factor[: len(roots), ~x.is_dummy] = along.T
-    rest = x.dense - dummies.times(along @ orthonormal.T)
-    factor[len(dummies) :, ~x.is_dummy] = _dense_triangle(rest, weights)
+@dataclass(frozen=True)
+class _Triangle:
+    """R of some rows' QR decomposition. Two of them add up to that of all their rows."""
+
+    factor: Array
+
+    def __add__(self, other: _Triangle) -> _Triangle:
+        return _Triangle(_qr(np.vstack([self.factor, other.factor])))
+
+
+def _triangle(x: Matrix, weights: Array, gram: Array) -> Array:
+    """Return R of the weighted matrix's QR decomposition, given its Gram matrix.
+
+    The dummies' part of that holds counts, so it can be factored as it is. The dense
+    columns, which may be badly conditioned, keep their digits as residuals from them.
+    """
+    dummy, factor = x.is_dummy, np.zeros((len(x), len(x)))
+    slopes = np.zeros((len(x) - dummy.sum(), len(x)))
+    if dummy.any():
+        size = np.sqrt(np.diag(gram)[dummy])
+        safe = np.where(size > 0, size, 1.0)
+        values, axes = np.linalg.eigh(gram[np.ix_(dummy, dummy)] / safe / safe[:, None])
+        real = values > _OF_SIZE * values[-1]
+        roots, axes = np.sqrt(values[real]), axes[:, real]
+        orthonormal = axes / roots / safe[:, None]
+        along = gram[np.ix_(~dummy, dummy)] @ orthonormal
+        factor[: len(roots), dummy] = (axes * roots).T * size
+        factor[: len(roots), ~dummy] = along.T
+        slopes[:, dummy] = along @ orthonormal.T
+
+    def of_rest(rows: Rows) -> _Triangle:
+        block = x.take(rows)
+        rest = block.dense - block.times(slopes) if dummy.any() else block.dense
+        return _Triangle(_qr((rest * np.sqrt(weights[rows])).T))
+
+    if len(slopes):
+        rest = x.reduce(of_rest).factor
+        factor[dummy.sum() :][: len(rest), ~dummy] = rest
     return _qr(factor)
-
-
-def _dense_triangle(x: Array, weights: Array) -> Array:
-    triangle = np.zeros((len(x), len(x)))
-    for rows in chunks(x.shape[1]):
-        block = x[:, rows] * np.sqrt(weights[rows])
-        triangle = _qr(np.vstack([triangle, block.T]))
-    return triangle
 
 
 def _independent(triangle: Array) -> tuple[Array, Array, Array]:

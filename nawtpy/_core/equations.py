@@ -23,6 +23,7 @@ from .matrix import Matrix
 from .sampling import Sampling, Spread
 from .sandwich import Block, Moment, System, Unknown, influence
 from .subgroups import Subgroups
+from .turns import together
 
 
 class Name(NamedTuple):
@@ -162,7 +163,7 @@ class Stack:
 
     def linearise(self) -> Solved:
         """A derived estimate's influence is its gradient times its inputs' influences."""
-        parts = [part.linearise() for part in self.parts]
+        parts = together(part.linearise for part in self.parts)
         values = self._padded(np.concatenate([part.values for part in parts]))
         report = self._padded(block_diagonal([part.report for part in parts]))
         loadings = [p.report[:, :0] if p.unseen is None else p.unseen for p in parts]
@@ -189,7 +190,7 @@ def estimate(
     sampling, models = sampling or Sampling(), range(len(fit.models))
     solved = [_score_model(fit, model) for model in models]
     if equations is not None:
-        solved.append(equations.linearise())
+        solved += together([equations.linearise], fit.study.x.is_deferred)
 
     def blocks(rows: Rows) -> list[Block]:
         stack: list[Block] = []

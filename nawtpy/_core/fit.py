@@ -101,9 +101,21 @@ class FittedScores:
             self.models[model].pair, self.models[model].found.scratio
         )
 
-    def scores(self) -> Array:
+    def scores(self, rows: Rows = ALL) -> Array:
         """Return each model's scores of the study's rows."""
-        return special.expit([*map(self.on().log_odds, range(len(self.models)))])
+        return special.expit([*map(self.on(rows).log_odds, range(len(self.models)))])
+
+    def loglike(self) -> float:
+        """Return the sum of the models' pseudo-log-likelihoods, without any penalty."""
+
+        def of_model(scored: Scored, at: int) -> float:
+            problem, rows = self.models[at].problem, scored.rows
+            each = self.weighting(at).loglike(scored.eta(at), problem.t[rows])
+            return float(problem.weights[rows] @ each)
+
+        return self.reduce(
+            lambda on: sum(of_model(on, at) for at in range(len(self.models)))
+        )
 
     def on(self, rows: Rows = ALL, replicates: Replicates | None = None) -> Scored:
         return Scored(self, rows, replicates)

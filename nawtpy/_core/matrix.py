@@ -13,13 +13,17 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from .arrays import Array, Rows, add, chunks, gram, grams
+from .arrays import ALL, Array, Rows, add, chunks, gram, grams
 
 _Sum = TypeVar("_Sum")
 
 
 class Matrix:
     """k columns of the model on n rows of the data, of shape (k, n)."""
+
+    #: Whether the rows are elsewhere; see `deferred`. `digest` picks those at hand.
+    is_deferred = False
+    digest: Rows = ALL
 
     def __init__(self, dense: Array, dummies: Any = None, is_dummy: Array | None = None):
         """`dummies` is a CSC array of the columns that `is_dummy` marks."""
@@ -73,15 +77,21 @@ class Matrix:
 
     def followed_by(self, other: Matrix) -> Matrix:
         """Return these rows of data and then another matrix's, sparse where either is."""
-        is_dummy, dense, dummies = self.is_dummy | other.is_dummy, [], []
-        for part in (self, other):
-            if not np.array_equal(part.is_dummy, is_dummy):
-                whole = part.to_array()
-                part = Matrix(whole[~is_dummy], sparse.csc_array(whole[is_dummy]), is_dummy)
-            dense.append(part.dense)
-            dummies.append(part.dummies)
-        joined = sparse.csc_array(sparse.hstack(dummies, "csc")) if is_dummy.any() else None
-        return Matrix(np.hstack(dense), joined, is_dummy)
+        is_dummy = self.is_dummy | other.is_dummy
+        parts = self.stored_as(is_dummy), other.stored_as(is_dummy)
+        joined = None
+        if is_dummy.any():
+            joined = sparse.csc_array(
+                sparse.hstack([part.dummies for part in parts], "csc")
+            )
+        return Matrix(np.hstack([part.dense for part in parts]), joined, is_dummy)
+
+    def stored_as(self, is_dummy: Array) -> Matrix:
+        """Return the same values, with just those columns sparse."""
+        if np.array_equal(self.is_dummy, is_dummy):
+            return self
+        whole = self.to_array()
+        return Matrix(whole[~is_dummy], sparse.csc_array(whole[is_dummy]), is_dummy)
 
     def __len__(self) -> int:
         return len(self.is_dummy)
@@ -123,7 +133,28 @@ class Matrix:
         parts = chunks(self.n, batch if self.dummies is None else batch / 8)
         return reduce(add, map(function, parts))
 
-    def take(self, rows: Array | slice) -> Matrix:
+    def per_row(self, function: Callable[[Rows], Array]) -> Any:
+        """Return the array that a function gives of any rows, as lazy as this matrix."""
+        return function(ALL)
+
+    def derived(self, function: Callable[[Rows], Matrix]) -> Matrix:
+        """Do as `per_row` for a matrix."""
+        return function(ALL)
+
+    def mixed(self, kept: Array, basis: Array) -> Matrix:
+        """Return the kept columns times a basis, which must leave the dummies alone."""
+        dense = ~self.is_dummy[kept]
+        transform = np.zeros((dense.sum(), len(self)))
+        transform[:, kept[dense]] = basis[np.ix_(dense, dense)].T
+        dummies = None if self.dummies is None else self.select(kept).dummies
+        return Matrix(transform[:, ~self.is_dummy] @ self.dense, dummies, ~dense)
+
+    @cached_property
+    def at_once(self) -> int:
+        """The most dummies that a row has."""
+        return 0 if self.dummies is None else int(np.diff(self.dummies.indptr).max())
+
+    def take(self, rows: Rows) -> Matrix:
         """Return some rows of the data, given by position."""
         if not isinstance(rows, slice):
             dense = self.dense.take(rows, axis=1)

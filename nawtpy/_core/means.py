@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -78,17 +79,25 @@ class ArmMean:
         self.fit, self.arm, self.asked, self.subgroups = fit, arm, asked, asked.subgroups
         self.names = [Name("mean", arm.name, part) for part in range(asked.subgroups.size)]
         self.estimator = ESTIMATORS[asked.estimator if arm.is_reweighted else "hajek"]
-        # A constant's mean must be exact: rounding error over a standard error of
-        # rounding error would pass for a significant effect. So it is set aside.
-        high, minus_low = fit.reduce(self._extremes).values
+        self.designs: list[Design] = []
+        #: Whether the outcome varies in each subgroup; None until a pass has seen it.
+        self.varies: Any = None
+        if self.estimator.regression:
+            self._set_constants_aside(fit.reduce(self._extremes))
+            if asked.predictions is None:
+                self._prepare_regressions()
+
+    def _set_constants_aside(self, extremes: Greatest) -> None:
+        """A constant's mean must be exact.
+
+        Rounding error over a standard error of rounding error would pass for an effect.
+        """
+        high, minus_low = extremes.values
         if (high < -minus_low).any():  # as in a resample
-            raise NoSolutionError(f"A subgroup has no {arm.name} rows.")
+            raise NoSolutionError(f"A subgroup has no {self.arm.name} rows.")
         centred = self.estimator.self_normalised or self.estimator.regression
         self.varies = (high > -minus_low) | (not centred)
         self.constants = np.where(self.varies, 0.0, high)
-        self.designs: list[Design] = []
-        if self.estimator.regression and asked.predictions is None:
-            self._prepare_regressions()
 
     def _extremes(self, scored: Scored) -> Greatest:
         """Return the greatest of y and of -y on the arm's rows, in each subgroup."""
@@ -104,15 +113,24 @@ class ArmMean:
 
     def _prepare_regressions(self) -> None:
         whole = self.fit.study.x if self.asked.covariates is None else self.asked.covariates
-        scored = self.fit.on()
-        own, target = self._members(scored), scored.weight(self.fit.estimand.target) > 0
+        fit = self.fit
+
+        def in_either(scored: Scored) -> Array:
+            return scored.s * (
+                self._members(scored) | (scored.weight(fit.estimand.target) > 0)
+            )
+
+        own = whole.per_row(lambda rows: (on := fit.on(rows)).s * self._members(on))
+        ones = whole.derived(lambda rows: Matrix.ones(len(fit.study.t[rows])))
+        either = None
         for place, varies in zip(self.subgroups.places, self.varies, strict=True):
             rows = slice(None) if place is None else place
-            x, s = whole.take(rows), scored.s[rows]
-            x = x if varies else Matrix.ones(x.n)
-            self.designs.append(design := Design.build(x, s * own[rows]))
+            x = (whole if varies else ones).take(rows)
+            self.designs.append(design := Design.build(x, own[rows]))
             if len(design) < len(x):
-                needed = Design.build(x, s * (own | target)[rows]).kept
+                if either is None:
+                    either = whole.per_row(lambda rows: in_either(fit.on(rows)))
+                needed = Design.build(x, either[rows]).kept
                 if len(needed) > len(design):
                     lost = (self.asked.names[j] for j in np.setdiff1d(needed, design.kept))
                     raise NoSolutionError(
@@ -132,14 +150,14 @@ class ArmMean:
         limits = [self.fit.models[term.model].problem.limit for term in self.arm.terms]
         if self.arm.own or any(limit is None for limit in limits):
             return own
-        return own & np.any([limit[scored.rows] == 0 for limit in limits], axis=0)  # type: ignore[index]
+        return own & np.any([limit[scored.rows] == 0 for limit in limits], axis=0)
 
     def _regression_weight(self, scored: Scored) -> Array:
         own = scored.weight(self.arm) if self.estimator.weighted else self._members(scored)
         return scored.s * own
 
     def _varying(self, values: Array, scored: Scored) -> Array:
-        if self.varies.all():
+        if self.varies is None or self.varies.all():
             return values
         return values * self.subgroups.each_row(self.varies, scored)
 
@@ -158,7 +176,8 @@ class ArmMean:
         return self.estimator.terms(w, g, y, m)
 
     def solve(self, replicates: Replicates | None = None) -> Array:
-        return self._solve(replicates)[0] + self.constants
+        means = self._solve(replicates)[0]
+        return means + self.constants
 
     def _solve(self, replicates: Replicates | None) -> tuple[Array, Array | None]:
         """Return the means and the regressions' slopes; NaN where those are singular."""
@@ -167,13 +186,18 @@ class ArmMean:
             parts = zip(self.designs, self.subgroups.places, strict=True)
             slopes = np.hstack([self._regress(*part, replicates) for part in parts])
 
-        def sums(scored: Scored) -> tuple[Array, ...]:
+        is_first = self.varies is None
+
+        def sums(scored: Scored) -> tuple[Any, ...]:
             cells = self.subgroups.indicators(scored)
             terms = self._terms(scored, *self._values(scored, slopes))
-            return tuple(cells.sums(scored.s * term) for term in terms)
+            top, bottom = (cells.sums(scored.s * term) for term in terms)
+            return top, bottom, self._extremes(scored) if is_first else ()
 
-        top, bottom = self.fit.reduce(sums, replicates)
-        return top / np.where(bottom > 0, bottom, np.nan), slopes
+        top, bottom, extremes = self.fit.reduce(sums, replicates)
+        if is_first:
+            self._set_constants_aside(extremes)
+        return top * self.varies / np.where(bottom > 0, bottom, np.nan), slopes
 
     def _regress(
         self, design: Design, place: Array | None, replicates: Replicates | None

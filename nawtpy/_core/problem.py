@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Rows
 from .design import Design
 from .estimands import Estimand, Pair, among
 from .guide import Guide
@@ -45,7 +45,7 @@ class Study:
             self.shared["design"] = Design.build(self.x, self.s)
         return self.shared["design"]
 
-    def take(self, rows: Array, scale: Array | float = 1.0) -> Study:
+    def take(self, rows: Rows, scale: Array | float = 1.0) -> Study:
         """Return some rows, to be analysed afresh; `scale` multiplies s."""
         balance = None if self.balance is None else self.balance.take(rows)
         x, t, s = self.x.take(rows), self.t[rows], self.s[rows] * scale
@@ -81,8 +81,11 @@ class Study:
     def _sides(self, pair: Pair) -> tuple[Array, Array]:
         if len(self.estimand.groups) == 2:
             return self.t, self.s
-        first, second = (among(self.t, side) for side in pair.sides)
-        return second.astype(float), self.s * (first | second)
+        t, s, both = self.t, self.s, sum(pair.sides, ())
+        return (
+            self.x.per_row(lambda rows: 1.0 * among(t[rows], pair.sides[1])),
+            self.x.per_row(lambda rows: s[rows] * among(t[rows], both)),
+        )
 
 
 @dataclass(frozen=True)
@@ -102,19 +105,30 @@ class Problem:
 
     def separated(self, directions: tuple[Array, ...]) -> Problem:
         """Return the problem in which some directions have set their rows aside."""
-        free = limits(directions, self.x) == 0
-        design = _narrowed(self.x.scale_rows(free), self.s * free)
-        return replace(self, design=design, directions=directions)
+        found = replace(self, directions=directions)
+        x, limit = self.x, found.limit
+        free = x
+        if directions:
+            free = x.derived(lambda rows: x.take(rows).scale_rows(limit[rows] == 0))
+        return replace(found, design=_narrowed(free, found.weights))
 
     @cached_property
-    def limit(self) -> Array | None:
+    def limit(self) -> Any:
         """-inf or inf on separated rows and 0 on the rest; None without any."""
-        return limits(self.directions, self.x) if self.directions else None
+        x, directions = self.x, self.directions
+        return (
+            x.per_row(lambda rows: limits(directions, x.take(rows))) if directions else None
+        )
 
     @cached_property
     def weights(self) -> Array:
         """The sampling weights of the rows that inform the score model; 0 on others."""
-        return self.s if self.limit is None else self.s * (self.limit == 0)
+        s, limit = self.s, self.limit
+        return (
+            s
+            if limit is None
+            else self.x.per_row(lambda rows: s[rows] * (limit[rows] == 0))
+        )
 
 
 def _narrowed(x: Matrix, s: Array) -> Design:
@@ -123,5 +137,6 @@ def _narrowed(x: Matrix, s: Array) -> Design:
     if not len(design.null):
         return design
     lost, null = lost_columns(design.null)
-    design = Design.build(x.scale_columns(~np.isin(np.arange(len(x)), lost)), s)
+    stays = ~np.isin(np.arange(len(x)), lost)
+    design = Design.build(x.derived(lambda rows: x.take(rows).scale_columns(stays)), s)
     return replace(design, null=null) if np.array_equal(design.dropped, lost) else design

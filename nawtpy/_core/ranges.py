@@ -71,7 +71,7 @@ def _suspects(fit: FittedScores, x: Matrix, arms: list[Population], least: float
     Those of the target are drawn by their weight, and an arm's range can only be wider
     than that of some of its rows.
     """
-    scored, found = fit.on(), np.zeros(len(x), bool)
+    scored, found, x = fit.on(x.digest), np.zeros(len(x), bool), x.take(x.digest)
     weights = scored.s * scored.weight(fit.estimand.target)
     if len(weights) <= _LOOK:
         target, shares = x, weights / weights.sum()

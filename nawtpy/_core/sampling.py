@@ -27,6 +27,26 @@ class Spread:
 
 
 @dataclass(frozen=True)
+class _Totals:
+    """Sums for some clusters, which are only laid out in full once that is no larger."""
+
+    size: int
+    parts: list[tuple[Any, Array]]
+
+    def __add__(self, other: _Totals) -> _Totals:
+        both = _Totals(self.size, self.parts + other.parts)
+        if sum(len(sums) for _, sums in both.parts) < 2 * self.size:
+            return both
+        return _Totals(self.size, [(slice(None), both.whole())])
+
+    def whole(self) -> Array:
+        totals = np.zeros((self.size, self.parts[0][1].shape[1]))
+        for present, sums in self.parts:
+            totals[present] += sums
+        return totals
+
+
+@dataclass(frozen=True)
 class Sampling:
     """Independent rows, or clusters of them, perhaps drawn within strata."""
 
@@ -39,6 +59,8 @@ class Sampling:
     strata: Array | None = None
     #: How many strata, the last ones, are an outside target's.
     outside: int = 0
+    #: The number of clusters, where the rows are not at hand to count them.
+    counted: int | None = None
 
     def beside(self, target: Sampling, n: int) -> Sampling:
         """Return the sampling of these clusters and, apart from them, a target's n rows."""
@@ -64,7 +86,9 @@ class Sampling:
     def n_clusters(self) -> int | None:
         if self.strata is not None:
             return len(self.strata)
-        return None if self.clusters is None else int(self.clusters.max()) + 1
+        return (
+            None if self.clusters is None else self.counted or int(self.clusters.max()) + 1
+        )
 
     @property
     def n_strata(self) -> int | None:
@@ -123,16 +147,14 @@ class Sampling:
         """Return each cluster's total influence, (clusters, estimates)."""
         clusters, width = self.clusters, len(influence.maps[0])
         assert clusters is not None
-        totals = np.zeros((self.n_clusters or 0, width))
+        size = self.n_clusters or 0
 
-        def gather(chunk: Chunk) -> int:
+        def gather(chunk: Chunk) -> _Totals:
             present, codes = np.unique(clusters[chunk.rows], return_inverse=True)
             cells = Matrix.indicators(codes, len(present))
-            totals[present] += cells.sums(chunk.times(influence.maps)).T
-            return 0
+            return _Totals(size, [(present, cells.sums(chunk.times(influence.maps)).T)])
 
-        influence.reduce(gather, width)
-        return totals
+        return influence.reduce(gather, width).whole()
 
     def _of_rows(self, influence: Influence) -> Spread:
         """Return the sum of d_i d_i', which under HC3 is taken about the mean of d."""

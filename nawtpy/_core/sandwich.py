@@ -149,7 +149,7 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
         residuals = (
             [m.residual for m in moments]
             if pulls is None
-            else _left_out(blocks, pulls, rows.start)
+            else _left_out(blocks, pulls, getattr(rows, "start", 0))
         )
         spans = slice(split), slice(split, None)
         return Chunk(

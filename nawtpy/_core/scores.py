@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from .._errors import NoSolutionError
-from .arrays import Array
+from .arrays import Array, Rows
 from .design import Design
 from .equations import estimate
 from .estimands import Pair
@@ -21,6 +22,7 @@ from .problem import Problem, Study
 from .separation import find_direction, limits
 from .solver import PATIENCE, Solution, maximize, pseudo_likelihood
 from .spec import Spec
+from .turns import together
 from .weightings import Balancing, Power, Weighting
 
 # A problem with more rows than this, in all and for each column, starts from its fit
@@ -76,11 +78,11 @@ def fit_scores(study: Study, spec: Spec, search: Search | None = None) -> Fitted
         study = replace(study, estimand=estimand)
     search, pairs = search or Search(), study.estimand.pairs
     starts = [None] * len(pairs) if search.start is None else search.start
-    models = [
-        fit_model(study, pair, spec, replace(search, start=start))
+    jobs = (
+        partial(fit_model, study, pair, spec, replace(search, start=start))
         for pair, start in zip(pairs, starts, strict=True)
-    ]
-    return FittedScores(study, spec, tuple(models))
+    )
+    return FittedScores(study, spec, tuple(together(jobs, study.x.is_deferred)))
 
 
 def fit_model(
@@ -98,7 +100,14 @@ def fit_model(
     problem, search = study.problem(pair, spec), search or Search()
     if may_stand_alone is None:
         may_stand_alone = study.estimand.may_stand_alone
+    needed = tuple(set(range(len(study.estimand.groups))) - set(may_stand_alone))
     try:
+        if study.x.is_deferred and search.start is None:
+            start, directions = _rehearse(study, pair, spec)
+            for direction in directions:
+                with suppress(RanOff):  # the digest alone may be separated
+                    problem = _set_aside(study, problem, needed, direction)
+            search = replace(search, start=start)
         while True:
             try:
                 find = _SEARCHES.get(spec.method, _weighted)
@@ -107,23 +116,51 @@ def fit_model(
                     pair, problem, replace(found, directions=problem.directions)
                 )
             except _Separated as error:
-                needed = ~np.isin(study.t, list(may_stand_alone))
-                problem = _set_aside(problem, needed, error.direction)
+                problem = _set_aside(study, problem, needed, error.direction)
                 search = replace(search, start=None)
     except PairFailure as failure:
         failure.pair = pair
         raise
 
 
-def _set_aside(problem: Problem, needed: Array, direction: Array) -> Problem:
-    directions, members = (*problem.directions, direction), problem.s > 0
-    separated = members & (limits(directions, problem.x) != 0)
-    if (separated == members).all():
-        raise NoOverlap(separated, direction)
-    if (separated & needed).any():
-        raise NoOverlap(separated & needed, direction)
-    others = problem.x.take(np.flatnonzero(members & ~separated))
-    if not np.any(others.extremes):  # no column is left for them
+def _rehearse(
+    study: Study, pair: Pair, spec: Spec
+) -> tuple[Array | None, tuple[Array, ...]]:
+    """Return the coefficients that a digest of the rows gives, and any separation in it."""
+    digest = study.x.digest
+    try:
+        found = fit_model(study.take(digest, digest.block.shares), pair, spec).found
+    except PairFailure as failure:
+        return None, (failure.direction,) if isinstance(failure, NoOverlap) else ()
+    start = np.zeros(len(study.x))
+    start[found.kept] = found.coefficients
+    return start, found.directions
+
+
+def _set_aside(
+    study: Study, problem: Problem, needed: tuple[int, ...], direction: Array
+) -> Problem:
+    """`needed` are the groups whose rows must have counterparts."""
+    directions, x, t = (*problem.directions, direction), problem.x, study.t
+
+    def marks(rows: Rows) -> Array:
+        members, limit = problem.s[rows] > 0, limits(directions, x.take(rows))
+        separated = members & (limit != 0)
+        wrong = separated & ((limit > 0) != (problem.t[rows] == 1))
+        has_column = (
+            members & ~separated & (x.take(rows).squared().times(np.ones(len(x))) > 0)
+        )
+        return np.array(
+            [members, separated, separated & np.isin(t[rows], needed), wrong, has_column]
+        )
+
+    members, separated, alone, wrong, others = x.reduce(
+        lambda rows: marks(rows).sum(axis=1)
+    )
+    if not wrong and (separated == members or alone):
+        which = 1 if separated == members else 2
+        raise NoOverlap(x.per_row(lambda rows: marks(rows)[which]), direction)
+    if wrong or not others:  # or no column is left for the other rows
         raise RanOff("logistic")
     return problem.separated(directions)
 
@@ -135,12 +172,16 @@ def _logistic(problem: Problem) -> Array:
         objective = pseudo_likelihood(Power(0.0), design, t, s)
         start = _pilot(Power(0.0), design, t, s)
         if start is None:  # the curvature is greatest at zero, so this step needs no check
-            gradient = design.columns.sums(s * (t - 0.5)) / s.sum()
-            start = 4 * design.whitener @ (gradient @ design.whitener)
+            z = design.columns
+            gradient, total = z.reduce(
+                lambda rows: (z.take(rows).sums(s[rows] * (t[rows] - 0.5)), s[rows].sum())
+            )
+            start = 4 * design.whitener @ (gradient / total @ design.whitener)
         solution = maximize(objective, design, start[None], tolerance=_SETTLING)
         if not solution.verified[0]:
-            eta = design.columns.times(solution.coefs[0])
-            direction = find_direction(problem.x, t, s, eta)
+            rows = problem.x.digest
+            eta = design.columns.take(rows).times(solution.coefs[0])
+            direction = find_direction(problem.x.take(rows), t[rows], s[rows], eta)
             raise RanOff("logistic") if direction is None else _Separated(direction)
         problem.shared["logistic"] = solution.coefs[0]
     return problem.shared["logistic"]
@@ -152,7 +193,9 @@ def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | 
     It is safe if the way to it from the logistic fit is concave. Otherwise there
     may be several maxima, and the subsample's luck must not choose among them.
     """
-    if len(t) <= max(_PILOT_ABOVE, _PILOT_PER_COLUMN * len(design)):
+    if design.columns.is_deferred or len(t) <= max(
+        _PILOT_ABOVE, _PILOT_PER_COLUMN * len(design)
+    ):
         return None
     offsets = np.random.default_rng(0).integers(_PILOT_SHARE, size=len(t) // _PILOT_SHARE)
     rows = offsets + _PILOT_SHARE * np.arange(len(offsets))

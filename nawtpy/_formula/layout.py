@@ -88,8 +88,14 @@ class Layout:
         for value in values:
             if value.undefined is not None:
                 keep &= ~value.undefined
+        return self.matrix([value.take(keep) for value in values], int(keep.sum())), rows[
+            keep
+        ]
+
+    def matrix(self, values: Sequence[Value], n: int) -> Matrix:
+        """Return the columns of n further rows, on which the factors have these values."""
         arrays = [
-            recode(factor, value.take(keep), levels)
+            recode(factor, value, levels)
             for factor, value, levels in zip(self.factors, values, self.levels, strict=True)
         ]
         for i, width in self.widths.items():
@@ -99,7 +105,7 @@ class Layout:
                     f"{counted(arrays[i].shape[1], 'column')} on the new rows and had "
                     f"{width} in the fit. For dummies, write C(x)."
                 )
-        return self._multiply(arrays, int(keep.sum())), rows[keep]
+        return self._multiply(arrays, n)
 
     def evaluate(self, source: Source, rows: Rows) -> list[Value]:
         pairs = zip(self.factors, self.memories, strict=True)

@@ -40,7 +40,7 @@ def _mean(values: Array) -> Array:
 def center(state: State, x: Any) -> Any:
     values = np.asarray(x, float)
     if not state:
-        state["mean"] = _mean(values)
+        state.update(mean=_mean(values), count=len(values))
     return like(x, values - state["mean"])
 
 
@@ -72,6 +72,18 @@ def standardize(
     shift = chosen(center, "center", state["mean"], 0.0)
     divisor = chosen(rescale if scale is None else scale, "scale", spread, 1.0)
     return like(x, (values - shift) / divisor)
+
+
+def pooled_state(first: State, second: State) -> State:
+    """Return what center or standardize would learn from two sets of rows together."""
+    if not (first["count"] and second["count"]):
+        return first if first["count"] else second
+    count, gap = first["count"] + second["count"], second["mean"] - first["mean"]
+    both = {"count": count, "mean": first["mean"] + gap * second["count"] / count}
+    if "squares" in first:
+        between = gap**2 * first["count"] * second["count"] / count
+        both["squares"] = first["squares"] + second["squares"] + between
+    return both
 
 
 @numeric

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._arguments import choice, refuse_unknown
-from .._core.arrays import Array
-from .._core.estimands import Estimand
+from .._core.arrays import Array, Rows
 from .._core.sampling import Sampling
 from .._errors import InputError
+from .._sample.sample import Sample
 from .bootstrap import Plan
 
 _KEYWORDS = {
@@ -80,10 +80,32 @@ def read_covariance(
     return kind, groups, Plan.read(**keywords) if kind == "bootstrap" else None
 
 
-def cluster_notes(codes: Array, t: Array, estimand: Estimand, where: str = "") -> list[str]:
+@dataclass(frozen=True)
+class _Present:
+    """The clusters that each group has rows in."""
+
+    codes: list[Array]
+
+    def __add__(self, other: _Present) -> _Present:
+        return _Present([*map(np.union1d, self.codes, other.codes)])
+
+
+def cluster_notes(
+    sample: Sample, sampling: Sampling, place: Array | None = None, where: str = ""
+) -> list[str]:
     """Refuse clusters that leave no variance to estimate, and caution about few."""
-    total = len(np.unique(codes[t < estimand.n_own]))
-    fewest = min(len(np.unique(codes[t == level])) for level in range(estimand.n_own))
+    clusters, t, groups = sampling.clusters, sample.t, sample.estimand.n_own
+    if clusters is None:
+        return []
+
+    def present(rows: Rows) -> _Present:
+        codes, own = clusters[rows], t[rows]
+        parts = *(codes[own == group] for group in range(groups)), codes[own < groups]
+        return _Present([np.unique(part) for part in parts])
+
+    found = sample.x.reduce(present, 1 / 8) if place is None else present(place)
+    *each, total = map(len, found.codes)
+    fewest = min(each)
     if fewest < 2:
         raise InputError(
             f"{where}groups must spread the rows of each group, in every arm, over at "

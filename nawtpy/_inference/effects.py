@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import choice, in_range, refuse_clashes, whole
-from .._core.arrays import Array
+from .._core.arrays import Array, Greatest
 from .._core.comparison import SCALES, Comparison
 from .._core.equations import Name, Question
 from .._core.guided_means import OwnMeans
@@ -169,25 +169,29 @@ def _measure(
     """Read what is to be measured in each arm, and train any learner."""
     sample = drawn.sample
     y, label, columns = outcome_of(sample, outcome, argument)
-    if options.scale == "odds_ratio" and not ((y >= 0) & (y <= 1)).all():
+    if options.scale == "odds_ratio":
+        low, high = sample.x.reduce(lambda rows: Greatest.of_both_signs(y[rows])).range
+    if options.scale == "odds_ratio" and not 0 <= low <= high <= 1:
         raise InputError(
             f"scale='odds_ratio' needs an outcome between 0 and 1, but {label!r} runs "
-            f"from {y.min():g} to {y.max():g}. Use scale='ratio' or 'difference'."
+            f"from {low:g} to {high:g}. Use scale='ratio' or 'difference'."
         )
     asked = Asked(options.name or label, options.estimator, options.scale)
     subgroups = Subgroups() if levels is None else levels.on(sample)
     if options.quantile is not None:
+        sample.require_rows("quantile")
         return of_quantile(asked, options.quantile), Quantiles(
             y, options.quantile, subgroups
         )
     is_plain = options.estimator == "hajek" and levels is None
-    if is_plain and sample.y is not None and np.array_equal(y, sample.y):
+    if is_plain and analysis.record.spec.how.sees_outcome and np.array_equal(y, sample.y):  # type: ignore[arg-type]
         return asked, OwnMeans(y)
     x, names = None, drawn.about.layout.names
     if options.covariates is not None:
         x, names = read_regressors(sample, options.covariates, caller_names(), columns)
     if options.learner is None:
         return asked, Means(y, options.estimator, x, None, subgroups, tuple(names))
+    sample.require_rows("learner")
     if sample.estimand.is_published:
         sample.everyone("learner")
     arms, study = sample.estimand.arms, sample.study

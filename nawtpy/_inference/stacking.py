@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -21,7 +20,7 @@ from .._core.sampling import Sampling
 from .._core.sandwich import OneRowDecides
 from .._core.selection import Recipe
 from .._core.spec import Spec
-from .._errors import InputError, NAWTWarning, listing
+from .._errors import InputError, listing, quietly
 from .._sample.description import Description
 from .._sample.sample import Sample
 from .bootstrap import replicate
@@ -83,8 +82,7 @@ class FittedSample:
         if covariance.plan is None:
             return Estimates(names, values, spread.cov, spread.df, spread.rows_behind)
         if ask is not None and self.untrimmed is not None:
-            with warnings.catch_warnings():  # they were given for the rows kept
-                warnings.simplefilter("ignore", NAWTWarning)
+            with quietly():  # they were given for the rows kept
                 question = ask(self.untrimmed)
         table, n_failed = replicate(self.resampler(question, len(asked)), covariance.plan)
         return Estimates.resampled(names, values, table, n_failed)
@@ -92,6 +90,12 @@ class FittedSample:
     def _lone_row(self, row: int, question: Question | None) -> str:
         """Name a row that cannot be left out, and the columns that need it in its arm."""
         sample, own = self.sample, None if question is None else question.regressors
+        if sample.x.is_deferred:
+            return (
+                "HC3 standard errors leave out one row at a time, but a single row "
+                "determines a coefficient or a mean. Merge any category that has one row "
+                "in an arm, or use cov_type='HC0'."
+            )
         arm, needs = 1.0 * (sample.t == sample.t[row]), []
         others = arm * (np.arange(len(arm)) != row)
         for x, names in filter(None, [own, (sample.x, self.about.layout.names)]):

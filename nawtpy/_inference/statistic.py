@@ -90,8 +90,7 @@ def _clusters(sample: Sample, groups: Any, sampling: Sampling) -> Sampling:
             f"fit. {way_out}, which drops those rows first."
         )
     sampling = read_sampling(sample, groups)
-    assert sampling.clusters is not None
-    warn_all(cluster_notes(sampling.clusters, sample.t, sample.estimand))
+    warn_all(cluster_notes(sample, sampling))
     return sampling
 
 

@@ -62,7 +62,8 @@ def measure(
 ) -> Yardsticks:
     has_outcome = fitted.sample.y is not None
     found = Yardsticks(crude=_crude(fitted, scale) if has_outcome else None)
-    if fitted.sample.x.dense.size <= _CHEAP and not fitted.fit.estimand.is_published:
+    x, is_published = fitted.sample.x, fitted.fit.estimand.is_published
+    if not (x.is_deferred or is_published) and x.dense.size <= _CHEAP:
         found = replace(found, distances=worst_distances(fitted.fit))
     try:
         standard = fit_standard()
@@ -78,7 +79,9 @@ def measure(
 
 def _crude(fitted: FittedSample, scale: str) -> Estimates | None:
     """With an intercept alone, the weights are the sampling weights."""
-    sample = replace(fitted.sample, x=Matrix.ones(fitted.sample.x.n), balance=None)
+    t = fitted.sample.t
+    ones = fitted.sample.x.derived(lambda rows: Matrix.ones(len(t[rows])))
+    sample = replace(fitted.sample, x=ones, balance=None)
     spec = Spec(fitted.spec.estimand, alpha=0.0)
     try:
         crude = FittedSample(

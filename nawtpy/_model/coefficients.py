@@ -72,9 +72,7 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
     def llf(self) -> float:
         """The pseudo-log-likelihood at the estimate."""
         data = self._analysis.data
-        return (
-            data.llf if isinstance(data, WithoutRows) else self.model.loglike(self.params)
-        )
+        return data.llf if isinstance(data, WithoutRows) else self._analysis.fit.loglike()
 
     def wald_test_terms(
         self,

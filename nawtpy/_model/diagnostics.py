@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from .._arguments import choice
-from .._core.arms import arm_weights, normalise
+from .._core.arms import scaled_weights
 from .._inference.analysis import Analysis
 from .._report import plots
 from .._report.balance import balance_table
@@ -24,6 +25,10 @@ class Diagnostics:
     """Base of `NAWTResults`."""
 
     _analysis: Analysis
+
+    def _in_memory(self, what: str) -> Analysis:
+        self._analysis.sample.require_rows(what)
+        return self._analysis
 
     def get_weights(self, scale: str = "mean") -> pd.Series:
         """Return the final weights on a scale that suits another tool.
@@ -47,14 +52,14 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> data["weight"] = res.get_weights("raw")
         """
-        scale, fit = choice(scale, "scale", ("mean", "raw", "sum")), self._analysis.fit
-        by_arm = arm_weights(fit)
-        weights = by_arm.sum(axis=0) if scale == "raw" else normalise(by_arm)
-        if scale == "mean":
-            for rows in (arm.holds(fit.study.t) for arm in fit.arms):
-                weights[rows] *= rows.sum()
-        index = self._analysis.sample.index
-        return pd.Series(weights[: len(index)], index, name="weights")
+        analysis, arms = self._analysis, len(self._analysis.estimand.arms)
+        sums = {
+            "mean": np.array(analysis.about.counts[:arms]),
+            "raw": None,
+            "sum": np.ones(arms),
+        }
+        weights = scaled_weights(analysis.fit, sums[choice(scale, "scale", sums)])
+        return analysis.sample.labelled(weights, ["weights"])
 
     def describe(self, addcov: str | Sequence[str] | None = None) -> TableOne:
         """Describe the variables in each arm before and after weighting: a Table 1.
@@ -83,7 +88,7 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> table_1 = res.describe("wt71 + factor(education)").as_markdown()
         """
-        return describe(self._analysis, addcov)
+        return describe(self._in_memory("describe"), addcov)
 
     def balance(
         self,
@@ -169,7 +174,7 @@ class Diagnostics:
         >>> res.compare([0, 2], "wt82_71")["estimate"].round(1).tolist()
         [3.1, 3.1]
         """
-        return comparison_table(self._analysis, alphas, outcome)
+        return comparison_table(self._in_memory("compare"), alphas, outcome)
 
     def plot_balance(
         self,
@@ -222,7 +227,7 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_weights()
         """
-        return plots.weights(self._analysis, ax)
+        return plots.weights(self._in_memory("plot_weights"), ax)
 
     def plot_omega(self, *, relative: bool = True, ax: Axes | None = None) -> Figure:
         """Draw omega, if `relative` over its mean, against the propensity score.
@@ -235,7 +240,7 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_omega(relative=False)
         """
-        return plots.omega(self._analysis.fit, relative, ax)
+        return plots.omega(self._in_memory("plot_omega").fit, relative, ax)
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
         """Draw each group's propensity scores before and after weighting.
@@ -249,7 +254,7 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_overlap()
         """
-        return plots.overlap(self._analysis, ax)
+        return plots.overlap(self._in_memory("plot_overlap"), ax)
 
     def plot_alpha(
         self,
@@ -268,4 +273,4 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_alpha([0, 1, 2], "death")
         """
-        return plots.alphas(self._analysis, alphas, outcome, ax)
+        return plots.alphas(self._in_memory("plot_alpha"), alphas, outcome, ax)

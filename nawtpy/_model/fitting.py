@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -16,6 +19,7 @@ from .._core.sandwich import OneRowDecides
 from .._core.scores import NoOverlap, RanOff, Search
 from .._core.selection import Recipe
 from .._core.spec import Spec
+from .._core.turns import together
 from .._errors import warn, warn_all
 from .._inference.analysis import Analysis
 from .._inference.covariance import Covariance, cluster_notes, lonely_notes
@@ -32,7 +36,7 @@ from .._report.notes import (
     overlap_notes,
     size_notes,
 )
-from .._report.ranges import range_notes
+from .._report.ranges import find_ranges, range_notes
 from .._sample.description import Description
 from .._sample.reading import read_trimmed
 from .._sample.sample import Sample
@@ -59,13 +63,19 @@ def analyse(
     except (RanOff, NoOverlap, TrimmedAway) as error:
         raise no_solution(error, spec, sample, about) from None
 
-    clusters = covariance.sampling.clusters
-    if clusters is not None:
-        warn_all(few := cluster_notes(clusters, sample.t, about.estimand))
-        notes += few + lonely_notes(covariance.sampling)
-    sizes = effective_sizes(fit)
-    imbalances = standardised_differences(fit)
-    notes += overlap_notes(fit, sample, about) + range_notes(fit, sample, about)
+    fitted = FittedSample(fit, sample, about, spec, covariance, untrimmed)
+    jobs: list[Callable[[], Any]] = [
+        partial(cluster_notes, sample, covariance.sampling),
+        partial(effective_sizes, fit),
+        partial(standardised_differences, fit),
+        partial(find_ranges, fit, sample, about),
+    ]
+    # Rows that are dear to read give the estimates in the same passes.
+    jobs += [partial(_estimates, fitted)] if sample.x.is_deferred else []
+    few, sizes, imbalances, ranges, *early = together(jobs, sample.x.is_deferred)
+    warn_all(few)
+    notes += few + lonely_notes(covariance.sampling)
+    notes += overlap_notes(fit, sample, about) + range_notes(ranges, about)
     warn_all(later := size_notes(fit, sizes))
     notes += later + guide_notes(fit, about)
     warn_all(balance_notes(spec, imbalances[1], about, above=UNBALANCED))
@@ -77,8 +87,7 @@ def analyse(
         )
         warn(notes[0], ConvergenceWarning)
 
-    fitted = FittedSample(fit, sample, about, spec, covariance, untrimmed)
-    estimates = _estimates(fitted)
+    estimates = early[0] if early else _estimates(fitted)
     warn_all(estimates.failure_notes)
     assert not isinstance(fit.spec.alpha, str) and isinstance(fit.spec.penalty, float)
     record = Record(

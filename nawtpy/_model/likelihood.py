@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any, NoReturn, TypeVar
@@ -20,7 +19,7 @@ from .._core.sampling import Sampling
 from .._core.scores import Search
 from .._core.spec import Spec
 from .._core.weightings import Weighting
-from .._errors import DataRemoved, InputError, NAWTWarning
+from .._errors import DataRemoved, InputError, quietly
 from .._inference.analysis import Analysis
 from .._inference.covariance import Covariance
 from .._sample.description import Description
@@ -85,6 +84,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         k = len(self._columns)
         super().__init__(np.ones(1), np.ones((1, k)), hasconst=False)
         del self.exog
+        sample = None if sample is None or sample.x.is_deferred else sample
         self.endog = self.data.endog = None if sample is None else sample.t
         is_dense = sample is not None and sample.x.dummies is None
         self.data.exog = self.exog if is_dense else None
@@ -100,7 +100,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
     @cached_property
     def exog(self) -> Any:
         """The design matrix; with a large category it is built only when asked for."""
-        return None if self._sample is None else self._x.to_array().T
+        return None if self.endog is None else self._x.to_array().T
 
     @cached_property
     def _x(self) -> Matrix:
@@ -124,8 +124,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
     @property
     def _settled(self) -> Analysis:
         if self._analysis is None:
-            with warnings.catch_warnings():  # its cautions are for `fit` to give
-                warnings.simplefilter("ignore", NAWTWarning)
+            with quietly():  # its cautions are for `fit` to give
                 plain = Covariance("HC0", Sampling())
                 model = self._untrimmed or self
                 self._analysis = analyse(
@@ -156,6 +155,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     def _models(self, params: Any) -> Iterator[tuple[Weighting, Matrix, Array, Problem]]:
         """Yield each score model's weighting, columns, linear predictor and rows."""
+        self._rows().require_rows("The model's likelihood")
         spec, x, pairs = self._spec, self._rows().study.x, self._about.estimand.pairs
         is_open = spec.method == "both" or isinstance(spec.alpha, str)
         parts = self._kept, self._vector(params), self._offsets(x), self._problems()
@@ -233,6 +233,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         """
         coefs = self._vector(params)
         if exog is None:
+            self._rows().require_rows("The model's predict")
             x, kept = self._rows().study.x, self._kept
             directions = [problem.directions for problem in self._problems()]
         else:

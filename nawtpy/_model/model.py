@@ -12,9 +12,10 @@ import pandas as pd
 from .._arguments import refuse_unknown, whole
 from .._core.arrays import Array
 from .._core.scores import Search
+from .._dask import is_dask, read_partitioned
 from .._inference.covariance import Covariance, read_covariance
 from .._pickling import Portable
-from .._sample.clusters import read_sampling, unassigned
+from .._sample.clusters import read_drawn
 from .._sample.reading import read_sample
 from .._sample.request import Request
 from .fitting import analyse
@@ -127,11 +128,16 @@ class NAWT(Portable, PseudoLikelihood):
             As in ``"treat ~ age + I(age^2) + factor(region)"``. It is evaluated
             as Python, so it must come from a source you trust.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns. It is never changed.
+            A pandas or polars frame, or a dict of columns. It is never changed. A Dask
+            DataFrame is fitted partition by partition, and gives lazy per-row outputs.
         """
         spec, data_options = read_options(options)
-        request = Request.of_formula(formula, data, data_options)
-        sample, about = read_sample(request, spec)
+        if is_dask(data):
+            sample, about = read_partitioned(formula, data, data_options, spec)
+        else:
+            sample, about = read_sample(
+                Request.of_formula(formula, data, data_options), spec
+            )
         return cls._of(spec, about, sample)
 
     def fit(
@@ -192,20 +198,19 @@ class NAWT(Portable, PseudoLikelihood):
             cov_type = self._spec.how.cov_type
         kind, groups, plan = read_covariance(cov_type, cov_kwds)
         model = self._untrimmed or self
-        model = model._without_rows(unassigned(model._rows(), groups))
-        sampling = replace(read_sampling(model._rows(), **groups), leave_out=kind == "HC3")
+        if plan is not None:
+            model._rows().require_rows("cov_type='bootstrap'")
+        sample, about, sampling = read_drawn(
+            model._rows(), model._about, self._spec, groups
+        )
+        if sample is not model._rows():
+            model = self._of(self._spec, about, sample)
+        sampling = replace(sampling, leave_out=kind == "HC3")
         covariance = Covariance(kind, sampling, plan).of(sampling)
         steps = None if maxiter is None else whole(maxiter, "maxiter", 0)
         search = Search(self._start(start_params, model), steps)
         analysis = analyse(self._spec, model._rows(), model._about, search, covariance)
         return NAWTResults(model._of_analysis(analysis), analysis)
-
-    def _without_rows(self, gaps: dict[str, Array]) -> NAWT:
-        """Return the model of the rows that remain once more are marked as missing."""
-        if not gaps:
-            return self
-        sample, about = read_sample(self._rows().request, self._spec, gaps)
-        return self._of(self._spec, about, sample)
 
     def _start(self, start_params: Any, model: NAWT) -> Array | None:
         """Return starting values for another model's columns, matched by name."""

@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import pickle
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,11 +14,14 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from .._arguments import flag, refuse_unknown, significance
-from .._core.arms import arm_weights, normalise, omegas
-from .._core.arrays import Array
+from .._core.arms import omegas, scaled_weights
+from .._core.deferred import needs_rows
 from .._core.fit import predict
+from .._core.sampling import Sampling
+from .._dask import is_dask, map_rows
 from .._errors import InputError
 from .._inference.bootstrap import Plan
+from .._inference.covariance import Covariance
 from .._inference.effects import Options
 from .._inference.regression import estimate_regression
 from .._inference.sensitivity import analyse_sensitivity
@@ -30,6 +35,7 @@ from .._report.resamples import BootstrapResults, bootstrap
 from .._report.sensitivity import sensitivity_table
 from .._report.summary import glance, summarize
 from .._report.survival import Survival
+from .._sample.sample import Sample, labelled
 from .coefficients import CoefficientResults
 from .diagnostics import Diagnostics
 
@@ -89,12 +95,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         names = self._analysis.estimand.model_names
         return pd.Series(values, names) if names else values[0]
 
-    def _per_row(self, values: Array, name: str, index: pd.Index | None = None) -> Any:
-        index = self._analysis.sample.index if index is None else index
-        values = values[..., : len(index)]  # an outside target's rows come last
-        if values.ndim == 2 and len(values) > 1:
-            return pd.DataFrame(values.T, index, list(self._analysis.estimand.model_names))
-        return pd.Series(values.ravel(), index, name=name)
+    def _names_by_model(self, name: str) -> Sequence[str]:
+        return self._analysis.estimand.model_names or [name]
 
     @property
     def scratio(self) -> Any:
@@ -117,24 +119,26 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
     @property
     def ps(self) -> Any:
         """The fitted propensity scores."""
-        return self._per_row(self._analysis.fit.scores(), "ps")
+        analysis = self._analysis
+        return analysis.sample.labelled(analysis.fit.scores, self._names_by_model("ps"))
 
     @property
     def omega(self) -> Any:
         """The weighting function at the fitted scores."""
-        return self._per_row(omegas(self._analysis.fit), "omega")
+        fit, names = self._analysis.fit, self._names_by_model("omega")
+        return self._analysis.sample.labelled(lambda rows: omegas(fit, fit.on(rows)), names)
 
     @property
     def weights(self) -> pd.Series:
         """The final weights, sampling weights included; they sum to 1 in each arm."""
-        return self._per_row(normalise(arm_weights(self._analysis.fit)), "weights")
+        return self.get_weights("sum")
 
     @property
     def naive_weights(self) -> pd.Series:
         """The same as `weights`, from plain logistic regression."""
-        return self._per_row(
-            normalise(arm_weights(self._analysis.standard)), "naive_weights"
-        )
+        fit = self._analysis.standard
+        weights = scaled_weights(fit, np.ones(len(fit.arms)))
+        return self._analysis.sample.labelled(weights, ["naive_weights"])
 
     def predict(
         self, new_data: Any = None, transform: bool = True, *, exog: Any = None
@@ -164,13 +168,27 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         if new_data is None:
             return self.ps
         about, record = self._analysis.about, self._analysis.record
-        if flag(transform, "transform") or about.matrix_names is not None:
-            x, rows, index = about.read_new(new_data)
-        else:
-            x, rows, index = about.read_design(new_data, self.model._columns)
-        scores = np.full((len(record.models), len(index)), np.nan)
-        scores[:, rows] = predict(record.models, record.spec.link, x, record.offsets(x))
-        return self._per_row(scores, "ps", index)
+        read: Callable[[Any], Any] = about.read_new
+        if not flag(transform, "transform") and about.matrix_names is None:
+            read = partial(about.read_design, kept=self.model._columns)
+        # The covariance may hold a value for each row, which a worker has no use for.
+        record = replace(record, covariance=Covariance("HC0", Sampling()))
+        names = self._names_by_model("ps")
+
+        def scores(data: Any) -> Any:
+            x, rows, index = read(data)
+            found = np.full((len(record.models), len(index)), np.nan)
+            found[:, rows] = predict(record.models, record.spec.link, x, record.offsets(x))
+            return labelled(found, names, index)
+
+        if not is_dask(new_data):
+            return scores(new_data)
+        for label in about.pooled:
+            raise needs_rows(label)
+        scores(new_data._meta)  # a missing column is an error now, and not at compute()
+        layouts = about.layout, *(about.unseen or ())[:1]
+        columns = {c for own in layouts for factor in own.factors for c in factor.columns}
+        return map_rows(new_data, {*columns, *about.layout.names}, scores, names)
 
     # Effects
 
@@ -328,7 +346,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         >>> round(res.survival(years, "death").hazard_ratio().estimate, 1)
         1.0
         """
-        return Survival._of(self._analysis, time, event)
+        return Survival._of(self._in_memory("survival"), time, event)
 
     def regress(self, formula: str, family: Any = None) -> RegressionResults:
         """Fit a weighted regression whose standard errors allow for the estimated weights.
@@ -356,7 +374,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         >>> linear = res.regress("wt82_71 ~ qsmk * sex")
         >>> logistic = res.regress("death ~ qsmk", Binomial())
         """
-        analysis = self._analysis
+        analysis = self._in_memory("regress")
         found, outcome, names, kind, notes = estimate_regression(analysis, formula, family)
         nobs = sum(analysis.about.counts[arm.groups[0]] for arm in analysis.estimand.arms)
         return RegressionResults(
@@ -418,7 +436,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         """
         own = self._analysis.record.covariance.plan
         plan = Plan.read(nrep, seed, *([] if own is None else [own.n_jobs, own.progress]))
-        found = analyse_sensitivity(self._analysis, gammas, outcome, plan)
+        found = analyse_sensitivity(self._in_memory("sensitivity"), gammas, outcome, plan)
         return sensitivity_table(found, self.estimand, plan)
 
     def bootstrap(
@@ -467,7 +485,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         >>> largest_weight = res.bootstrap(50, seed=0, statistic=lambda rows, w: w.max())
         """
         plan = Plan.read(nrep, seed, n_jobs, progress)
-        return bootstrap(self._analysis, plan, statistic, groups)
+        return bootstrap(self._in_memory("bootstrap"), plan, statistic, groups)
 
     # The summary, and saving
 
@@ -517,6 +535,14 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
 
     def _repr_html_(self) -> str:
         return glance(self._analysis).as_html()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The rows of a Dask DataFrame stay where they are."""
+        saved, data = self, self._analysis.data
+        if isinstance(data, Sample) and data.x.is_deferred:
+            saved = copy.copy(self)
+            saved.remove_data()
+        return Portable.__reduce__(saved)
 
     def save(self, fname: Any, remove_data: bool = False) -> None:
         """Pickle the results to a path or an open file; `load` reads them back.

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._arguments import choice
 from .._core.arms import arm_weights
-from .._core.arrays import ALL, Array
+from .._core.arrays import ALL, Array, Rows
 from .._core.balance import Moments, Weighted, ks_distances
 from .._core.estimands import Estimand
 from .._core.fit import FittedScores
@@ -64,6 +64,8 @@ def balance_table(
         raw = "; binary covariates are left raw, as differences in proportions"
         scaling += ", binary covariates too" if binary_too else raw
     note = f"Differences in means, {second} minus {first}, {scaling}."
+    if fit.study.x.is_deferred:
+        note += " A Dask DataFrame gives no ks for a continuous covariate."
     if by is None:
         found = on(None)
     else:
@@ -104,9 +106,13 @@ def _steps(x: Matrix, estimand: Estimand) -> Array:
     """Return the gap between each binary column's two values; NaN for the others."""
     x = x.take(slice(0, -1)) if estimand.is_published else x
     low, high = x.extremes
+
+    def others(rows: Rows) -> Array:
+        values, dense = x.take(rows).dense, ~x.is_dummy
+        return ((values != low[dense, None]) & (values != high[dense, None])).sum(axis=1)
+
     is_binary = x.is_dummy.copy()
-    for j, values in zip(np.flatnonzero(~x.is_dummy), x.dense, strict=True):
-        is_binary[j] = ((values == low[j]) | (values == high[j])).all()
+    is_binary[~x.is_dummy] = x.reduce(others) == 0
     return np.where(is_binary, high - low, np.nan)
 
 
@@ -134,15 +140,16 @@ def _rows(
     sd, raw = found.sd(variance), is_binary & (not binary_too or denominator == "none")
     scale = np.where(raw, steps, sd)
     scaled_by = np.where(variance > 0, _spread(fit.estimand, denominator), "sd of all")
-    (below, above), weights = found.variances.sides, Weighted.rows(fit.on(rows)).sides
+    below, above = found.variances.sides
     with np.errstate(all="ignore"):
         diffs, ks, unit = found.gaps / scale, np.abs(found.gaps) / steps, sd / scale
         ratios = np.where((below > 0) & ~is_binary, above / below, np.nan)
-        shares = [w / w.sum(axis=-1, keepdims=True) for w in weights]
-    for j in np.flatnonzero(varies & ~is_binary).tolist():
-        if not fit.estimand.is_published:
-            ks[..., j] = ks_distances(x.dense[x.place(j)], *shares)
-
+        # The distance of a continuous column needs its rows in order.
+        if not (fit.estimand.is_published or x.is_deferred):
+            weights = Weighted.rows(fit.on(rows)).sides
+            shares = [w / w.sum(axis=-1, keepdims=True) for w in weights]
+            for j in np.flatnonzero(varies & ~is_binary).tolist():
+                ks[..., j] = ks_distances(x.dense[x.place(j)], *shares)
     sides = [*zip(compared_names(fit.estimand), found.means.sides, strict=True)][::-1]
     parts = {}
     for at, (_, arm) in enumerate(fit.estimand.compared):

@@ -144,7 +144,7 @@ def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description
     estimand = about.estimand
     cause = pick_out(error.alone, error.direction, error.pair, sample, about)
     pair = which(error.pair, estimand)
-    if is_complete(error, sample):
+    if is_complete(error, sample, about):
         return (
             f"The {estimand.name} has no estimate, because {pair}the groups do not "
             f"overlap at all: complete separation by {cause}. If that is measured after, "
@@ -152,7 +152,7 @@ def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description
             f"many columns for the rows, use {sure_call(spec, about)} without trim, and "
             "read its balance."
         )
-    rows = tally(np.bincount(sample.t[error.alone].astype(int)), estimand)
+    rows = tally(sample.tally(error.alone), estimand)
     return (
         f"The {estimand.name} has no estimate, for lack of overlap: {pair}the other group "
         f"has no row like the {rows} picked out by {cause}. Use {trim_call(spec)} to "
@@ -162,14 +162,16 @@ def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description
     )
 
 
-def is_complete(error: NoOverlap, sample: Sample) -> bool:
-    return bool((error.alone == among(sample.t, sum(error.pair.sides, ()))).all())
+def is_complete(error: NoOverlap, sample: Sample, about: Description) -> bool:
+    members = sum(about.counts[group] for side in error.pair.sides for group in side)
+    return bool(sample.tally(error.alone).sum() == members)
 
 
 def pick_out(
     rows: Array, direction: Array, pair: Pair, sample: Sample, about: Description
 ) -> str:
     """Name the categories, or else the columns, that single out some of a pair's rows."""
+    rows, sample = rows[sample.x.digest], sample.digest
     layout, members = about.layout, np.flatnonzero(among(sample.t, sum(pair.sides, ())))
     rows, treated = rows[members], among(sample.t[members], pair.sides[1])
     covered, found, values = np.zeros(len(rows), bool), [], []

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._core.arms import pair_sizes
 from .._core.arrays import Array
 from .._core.estimands import Estimand
 from .._core.fit import FittedScores, ScoreModel
@@ -68,9 +69,10 @@ def _may_use_ato(estimand: Estimand) -> bool:
 
 def outlier_notes(spec: Spec, sample: Sample, about: Description) -> list[str]:
     notes = []
-    for found in find_outliers(sample.x):
+    for found in find_outliers(sample.x.take(sample.x.digest)):
+        some = "values" if sample.x.is_deferred else counted(found.rows, "value")
         notes.append(
-            f"{about.layout.names[found.column]!r} has {counted(found.rows, 'value')} such "
+            f"{about.layout.names[found.column]!r} has {some} such "
             f"as {found.value:.6g}, at least {found.gap:,.3g} times further out than all "
             "the rest. If that is a code for missing, replace it by NaN."
         )
@@ -91,10 +93,10 @@ def overlap_notes(fit: FittedScores, sample: Sample, about: Description) -> list
     found = without_counterpart(fit.study) if fit.spec.how.is_wide else None
     if found is None:
         return []
-    rows = tally(np.bincount(sample.t[found.alone].astype(int)), fit.estimand)
+    rows = tally(sample.tally(found.alone), fit.estimand)
     cause = pick_out(found.alone, found.direction, found.pair, sample, about)
     pair = which(found.pair, fit.estimand)
-    if is_complete(found, sample):
+    if is_complete(found, sample, about):
         warn(
             note := f"No row has a counterpart in the other group: {pair}{cause} separate "
             "the groups completely, so there is no overlap and the estimate is an "
@@ -113,9 +115,10 @@ def overlap_notes(fit: FittedScores, sample: Sample, about: Description) -> list
 
 def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> str:
     problem, estimand = model.problem, about.estimand
-    rows = problem.weights < problem.s
+    rows = sample.x.per_row(lambda some: problem.weights[some] < problem.s[some])
     lost = [about.layout.names[j] for j in problem.design.dropped]
-    present = np.unique(sample.t[rows]).astype(int)
+    counts = sample.tally(rows)
+    present = np.flatnonzero(counts)
     groups = [estimand.groups[group] for group in present]
     fate = (
         "they count unweighted" if estimand.arms[present[0]].own else "they get no weight"
@@ -123,8 +126,8 @@ def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> s
     return (
         f"Only {' or only '.join(groups)} rows are picked out by "
         f"{pick_out(rows, problem.directions[0], model.pair, sample, about)} "
-        f"({counted(int(rows.sum()), 'row')}). Their score is exactly 0 or 1, {fate}, and "
-        f"the {estimand.name} is unharmed. The score model is fitted to the other "
+        f"({counted(int(counts.sum()), 'row')}). Their score is exactly 0 or 1, {fate}, "
+        f"and the {estimand.name} is unharmed. The score model is fitted to the other "
         f"rows, without {listing(lost)}."
     )
 
@@ -134,12 +137,9 @@ def size_notes(fit: FittedScores, sizes: Array) -> list[str]:
     scores, arms, whole = sizes[: len(fit.models)], sizes[len(fit.models) : -1], sizes[-1]
     notes = []
     if len(estimand.groups) > 2:  # each model has only its own pair's rows
-        owns = (model.problem.s for model in fit.models)
-        wholes = np.array([s.sum() ** 2 / (s @ s) for s in owns])
-        scores, whole = (
-            scores[[np.argmin(scores / wholes)]],
-            wholes[np.argmin(scores / wholes)],
-        )
+        wholes = pair_sizes(fit)
+        at = int(np.argmin(scores / wholes))
+        scores, whole = scores[[at]], wholes[at]
     if scores.min() < whole / 4 and not (fit.spec.how.is_wide or estimand.is_published):
         advice = ""
         if fit.spec.alpha and estimand.navigated:

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.fit import FittedScores
 from .._core.matrix import Matrix
-from .._core.ranges import beyond_range
+from .._core.ranges import Beyond, beyond_range
 from .._errors import listing, warn
 from .._frames.columns import widen
 from .._sample.description import Description
@@ -18,15 +18,21 @@ from .._sample.sample import Sample
 _NOTED, _WARNED = 0.05, 0.1
 
 
-def range_notes(fit: FittedScores, sample: Sample, about: Description) -> list[str]:
-    """Return the note, and give it as a warning too where the share is large."""
+def find_ranges(
+    fit: FittedScores, sample: Sample, about: Description
+) -> list[tuple[Beyond, str]]:
+    """Return each covariate and arm that leaves too much out, with the covariate's name."""
     if about.estimand.is_published:
         return []
-    found = [
+    return [
         (each, names[each.column])
         for x, names in _covariates(sample, about)
         for each in beyond_range(fit, x, _NOTED)
     ]
+
+
+def range_notes(found: list[tuple[Beyond, str]], about: Description) -> list[str]:
+    """Return the note, and give it as a warning too where the share is large."""
     if not found:
         return []
     found.sort(key=lambda item: -item[0].share)
@@ -70,7 +76,7 @@ def _covariates(sample: Sample, about: Description) -> list[tuple[Matrix, list[s
     }
     names, shown = layout.names, set(alone.values())
     behind = {
-        name: _values(sample, name)
+        name: _values(sample.digest, name)
         for i, factor in enumerate(layout.factors)
         if i not in shown and layout.levels[i] is None
         for name in factor.columns
@@ -85,7 +91,11 @@ def _covariates(sample: Sample, about: Description) -> list[tuple[Matrix, list[s
     kept = [j for j, column in enumerate(layout.columns) if j in alone or not column.parts]
     found = [(sample.x.select(np.array(kept, int)), [names[j] for j in kept])]
     if behind:
-        found.append((Matrix(np.array([*behind.values()], float)), [*behind]))
+        raw = [*behind]
+        x = sample.derived(
+            lambda part: Matrix(np.array([_values(part, n) for n in raw], float))
+        )
+        found.append((x, raw))
     return found
 
 

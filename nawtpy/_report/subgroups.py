@@ -97,9 +97,6 @@ def _sizes(
             f"Where {label}, the target has no rows. Merge that subgroup with another, or "
             "set it to NaN."
         )
-    clusters = analysis.record.covariance.sampling.clusters
-    if clusters is not None:
-        notes += cluster_notes(
-            clusters[place], fit.study.t[place], fit.estimand, f"Where {label}: "
-        )
+    sampling = analysis.record.covariance.sampling
+    notes += cluster_notes(analysis.sample, sampling, place, f"Where {label}: ")
     return sizes, notes

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,7 +17,7 @@ from .._core.comparison import SCALES, Comparison
 from .._core.equations import Question
 from .._core.hazards import Hazards
 from .._core.survival import ByHorizon, FollowUp
-from .._errors import InputError, NAWTWarning, warn_all
+from .._errors import InputError, quietly, warn_all
 from .._inference.analysis import Analysis
 from .._inference.asked import Asked
 from .._inference.effects import read_contrast
@@ -66,8 +65,7 @@ class Survival(Portable):
     def _of(cls, analysis: Analysis, time: Any, event: Any) -> Survival:
         (data, *labels), whole = read_follow_up(analysis.sample, time, event), None
         if analysis.untrimmed is not None and analysis.record.covariance.plan is not None:
-            with warnings.catch_warnings():  # they were given for the rows kept
-                warnings.simplefilter("ignore", NAWTWarning)
+            with quietly():  # they were given for the rows kept
                 whole = read_follow_up(analysis.untrimmed.sample, time, event)[0]
         survival = cls(analysis, data, whole, *labels)
         for arm, rows in zip(analysis.estimand.arms, survival._members, strict=True):

@@ -2,17 +2,31 @@
 
 from __future__ import annotations
 
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
 
 from .._core.arrays import Array
 from .._core.sampling import Sampling
+from .._core.spec import Spec
 from .._errors import InputError, listing
 from .._frames.columns import factorize, missing_rows, widen
 from .._frames.source import ALL, Rows, Source
+from .description import Description
 from .later import read_vector
+from .reading import read_sample
 from .sample import Sample
+
+
+@singledispatch
+def read_drawn(
+    sample: Sample, about: Description, spec: Spec, given: dict[str, Any]
+) -> tuple[Sample, Description, Sampling]:
+    """Return the rows that have their group and stratum, and how they were drawn."""
+    if gaps := unassigned(sample, given):
+        sample, about = read_sample(sample.request, spec, gaps)
+    return sample, about, read_sampling(sample, **given)
 
 
 def unassigned(sample: Sample, given: dict[str, Any]) -> dict[str, Array]:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
+from functools import singledispatch
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +33,7 @@ def read_vector(sample: Sample, value: Any, argument: str) -> pd.Series:
     return sample.source.vector(value, argument, sample.rows)
 
 
+@singledispatch
 def read_outcome(
     sample: Sample, value: Any, argument: str = "outcome"
 ) -> tuple[Array, str, set[str]]:
@@ -99,7 +102,7 @@ def read_regressors(
     sample: Sample, text: str, caller: Mapping[str, Any], outcome: Collection[str]
 ) -> tuple[Matrix, list[str]]:
     """Return the independent columns of the outcome model, and their names."""
-    x, names = _matrix(sample, text, "covariates", caller, outcome)
+    x, names = read_matrix(sample, text, "covariates", caller, outcome)
     return independent(x, names, "covariates")
 
 
@@ -114,16 +117,15 @@ def read_covariates(
     sample: Sample, terms: Any, caller: Mapping[str, Any]
 ) -> tuple[Matrix, list[str]]:
     """Return the columns of a formula, or of a list of terms or column names."""
-    x, names = _matrix(sample, as_formula(terms, sample.source), "addcov", caller)
-    constant = [
-        n for n, c in zip(names, x, strict=True) if n != "Intercept" and np.ptp(c) == 0
-    ]
+    x, names = read_matrix(sample, as_formula(terms, sample.source), "addcov", caller)
+    constant = [n for n in compress(names, np.equal(*x.extremes)) if n != "Intercept"]
     if constant:
         warn(f"addcov: {listing(constant)} is constant on the rows used, and is not shown.")
     return x, names
 
 
-def _matrix(
+@singledispatch
+def read_matrix(
     sample: Sample,
     text: str,
     argument: str,
@@ -187,6 +189,7 @@ class Levels(NamedTuple):
 
 def read_levels(sample: Sample, value: Any) -> Levels:
     """Return the subgroups of `by`, in a category's own order or else sorted."""
+    sample.require_rows("by")
     if sample.outside is not None:
         if not isinstance(value, str):
             raise InputError(

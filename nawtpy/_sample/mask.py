@@ -77,13 +77,13 @@ class Mask:
                 f"({', '.join(lost) or 'the data are empty'}).{hint}"
             )
 
-    def warn_if_most_are_missing(self) -> None:
+    def warn_if_most_are_missing(self, used: int) -> None:
         lost = self.dropped.get(MISSING, 0)
-        if lost > len(self):
+        if lost > used:
             worst = sorted(self.culprits.items(), key=lambda item: -item[1])[:8]
             warn(
                 f"Most rows are dropped for missing values: {lost:,} of "
-                f"{lost + len(self):,}, through "
+                f"{lost + used:,}, through "
                 f"{', '.join(f'{name!r} ({n:,})' for name, n in worst)}. The estimate is "
                 "for the complete rows alone. To keep the others, impute the values, or "
                 "leave those columns out."

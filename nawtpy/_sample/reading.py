@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,9 +14,10 @@ from .._core.estimands import ESTIMANDS, Estimand
 from .._core.matrix import Matrix
 from .._core.separation import sides
 from .._core.spec import Spec
-from .._errors import InputError, NAWTWarning, counted, warn
+from .._core.turns import together
+from .._errors import InputError, counted, quietly, warn
 from .._formula.coding import Value
-from .._formula.factors import Factor
+from .._formula.factors import Factor, Memory
 from .._formula.layout import Layout
 from .._frames.columns import check_finite, numbers
 from .._frames.source import Rows
@@ -44,6 +44,27 @@ def read_sample(
 
     A penalised model keeps collinear columns, and may have more of them than rows.
     """
+    mask, weights = masked(request, spec, gaps)
+    if weights is not None and np.nanmax(weights, initial=-1) == 0:
+        raise InputError(
+            f"{_weights_label(request)} is zero on every row. Some rows need a positive "
+            "weight."
+        )
+    mask.require_rows()
+    try:
+        found = describe(*read_rows(request, spec, mask, weights), spec)
+    except InputError as error:
+        if not (few := shortage(len(mask), mask.dropped, list(mask.culprits))):
+            raise
+        raise InputError(few + str(error)) from error
+    mask.warn_if_most_are_missing(len(mask))
+    return found
+
+
+def masked(
+    request: Request, spec: Spec, gaps: Mapping[str, Array | None] | None = None
+) -> tuple[Mask, Array | None]:
+    """Return the mask of the wanted and complete rows, and the sampling weights."""
     source, outcome = request.source, request.outcome
     refusal = "Fill them in, or use missing='drop' to leave those rows out."
     mask = Mask(source, None if request.missing == "drop" else refusal)
@@ -55,15 +76,7 @@ def read_sample(
     mask.drop_missing(
         {**gaps_in(source, [*request.factors, *filter(None, required)]), **(gaps or {})}
     )
-    mask.require_rows()
-    try:
-        found = _read(request, spec, mask, weights)
-    except InputError as error:
-        if not (few := shortage(len(mask), mask.dropped, list(mask.culprits))):
-            raise
-        raise InputError(few + str(error)) from error
-    mask.warn_if_most_are_missing()
-    return found
+    return mask, weights
 
 
 def read_trimmed(
@@ -76,9 +89,9 @@ def read_trimmed(
     mask.dropped = about.dropped_rows | {TRIMMED: sample.n_own - part.n_own}
     mask.dropped = {why: n for why, n in mask.dropped.items() if n}
     mask.culprits = dict.fromkeys(about.missing_in, 0)
-    with warnings.catch_warnings():  # they were given at the first reading
-        warnings.simplefilter("ignore", NAWTWarning)
-        kept, told = _read(request, spec, mask, _read_weights(request, mask), part)
+    with quietly():  # they were given at the first reading
+        weights = _read_weights(request, mask)
+        kept, told = describe(*read_rows(request, spec, mask, weights, part), spec, False)
     design = part.study.design
     unseen = design.null[sides(design.null, sample.x).any(axis=1)]
     # With more columns than rows, every new row would break some relation.
@@ -88,22 +101,22 @@ def read_trimmed(
     return kept, replace(told, dropped_columns=list(dropped))
 
 
-def _read(
+def read_rows(
     request: Request,
     spec: Spec,
     mask: Mask,
     weights: Array | None,
     trimmed: Sample | None = None,
+    learnt: Sequence[Memory] | None = None,
 ) -> tuple[Sample, Description]:
+    """Return the sample with all its columns, and what is known without a sum over it."""
     source, formula, outcome = request.source, request.formula, request.outcome
-    values, memories = mask.evaluate(request.factors)
+    values, memories = mask.evaluate(request.factors, learnt)
     rows, split = mask.rows, 1 + len(formula.factors)
-    t, levels = groups = _read_treatment(request, values[0], spec, mask)
+    t, levels = _read_treatment(request, values[0], spec, mask)
     label, penalised = request.response.label, spec.is_penalised
     outside = "" if request.target is None else request.target.kind
     estimand = estimand_of(spec, levels, label, request.treated, outside)
-    if trimmed is None:
-        check_sizes(groups, label)
     layout, x = Layout.learn(formula, values[1:split], memories[1:split], len(t), penalised)
     balance = None
     if request.balance is not None:
@@ -127,7 +140,7 @@ def _read(
         x,
         t,
         None if weights is None else weights[rows],
-        None if outcome is None else _read_outcome(request, outcome, rows, t, estimand),
+        None if outcome is None else read_own_outcome(request, outcome, rows, t, estimand),
         balance,
         estimand,
     )
@@ -135,36 +148,63 @@ def _read(
         sample = _with_target(
             sample, layout, pooled, None if trimmed is None else trimmed.outside
         )
-    sample, kept, redundant = _without_redundant(sample, layout.names, penalised)
-    has_intercept = _spans_constant(sample.x)
-    if formula.is_matrix and not has_intercept:
-        warn(
-            "exog has no constant column, so the score model has no intercept. Add one "
-            "with statsmodels.api.add_constant, or use from_formula."
-        )
-    if estimand.is_published and not has_intercept:
-        raise InputError(
-            "To match means, the formula needs its intercept. Leave out '- 1'."
-        )
-    counts = [int(np.count_nonzero(sample.t == g)) for g in range(len(estimand.groups))]
     return sample, Description(
         formula.text,
-        layout.keep(kept),
+        layout,
         layout.names if formula.is_matrix else None,
         label,
         None if request.treated is None else str(request.treated),
         outcome.label if outcome else None,
         request.weights.label if request.weights else None,
         request.balance.text if request.balance else None,
-        tuple(counts),
+        (),
         mask.dropped,
         list(mask.culprits),
-        redundant,
-        has_intercept,
+        [],
+        True,
         pooled,
         estimand,
         levels=levels[: len(estimand.arms)],
         target_rows=0 if sample.target_source is None else len(sample.target_source),
+    )
+
+
+def describe(
+    sample: Sample, about: Description, spec: Spec, is_whole: bool = True
+) -> tuple[Sample, Description]:
+    """Count the groups, and drop redundant columns."""
+    x, t, groups = sample.x, sample.t, range(len(sample.estimand.groups))
+    counts, *_ = together(
+        [
+            lambda: x.reduce(
+                lambda rows: np.array([np.count_nonzero(t[rows] == g) for g in groups])
+            ),
+            lambda: x.extremes,
+            lambda: spec.is_penalised or sample.study.design,
+        ],
+        x.is_deferred,
+    )
+    if is_whole:
+        check_sizes(counts, about.levels, about.treatment)
+    sample, kept, redundant = _without_redundant(
+        sample, about.layout.names, spec.is_penalised
+    )
+    has_intercept = _spans_constant(sample.x)
+    if about.matrix_names is not None and not has_intercept:
+        warn(
+            "exog has no constant column, so the score model has no intercept. Add one "
+            "with statsmodels.api.add_constant, or use from_formula."
+        )
+    if about.estimand.is_published and not has_intercept:
+        raise InputError(
+            "To match means, the formula needs its intercept. Leave out '- 1'."
+        )
+    return sample, replace(
+        about,
+        layout=about.layout.keep(kept),
+        counts=tuple(counts.tolist()),
+        dropped_columns=redundant,
+        has_intercept=has_intercept,
     )
 
 
@@ -212,12 +252,15 @@ def _read_treatment(request: Request, value: Value, spec: Spec, mask: Mask) -> G
         ) from None
 
 
+def _weights_label(request: Request) -> str:
+    label = request.weights and request.weights.label
+    return "sample_weights" if label == "sample_weights" else f"sample_weights {label!r}"
+
+
 def _read_weights(request: Request, mask: Mask) -> Array | None:
     if (factor := request.weights) is None:
         return None
-    what = "sample_weights"
-    if factor.label != what:
-        what += f" {factor.label!r}"
+    what = _weights_label(request)
     rows, weights = mask.rows, np.full(len(mask.source), np.nan)
     weights[rows] = numbers(mask.source[factor.columns[0]], rows, what)
     stated = weights[~np.isnan(weights)]
@@ -227,13 +270,11 @@ def _read_weights(request: Request, mask: Mask) -> Array | None:
             f"{what} is negative on {counted(int((stated < 0).sum()), 'row')}. Sampling "
             "weights cannot be; if that is a code for missing, replace it by NaN."
         )
-    if len(stated) and not stated.any():
-        raise InputError(f"{what} is zero on every row. Some rows need a positive weight.")
     mask.drop(weights == 0, WEIGHTLESS)
     return weights
 
 
-def _read_outcome(
+def read_own_outcome(
     request: Request, outcome: Factor, rows: Rows, t: Array, estimand: Estimand
 ) -> Array:
     y = numbers(request.source[outcome.columns[0]], rows, f"The outcome {outcome.label!r}")
@@ -272,7 +313,8 @@ def _without_redundant(
 
 
 def _spans_constant(x: Matrix) -> bool:
-    if any(column[0] == column[-1] and (column == column[0]).all() for column in x.dense):
+    if np.equal(*x.extremes).any():
         return True
+    x = x.take(x.digest)
     one = ones(x.n)
     return len(Design.build(x.with_dense(np.vstack([x.dense, one])), one).null) > 0

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -52,12 +53,35 @@ class Sample:
 
     @cached_property
     def study(self) -> Study:
-        s = ones(len(self.t)) if self.s is None else self.s
+        s = ones(self.x.n) if self.s is None else self.s
         return Study(self.estimand, self.x, self.t, s, self.balance)
 
     @property
     def n_own(self) -> int:
         return len(self.t) - (0 if self.outside is None else len(self.outside))
+
+    def require_rows(self, what: str) -> None:
+        """Refuse by name what needs every row at once, where they are not in memory."""
+
+    @property
+    def digest(self) -> Sample:
+        """The rows that are at hand: those that `x.digest` picks."""
+        return self
+
+    def derived(self, function: Callable[[Sample], Matrix]) -> Matrix:
+        """Return the matrix that a function makes of any part of the sample."""
+        return function(self)
+
+    def labelled(self, values: Callable[[Rows], Array], names: Sequence[str]) -> Any:
+        """Return per-row values on the data's index, as a frame if there are several."""
+        return labelled(values(ALL)[..., : self.n_own], names, self.index)
+
+    def tally(self, marks: Array) -> Array:
+        """Count the marked rows of each group."""
+        t, size = self.t, len(self.estimand.groups)
+        return self.x.reduce(
+            lambda rows: np.bincount(t[rows][marks[rows]].astype(int), None, size)
+        )
 
     def padded(self, values: Array) -> Array:
         """Follow values of the data's rows by zeros for the target's."""
@@ -126,6 +150,12 @@ class Sample:
         return Sample(self.request, own, x, t, s, y, balance, self.estimand, outside)
 
 
+def labelled(values: Array, names: Sequence[str], index: pd.Index) -> Any:
+    if len(names) > 1:
+        return pd.DataFrame(values.T, index, list(names))
+    return pd.Series(values.ravel(), index, name=names[0])
+
+
 def warn_if_covariate(outcome: Collection[str], formula: Formula, where: str) -> None:
     for name in formula.columns & set(outcome):
         warn(
@@ -168,6 +198,8 @@ def redundant_columns(
 def independent(
     x: Matrix, names: list[str], where: str, weights: Array | None = None
 ) -> tuple[Matrix, list[str]]:
-    design = Design.build(x, ones(x.n) if weights is None else weights)
+    if weights is None:
+        weights = x.per_row(lambda rows: ones(x.take(rows).n))
+    design = Design.build(x, weights)
     redundant_columns(design, names, where)
     return x.select(design.kept), [names[j] for j in design.kept]

@@ -115,10 +115,10 @@ def _check_arms(value: Value, name: str, levels: list[Any], counts: Array) -> No
             )
 
 
-def check_sizes(groups: Groups, name: str) -> None:
-    counts = np.bincount(groups.t.astype(int))
+def check_sizes(counts: Array, levels: Sequence[Any], name: str) -> None:
+    counts = counts[: len(levels)]
     if len(counts) > 2 and counts.min() < _FEWEST_ROWS:
-        level, *others = (groups.levels[i] for i in np.argsort(counts))
+        level, *others = (levels[i] for i in np.argsort(counts))
         raise InputError(
             f"{name!r} is {listing([level])} on only {counted(int(counts.min()), 'row')}, "
             f"and an arm needs {_FEWEST_ROWS}.{suggestion(level, others)} Mend it if it "

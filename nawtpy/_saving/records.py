@@ -132,7 +132,7 @@ KINDS = {
         "assumption per",
     ),
     "covariance": Kind(Covariance, "kind sampling plan n_clusters n_strata"),
-    "sampling": Kind(Sampling, "clusters leave_out strata outside"),
+    "sampling": Kind(Sampling, "clusters leave_out strata outside counted"),
     "plan": Kind(Plan, "nrep seed n_jobs progress"),
     "request": Kind(
         Request, "source formula balance outcome weights treated subset missing target"
@@ -171,6 +171,8 @@ def encode(value: Any) -> Any:
     tag = next((_TAGS[cls] for cls in type(value).__mro__ if cls in _TAGS), None)
     if tag is None:
         return plain.to_plain(value)
+    if isinstance(value, Sample):
+        value.require_rows("Saving anything but the results of a fit")
     parts = {name: getattr(value, name) for name in KINDS[tag].fields.split()}
     own = {}
     if isinstance(value, Factor):

@@ -119,6 +119,7 @@ def nawt(
         raise
     if len(model._about.estimand.arms) > 2:
         raise InputError("nawt compares two groups. For more, use nawtpy.from_formula.")
+    model._rows().require_rows("nawt, unlike nawtpy.from_formula,")
     if talks:
         print(
             f"Fitting weights for the {model.estimand} by method {method!r}.",

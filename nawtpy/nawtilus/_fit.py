@@ -69,6 +69,9 @@ class Fit(Portable, Fields):
         """R labels the ATE's two score models in its own way."""
         return aliased(table) if self._has_two_models else table
 
+    def _per_row(self, values: Any, name: str) -> pd.Series:
+        return pd.Series(values, self.results._analysis.sample.index, name=name, copy=True)
+
     def _columns(self, kept: Array) -> list[str]:
         names = self.results._analysis.about.layout.names
         return [names[j] for j in kept]
@@ -157,13 +160,13 @@ class Fit(Portable, Fields):
     def prior_weights(self) -> pd.Series:
         """The sampling weights; ones if none were given."""
         study = self.results._analysis.fit.study
-        return self.results._per_row(study.s.copy(), "prior_weights")
+        return self._per_row(study.s.copy(), "prior_weights")
 
     @property
     def treat(self) -> pd.Series:
         """The treatment as 0 and 1."""
         study = self.results._analysis.fit.study
-        return self.results._per_row(study.t.astype(int), "treat")
+        return self._per_row(study.t.astype(int), "treat")
 
     @property
     def outcome(self) -> pd.Series:
@@ -171,7 +174,7 @@ class Fit(Portable, Fields):
         sample = self.results._analysis.sample
         y, label, _ = outcome_of(sample, None)
         known = sample.estimand.needs_outcome(sample.t)
-        return self.results._per_row(np.where(known, y, np.nan), label)
+        return self._per_row(np.where(known, y, np.nan), label)
 
     @property
     def data(self) -> pd.DataFrame:

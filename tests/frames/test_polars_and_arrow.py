@@ -137,15 +137,10 @@ def test_a_column_that_cannot_be_converted_costs_only_itself(tmp_path):
         loaded.effect("odd")
 
 
-@pytest.mark.parametrize(
-    ("lazy", "method"),
-    [(lambda d: dd.from_pandas(d, 2), "compute")],
-)
-def test_tables_that_are_not_in_memory(lazy, method):
-    with pytest.raises(nawt.InputError, match=rf"not a (dask|polars).* \.{method}\(\)"):
-        fit("treat ~ age", lazy(CLEAN))
-    followed = getattr(lazy(CLEAN), method)()
-    assert_same_fit(fit("treat ~ age", followed), fit("treat ~ age", CLEAN))
+def test_tables_that_are_not_in_memory():
+    lazy = dd.from_pandas(CLEAN, 2)
+    with pytest.raises(nawt.InputError, match=r"not a dask.* \.compute\(\)"):
+        nawt.NAWT(CLEAN.treat, lazy[["age"]])
 
 
 @pytest.mark.parametrize(

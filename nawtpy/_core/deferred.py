@@ -1,0 +1,134 @@
+"""Per-row values that are not in memory, behind the calls that arrays answer.
+
+The equations ask a matrix for `reduce(function)`, and the function takes what it needs of
+its chunk, as `x.take(rows)` or `t[rows]`. For an array, `rows` is a slice. Here it is a
+`Slab`, which carries its own data, and a deferred value is a function of that.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn, Protocol
+
+import numpy as np
+
+from .._errors import InputError
+from .arrays import Array, Greatest, Rows
+from .matrix import Matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """Some rows of a block of the data, which is in memory for the moment."""
+
+    block: Any
+    rows: slice
+
+
+class Store(Protocol):
+    """Rows that can only be passed over."""
+
+    n: int
+
+    def reduce(self, function: Callable[[Slab], Any], batch: float) -> Any: ...
+
+
+def needs_rows(what: str = "This") -> InputError:
+    return InputError(
+        f"{what} needs every row at once, so it does not apply to a Dask DataFrame. Fit a "
+        "pandas frame instead: the columns needed, by data[columns].compute(), or a "
+        "sample, by data.sample(frac=0.01).compute()."
+    )
+
+
+class Deferred:
+    """An array with the rows along its last axis."""
+
+    ndim = 1
+
+    def __init__(self, make: Callable[[Slab], Any]):
+        self.make = make
+
+    def __getitem__(self, rows: Any) -> Any:
+        *others, rows = rows if isinstance(rows, tuple) else (rows,)
+        if isinstance(rows, Slab):
+            return self.make(rows)
+        if others or not (isinstance(rows, slice) and rows == slice(None)):
+            raise needs_rows()
+        return self
+
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise needs_rows()
+
+
+class DeferredMatrix(Matrix):
+    """`digest` is a bounded sample of the rows, which stays on this machine."""
+
+    is_deferred = True
+
+    def __init__(self, store: Store, make: Callable[[Slab], Matrix], digest: Slab):
+        self.store, self.make, self.digest = store, make, digest
+        some = make(digest)
+        self.is_dummy, self._at_once = some.is_dummy, some.at_once
+        self._typical = some.typical
+        self._extremes: Any = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"digest": None}
+
+    def __getattr__(self, name: str) -> Any:
+        if name in ("dense", "dummies"):
+            raise needs_rows()
+        raise AttributeError(name)
+
+    @property
+    def n(self) -> int:
+        return self.store.n
+
+    @property
+    def at_once(self) -> int:
+        return self._at_once
+
+    @property
+    def typical(self) -> Array:
+        return self._typical
+
+    @property
+    def extremes(self) -> tuple[Array, Array]:
+        def greatest(rows: Slab) -> Greatest:
+            low, high = self.make(rows).extremes
+            return Greatest(np.array([-low, high]))
+
+        if self._extremes is None:
+            self._extremes = np.array(self.reduce(greatest).range)
+        return self._extremes[0], self._extremes[1]
+
+    def reduce(self, function: Callable[[Rows], Any], batch: float = 1) -> Any:
+        return self.store.reduce(function, batch / 8 if self.is_dummy.any() else batch)
+
+    def take(self, rows: Rows) -> Matrix:
+        found = Deferred(self.make)[rows]
+        return self if isinstance(found, Deferred) else found
+
+    def per_row(self, function: Callable[[Rows], Any]) -> Any:
+        return Deferred(function)
+
+    def derived(self, function: Callable[[Rows], Matrix]) -> DeferredMatrix:
+        return DeferredMatrix(self.store, function, self.digest)
+
+    def select(self, columns: Array, in_place: bool = False) -> Matrix:
+        if len(columns) == len(self):
+            return self
+        part = self.derived(lambda rows: self.make(rows).select(columns))
+        part._extremes = None if self._extremes is None else self._extremes[:, columns]
+        return part
+
+    def mixed(self, kept: Array, basis: Array) -> Matrix:
+        """Its extremes are only bounds, which saves a pass."""
+        part = self.derived(lambda rows: self.make(rows).mixed(kept, basis))
+        if self._extremes is not None:
+            low, high = self._extremes[:, kept]
+            middle, half = (low + high) / 2 @ basis, (high - low) / 2 @ np.abs(basis)
+            part._extremes = np.array([middle - half, middle + half])
+        return part

@@ -1,0 +1,137 @@
+"""Further columns of a Dask DataFrame, read once the model is made."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import ALL, Array
+from .._core.deferred import DeferredMatrix, Slab, needs_rows
+from .._core.matrix import Matrix
+from .._core.sampling import Sampling
+from .._core.spec import Spec
+from .._errors import InputError, quietly, warn
+from .._formula.formula import Formula
+from .._formula.layout import Layout
+from .._frames.columns import missing_rows, widen
+from .._sample.clusters import read_drawn
+from .._sample.description import Description
+from .._sample.later import evaluate_on, read_matrix, read_outcome
+from .._sample.sample import Sample, warn_if_covariate
+from .sample import Block, PartitionedSample, check_terms, deferred, read_with
+
+
+def _column(sample: PartitionedSample, value: Any, argument: str) -> str:
+    if not isinstance(value, str):
+        raise InputError(
+            f"With a Dask DataFrame, {argument} must be a column's name. Add the values "
+            "with data.assign(), and make the model again."
+        )
+    sample.source.vector(value, argument)
+    sample.store.expect([value])
+    return value
+
+
+@read_outcome.register
+def _outcome(sample: PartitionedSample, value: Any, argument: str = "outcome") -> Any:
+    name, own = _column(sample, value, argument), sample.request.outcome
+    if own is not None and own.label != name and own.label in sample.store.culprits:
+        warn(
+            f"The fit dropped the rows where {own.label!r} is missing, so the effect on "
+            f"{name!r} may be for a selected sample. To use them, fit again with "
+            f"outcome={name!r}."
+        )
+    return deferred(lambda part: read_outcome(part, name, argument)[0]), name, {name}
+
+
+@read_matrix.register
+def _matrix(
+    sample: PartitionedSample,
+    text: str,
+    argument: str,
+    caller: Mapping[str, Any],
+    reserved: Collection[str] = (),
+) -> tuple[Matrix, list[str]]:
+    formula = Formula.read(
+        text,
+        argument,
+        sample.source.scratch(),
+        caller,
+        ALL,
+        lambda: {*sample.request.reserved(), *reserved},
+    )
+    warn_if_covariate(reserved, formula, argument)
+    factors, store = formula.factors, sample.store
+    if not factors:
+        return sample.derived(lambda part: Matrix.ones(part.x.n)), ["Intercept"]
+    digest = store.digest(factors)
+    with quietly():
+        few = store.reader(digest.frame)[0]
+    assert few is not None
+    mask, values, memories = evaluate_on(
+        few, few.source, factors, argument, digest.memories
+    )
+    check_terms(factors, values, memories, mask)
+    layout, some = Layout.learn(formula, values, memories, len(mask))
+    is_dummy = some.is_dummy
+
+    def of_block(part: Sample) -> Matrix:
+        values = evaluate_on(part, part.source, factors, argument, memories)[1]
+        return layout.matrix(values, part.x.n).stored_as(is_dummy)
+
+    def make(slab: Slab) -> Matrix:
+        x: Matrix = slab.block.once(of_block)
+        return x.take(slab.rows)
+
+    return DeferredMatrix(store, make, Slab(Block(few), ALL)), layout.names
+
+
+@dataclass(frozen=True)
+class _Distinct:
+    values: Array
+
+    def __add__(self, other: _Distinct) -> _Distinct:
+        return _Distinct(np.union1d(self.values, other.values))
+
+
+@read_drawn.register
+def _drawn(
+    sample: PartitionedSample, about: Description, spec: Spec, given: dict[str, Any]
+) -> tuple[Sample, Description, Sampling]:
+    """A cluster may lie in any partitions, so it is known by a hash of its label."""
+    if "strata" in given:
+        raise needs_rows("cov_kwds['strata']")
+    if not given:
+        return sample, about, Sampling()
+    name = _column(sample, given["groups"], "groups")
+
+    def is_missing(part: Sample) -> Array:
+        gaps = missing_rows(part.source[name])
+        return np.zeros(part.x.n, bool) if gaps is None else gaps[part.rows]
+
+    def hashed(part: Sample) -> Array:
+        labels = np.asarray(widen(part.source[name], part.rows))
+        if labels.dtype.kind in "biu":
+            return labels.astype(np.int64).view(np.uint64)
+        if labels.dtype.kind != "f":
+            return pd.util.hash_array(labels)
+        # Gaps make floats of whole numbers, in just the partitions that have them.
+        is_whole = labels == np.rint(labels)
+        whole = np.where(is_whole, labels, 0).astype(np.int64).view(np.uint64)
+        return np.where(is_whole, whole, pd.util.hash_array(labels))
+
+    gaps, hashes = deferred(is_missing), deferred(hashed)
+    missing, known = sample.x.reduce(
+        lambda rows: (gaps[rows].sum(), _Distinct(np.unique(hashes[rows][~gaps[rows]]))),
+        1 / 8,
+    )
+    fitted: Sample = sample
+    if missing:
+        reader = replace(sample.store.reader, required={"groups": name}, about=None)
+        fitted, about = read_with(sample.store.frame, reader)
+    codes = deferred(lambda part: np.searchsorted(known.values, hashed(part)))
+    return fitted, about, Sampling(codes, counted=len(known.values))

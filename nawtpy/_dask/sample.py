@@ -1,0 +1,307 @@
+"""A sample whose rows are those of a Dask DataFrame."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import ALL, Array, Rows, add, chunks, ones
+from .._core.deferred import Deferred, DeferredMatrix, Slab, needs_rows
+from .._core.matrix import Matrix
+from .._core.spec import Spec
+from .._core.turns import ask
+from .._errors import InputError, counted, quietly, warn
+from .._formula.coding import Value, recode
+from .._formula.factors import Factor, Memory
+from .._frames.source import Source
+from .._sample.description import Description
+from .._sample.mask import Mask
+from .._sample.reading import describe, masked, read_own_outcome, read_rows
+from .._sample.request import DataOptions, Request
+from .._sample.sample import Sample, gaps_in, labelled
+from .digest import Digest, check_learnt, digest_of
+from .passes import map_rows, needed, sum_over, total
+
+# A partition is read in blocks of this many rows, so that no copy of it is large.
+_BLOCK = 2**17
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Some rows of the data as a sample, and what has been made of that."""
+
+    sample: Sample
+    #: In a digest, what a row counts for: a witness, which was not drawn, counts little.
+    shares: Array | float = 1.0
+    made: dict[Any, Any] = field(default_factory=dict)
+
+    def once(self, function: Callable[[Sample], Any]) -> Any:
+        if function not in self.made:
+            self.made[function] = function(self.sample)
+        return self.made[function]
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """Reads any rows as the model's, with what was learnt from all of them."""
+
+    request: Request
+    spec: Spec
+    #: Further columns that a row must have, by what they are called.
+    required: dict[str, str]
+    about: Any = None
+    memories: Sequence[Memory] = ()
+    #: The left side's value in each group, and which columns are kept sparse.
+    levels: tuple[Any, ...] = ()
+    is_dummy: Any = None
+
+    def mask(self, frame: pd.DataFrame) -> tuple[Request, Mask, Array | None]:
+        request = replace(self.request, source=Source(frame))
+        more = [Factor.column(name, label) for label, name in self.required.items()]
+        return request, *masked(request, self.spec, gaps_in(request.source, more))
+
+    def __call__(self, frame: pd.DataFrame) -> tuple[Sample | None, Mask]:
+        request, mask, weights = self.mask(frame)
+        try:
+            (left, *values), _ = mask.evaluate(request.factors, self.memories)
+        except InputError:
+            if len(mask):
+                raise
+            return None, mask
+        rows, estimand, outcome = mask.rows, self.about.estimand, request.outcome
+        t = _groups(request.response, left, self.levels)
+        sample = Sample(
+            request,
+            None if isinstance(rows, slice) else rows,
+            self.about.layout.matrix(values, len(t)).stored_as(self.is_dummy),
+            t,
+            ones(len(t)) if weights is None else weights[rows],
+            None
+            if outcome is None
+            else read_own_outcome(request, outcome, rows, t, estimand),
+            None,
+            estimand,
+        )
+        return sample, mask
+
+
+def _groups(response: Factor, left: Value, levels: tuple[Any, ...]) -> Array:
+    if levels == (0, 1) and isinstance(left.data, np.ndarray):
+        return left.data.astype(float)
+    return recode(response, left, list(levels)).astype(float)
+
+
+class Partitions:
+    """The `Store` of a Dask DataFrame. Only its number of rows travels to a worker."""
+
+    def __init__(self, frame: Any, reader: Reader):
+        self.frame, self.reader, self.n, self.passes = frame, reader, 0, 1
+        self.columns: set[str] = set()
+        #: The rows left out, by reason, and the columns and terms that cost them.
+        self.dropped: Counter[str] = Counter()
+        self.culprits: Counter[str] = Counter()
+        request = reader.request
+        factors = *request.factors, *filter(None, [request.outcome, request.weights])
+        self.expect([*(c for f in factors for c in f.columns), *reader.required.values()])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"n": self.n}
+
+    def expect(self, columns: Collection[str]) -> None:
+        """Read these columns too from now on."""
+        if not self.columns.issuperset(columns):
+            self.columns |= set(columns)
+            self.partitions = needed(self.frame, self.columns).to_delayed()
+
+    def digest(self, factors: Sequence[Factor]) -> Digest:
+        reader = self.reader
+        self.expect([name for factor in factors for name in factor.columns])
+
+        def used(frame: pd.DataFrame) -> Mask:
+            return reader.mask(frame)[1] if reader.about is None else reader(frame)[1]
+
+        return digest_of(self.partitions, factors, used)
+
+    def reduce(self, function: Callable[[Slab], Any], batch: float) -> Any:
+        return ask([(function, batch)], self._pass)[0]
+
+    def _pass(self, sums: Sequence[Any]) -> Sequence[Any]:
+        reader = self.reader
+
+        def of_block(frame: pd.DataFrame) -> Any:
+            sample, mask = reader(frame)
+            found = None
+            if sample is not None:
+                block = Block(sample)
+                found = tuple(
+                    reduce(add, (f(Slab(block, rows)) for rows in chunks(len(mask), batch)))
+                    for f, batch in sums
+                )
+            return _Read(found, len(mask), Counter(mask.dropped), Counter(mask.culprits))
+
+        def of_partition(frame: pd.DataFrame, number: int) -> Any:
+            starts = range(0, len(frame), _BLOCK)
+            return total(*(of_block(frame.iloc[at : at + _BLOCK]) for at in starts))
+
+        self.passes += 1
+        read = sum_over(self.partitions, of_partition, f"Pass {self.passes}")
+        if read.n != (self.n or read.n):
+            raise InputError(
+                f"The Dask DataFrame gave {self.n:,} rows to use, and then {read.n:,}. A "
+                "fit reads it several times, so it must not change: seed any random "
+                "step, or call data.persist()."
+            )
+        self.n, self.dropped, self.culprits = read.n, read.dropped, read.culprits
+        return list(read.sums)
+
+
+@dataclass(frozen=True)
+class _Read:
+    sums: Any
+    n: int
+    dropped: Counter[str]
+    culprits: Counter[str]
+
+    def __add__(self, other: _Read) -> _Read:
+        counts = self.dropped + other.dropped, self.culprits + other.culprits
+        return _Read(total(self.sums, other.sums), self.n + other.n, *counts)
+
+
+@dataclass(frozen=True)
+class PartitionedSample(Sample):
+    """Its arrays are deferred, and its request's source has the columns but no rows."""
+
+    @property
+    def store(self) -> Partitions:
+        store: Partitions = self.x.store  # type: ignore[attr-defined]
+        return store
+
+    @property
+    def rows(self) -> NoReturn:
+        raise needs_rows()
+
+    def require_rows(self, what: str) -> NoReturn:
+        raise needs_rows(what)
+
+    @property
+    def digest(self) -> Sample:
+        block: Block = self.x.digest.block
+        return replace(block.sample, x=self.x.take(self.x.digest))
+
+    def derived(self, function: Callable[[Sample], Matrix]) -> Matrix:
+        return self.x.derived(lambda slab: slab.block.once(function).take(slab.rows))
+
+    def labelled(self, values: Callable[[Rows], Array], names: Sequence[str]) -> Any:
+        reader = self.store.reader
+
+        def of_partition(frame: pd.DataFrame) -> Any:
+            if (sample := reader(frame)[0]) is None:
+                return labelled(np.empty((len(names), 0)), names, frame.index[:0])
+            return labelled(values(Slab(Block(sample), ALL)), names, sample.index)
+
+        return map_rows(self.store.frame, self.store.columns, of_partition, names)
+
+
+def deferred(function: Callable[[Sample], Any]) -> Any:
+    """Return the per-row values that a function gives of each block."""
+    return Deferred(lambda slab: slab.block.once(function)[slab.rows])
+
+
+def read_partitioned(
+    formula: str, frame: Any, options: DataOptions, spec: Spec
+) -> tuple[Sample, Description]:
+    _check_options(options, spec)
+    request = Request.of_formula(formula, frame._meta, options)
+    for name in request.source.extras:
+        raise InputError(
+            f"With a Dask DataFrame, the formula's {name!r} must be its column."
+        )
+    return read_with(frame, Reader(replace(request, source=Source(frame._meta)), spec, {}))
+
+
+def read_with(frame: Any, reader: Reader) -> tuple[Sample, Description]:
+    """Take one pass for the digest, and one to count the rows and check the columns."""
+    store, spec, factors = Partitions(frame, reader), reader.spec, reader.request.factors
+    digest = store.digest(factors)
+    request, mask, weights = reader.mask(digest.frame)
+    if not len(mask):
+        raise InputError(
+            "No rows are left to fit: the Dask DataFrame is empty, or each of its rows "
+            "has a missing value or no weight."
+        )
+    with quietly():
+        values, memories = mask.evaluate(factors, digest.memories)
+    check_terms(factors, values, memories, mask)
+    few, about = read_rows(request, spec, mask, weights, learnt=memories)
+    levels = about.levels if about.levels[1:] else (*about.levels, _other(values[0], about))
+    store.reader = replace(
+        reader, about=about, memories=memories, levels=levels, is_dummy=few.x.is_dummy
+    )
+    shares = np.where(digest.is_drawn[mask.rows], 1.0, 1e-3)
+    block = Block(replace(few, s=few.study.s), shares)
+    sample = PartitionedSample(
+        reader.request,
+        None,
+        DeferredMatrix(
+            store, lambda slab: slab.block.sample.x.take(slab.rows), Slab(block, ALL)
+        ),
+        deferred(lambda part: part.t),
+        deferred(lambda part: part.s),
+        None if request.outcome is None else deferred(lambda part: part.y),
+        None,
+        about.estimand,
+    )
+    found, about = describe(sample, about, spec)
+    mask.dropped, mask.culprits = dict(store.dropped), dict(store.culprits)
+    mask.warn_if_most_are_missing(store.n)
+    for label in set(mask.culprits) & {f.label for f in factors if not f.is_column}:
+        warn(
+            f"Dropped {counted(mask.culprits[label], 'row')} on which {label} is "
+            "undefined (NaN)."
+        )
+    return found, replace(about, dropped_rows=mask.dropped, missing_in=list(mask.culprits))
+
+
+def _other(left: Value, about: Description) -> Any:
+    """For the AO, return the left side's value on the rows whose outcome is missing."""
+    return next(value for value in pd.unique(left.data) if value != about.levels[0])
+
+
+def check_terms(
+    factors: Sequence[Factor],
+    values: Sequence[Value],
+    memories: Sequence[Memory],
+    mask: Mask,
+) -> None:
+    for factor, value, memory in zip(factors, values, memories, strict=True):
+        is_pooled = value.depends_on_other_rows(factor, mask.source, mask.rows, memory)
+        check_learnt(factor, memory, mask.source, is_pooled)
+
+
+def _check_options(options: DataOptions, spec: Spec) -> None:
+    for name in ("outcome", "sample_weights"):
+        if not isinstance(getattr(options, name), str | None):
+            raise InputError(
+                f"With a Dask DataFrame, {name} must be a column's name. Add the values "
+                "first, with data.assign()."
+            )
+    if options.subset is not None:
+        raise InputError(
+            "With a Dask DataFrame, write data[condition] in place of subset=."
+        )
+    refused = {
+        f"method={spec.method!r}": spec.how.is_wide or spec.how.combines,
+        f"alpha={spec.alpha!r}": isinstance(spec.alpha, str),
+        "penalty": spec.is_penalised,
+        "trim": spec.trim is not None,
+        "truncate": spec.truncate is not None,
+        "target": options.target is not None,
+    }
+    for what in (what for what, is_given in refused.items() if is_given):
+        raise InputError(f"{needs_rows(what)} Or use 'score' or 'cb' with plain options.")
