@@ -19,6 +19,8 @@ _QR_ABOVE = 1e8
 # A column is redundant when earlier ones leave less than this share of its
 # spread (R's tolerance), or nothing beyond rounding error in its size.
 _OF_SPREAD, _OF_SIZE = 1e-7, 1e-12
+# This many rows can show that a long matrix is well conditioned.
+_SOME = 2**14
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Design:
     @classmethod
     def build(cls, x: Matrix, weights: Array) -> Design:
         """Analyse x on the rows that have positive weight."""
+        if (design := cls._of_some_rows(x, weights)) is not None:
+            return design
 
         def sums(rows: Rows) -> tuple[Array, Array]:
             block, own = x.take(rows), weights[rows]
@@ -67,6 +71,24 @@ class Design:
             basis[np.ix_(dense, dense)] = _inverse(_qr(factor[:, dense]))
             whitener = _inverse(factor @ basis)
         return cls(x.mixed(kept, basis), kept, null, whitener, basis)
+
+    @classmethod
+    def _of_some_rows(cls, x: Matrix, weights: Array) -> Design | None:
+        """Return a long matrix's design if some of its rows show it to be well conditioned.
+
+        Its `whitener` is then only near enough to condition sums, and not exact.
+        """
+        if x.is_deferred or x.is_dummy.any() or x.n < 8 * max(_SOME, 200 * len(x)):
+            return None
+        rows = slice(None, None, x.n // max(_SOME, 200 * len(x)) | 1)
+        some, own = x.take(rows), weights[rows]
+        gram = some.cross(own, some) / (own.sum() or 1.0)
+        if not (_condition(gram) < _WHITEN_ABOVE and weights.max() < 1e3 * own.mean()):
+            return None
+        if (np.abs(x.extremes) > 1e3 * np.sqrt(np.diag(gram))).any():
+            return None
+        whitener = _inverse(np.linalg.cholesky(gram).T)
+        return cls(x, np.arange(len(x)), np.empty((0, len(x))), whitener, None)
 
     def express(self, x: Matrix) -> Matrix:
         """Return the working columns of another matrix of the same make."""

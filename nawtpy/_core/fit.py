@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -78,6 +78,9 @@ class FittedScores:
     models: tuple[ScoreModel, ...]
     #: After truncation, each arm's largest weight.
     caps: tuple[float, ...] | None = None
+    _last: list[Any] = field(
+        default_factory=lambda: [(None, {})], init=False, compare=False
+    )
 
     @property
     def estimand(self) -> Estimand:
@@ -118,7 +121,13 @@ class FittedScores:
         )
 
     def on(self, rows: Rows = ALL, replicates: Replicates | None = None) -> Scored:
-        return Scored(self, rows, replicates)
+        """Sums that follow one another on the same chunk share what they work out."""
+        scored = Scored(self, rows, replicates)
+        if replicates is None and isinstance(rows, slice) and rows != ALL:
+            last, known = self._last[0]
+            scored.known = known if last == rows else {}
+            self._last[0] = rows, scored.known
+        return scored
 
     def reduce(
         self, function: Callable[[Scored], _Sum], replicates: Replicates | None = None
@@ -144,12 +153,12 @@ class Scored:
         self.link: Link = LINKS[fit.spec.link]
         self.t = fit.study.t[rows]
         self.s = fit.study.s[rows] if replicates is None else replicates.s[:, rows]
-        self._known: dict[Any, Any] = {}
+        self.known: dict[Any, Any] = {}
 
     def _once(self, key: Any, work: Callable[[], Any]) -> Any:
-        if key not in self._known:
-            self._known[key] = work()
-        return self._known[key]
+        if key not in self.known:
+            self.known[key] = work()
+        return self.known[key]
 
     def columns(self, model: int) -> Matrix:
         """Return a model's working columns."""

@@ -7,13 +7,14 @@ whatever the number of levels. Most matrices have no such part.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from .arrays import ALL, Array, Rows, add, chunks, gram, grams
+from .arrays import ALL, Array, Rows, chunks, gram, grams
+from .turns import ask, in_step
 
 _Sum = TypeVar("_Sum")
 
@@ -131,7 +132,7 @@ class Matrix:
         should be. With dummies the chunks are longer, as each has a fixed cost.
         """
         parts = chunks(self.n, batch if self.dummies is None else batch / 8)
-        return reduce(add, map(function, parts))
+        return ask([(function, parts)], in_step)[0]
 
     def per_row(self, function: Callable[[Rows], Array]) -> Any:
         """Return the array that a function gives of any rows, as lazy as this matrix."""
@@ -162,6 +163,7 @@ class Matrix:
             return self
         else:
             dense = self.dense[:, rows]
+            dense = dense if rows.step is None else dense.copy()  # BLAS cannot stride
         dummies = None if self.dummies is None else self.dummies[:, rows]
         return Matrix(dense, dummies, self.is_dummy)
 

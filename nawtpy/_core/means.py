@@ -101,8 +101,11 @@ class ArmMean:
 
     def _extremes(self, scored: Scored) -> Greatest:
         """Return the greatest of y and of -y on the arm's rows, in each subgroup."""
-        own = self.arm.holds(scored.t)
-        y, codes = self.asked.y[scored.rows][own], self.subgroups.codes
+        y, codes, t = self.asked.y[scored.rows], self.subgroups.codes, scored.t
+        first = y[:64][self.arm.holds(t[:64])]
+        if codes is None and (first != first[:1]).any():  # that they differ is enough
+            return Greatest(np.array([[first.max()], [-first.min()]]))
+        y = y[own := self.arm.holds(t)]
         found = np.full((2, self.subgroups.size + 1), -np.inf)
         for greatest, values in zip(found, (y, -y), strict=True):
             if codes is None:

@@ -41,6 +41,8 @@ TRUSTED = 1e-3
 # A step moves a row's linear predictor by at most CAP + GROWTH * |predictor|:
 # short where scores respond, long in the tails where they do not.
 CAP, GROWTH = 2.0, 0.5
+# Beyond this many rows, a first Hessian is taken from one row in so many.
+_MANY_ROWS, _ROUGH = 200_000, 13
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,8 @@ def pseudo_likelihood(
     `added` is curvature for each replicate, along directions that its rows leave free.
     """
 
-    def evaluate(coefs: Array, which: Array) -> tuple[Array, Array]:
+    def evaluate(coefs: Array, which: Array, step: int = 1) -> tuple[Array, Array]:
+        """The Hessian comes from every `step`-th row; at 0 it is left out."""
         own = weights if weights.ndim == 1 or len(which) == len(weights) else weights[which]
 
         def sums(rows: Rows) -> tuple[Array, Array]:
@@ -72,14 +75,40 @@ def pseudo_likelihood(
             eta = x.times(coefs.astype(x.dense.dtype, copy=False))
             score, curvature = weighting.derivatives(eta, t[rows])
             score *= s
-            curvature *= s
-            gradient, hessian = x.sums(score), x.grams(curvature)
-            return np.asarray(gradient, float), np.asarray(hessian, float)
+            some = slice(None, None, step or None)
+            hessian = x.take(some).grams(curvature[:, some] * s[..., some]) if step else 0.0
+            return np.asarray(x.sums(score), float), step * np.asarray(hessian, float)
 
         gradient, hessian = design.columns.reduce(sums, len(coefs))
         return gradient, hessian if added is None else hessian + added[which]
 
-    return evaluate
+    is_large = design.columns.n > _MANY_ROWS and weights.ndim == 1
+    return _thrifty(evaluate, design) if is_large else evaluate
+
+
+def _thrifty(evaluate: Callable[..., tuple[Array, Array]], design: Design) -> Objective:
+    """Spare a large problem most of its Hessians, each as dear as two gradients.
+
+    The first step needs only a rough one. Once the steps are short, the last one serves.
+    """
+    last: list[Array] = []  # the coefficients of the last exact Hessian, and that Hessian
+    is_first = not (design.columns.is_deferred or design.columns.is_dummy.any())
+
+    def objective(coefs: Array, which: Array) -> tuple[Array, Array]:
+        nonlocal is_first
+        if last and design.movement(coefs - last[0])[0] < _NEAR:
+            return evaluate(coefs, which, 0)[0], last[1]
+        if is_first:
+            is_first, (gradient, hessian) = False, evaluate(coefs, which, _ROUGH)
+            whitened = np.nan_to_num(design.whitener.T @ hessian[0] @ design.whitener)
+            low, high = np.linalg.eigvalsh(whitened)[[0, -1]]
+            if low > 1e-3 * high:
+                return gradient, hessian
+        gradient, hessian = evaluate(coefs, which)
+        last[:] = coefs, hessian
+        return gradient, hessian
+
+    return objective
 
 
 def maximize(

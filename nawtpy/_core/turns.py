@@ -1,4 +1,4 @@
-"""Independent jobs that share their passes over rows which are dear to read.
+"""Independent jobs that share their passes over the rows.
 
 Each job is ordinary code that asks for sums. It runs in a thread of its own, but only one
 runs at a time: when all are waiting, one pass answers them all.
@@ -9,8 +9,11 @@ from __future__ import annotations
 import contextvars
 import threading
 from collections.abc import Callable, Iterable, Sequence
+from itertools import zip_longest
 from queue import SimpleQueue
 from typing import Any
+
+from .arrays import add
 
 #: Works out some sums in one pass.
 Pass = Callable[[Sequence[Any]], Sequence[Any]]
@@ -58,6 +61,17 @@ def ask(sums: Sequence[Any], run: Pass) -> Sequence[Any]:
     return run(sums) if turn is None else turn.wait(sums, run)
 
 
+def in_step(sums: Sequence[tuple[Callable[[slice], Any], Iterable[slice]]]) -> list[Any]:
+    """Sum each function over its chunks, taking turns while a chunk is in the cache."""
+    totals: list[Any] = [None] * len(sums)
+    for parts in zip_longest(*(parts for _, parts in sums)):
+        for i, rows in enumerate(parts):
+            if rows is not None:
+                found = sums[i][0](rows)
+                totals[i] = found if totals[i] is None else add(totals[i], found)
+    return totals
+
+
 def together(jobs: Iterable[Callable[[], Any]], share: bool = False) -> list[Any]:
     """Return the results of some jobs on the same rows.
 
@@ -75,7 +89,10 @@ def together(jobs: Iterable[Callable[[], Any]], share: bool = False) -> list[Any
             waiting = [(turn, *turn.asked) for turn in turns if turn.asked]
             if not waiting:
                 return [turn.result for turn in turns]
-            answers = iter(ask([s for _, sums, _ in waiting for s in sums], waiting[0][2]))
+            # Sums over other rows, such as a digest's, wait for a pass of their own.
+            run = in_step if any(own is in_step for *_, own in waiting) else waiting[0][2]
+            waiting = [each for each in waiting if each[2] == run]
+            answers = iter(ask([s for _, sums, _ in waiting for s in sums], run))
             for turn, sums, _ in waiting:
                 turn.resume([next(answers) for _ in sums])
     finally:

@@ -147,7 +147,7 @@ def _thinly_supported(
     """
     design = Design.build(asked.x, 1.0 * used)
     z, clusters = design.columns, sampling.clusters
-    loadings = design.raw_map @ design.whitener @ design.whitener.T
+    loadings = design.raw_map @ design.invert(z.cross(1.0 * used, z))
     loadings /= np.abs(loadings).max(axis=1, keepdims=True)
     order = np.flatnonzero(used)
     units = order if clusters is None else clusters[order]

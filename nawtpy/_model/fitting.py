@@ -41,6 +41,8 @@ from .._sample.description import Description
 from .._sample.reading import read_trimmed
 from .._sample.sample import Sample
 
+_MANY_ROWS = 100_000
+
 
 def analyse(
     spec: Spec, sample: Sample, about: Description, search: Search, covariance: Covariance
@@ -70,9 +72,10 @@ def analyse(
         partial(standardised_differences, fit),
         partial(find_ranges, fit, sample, about),
     ]
-    # Rows that are dear to read give the estimates in the same passes.
-    jobs += [partial(_estimates, fitted)] if sample.x.is_deferred else []
-    few, sizes, imbalances, ranges, *early = together(jobs, sample.x.is_deferred)
+    # Many rows give the estimates in the same passes. A bootstrap waits for the cautions.
+    share = sample.x.is_deferred or (sample.x.n > _MANY_ROWS and covariance.plan is None)
+    jobs += [partial(_estimates, fitted)] if share else []
+    few, sizes, imbalances, ranges, *early = together(jobs, share)
     warn_all(few)
     notes += few + lonely_notes(covariance.sampling)
     notes += overlap_notes(fit, sample, about) + range_notes(ranges, about)
