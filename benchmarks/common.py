@@ -22,6 +22,7 @@ import nawtpy as nawt
 
 Array = NDArray[Any]
 KANG_SCHAFER = "treat ~ x1 + x2 + x3 + x4"
+TEN = "treat ~ " + " + ".join(f"x{j}" for j in range(1, 11))
 LALONDE = {
     "linear": "exper ~ age + educ + black + hisp + married + nodegr + I(re75/1000)"
     " + I(re75 == 0) + I(re74/1000)",
@@ -29,6 +30,13 @@ LALONDE = {
     " + nodegr + I(re75/1000) + I(re75 == 0) + I(re74/1000)",
     "simple": "exper ~ age + educ + I(re75/1000) + I(re74/1000)",
 }
+
+
+def ten_covariates(n: int, seed: int = 0) -> pd.DataFrame:
+    """Scenario (a) with six more covariates that affect nothing."""
+    data = nawt.datasets.make_kang_schafer(n, seed=2 * seed).filter(regex="^(treat|y|x)")
+    rng = np.random.default_rng(2 * seed + 1)
+    return data.assign(**{f"x{j}": rng.standard_normal(n) for j in range(5, 11)})
 
 
 def simulate(name: str, draw: Callable[[np.random.Generator], Any], samples: int) -> Array:

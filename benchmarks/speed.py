@@ -19,18 +19,9 @@ from statsmodels.treatment.treatment_effects import TreatmentEffect
 
 import nawtpy as nawt
 
-from .common import KANG_SCHAFER, LALONDE, machine, show
-from .designs import acic, acic_folder
+from .common import KANG_SCHAFER, LALONDE, TEN, machine, show, ten_covariates
 
 Job = Callable[[], Any]
-TEN = "treat ~ " + " + ".join(f"x{j}" for j in range(1, 11))
-
-
-def ten_covariates(n: int) -> pd.DataFrame:
-    """Scenario (a) with six more covariates that affect nothing."""
-    data = nawt.datasets.make_kang_schafer(n, seed=0).filter(regex="^(treat|y|x)")
-    rng = np.random.default_rng(1)
-    return data.assign(**{f"x{j}": rng.standard_normal(n) for j in range(5, 11)})
 
 
 def ours(formula: str, data: pd.DataFrame, **options: Any) -> Job:
@@ -42,6 +33,22 @@ def ours(formula: str, data: pd.DataFrame, **options: Any) -> Job:
 
 def logit(formula: str, data: pd.DataFrame) -> Job:
     return lambda: smf.logit(formula, data).fit(disp=0)
+
+
+def fastest_peers(data: pd.DataFrame) -> Iterator[tuple[str, Job]]:
+    """The first two get a ready array. None of them makes weights or an effect."""
+    from sklearn.linear_model import LogisticRegression
+
+    x, t = np.ascontiguousarray(data.filter(regex="^x")), data["treat"].to_numpy()
+    yield "scikit-learn", lambda: LogisticRegression(C=np.inf).fit(x, t)
+    design, w = np.c_[np.ones(len(t)), x], np.random.default_rng(0).random(len(t))
+    yield "one weighted X'X", lambda: (design * w[:, None]).T @ design
+    if importlib.util.find_spec("glum") is None:
+        print("The glum package is not installed, so its row is left out.")
+        return
+    from glum import GeneralizedLinearRegressor as Glum
+
+    yield "glum", lambda: Glum(family="binomial", formula=TEN).fit(data)
 
 
 def treatment_effect(data: pd.DataFrame) -> Any:
@@ -91,6 +98,8 @@ def races(big: pd.DataFrame, huge: pd.DataFrame, rounds: int) -> Iterator[list[s
         (5, 5),
     )
     yield race(f"{n}, 10 covariates / logit", ours(TEN, big), logit(TEN, big), rounds)
+    for name, peer in fastest_peers(big):
+        yield race(f"the same / {name}", ours(TEN, big), peer, rounds)
     levels = np.random.default_rng(2).choice([f"region {j}" for j in range(20)], len(big))
     text = TEN + " + region", big.assign(region=levels)
     yield race(
@@ -159,19 +168,6 @@ def real_data_races(n: int, rounds: int) -> Iterator[list[str]]:
     more = ours(TEN, ten_covariates(10 * n), method="kernel")
     yield race(f"kernel, n = {10 * n:,} / n = {n:,}", more, kernel, rounds // 3 + 1, (1, 3))
 
-    if acic_folder() is None or importlib.util.find_spec("doubleml") is None:
-        print("DoubleML or causallib is not installed, so the ACIC row is left out.")
-    else:
-        from .accuracy import double_ml, weighted
-
-        data = acic(0, np.random.default_rng()).data.iloc[: max(n // 10, 500)]
-        yield race(
-            "kernel on one ACIC data set / DoubleML",
-            partial(weighted, data, "ATT", 100, method="kernel"),
-            partial(double_ml, data, "ATT", min(100, n // 1000)),
-            rounds,
-        )
-
     data = nawt.datasets.make_kang_schafer(2000, seed=0)
     data["site"] = [f"site {j}" for j in data.index % 10]
     treated = data.index[(data["site"] == "site 9") & (data["treat"] == 1)]
@@ -183,25 +179,42 @@ def real_data_races(n: int, rounds: int) -> Iterator[list[str]]:
     yield race("bootstrap, a level with one treated row / none such", first, second, rounds)
 
 
-def bytes_sent(n: int) -> list[str]:
-    """Count what a bootstrap sends over the loopback interface to two Dask workers."""
-    import joblib
-    import psutil
-    from dask.distributed import Client, LocalCluster
+def question_races(big: pd.DataFrame, rounds: int) -> Iterator[list[str]]:
+    """Survival, several arms and many subgroups, each beside a simpler job of our own."""
+    rng, n = np.random.default_rng(3), f"n = {len(big):,}"
+    latent, limit = rng.exponential(np.exp(big["x1"] / 3)), rng.uniform(0, 3, len(big))
+    data = big.assign(time=np.minimum(latent, limit), event=latent <= limit)
+    res = nawt.from_formula(TEN, data, outcome="y").fit()
+    survival = partial(res.survival, "time", "event")
+    jobs: dict[str, Job] = {
+        "curves with bands": lambda: survival().curves,
+        "a risk": lambda: survival().risk(1),
+        "the hazard ratio": lambda: survival().hazard_ratio(),
+    }
+    for name, job in jobs.items():
+        yield race(f"survival, {n}: {name} / the fit", job, ours(TEN, data), rounds)
 
-    def loopback() -> int:
-        counters = psutil.net_io_counters(pernic=True).items()
-        return sum(c.bytes_sent for name, c in counters if name.lower().startswith("lo"))
+    utilities = np.outer(big["x1"] - big["x2"], [0, 0.3, -0.3]) + rng.gumbel(
+        size=(len(big), 3)
+    )
+    arms = big.assign(treat=pd.Categorical.from_codes(utilities.argmax(axis=1), [*"abc"]))
+    three, two = (
+        partial(
+            lambda rows: nawt.from_formula(TEN, rows, outcome="y", estimand="ATE").fit(),
+            rows,
+        )
+        for rows in (arms, big)
+    )
+    yield race(f"three arms, {n} / the ATE of two", three, two, rounds)
 
-    res = nawt.from_formula(TEN, ten_covariates(n), outcome="y").fit()
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
-        with Client(cluster), joblib.parallel_config(backend="dask"):
-            before = loopback()
-            res.bootstrap(48, seed=0, n_jobs=-1, progress=False)
-            sent = loopback() - before
-    size = n * 14 * 8  # the design, the treatment, the outcome and the weights
-    return [f"{sent / 1e6:,.0f}", f"{size / 1e6:,.0f}", f"{sent / size:.1f}"]
+    few = nawt.from_formula(TEN, big[: max(len(big) // 10, 8000)], outcome="y").fit()
+    hundred, ten = (
+        partial(few.effect_by, np.arange(few.nobs) % size, estimator="aipw")
+        for size in (100, 10)
+    )
+    yield race(
+        f"doubly robust in 100 subgroups, n = {few.nobs:,} / in 10", hundred, ten, rounds
+    )
 
 
 def peak_memory(label: str, formula: str, data: pd.DataFrame, **options: Any) -> list[str]:
@@ -227,6 +240,7 @@ def main() -> None:
     show("Time", header, list(races(big, huge, 1 if quick else 9)))
     rows = list(real_data_races(n // (2 if quick else 10), 1 if quick else 5))
     show("Time with categories, kernel balance and a lone treated row", header, rows)
+    show("Time of further questions", header, list(question_races(big, 1 if quick else 5)))
     rows = [
         peak_memory("centred covariates", TEN, huge),
         # A column far from zero is nearly collinear with the intercept: that costs a copy.
@@ -235,11 +249,6 @@ def main() -> None:
         peak_memory("kernel", TEN, big, method="kernel"),
     ]
     show("Peak memory above the frame", ["", "n", "MB", "the 11 columns, MB"], rows)
-    if importlib.util.find_spec("distributed") is None:
-        print("Dask is not installed, so the bytes sent to a cluster are left out.")
-    else:
-        header = ["MB sent", "the problem, MB", "ratio"]
-        show("48 replicates on a local Dask cluster", header, [bytes_sent(n * 2 // 7)])
 
 
 if __name__ == "__main__":

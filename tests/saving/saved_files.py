@@ -1,12 +1,14 @@
 """Writes the saved file of the current format, and says what such a file must give."""
 
 import pickle
+import re
 import warnings
 from unittest import mock
 
 import numpy as np
-from support import DATA, fit, make_people
+from support import DATA, fit, make_people, with_arms, with_follow_up
 
+import nawtpy as nawt
 from nawtpy import _saving, nawtilus
 from nawtpy._formula import products
 
@@ -81,9 +83,34 @@ def further(res):
         }
 
 
+def additions(data):
+    """What format 3 first held, each with a table or a summary of its own."""
+    target = make_people(60, seed=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        arms = fit("arm ~ age", data, "HC3", estimand="ATE", alpha=1)
+        res = fit("treat ~ age", data, "cluster", {"groups": "age"}, target=target, alpha=0)
+        return {
+            "arms": arms,
+            "guided": fit("treat ~ age + married", data[:60], None, method="guided"),
+            "target": res,
+            "means": fit("~ age", data, target={"age": 44}, method="cb"),
+            "survival": res.survival("months", "died"),
+            "ratios": res.effects(["y", "months"], per="took"),
+            "pooled": nawt.pool([arms.regress("y ~ arm")] * 2),
+            "statistic": arms.bootstrap(4, seed=0, statistic=lambda d, w: w @ d.y),
+        }
+
+
+def figures(saved):
+    """Return the numbers in a summary."""
+    return [float(text) for text in re.findall(r"-?\d+\.\d+", str(saved.summary()))]
+
+
 def contents():
-    results = examples()
+    results, added = examples(), additions(with_follow_up(with_arms(make_people(150))))
     return {
+        "additions": {name: (each, figures(each)) for name, each in added.items()},
         "results": results,
         "numbers": {name: numbers(res) for name, res in results.items()},
         "effect": results["plain"].effect(scale="ratio"),

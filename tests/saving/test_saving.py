@@ -43,6 +43,9 @@ def test_files_of_every_format_still_open(version):
     if version > 1:
         for name, again in saved_files.further(saved["results"]["lasso"]).items():
             assert saved[name].summary() == again.summary()
+    for name, (added, figures) in saved.get("additions", {}).items():
+        found = saved_files.figures(added)
+        assert all(np.isclose(found, value, 1e-3, 2e-3).any() for value in figures), name
 
 
 def test_what_else_the_first_release_pickled():
