@@ -50,10 +50,13 @@ def effective_sizes(fit: FittedScores) -> Array:
 
     def sums(scored: Scored) -> tuple[Array, Array]:
         # Under a penalty the balancing omega can be too large to square.
-        scores = np.minimum(omegas(fit, scored), 1e100)
-        scores *= [model.problem.weights[scored.rows] for model in fit.models]
-        parts = np.vstack([scores, arm_weights(fit, scored), scored.s])
-        return parts.sum(axis=1), np.einsum("ij,ij->i", parts, parts)
+        parts = [
+            np.minimum(omega, 1e100) * model.problem.weights[scored.rows]
+            for omega, model in zip(omegas(fit, scored), fit.models, strict=True)
+        ]
+        parts += [scored.s * scored.weight(arm) for arm in fit.arms]
+        parts.append(np.ascontiguousarray(scored.s))
+        return np.array([part.sum() for part in parts]), np.array([w @ w for w in parts])
 
     totals, squares = fit.reduce(sums)
     return totals**2 / squares

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ ALL = slice(None)
 CHUNK = 16384
 # From this many columns, arithmetic and not memory sets the cost of a product.
 _WIDE = 48
+# Up to this many, half of a symmetric product is faster column by column than the whole.
+_NARROW = 15
 # BLAS has much faster code for a product of up to about this many multiplications.
 _SMALL_PRODUCT = 10**6
 
@@ -68,12 +70,23 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     return whole
 
 
-def gram(x: Array, weights: Array) -> Array:
-    """Return sum_i w_i x_i x_i'."""
-    size = _SMALL_PRODUCT // max(len(x), 1) ** 2
-    if 1024 <= size < len(weights):
-        parts = (slice(start, start + size) for start in range(0, len(weights), size))
-        return np.sum([gram(x[:, rows], weights[rows]) for rows in parts], axis=0)
+def gram(x: Array, weights: Array | None) -> Array:
+    """Return sum_i w_i x_i x_i'; None stands for weights of 1."""
+    (k, n), size = x.shape, _SMALL_PRODUCT // max(len(x), 1) ** 2
+    if 1024 <= size < n:
+        parts = (slice(start, start + size) for start in range(0, n, size))
+        return reduce(
+            add, (gram(x[:, at], None if weights is None else weights[at]) for at in parts)
+        )
+    if k <= _NARROW and n >= 4096:
+        found = np.empty((k, k), x.dtype)
+        for j, column in enumerate(x):
+            found[j, j:] = found[j:, j] = x[j:] @ (
+                column if weights is None else column * weights
+            )
+        return found
+    if weights is None:
+        return x @ x.T
     if len(x) < _WIDE or weights.min() < 0 < weights.max():
         return (x * weights) @ x.T
     # A matrix times its own transpose takes half the work, and less without the zeros.

@@ -81,15 +81,32 @@ class Moments:
         # Measured from a typical value, a constant is exactly 0 and others keep digits.
         origin = x.typical
 
+        estimand, n_groups = fit.estimand, len(fit.estimand.groups)
+        # The sums under the other weights are those of whole groups, added up.
+        populations = (*fit.arms, estimand.target)
+        own = [i for i, each in enumerate(populations) if each.is_reweighted]
+        everyone = range(len(fit.arms) if estimand.is_published else n_groups)
+        spread_out = np.zeros((n_groups + len(populations) + 1, n_groups + len(own)))
+        spread_out[:n_groups, :n_groups], spread_out[-1, everyone] = np.eye(n_groups), 1.0
+        for i, each in enumerate(populations):
+            spread_out[
+                n_groups + i, n_groups + own.index(i) if i in own else [*each.groups]
+            ] = 1.0
+
         def sums(rows: Rows) -> tuple[Array, ...]:
-            weights = Weighted.rows(fit.on(rows if place is None else place[rows])).values
+            scored = fit.on(rows if place is None else place[rows])
+            weights = np.empty((spread_out.shape[1], len(scored.t)))
+            marks = (scored.t == group for group in range(n_groups))
+            factors = *marks, *(scored.weight(populations[i]) for i in own)
+            for row, factor in zip(weights, factors, strict=True):
+                np.multiply(scored.s, factor, out=row)
             part = x.take(rows).shifted(origin)
             first = part.sums(weights)
             np.square(part.dense, out=part.dense)  # a dummy is its own square
             squared = np.einsum("ij,ij->i", weights, weights)
             return first, part.sums(weights), weights.sum(axis=1), squared
 
-        first, second, totals, squared = x.reduce(sums)
+        first, second, totals, squared = (spread_out @ each for each in x.reduce(sums))
         with np.errstate(all="ignore"):
             means, squares = first / totals[:, None], second / totals[:, None]
             sizes, spread = totals**2 / squared, squares - means**2

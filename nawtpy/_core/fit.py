@@ -123,7 +123,7 @@ class FittedScores:
     def on(self, rows: Rows = ALL, replicates: Replicates | None = None) -> Scored:
         """Sums that follow one another on the same chunk share what they work out."""
         scored = Scored(self, rows, replicates)
-        if replicates is None and isinstance(rows, slice) and rows != ALL:
+        if replicates is None and isinstance(rows, slice) and rows.stop is not None:
             last, known = self._last[0]
             scored.known = known if last == rows else {}
             self._last[0] = rows, scored.known

@@ -13,10 +13,12 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from .arrays import ALL, Array, Rows, chunks, gram, grams
+from .arrays import ALL, CHUNK, Array, Rows, chunks, gram, grams
 from .turns import ask, in_step
 
 _Sum = TypeVar("_Sum")
+_ONES = np.ones((1, CHUNK))
+_ONES.flags.writeable = False
 
 
 class Matrix:
@@ -34,7 +36,7 @@ class Matrix:
 
     @classmethod
     def ones(cls, n: int) -> Matrix:
-        return cls(np.ones((1, n)))
+        return cls(_ONES[:, :n] if n <= _ONES.size else np.ones((1, n)))
 
     @classmethod
     def indicators(cls, codes: Array, size: int) -> Matrix:
@@ -265,6 +267,8 @@ class Matrix:
         """Return sum_i w_i x_i z_i', with z the other matrix."""
         if other is self and self.dummies is None:
             return gram(self.dense, weights)
+        if self.dummies is None and len(other) == 1 and other.dummies is None:
+            return self.sums(weights * other.dense[0])[:, None]
         weighted = self.dense * weights
         if self.dummies is None:
             return other.sums(weighted)
@@ -278,6 +282,14 @@ class Matrix:
             cells = (marks @ other.dummies.T).tocoo()
             cross[own[cells.row], np.flatnonzero(other.is_dummy)[cells.col]] = cells.data
         return cross
+
+    def products(self) -> Array:
+        """Return sum_i x_i x_i'."""
+        return (
+            gram(self.dense, None)
+            if self.dummies is None
+            else self.cross(np.ones(self.n), self)
+        )
 
     def grams(self, weights: Array) -> Array:
         """Return sum_i w_i x_i x_i' for each row of weights: (B, k, k)."""

@@ -29,14 +29,19 @@ class Beyond(NamedTuple):
     high: float
 
 
-def beyond_range(fit: FittedScores, x: Matrix, least: float) -> Iterator[Beyond]:
+def beyond_range(
+    fit: FittedScores, x: Matrix, least: float, fewest: int
+) -> Iterator[Beyond]:
     """Yield the columns and arms that miss over `least` of the target, and not by chance.
 
     If an arm's n rows and the target's m others have one distribution, the number of those
-    beyond the arm's range is beta-binomial, with the parameters m, 2 and n - 1.
+    beyond the arm's range is beta-binomial, with the parameters m, 2 and n - 1. `fewest` is
+    the smallest group's number of rows.
     """
     arms = [arm for arm in fit.arms if arm.is_reweighted]
-    suspects = _suspects(fit, x, arms, least / 2)
+    step = fewest // (4 * _LOOK) | 1
+    rows = x.digest if x.is_deferred else slice(0, x.n, step if step > 1 else None)
+    suspects = _suspects(fit.on(rows), x.take(rows), arms, least / 2)
     if not len(suspects):
         return
     from scipy.stats import betabinom
@@ -57,22 +62,22 @@ def beyond_range(fit: FittedScores, x: Matrix, least: float) -> Iterator[Beyond]
         sizes = own.sum(axis=1), ~own @ counts
         return outside @ (scored.s * g), scored.s @ g, outside @ counts, *sizes
 
-    mass, total, rows, n, m = fit.reduce(sums)
+    mass, total, beyond, n, m = fit.reduce(sums)
     for a, j in zip(*np.nonzero(mass > least * total), strict=True):
-        chance = betabinom.cdf(m[a] - rows[a, j], m[a], max(n[a] - 1, 1), 2)
+        chance = betabinom.cdf(m[a] - beyond[a, j], m[a], max(n[a] - 1, 1), 2)
         if chance * len(x) * len(arms) < _FALSE_ALARMS:
             low, high = limits[a, :, j, 0]
             yield Beyond(mass[a, j] / total, suspects[j], arms[a].name, 0.0 - low, high)
 
 
-def _suspects(fit: FittedScores, x: Matrix, arms: list[Population], least: float) -> Array:
+def _suspects(scored: Scored, x: Matrix, arms: list[Population], least: float) -> Array:
     """Return the columns that miss `least` of the target on some of the rows.
 
     Those of the target are drawn by their weight, and an arm's range can only be wider
     than that of some of its rows.
     """
-    scored, found, x = fit.on(x.digest), np.zeros(len(x), bool), x.take(x.digest)
-    weights = scored.s * scored.weight(fit.estimand.target)
+    found = np.zeros(len(x), bool)
+    weights = scored.s * scored.weight(scored.fit.estimand.target)
     if len(weights) <= _LOOK:
         target, shares = x, weights / weights.sum()
     else:

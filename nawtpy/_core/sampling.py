@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, gram
 from .matrix import Matrix
 from .sandwich import Chunk, Influence
 
@@ -165,8 +165,8 @@ class Sampling:
 
         def sums(chunk: Chunk) -> tuple[Any, ...]:
             d, psi = chunk.times(maps), chunk.parts[0]
-            scores = (psi.cross(np.ones(psi.n), psi), psi.sums(d)) if first else ()
-            products, total = d @ d.T, d.sum(axis=1)
+            scores = (psi.products(), psi.sums(d)) if first else ()
+            products, total = gram(d, None), d.sum(axis=1)
             np.square(d, out=d)
             return products, total, np.einsum("ij,ij->i", d, d), psi.n, scores
 

@@ -116,16 +116,26 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
     """
     ends = list(accumulate(unknown.size for unknown in system.unknowns))
     places = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
-    whole: list[Sequence[Block]] = []  # a small sample is one chunk, and is kept
+    kept: dict[tuple[int, int], Sequence[Block]] = {}
+
+    def blocks_on(rows: Rows) -> Sequence[Block]:
+        """The second pass gets the first one's blocks, where they take little memory."""
+        if not isinstance(rows, slice):
+            return system.blocks(rows)
+        if (blocks := kept.get((rows.start, rows.stop))) is not None:
+            return blocks
+        blocks = system.blocks(rows)
+        if rows == slice(0, x.n):
+            kept[rows.start, rows.stop] = blocks
+        elif not leave_out and (light := _residuals_alone(blocks)):
+            kept[rows.start, rows.stop] = light
+        return blocks
 
     def over_blocks(
         function: Callable[[Rows, Sequence[Block]], Any], width: int, over: Matrix
     ) -> Any:
         def on(rows: Rows) -> Any:
-            if rows != slice(0, x.n):
-                return function(rows, system.blocks(rows))
-            whole[:] = whole or [system.blocks(rows)]
-            return function(rows, whole[0])
+            return function(rows, blocks_on(rows))
 
         shorter = (max(width, len(x) - x.is_dummy.sum()) + len(places)) // _NARROW
         return over.reduce(on, (1 + shorter) * (8 if shorter and x.is_dummy.any() else 1))
@@ -165,6 +175,19 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
         lambda function, width: over_blocks(lambda *on: function(chunk(*on)), width, drawn),
         system.n_coefficients if is_plain or x.is_dummy.any() else 0,
     )
+
+
+def _residuals_alone(blocks: Sequence[Block]) -> list[Block]:
+    """Return a few blocks without their slopes; none if they have columns of their own."""
+    columns = [moment.instruments for block in blocks for moment in block.moments]
+    if len(columns) > 4 or any(
+        x.dense.base is None or x.dummies is not None for x in columns
+    ):
+        return []
+    return [
+        Block(block.x, [Moment(m.instruments, m.residual, {}) for m in block.moments])
+        for block in blocks
+    ]
 
 
 @dataclass(frozen=True)

@@ -185,7 +185,7 @@ def _measure(
         )
     is_plain = options.estimator == "hajek" and levels is None
     if is_plain and analysis.record.spec.how.sees_outcome and np.array_equal(y, sample.y):  # type: ignore[arg-type]
-        return asked, OwnMeans(y)
+        return asked, OwnMeans(y, drawn.sampling.clusters)
     x, names = None, drawn.about.layout.names
     if options.covariates is not None:
         x, names = read_regressors(sample, options.covariates, caller_names(), columns)

@@ -166,7 +166,11 @@ def own_outcome(
     assert drawn.sample.y is not None
     names = tuple(drawn.about.layout.names)
     y = drawn.sample.y
-    means = OwnMeans(y) if estimator == "hajek" else Means(y, estimator, names=names)
+    means = (
+        OwnMeans(y, drawn.sampling.clusters)
+        if estimator == "hajek"
+        else Means(y, estimator, names=names)
+    )
     return Comparison((means,), scale)
 
 

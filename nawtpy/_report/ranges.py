@@ -27,7 +27,7 @@ def find_ranges(
     return [
         (each, names[each.column])
         for x, names in _covariates(sample, about)
-        for each in beyond_range(fit, x, _NOTED)
+        for each in beyond_range(fit, x, _NOTED, min(about.counts))
     ]
 
 
