@@ -41,7 +41,9 @@ def beyond_range(
     arms = [arm for arm in fit.arms if arm.is_reweighted]
     step = fewest // (4 * _LOOK) | 1
     rows = x.digest if x.is_deferred else slice(0, x.n, step if step > 1 else None)
-    suspects = _suspects(fit.on(rows), x.take(rows), arms, least / 2)
+    suspects = _suspects(
+        fit.on(rows), x.take(rows), arms, least if x.n <= _LOOK else least / 2
+    )
     if not len(suspects):
         return
     from scipy.stats import betabinom
