@@ -234,6 +234,8 @@ def test_nothing_changes(change, plain, monkeypatch):
     method, expected = plain
     if change is repeated_rows and method in USE_VARIANCES:
         pytest.skip("the method weighs the rows' variances")
+    if change is repeated_rows and method == "target":
+        pytest.skip("the target's weights follow the mean of the sampling weights")
     if change is small_chunks:
         monkeypatch.setattr(arrays, "CHUNK", 256)  # no chunk is ever shorter
     for name, found in outputs(change(method), INVARIANCES[change]).items():

@@ -15,7 +15,6 @@ from .arms import arm_weights
 from .arrays import Array, Rows
 from .equations import Name, Question, Solved, Stack, by_derivatives
 from .fit import FittedScores, Replicates
-from .matrix import Matrix
 from .means import ArmMean, Means
 
 
@@ -34,10 +33,9 @@ class FollowUp(Question):
     def table(self, weights: Array) -> LifeTable:
         """`weights` has the rows along its last axis."""
         times, codes = self.sorted
-        cells = Matrix.indicators(
-            codes + len(times) * self.event.astype(int), 2 * len(times)
-        )
-        sums = cells.sums(weights.reshape(-1, len(codes)))
+        cells = codes + len(times) * (self.event > 0)
+        each = weights.reshape(-1, len(codes))
+        sums = np.array([np.bincount(cells, own, 2 * len(times)) for own in each])
         sums = sums.reshape(*weights.shape[:-1], 2, len(times))
         return LifeTable(sums[..., 1, :], sums[..., 0, :])
 
@@ -54,7 +52,10 @@ class LifeTable:
     censored: Array
 
     def __getitem__(self, arm: int) -> LifeTable:
-        return LifeTable(self.events[arm], self.censored[arm])
+        """What is worked out already goes with it."""
+        part = LifeTable(self.events[arm], self.censored[arm])
+        vars(part).update({name: values[arm] for name, values in vars(self).items()})
+        return part
 
     @cached_property
     def at_risk(self) -> Array:

@@ -18,8 +18,8 @@ from .._sample.sample import Sample
 from .estimates import critical_values
 from .stacking import Drawn, FittedSample
 
-# The sandwich costs rows times points squared. It gets this much, or else so few points.
-_EFFORT, _FEWEST_POINTS, _MOST_POINTS = 1e9, 8, 600
+# The sandwich holds a value for each row and point, and a product for each pair of those.
+_VALUES, _PRODUCTS, _FEWEST_POINTS, _MOST_POINTS = 1e7, 1e9, 8, 600
 
 
 def read_follow_up(sample: Sample, time: Any, event: Any) -> tuple[FollowUp, str, str]:
@@ -66,7 +66,9 @@ def curve_table(
     table, squares, counts = (
         data.table(w) for w in (weights, weights**2, 1.0 * (weights > 0))
     )
-    most = np.sqrt(_EFFORT / len(data.time)) / len(fit.arms)
+    most = min(np.sqrt(_PRODUCTS / len(data.time)), _VALUES / len(data.time)) / len(
+        fit.arms
+    )
     most = int(np.clip(most, _FEWEST_POINTS, _MOST_POINTS))
     steps = (table.events > 0) & (table.survival > 0)
     points = [_some(np.flatnonzero(own), most) for own in steps]

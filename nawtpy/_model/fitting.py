@@ -35,6 +35,7 @@ from .._report.notes import (
     outlier_notes,
     overlap_notes,
     size_notes,
+    trimmed_target_notes,
 )
 from .._report.ranges import find_ranges, range_notes
 from .._sample.description import Description
@@ -57,6 +58,7 @@ def analyse(
             if len(rows) < len(sample.t):
                 sample, about = read_trimmed(sample, about, rows, spec)
                 covariance = covariance.of(covariance.sampling.take(rows))
+                warn_all(trimmed_target_notes(untrimmed.about, about))
                 search = replace(search, start=_start(search, untrimmed.about, about))
         with progress(label, shown=None if spec.is_penalised else False) as tick:
             fit, skipped = Recipe(sample.study, spec, sample.y).fit(

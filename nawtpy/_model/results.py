@@ -352,7 +352,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         """Fit a weighted regression whose standard errors allow for the estimated weights.
 
         A row's weight is its sampling weight times the estimand's, so ``"y ~ treat"``
-        gives the Hajek effect and its standard error.
+        gives the Hajek effect and, but for guided balance's own outcome, its
+        standard error.
 
         Parameters
         ----------

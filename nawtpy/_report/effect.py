@@ -116,6 +116,10 @@ class Effect(Portable):
         arms = [estimand.arms[arm].name for arm in estimand.contrasts[contrast]]
         if contrast or len(estimand.arms) > 2:
             details = {"arms": " vs ".join(arms[::-1]), **asked.details}
+            if len(estimand.arms) > 2 and not all(
+                arm.is_reweighted for arm in estimand.arms
+            ):
+                details["population"] = f"among {estimand.target.name}"
             asked = replace(asked, details=details)
         names = [
             *(name for name in found.names if name.kind == "coefficient"),
@@ -263,6 +267,11 @@ class Effect(Portable):
     @property
     def _label(self) -> str:
         return self._asked.label(self.estimand)
+
+    @property
+    def _population(self) -> str:
+        """Such as "ATT among low"."""
+        return f"{self.estimand} {self._asked.details.get('population', '')}".rstrip()
 
     def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
         """Return the header and rows that the summaries print."""

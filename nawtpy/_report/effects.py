@@ -13,7 +13,9 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
 from .._core.arrays import Array
-from .._errors import InputError, listing
+from .._core.comparison import SCALES
+from .._errors import InputError, listing, warn
+from .._formula._patsy import constraints
 from .._inference.estimates import Estimates
 from .._pickling import Portable
 from .effect import Effect
@@ -106,14 +108,14 @@ class Effects(Portable, Mapping[Any, Effect]):
         Across subgroups or quantiles, it is that the effects are equal. For outcomes and
         arms alone, it is that there is no effect at all. The statistic is a chi-square's.
         Where intervals are t intervals, the p-value is F's, with the fewest degrees of
-        freedom among the effects.
+        freedom among the effects. With a weak denominator there is none.
         """
         r, found = self._hypothesis(), self._estimates
         (cov, fewest), df = found.joint(r), len(r)
         gaps, cov = r @ found.values, r @ cov @ r.T
         size = np.sqrt(np.abs(np.diag(cov)))
         # Outcomes may differ widely in their units.
-        if not (df and (size > 1e-7 * np.abs(r) @ found.se).all()):
+        if self._is_weak or not (df and (size > 1e-7 * np.abs(r) @ found.se).all()):
             return JointTest(np.nan, df, np.nan)
         gaps, cov = gaps / size, cov / np.outer(size, size)
         if np.linalg.matrix_rank(cov, 1e-12) < df:
@@ -122,6 +124,10 @@ class Effects(Portable, Mapping[Any, Effect]):
         if np.isinf(fewest):
             return JointTest(statistic, df, float(special.chdtrc(df, statistic)))
         return JointTest(statistic, df, float(special.fdtrc(df, fewest, statistic / df)))
+
+    @property
+    def _is_weak(self) -> bool:
+        return any(effect._weakness() for effect in self._effects)
 
     def _hypothesis(self) -> Array:
         identity = np.eye(len(self))
@@ -152,7 +158,19 @@ class Effects(Portable, Mapping[Any, Effect]):
         names = [":".join(map(heading, key)) for key in self._parts]
         if isinstance(r_matrix, str):
             _refuse_ambiguous(r_matrix, names)
-        return Hypotheses(self._estimates, names).t_test(r_matrix)
+        r, q = constraints(r_matrix, names)
+        if any(self._effects[at]._weakness() for at in np.flatnonzero(r.any(axis=0))):
+            warn(
+                "A denominator is weak, so this test, which uses the ratios' standard "
+                "errors, is unreliable. Each effect's own test and interval allow for "
+                "that."
+            )
+        if q.any() and SCALES[self._effects[0].scale].multiplicative:
+            warn(
+                "Ratios are tested on the log scale, where a ratio of 1 is 0, as in 'a = "
+                "0'."
+            )
+        return Hypotheses(self._estimates, names).t_test((r, q))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a row per key, with the columns of `Effect.summary_frame`.

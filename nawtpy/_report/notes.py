@@ -157,6 +157,18 @@ def size_notes(fit: FittedScores, sizes: Array) -> list[str]:
     return notes
 
 
+def trimmed_target_notes(before: Description, after: Description) -> list[str]:
+    given, kept = before.counts[-1], after.counts[-1]
+    if not after.estimand.outside or kept > 0.9 * given:
+        return []
+    return [
+        f"Trimming leaves out {given - kept:,} of the target's {given:,} rows, so the "
+        "estimate is for the others. A score is the chance of being a row of the target, "
+        "which is high where the target has more rows than the sample: give both limits, "
+        "as in trim=(0, 0.99), or choose the target's rows yourself."
+    ]
+
+
 def guide_notes(fit: FittedScores, about: Description) -> list[str]:
     """Say that the weights have seen the outcome, and what they made of it."""
     if not isinstance(guide := fit.study.basis, Guide):

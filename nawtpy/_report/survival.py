@@ -17,7 +17,7 @@ from .._core.comparison import SCALES, Comparison
 from .._core.equations import Question
 from .._core.hazards import Hazards
 from .._core.survival import ByHorizon, FollowUp
-from .._errors import InputError, quietly, warn_all
+from .._errors import InputError, quietly, warn, warn_all
 from .._inference.analysis import Analysis
 from .._inference.asked import Asked
 from .._inference.effects import read_contrast
@@ -103,7 +103,10 @@ class Survival(Portable):
         ask = self._ask(lambda data: Comparison((measure(data),), asked.scale, contrasts))
         found = analysis.fitted.compare(ask)
         warn_all(found.failure_notes)
-        return [Effect._of(analysis, asked, found, 0, own) for own in contrasts]
+        effects = [Effect._of(analysis, asked, found, 0, own) for own in contrasts]
+        if asked.if_exact and any(effect.se == 0 for effect in effects):
+            warn(asked.if_exact)
+        return effects
 
     def _by_horizon(
         self, t: Any, is_area: bool, scale: str, contrasts: tuple[int, ...]
@@ -128,6 +131,7 @@ class Survival(Portable):
             scale,
             measure,
             {"survival": f"{detail} {t:g}"},
+            if_exact="No row has the event by then, so the data give no interval.",
             assumption=_CENSORING,
         )
         return self._effects(asked, lambda data: ByHorizon(data, t, is_area), contrasts)
@@ -235,7 +239,8 @@ class Survival(Portable):
             means: dict[str | int, list[object]] = {}
             for effect in effects:
                 header, (first, *_) = effect._table(alpha)
-                label = ", ".join(reversed(effect._asked.details.values()))
+                details = effect._asked.details
+                label = ", ".join(details[k] for k in ("survival", "arms") if k in details)
                 rows.append([label[0].upper() + label[1:], *first[1:]])
                 if estimand.is_contrast:
                     means |= dict(reversed(effect._arm_rows(alpha).items()))
@@ -246,7 +251,7 @@ class Survival(Portable):
             for arm, own in zip(estimand.arms, self._members, strict=True)
         )
         title = (
-            f"{estimand.name} on the time to {self._event}, in {self._time}. Events: "
+            f"{effect._population} on the time to {self._event}, in {self._time}. Events: "
             f"{events}. The {effect.cov_type} standard errors allow for the estimated "
             "weights. The restricted mean is the mean time without the event."
         )

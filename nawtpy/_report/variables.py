@@ -53,7 +53,7 @@ def read_variables(
     """Return the model's variables, and then those of `addcov`, on the fit's rows."""
     variables: dict[str, Variable] = {}
     sample = analysis.sample.everyone("describe")
-    more = () if addcov is None else _added(sample, addcov, caller)
+    more = () if addcov is None else _added(analysis.sample, addcov, caller)
     for variable in (*_of_model(sample, analysis.about), *more):
         # A column that any term takes as a category is described as one.
         if variable.name not in variables or variable.levels is not None:
@@ -80,13 +80,15 @@ def _of_model(sample: Sample, about: Description) -> Iterator[Variable]:
             yield from _term(factor, value, np.ones(len(value.data), bool), source, rows)
 
 
-def _added(sample: Sample, terms: Any, caller: Mapping[str, Any]) -> Iterator[Variable]:
+def _added(own: Sample, terms: Any, caller: Mapping[str, Any]) -> Iterator[Variable]:
     """Yield each term as written, or the columns behind a basis such as a spline's."""
+    sample = own.everyone("addcov")
     source = sample.source.scratch()
     terms = as_formula(terms, source)
     formula = Formula.read(
         terms, "addcov", source, caller, sample.rows, sample.request.reserved
     )
+    own.everyone("addcov", formula.columns)
     source.warn_if_changed(formula.columns)
     outside = np.ones(len(source), bool)
     outside[sample.rows] = False

@@ -44,6 +44,8 @@ def read_outcome(
     values = read_vector(sample, value, argument)
     label = label_in(sample.source, values, argument)
     again = f"outcome={value!r}" if isinstance(value, str) else "it as outcome="
+    if argument != "outcome":
+        again = f"subset= on the rows that have {argument}"
     y = sample.padded(numbers(values, sample.rows, f"The outcome {label!r}"))
     needed = sample.estimand.needs_outcome(sample.t)
     gaps = int(np.isnan(y[needed]).sum())

@@ -32,7 +32,7 @@ from .sample import (
     usable,
     warn_if_covariate,
 )
-from .treatment import Groups, check_sizes, estimand_of, read_groups
+from .treatment import Groups, check_sizes, estimand_of, read_groups, warn_of_lost_arms
 
 
 def read_sample(
@@ -51,6 +51,7 @@ def read_sample(
             "weight."
         )
     mask.require_rows()
+    warn_of_lost_arms(request, mask)
     try:
         found = describe(*read_rows(request, spec, mask, weights), spec)
     except InputError as error:

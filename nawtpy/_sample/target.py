@@ -17,10 +17,6 @@ from .._formula.layout import Layout
 from .._frames.columns import check_finite, numbers
 from .._frames.source import ALL, Source
 
-# Beyond this ratio of mean weights, as for a trial beside a national survey, the scores
-# would all be near 0 or 1. The target's weights are then put on the sample's scale.
-_OTHER_UNITS = 10
-
 
 def is_published(target: Any) -> bool:
     """A dict of columns is a frame, and one of numbers is means."""
@@ -43,7 +39,7 @@ class Target:
             if len(target) != len(means := {str(k): v for k, v in target.items()}):
                 raise InputError("target names a column twice. Give each mean once.")
             return cls(means=means)
-        if isinstance(target, str | Real | list | tuple):
+        if isinstance(target, str | Real | list | tuple | np.ndarray):
             raise InputError(
                 "target must be a frame of the outside population's rows, or a dict of its "
                 f"means, not {type(target).__name__}. For the outcome, use outcome=; for a "
@@ -70,7 +66,8 @@ class Target:
     ) -> tuple[Matrix, Array, Array]:
         """Return its columns, its weights, and the positions of its rows, among any `kept`.
 
-        `own` and s are the sample's.
+        `own` and s are the sample's. The target's weights get the same mean, since the
+        units of either are arbitrary and would otherwise change the score model.
         """
         if self.means is not None:
             return _means(self.means, layout, own), s.sum(keepdims=True), np.zeros(1, int)
@@ -99,9 +96,7 @@ class Target:
                 "means as a dict or a Series, with method='cb'."
             )
         weights = np.ones(len(rows)) if weights is None else weights[kept[rows]]
-        ratio = s.mean() / weights.mean()
-        is_alike = 1 / _OTHER_UNITS <= ratio <= _OTHER_UNITS
-        return x, weights if is_alike else weights * ratio, kept[rows]
+        return x, weights * (s.mean() / weights.mean()), kept[rows]
 
 
 def _means(given: dict[str, Any], layout: Layout, own: Matrix) -> Matrix:
@@ -111,7 +106,10 @@ def _means(given: dict[str, Any], layout: Layout, own: Matrix) -> Matrix:
         return "".join(name.split())
 
     names, (lows, highs) = layout.names, own.extremes
-    wanted = [name for name in names if name != "Intercept"]
+    constants = {
+        name: 1.0 for name, *ends in zip(names, lows, highs, strict=True) if ends == [1, 1]
+    }
+    wanted = [name for name in names if name not in constants]
     listed = f"The names wanted are {listing(wanted, 200)}."
     known = {bare(name) for name in names}
     for name in (name for name in given if bare(name) not in known):
@@ -119,7 +117,7 @@ def _means(given: dict[str, Any], layout: Layout, own: Matrix) -> Matrix:
             f"target has a mean for {name!r}, which is no column of the model."
             f"{suggestion(name, wanted)} {listed} A category's first level needs no share."
         )
-    means = {"Intercept": 1.0} | {bare(name): value for name, value in given.items()}
+    means = {bare(name): value for name, value in (constants | given).items()}
     if lacking := [name for name in wanted if pd.isna(means.get(bare(name)))]:
         raise InputError(
             f"target has no mean for {listing(lacking)}. {listed} Leave a covariate out of "

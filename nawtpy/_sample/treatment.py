@@ -13,12 +13,14 @@ from .._arguments import refuse_clashes
 from .._core.arrays import Array
 from .._core.estimands import ESTIMANDS, Estimand, pairwise, to_outside
 from .._core.spec import Spec
-from .._errors import InputError, counted, listing, suggestion
+from .._errors import InputError, counted, listing, suggestion, warn
 from .._formula.coding import Value
 from .._frames.columns import factorize
 from .._frames.encodings import SAS_ZERO
 from .._frames.levels import in_order
 from .._frames.spelling import same_text
+from .mask import OUTSIDE, Mask, reasons
+from .request import Request
 
 _MOST_ARMS = 10
 # Among three or more levels, one with fewer rows is more likely a slip than an arm.
@@ -113,6 +115,24 @@ def _check_arms(value: Value, name: str, levels: list[Any], counts: Array) -> No
                 f"{takes} {listing(spellings)} looks like a missing value. Replace it by "
                 "NaN, or rename it if it is an arm."
             )
+
+
+def warn_of_lost_arms(request: Request, mask: Mask) -> None:
+    """Say so where a level of the left side loses all its rows, and others remain."""
+    left = request.response
+    is_plain = left.is_column or left.label.startswith(("C(", "factor("))
+    if not (is_plain and len(left.columns) == 1 and set(mask.dropped) - {OUTSIDE}):
+        return
+    values = request.source[left.columns[0]]
+    wanted = values if request.subset is None else values[request.subset]
+    kept = set(values[mask.keep].unique())
+    lost = [level for level in wanted.dropna().unique() if level not in kept]
+    if lost and 2 <= len(kept) <= _MOST_ARMS:
+        warn(
+            f"Every row where {left.label!r} is {listing(lost)} is dropped "
+            f"({reasons(mask.dropped, list(mask.culprits))}), so that arm is no part of "
+            "the comparison or of its population."
+        )
 
 
 def check_sizes(counts: Array, levels: Sequence[Any], name: str) -> None:

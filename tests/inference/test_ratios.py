@@ -78,7 +78,10 @@ def test_a_weak_denominator_gets_fiellers_interval(z, is_bounded, data):
     with pytest.warns(nawt.NAWTWarning, match="denominator is weak"):
         assert_allclose(nawt.pool([found, found]).conf_int(), found.conf_int())
     with pytest.warns(nawt.NAWTWarning, match="denominator is weak"):
-        assert "For y: The denominator" in flat(res.effects(["y", "age"], per="weak"))
+        both = res.effects(["y", "age"], per="weak")
+    assert "For y: The denominator" in flat(both) and np.isnan(both.test.pvalue)
+    with pytest.warns(nawt.NAWTWarning, match="this test.*unreliable"):
+        both.t_test("y - age")
 
 
 def test_what_cannot_be_divided_is_refused(data):

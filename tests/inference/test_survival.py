@@ -175,6 +175,8 @@ def test_what_the_curves_cannot_say_is_refused(data):
     found = fit(MILD, data).survival("months", "died")
     last = data.groupby("treat").months.max().min()
     assert np.isfinite(found.risk(last).estimate)
+    with pytest.warns(nawt.NAWTWarning, match="No row has the event by then"):
+        found.risk(0.5)
     for ask in (found.risk, found.restricted_mean):
         with pytest.raises(nawt.InputError, match=f"last follow-up.*at most {last:g}"):
             ask(last + 0.5)

@@ -241,3 +241,18 @@ def test_a_pair_without_a_solution_is_named(data):
     with pytest.warns(nawt.NAWTWarning) as caught:
         fit(FORMULA + " + odd", data, estimand="ATE", method="kernel")
     assert "against" in str(caught[0].message) and "odd" in str(caught[0].message)
+
+
+def test_an_arm_that_loses_all_its_rows_is_named(data):
+    gaps = data.assign(y=data.y.where(data.arm != "low"))
+    with pytest.warns(nawt.NAWTWarning, match="Every row where 'arm' is 'low' is dropped"):
+        fit(FORMULA, gaps, estimand="ATE", treated="high")
+
+
+def test_an_att_says_whose_it_is(data):
+    effects = [
+        fit(FORMULA, data, treated=arm, alpha=0).effects()["high"] for arm in ARMS[1:]
+    ]
+    assert "ATT (high vs none, among low)" in repr(effects[0])
+    with pytest.raises(nawt.InputError, match="differ in population"):
+        nawt.pool(effects)

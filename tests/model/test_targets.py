@@ -47,6 +47,7 @@ def target():
 )
 def test_the_treated_as_a_target_give_the_atts_control_mean(options, covariance, data):
     data["sw"] = 1 + data.index % 3
+    data["sw"] /= data.groupby("treat").sw.transform("mean")
     own, theirs = data[data.treat == 0], data[data.treat == 1].drop(columns="y")
     options = options | {"sample_weights": "sw"}
     att = fit("treat ~ age + region", data, covariance, **options)
@@ -138,7 +139,7 @@ def test_weights_in_other_units_are_put_on_the_samples_scale(data, target):
         fit(MILD, data, target=target, target_weights=0 * target.age + 3e4), expected
     )
     assert_same_effect(
-        fit(MILD, data, target=target, sample_weights=0 * data.age + 3e4), expected
+        fit(MILD, data, target=target, sample_weights=0 * data.age + 9), expected
     )
 
 
@@ -236,6 +237,10 @@ def test_bad_targets_are_refused(data, target):
         fit("~ I(age - age.mean())", data, target=target)
     with pytest.raises(nawt.InputError, match="'income', which must then be a column"):
         fit(MILD, data, target=target).balance("income")
+    with pytest.raises(nawt.InputError, match="'income', which must then be a column"):
+        fit(MILD, data, target=target).describe("income")
+    with pytest.warns(nawt.NAWTWarning, match="Trimming leaves out .* of the target's"):
+        fit("~ age", data, target=target, trim=0.3, alpha=0)
     gaps = target.assign(age=target.age.where(target.index > 20))
     with pytest.warns(nawt.NAWTWarning, match="target has missing values"):
         res = fit(MILD, data, target=gaps)

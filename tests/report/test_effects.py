@@ -143,3 +143,10 @@ def test_a_custom_bootstrap_has_a_summary_and_a_column(people):
     assert table._header == ["", "a", "b top", "b age", "c"]
     assert [row[2].strip("()") for row in table._rows[:4]] == [f"{v:.3f}" for v in numbers]
     assert table._rows[0][1] == table._rows[0][4] and "n 400 400 400 400" in flat(table)
+
+
+def test_ratios_are_tested_on_the_log_scale(people):
+    ratios = fit(MILD, people).effects(["y", "income"], scale="ratio")
+    assert_allclose(ratios.t_test("y").pvalue, ratios["y"].pvalue)
+    with pytest.warns(nawt.NAWTWarning, match="log scale"):
+        ratios.t_test("y = 1")
