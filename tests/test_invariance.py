@@ -164,7 +164,7 @@ class Analysis:
             formula = formula.replace("treat", "arm")
         if method == "target":
             rows = self.data.loc[DATA.index[DATA.y > 4]].groupby(level=0).head(1)
-            options["target"] = rows.drop(columns=["y", "treat"])
+            options["target"] = rows.drop(columns="treat")
         res = fit(formula, self.data, "HC3", **options)
         res.new = self.data.loc[[3, 4, 5]].groupby(level=0).head(1)
         return res

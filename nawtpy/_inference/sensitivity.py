@@ -67,6 +67,8 @@ def analyse_sensitivity(
     resampler = fitted.resampler(Bounds(y_again, tuple(every)), 2 * len(every))
     table, n_failed = replicate(resampler, plan, len(fit.coefficients))
     warn_all(notes := failure_notes(table, n_failed))
+    if analysis.estimand.outside:
+        notes.append("The odds are those of being in the target, in each arm apart.")
     limits = np.column_stack(
         [
             np.quantile(table[:, ::2], 0.025, axis=0),

@@ -28,6 +28,8 @@ def read_follow_up(sample: Sample, time: Any, event: Any) -> tuple[FollowUp, str
         raise InputError("survival needs both columns, as in survival('months', 'died').")
     times, label, _ = read_outcome(sample, time, "time")
     events, marker, _ = read_outcome(sample, event, "event")
+    if np.array_equal(times, events):
+        raise InputError("time and event are the same. Write survival('months', 'died').")
     if (times < 0).any():
         raise InputError(
             f"The time {label!r} is negative on {counted(int((times < 0).sum()), 'row')}. "
@@ -36,11 +38,11 @@ def read_follow_up(sample: Sample, time: Any, event: Any) -> tuple[FollowUp, str
     if ((events != 0) & (events != 1)).any():
         found = np.unique(events[sample.estimand.needs_outcome(sample.t)])
         advice = (
-            f"If it has several causes, pass data[{marker!r}] > 0 for any of them. To "
+            "If it has several causes, pass that column > 0 for any of them. To "
             "censor a competing cause would overstate the risk of the other."
         )
         if set(found) <= {1, 2}:
-            advice = f"For R's coding, where 2 is the event, pass data[{marker!r}] == 2."
+            advice = "For R's coding, where 2 is the event, pass that column == 2."
         elif len(found) > 5:
             advice = "The time comes first, as in survival('months', 'died')."
         raise InputError(

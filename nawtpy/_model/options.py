@@ -190,7 +190,7 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
         ),
         (
             spec.is_penalised and spec.how.combines,
-            f"penalty does not apply to {method}. Use method='score', 'cb' or 'kernel'.",
+            f"penalty does not apply to {method}. Use 'score', 'cb', 'guided' or 'kernel'.",
         ),
         (
             not spec.is_penalised and spec.how.is_wide,

@@ -331,7 +331,7 @@ class Effect(Portable):
             return "fewer the more the imputations disagree"
         if self.cov_type == "cluster":
             return "the number of clusters less that of strata, or less one"
-        return "since its variance rests on about that many influential rows"
+        return "since the variance rests on about that many influential rows"
 
     def _remarks(self, is_alone: bool = True) -> list[str]:
         """Say how the interval was made."""

@@ -157,8 +157,12 @@ class Effects(Portable, Mapping[Any, Effect]):
         """
         names = [":".join(map(heading, key)) for key in self._parts]
         if isinstance(r_matrix, str):
-            _refuse_ambiguous(r_matrix, names)
-        r, q = constraints(r_matrix, names)
+            # The reference's effect against itself is zero.
+            zeros = self._effects[0].means.index[:1] if self._axes == ("arm",) else []
+            r, q = _read_hypothesis(r_matrix, [*dict.fromkeys([*names, *zeros])])
+            r = r[:, : len(names)]
+        else:
+            r, q = constraints(r_matrix, names)
         if any(self._effects[at]._weakness() for at in np.flatnonzero(r.any(axis=0))):
             warn(
                 "A denominator is weak, so this test, which uses the ratios' standard "
@@ -269,15 +273,27 @@ class Effects(Portable, Mapping[Any, Effect]):
         return self.summary().as_html()
 
 
-def _refuse_ambiguous(text: str, names: Sequence[str]) -> None:
-    """A number that is a key stands for its effect, though a constant may be meant."""
-    numbers = {name for name in names if re.fullmatch(r"-?[\d.]+", name)}
-    for part in text.split(",") if numbers else ():
+def _read_hypothesis(text: str, keys: Sequence[str]) -> tuple[Array, Array]:
+    """Read a hypothesis whose names may be any text, such as "(10, 20]" or "0.75"."""
+    longest = sorted(keys, key=len, reverse=True)
+    pattern = rf"(?<![\w.])({'|'.join(map(re.escape, longest))})(?![\w.])"
+    names = [f"key{i}_" for i in range(len(keys))]
+    coded = re.sub(pattern, lambda found: names[keys.index(found[0])], text)
+    is_numeric = any(re.fullmatch(r"-?[\d.]+", key) for key in keys)
+    for part in coded.split(",") if is_numeric else ():
         left, _, right = (side.strip() for side in part.partition("="))
-        is_pair = left in names and right != "0"
-        if re.search("[*/]", part) or (right in numbers and not is_pair):
+        is_pair = left in names and right in names and keys[names.index(right)] != "0"
+        has_number = re.search(r"[\d*/]", re.sub(r"key\d+_", "", left))
+        if has_number or ("key" in right and not is_pair):
             raise InputError(
-                f"The keys are numbers, so {part.strip()!r} can be read in two ways. Write "
-                f"a plain difference, as in '{names[-1]} - {names[0]}', or give a "
-                "multiplier for each effect, as in t_test([-1, 1])."
+                f"The keys are the numbers {listing(keys, 10)}, so {text!r} can be read "
+                f"in two ways. Write a plain difference of keys, as in '{keys[-1]} - "
+                f"{keys[0]}', or give a multiplier for each effect, as in t_test([-1, 1])."
             )
+    try:
+        return constraints(coded, names)
+    except InputError:
+        raise InputError(
+            f"Cannot read the hypothesis {text!r}. Write it in the keys, "
+            f"{listing(keys, 10)}, as in '{keys[-1]} - {keys[0]}'."
+        ) from None

@@ -37,6 +37,7 @@ _CAUSES = {
     "flat": "Some coefficient rests only on rows whose omega is lost in rounding error "
     "beside the others', such as a large category with very few treated rows.",
 }
+_SAME_CODING = "First check that target has the same coding and units as the data."
 
 
 def sure_call(spec: Spec, about: Description) -> str:
@@ -78,6 +79,8 @@ def no_solution(
             f"score from {spec.trim[0]:g} to {spec.trim[1]:g}. Widen the limits, or leave "
             f"trim out and use {sure_call(spec, about)}."
         )
+    if about.estimand.outside == "rows":
+        message = message.replace(". ", f". {_SAME_CODING} ", 1)
     return NoSolutionError(about.shortage + message)
 
 

@@ -119,6 +119,13 @@ def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> s
     lost = [about.layout.names[j] for j in problem.design.dropped]
     counts = sample.tally(rows)
     present = np.flatnonzero(counts)
+    if estimand.is_published:
+        return (
+            "The target's means lie at the very edge of the sample's reach, so "
+            f"{counted(int(counts.sum()), 'row')} get no weight. That is right for a "
+            "share of 0 or 1. Otherwise check the means: a square's is the mean squared "
+            "plus the variance."
+        )
     groups = [estimand.groups[group] for group in present]
     fate = (
         "they count unweighted" if estimand.arms[present[0]].own else "they get no weight"

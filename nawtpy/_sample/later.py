@@ -67,7 +67,11 @@ def read_outcome(
             "formula's . stood for it. Unless this is a placebo check, fit again "
             f"with {again}."
         )
-    warn_if_selected(sample, values, label, again)
+    if argument in ("outcome", "time"):
+        other = (
+            again if argument == "outcome" else "an outcome= that is known there, or none"
+        )
+        warn_if_selected(sample, values, label, other)
     return usable(y, needed, label), label, columns
 
 

@@ -19,7 +19,7 @@ from .._frames.columns import factorize
 from .._frames.encodings import SAS_ZERO
 from .._frames.levels import in_order
 from .._frames.spelling import same_text
-from .mask import OUTSIDE, Mask, reasons
+from .mask import MISSING, Mask, reasons
 from .request import Request
 
 _MOST_ARMS = 10
@@ -121,7 +121,7 @@ def warn_of_lost_arms(request: Request, mask: Mask) -> None:
     """Say so where a level of the left side loses all its rows, and others remain."""
     left = request.response
     is_plain = left.is_column or left.label.startswith(("C(", "factor("))
-    if not (is_plain and len(left.columns) == 1 and set(mask.dropped) - {OUTSIDE}):
+    if not (is_plain and len(left.columns) == 1 and MISSING in mask.dropped):
         return
     values = request.source[left.columns[0]]
     wanted = values if request.subset is None else values[request.subset]

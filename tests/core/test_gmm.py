@@ -64,7 +64,7 @@ def test_the_ate_has_a_j_test_per_model(ks):
 
 @pytest.mark.parametrize("twostep", [True, False])
 def test_j_test_rejects_about_five_percent(twostep):
-    """In a large sample. In small ones it is conservative: see docs/inference.md."""
+    """In a large sample. In small ones it is conservative: see docs/coverage.md."""
     samples = (nawt.datasets.make_kang_schafer(5000, "a", seed) for seed in range(250))
     models = (nawt.from_formula(TRUE, d, method="gmm", twostep=twostep) for d in samples)
     rate = np.mean([model.fit().j_test.pvalue < 0.05 for model in models])

@@ -162,7 +162,8 @@ def test_the_summary_the_plot_and_saving(data):
         ({"died": lambda d: d.died + 1}, r"R's coding.*== 2"),
         ({"died": lambda d: d.died * (1 + d.married)}, "several causes"),
         ({"died": lambda d: d.died * d.treat}, "control rows have no event"),
-        ({"died": lambda d: d.months}, "time comes first"),
+        ({"died": lambda d: d.age}, "time comes first"),
+        ({"months": lambda d: d.died}, "are the same"),
         ({"months": lambda d: d.months.where(d.index > 0)}, "'months' is missing"),
     ],
 )

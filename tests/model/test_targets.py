@@ -240,7 +240,7 @@ def test_bad_targets_are_refused(data, target):
     with pytest.raises(nawt.InputError, match="'income', which must then be a column"):
         fit(MILD, data, target=target).describe("income")
     with pytest.warns(nawt.NAWTWarning, match="Trimming leaves out .* of the target's"):
-        fit("~ age", data, target=target, trim=0.3, alpha=0)
+        fit("~ age", data, target=target, trim=(0, 0.45), alpha=0)
     gaps = target.assign(age=target.age.where(target.index > 20))
     with pytest.warns(nawt.NAWTWarning, match="target has missing values"):
         res = fit(MILD, data, target=gaps)

@@ -63,7 +63,7 @@ def test_the_joint_test_is_of_no_effect_on_outcomes_and_of_equal_ones_at_quantil
 def test_a_numeric_key_is_never_taken_for_a_constant(people):
     groups = fit(MILD, people, alpha=0).effect_by("married")
     assert_allclose(groups.t_test("1 - 0").pvalue, groups.test.pvalue)
-    for text in ("1 - 0 = 0", "1 = 0", "2 * 1 - 0"):
+    for text in ("1 - 0 = 0", "1 = 0", "2 * 1 - 0", "2 - 1"):
         with pytest.raises(nawt.InputError, match="two ways"):
             groups.t_test(text)
 
@@ -150,3 +150,17 @@ def test_ratios_are_tested_on_the_log_scale(people):
     assert_allclose(ratios.t_test("y").pvalue, ratios["y"].pvalue)
     with pytest.warns(nawt.NAWTWarning, match="log scale"):
         ratios.t_test("y = 1")
+
+
+def test_any_label_and_the_reference_can_be_named(people):
+    people["band"] = pd.cut(people.income, [0, 900, 1300, 9000])
+    res = fit("band ~ age", people, estimand="ATE", alpha=0)
+    low, middle, high = people.band.cat.categories
+    for first, second in ((high, middle), (high, low)):
+        test, effect = (
+            res.effects().t_test(f"{first} - {second}"),
+            res.effect(arms=(first, second)),
+        )
+        assert_allclose([test.effect.item(), test.pvalue], [effect.estimate, effect.pvalue])
+    with pytest.raises(nawt.InputError, match="Write it in the keys"):
+        res.effects().t_test("high - low")
