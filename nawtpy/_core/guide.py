@@ -16,7 +16,7 @@ import numpy as np
 
 from .arrays import Array, chunks
 from .design import Design
-from .guide_ridge import Moments, Prior, left_out, posterior, tune, with_needed
+from .guide_ridge import ArmSums, Prior, left_out, posterior, tune, with_needed
 from .guide_terms import LINE, Term, evaluate, search
 from .kernel import Basis, feature_offsets
 from .matrix import Matrix
@@ -95,7 +95,7 @@ class Guide:
         columns, prior = _widened(columns, prior, relevance, leading, x, s, y)
         found, loading = _proposals(columns, leading, x, weights, rest)
         columns = replace(columns, terms=[*columns.terms, *found])
-        moments = Moments.of(x, weights, y, columns)
+        moments = ArmSums.of(x, weights, y, columns)
         prior = tune(moments, with_needed(moments, tune(moments, prior), loading))
         intercepts, slopes, noise = posterior(moments, prior)
         used = np.union1d(np.arange(len(x)), prior.column)
@@ -217,7 +217,7 @@ def _additive(
     prior = Prior(none, np.empty((len(weights), 0)), none, none, none)
     for own in np.flatnonzero(scale), np.arange(len(x), len(owners)):
         prior = prior.plus(own, owners[own], 0.1)
-    moments = Moments.of(x, weights, y, columns)
+    moments = ArmSums.of(x, weights, y, columns)
     prior = tune(moments, prior, prune=False)
     slopes = posterior(moments, prior)[1][0]
     gram = moments.grams.sum(axis=0)[:-1, :-1] * (owners == owners[:, None])

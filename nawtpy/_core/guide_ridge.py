@@ -31,7 +31,7 @@ _BAR = 12.0
 
 
 @dataclass(frozen=True)
-class Moments:
+class ArmSums:
     """Each arm's weighted sums, about its own means, of p columns and then the outcome."""
 
     #: Of shapes (arms,), (arms, p + 1) and (arms, p + 1, p + 1).
@@ -42,7 +42,7 @@ class Moments:
     @classmethod
     def of(
         cls, x: Matrix, weights: Array, y: Array, columns: Callable[[Matrix], Matrix]
-    ) -> Moments:
+    ) -> ArmSums:
         """`weights` has a row for each arm, which is zero off that arm."""
         means, grams = [], []
         for own in weights:
@@ -131,7 +131,7 @@ def _inverse_factor(gram: Array, variance: Array) -> Array:
     return _inverse(np.linalg.cholesky(matrix))
 
 
-def tune(moments: Moments, prior: Prior, prune: bool = True) -> Prior:
+def tune(moments: ArmSums, prior: Prior, prune: bool = True) -> Prior:
     """Move the prior variances towards the maximum of the marginal likelihood.
 
     Let m be a group's posterior mean over the noise's standard deviation, and g its
@@ -167,7 +167,7 @@ def _totals(labels: Array, values: Array) -> Array:
     return np.bincount(codes, values)[codes]
 
 
-def posterior(moments: Moments, prior: Prior) -> tuple[Array, Array, float]:
+def posterior(moments: ArmSums, prior: Prior) -> tuple[Array, Array, float]:
     """Return the intercepts, (arms,), the slopes, (arms, p), and the noise variance."""
     gram, cross, total = moments.equations(prior.column, prior.loading)
     factor, root = _inverse_factor(gram, prior.variance), np.sqrt(prior.variance)
@@ -178,7 +178,7 @@ def posterior(moments: Moments, prior: Prior) -> tuple[Array, Array, float]:
     return intercepts, slopes, moments.noise(total - half @ half)
 
 
-def with_needed(moments: Moments, prior: Prior, loading: Array) -> Prior:
+def with_needed(moments: ArmSums, prior: Prior, loading: Array) -> Prior:
     """Add those of the last columns that the outcome needs, given a loading for each.
 
     They join the regression with all but flat priors. The one with the least squared z is
@@ -217,7 +217,7 @@ def left_out(
     multiplied by the roots of their weights, the answer is (I - UU')^-1 e. For a large
     cluster that is found as e + U (I - U'U)^-1 U'e.
     """
-    moments = Moments.of(z, weights, residuals, lambda block: block)
+    moments = ArmSums.of(z, weights, residuals, lambda block: block)
     gram = moments.equations(prior.column, prior.loading)[0]
     factor = _inverse_factor(gram, prior.variance)
     # By arm, what takes a row's columns to its row of U. The last places are intercepts'.

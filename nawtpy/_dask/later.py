@@ -22,7 +22,7 @@ from .._sample.clusters import read_drawn
 from .._sample.description import Description
 from .._sample.later import evaluate_on, read_matrix, read_outcome
 from .._sample.sample import Sample, warn_if_covariate
-from .sample import Block, PartitionedSample, check_terms, deferred, read_with
+from .sample import PartitionedSample, Portion, check_terms, deferred, read_with
 
 
 def _column(sample: PartitionedSample, value: Any, argument: str) -> str:
@@ -87,7 +87,7 @@ def _matrix(
         x: Matrix = slab.block.once(of_block)
         return x.take(slab.rows)
 
-    return DeferredMatrix(store, make, Slab(Block(few), ALL)), layout.names
+    return DeferredMatrix(store, make, Slab(Portion(few), ALL)), layout.names
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from .._formula.factors import Factor, Memory
 from .._frames.source import Source
 from .._sample.description import Description
 from .._sample.mask import Mask
-from .._sample.reading import describe, masked, read_own_outcome, read_rows
+from .._sample.reading import finish_reading, mask_rows, read_own_outcome, read_rows
 from .._sample.request import DataOptions, Request
 from .._sample.sample import Sample, gaps_in, labelled
 from .digest import Digest, check_learnt, digest_of
@@ -33,7 +33,7 @@ _BLOCK = 2**17
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class Portion:
     """Some rows of the data as a sample, and what has been made of that."""
 
     sample: Sample
@@ -64,7 +64,7 @@ class Reader:
     def mask(self, frame: pd.DataFrame) -> tuple[Request, Mask, Array | None]:
         request = replace(self.request, source=Source(frame))
         more = [Factor.column(name, label) for label, name in self.required.items()]
-        return request, *masked(request, self.spec, gaps_in(request.source, more))
+        return request, *mask_rows(request, self.spec, gaps_in(request.source, more))
 
     def __call__(self, frame: pd.DataFrame) -> tuple[Sample | None, Mask]:
         request, mask, weights = self.mask(frame)
@@ -138,7 +138,7 @@ class Partitions:
             sample, mask = reader(frame)
             found = None
             if sample is not None:
-                block = Block(sample)
+                block = Portion(sample)
                 found = tuple(
                     reduce(add, (f(Slab(block, rows)) for rows in chunks(len(mask), batch)))
                     for f, batch in sums
@@ -191,7 +191,7 @@ class PartitionedSample(Sample):
 
     @property
     def digest(self) -> Sample:
-        block: Block = self.x.digest.block
+        block: Portion = self.x.digest.block
         return replace(block.sample, x=self.x.take(self.x.digest))
 
     def derived(self, function: Callable[[Sample], Matrix]) -> Matrix:
@@ -203,7 +203,7 @@ class PartitionedSample(Sample):
         def of_partition(frame: pd.DataFrame) -> Any:
             if (sample := reader(frame)[0]) is None:
                 return labelled(np.empty((len(names), 0)), names, frame.index[:0])
-            return labelled(values(Slab(Block(sample), ALL)), names, sample.index)
+            return labelled(values(Slab(Portion(sample), ALL)), names, sample.index)
 
         return map_rows(self.store.frame, self.store.columns, of_partition, names)
 
@@ -244,7 +244,7 @@ def read_with(frame: Any, reader: Reader) -> tuple[Sample, Description]:
         reader, about=about, memories=memories, levels=levels, is_dummy=few.x.is_dummy
     )
     shares = np.where(digest.is_drawn[mask.rows], 1.0, 1e-3)
-    block = Block(replace(few, s=few.study.s), shares)
+    block = Portion(replace(few, s=few.study.s), shares)
     sample = PartitionedSample(
         reader.request,
         None,
@@ -257,7 +257,7 @@ def read_with(frame: Any, reader: Reader) -> tuple[Sample, Description]:
         None,
         about.estimand,
     )
-    found, about = describe(sample, about, spec)
+    found, about = finish_reading(sample, about, spec)
     mask.dropped, mask.culprits = dict(store.dropped), dict(store.culprits)
     mask.warn_if_most_are_missing(store.n)
     for label in set(mask.culprits) & {f.label for f in factors if not f.is_column}:

@@ -155,7 +155,7 @@ def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description
             f"many columns for the rows, use {sure_call(spec, about)} without trim, and "
             "read its balance."
         )
-    rows = tally(sample.tally(error.alone), estimand)
+    rows = tally(sample.count_by_group(error.alone), estimand)
     return (
         f"The {estimand.name} has no estimate, for lack of overlap: {pair}the other group "
         f"has no row like the {rows} picked out by {cause}. Use {trim_call(spec)} to "
@@ -167,7 +167,7 @@ def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description
 
 def is_complete(error: NoOverlap, sample: Sample, about: Description) -> bool:
     members = sum(about.counts[group] for side in error.pair.sides for group in side)
-    return bool(sample.tally(error.alone).sum() == members)
+    return bool(sample.count_by_group(error.alone).sum() == members)
 
 
 def pick_out(

@@ -93,7 +93,7 @@ def overlap_notes(fit: FittedScores, sample: Sample, about: Description) -> list
     found = without_counterpart(fit.study) if fit.spec.how.is_wide else None
     if found is None:
         return []
-    rows = tally(sample.tally(found.alone), fit.estimand)
+    rows = tally(sample.count_by_group(found.alone), fit.estimand)
     cause = pick_out(found.alone, found.direction, found.pair, sample, about)
     pair = which(found.pair, fit.estimand)
     if is_complete(found, sample, about):
@@ -117,7 +117,7 @@ def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> s
     problem, estimand = model.problem, about.estimand
     rows = sample.x.per_row(lambda some: problem.weights[some] < problem.s[some])
     lost = [about.layout.names[j] for j in problem.design.dropped]
-    counts = sample.tally(rows)
+    counts = sample.count_by_group(rows)
     present = np.flatnonzero(counts)
     if estimand.is_published:
         return (

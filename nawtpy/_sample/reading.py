@@ -44,7 +44,7 @@ def read_sample(
 
     A penalised model keeps collinear columns, and may have more of them than rows.
     """
-    mask, weights = masked(request, spec, gaps)
+    mask, weights = mask_rows(request, spec, gaps)
     if weights is not None and np.nanmax(weights, initial=-1) == 0:
         raise InputError(
             f"{_weights_label(request)} is zero on every row. Some rows need a positive "
@@ -53,7 +53,7 @@ def read_sample(
     mask.require_rows()
     warn_of_lost_arms(request, mask)
     try:
-        found = describe(*read_rows(request, spec, mask, weights), spec)
+        found = finish_reading(*read_rows(request, spec, mask, weights), spec)
     except InputError as error:
         if not (few := shortage(len(mask), mask.dropped, list(mask.culprits))):
             raise
@@ -62,7 +62,7 @@ def read_sample(
     return found
 
 
-def masked(
+def mask_rows(
     request: Request, spec: Spec, gaps: Mapping[str, Array | None] | None = None
 ) -> tuple[Mask, Array | None]:
     """Return the mask of the wanted and complete rows, and the sampling weights."""
@@ -92,7 +92,9 @@ def read_trimmed(
     mask.culprits = dict.fromkeys(about.missing_in, 0)
     with quietly():  # they were given at the first reading
         weights = _read_weights(request, mask)
-        kept, told = describe(*read_rows(request, spec, mask, weights, part), spec, False)
+        kept, told = finish_reading(
+            *read_rows(request, spec, mask, weights, part), spec, False
+        )
     design = part.study.design
     unseen = design.null[sides(design.null, sample.x).any(axis=1)]
     # With more columns than rows, every new row would break some relation.
@@ -170,7 +172,7 @@ def read_rows(
     )
 
 
-def describe(
+def finish_reading(
     sample: Sample, about: Description, spec: Spec, is_whole: bool = True
 ) -> tuple[Sample, Description]:
     """Count the groups, and drop redundant columns."""

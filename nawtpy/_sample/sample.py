@@ -76,7 +76,7 @@ class Sample:
         """Return per-row values on the data's index, as a frame if there are several."""
         return labelled(values(ALL)[..., : self.n_own], names, self.index)
 
-    def tally(self, marks: Array) -> Array:
+    def count_by_group(self, marks: Array) -> Array:
         """Count the marked rows of each group."""
         t, size = self.t, len(self.estimand.groups)
         return self.x.reduce(
