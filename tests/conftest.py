@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_limits
 
 import nawtpy as nawt
 
@@ -18,6 +19,13 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    """On matrices this small, BLAS's threads only wait, and on a busy machine for long."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -123,7 +123,7 @@ OUTPUTS = ESTIMATES | {
     "quantile": effect(quantile=0.3),
     "ratio of effects": effect(per="took"),
     "outcomes": lambda res: res.effects(["y", "took"]).cov,
-    "survival errors": survival,
+    "survival": survival,
     "curves": lambda res: res.survival("months", "died").curves.dropna(),
     "test of subgroups": lambda res: res.effect_by("married").test,
     "regression errors": lambda res: res.regress("y ~ educ").bse,

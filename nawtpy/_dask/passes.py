@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import add
-from .._errors import quietly
+from .._errors import InputError, quietly
 from .._frames.levels import composed
 from .._parallel import progress
 
@@ -39,7 +39,10 @@ class _Task:
 
     def __call__(self, *arguments: Any) -> Any:
         with quietly(), np.errstate(**self.errors):
-            return self.function(*arguments)
+            try:
+                return self.function(*arguments)
+            except InputError as error:
+                raise InputError(f"In a part of the Dask DataFrame: {error}") from None
 
 
 def _run(task: _Task, partition: pd.DataFrame, number: int) -> Any:

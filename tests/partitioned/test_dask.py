@@ -228,6 +228,11 @@ def test_the_rest_is_refused_by_name(data):
             ask()
 
 
+def test_an_errors_count_of_rows_is_said_to_be_a_parts(data):
+    with pytest.raises(nawt.InputError, match="In a part of the Dask.*missing in 'age'"):
+        fit(MILD, uneven(data), missing="raise")
+
+
 def test_a_frame_that_changes_between_passes_is_refused(data):
     sizes = iter(range(900, 0, -10))
     frame = dd.from_map(lambda _: data[: next(sizes)], [0], meta=data[:0])
