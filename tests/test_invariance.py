@@ -123,7 +123,7 @@ OUTPUTS = ESTIMATES | {
     "quantile": effect(quantile=0.3),
     "ratio of effects": effect(per="took"),
     "outcomes": lambda res: res.effects(["y", "took"]).cov,
-    "survival": survival,
+    "survival errors": survival,
     "curves": lambda res: res.survival("months", "died").curves.dropna(),
     "test of subgroups": lambda res: res.effect_by("married").test,
     "regression errors": lambda res: res.regress("y ~ educ").bse,
@@ -140,6 +140,7 @@ OUTPUTS = ESTIMATES | {
     "weights of mean 1": lambda res: res.get_weights("mean").sort_index(),
     "summary": from_summary,
 }
+del OUTPUTS["survival"]  # its errors come with its estimates
 #: Those that also depend on the rows' positions.
 RESAMPLED = OUTPUTS | {
     "bootstrap": lambda res: res.bootstrap(3, seed=0).replicates,
@@ -226,7 +227,7 @@ def outputs(res, which):
 
 @pytest.fixture(scope="module", params=METHODS)
 def plain(request):
-    return request.param, outputs(Analysis(DATA).fit(request.param), RESAMPLED)
+    return request.param, outputs(Analysis(DATA).fit(request.param), ESTIMATES | RESAMPLED)
 
 
 @pytest.mark.parametrize("change", INVARIANCES, ids=lambda change: change.__name__)
