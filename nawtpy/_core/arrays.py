@@ -60,6 +60,16 @@ class Greatest:
         return Greatest(np.maximum(self.values, other.values))
 
 
+@dataclass(frozen=True)
+class Distinct:
+    """Sorted values without repeats, which two chunks combine by their union."""
+
+    values: Array
+
+    def __add__(self, other: Distinct) -> Distinct:
+        return Distinct(np.union1d(self.values, other.values))
+
+
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """SciPy's function of this name takes a tenth of a small fit's time."""
     whole = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))

@@ -64,10 +64,7 @@ def by_derivatives(
 
     def extend(stack: list[Block], scored: Scored) -> None:
         each = np.array([scored.s * scored.weight(arm) for arm in arms])
-        slopes: dict[int, Any] = {}
-        for arm in arms:
-            for model, slope in scored.slopes(arm).items():
-                slopes[model] = slopes.get(model, 0.0) + scored.s * slope
+        slopes = scored.joint_slopes(arms)
         x = Matrix(derivatives(scored.rows))
         stack.append(Block(x, [Moment(x, each.sum(axis=0), slopes)], 1 / totals @ each))
 

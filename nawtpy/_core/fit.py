@@ -197,6 +197,14 @@ class Scored:
             for (model, sign, _), slope in zip(of.terms, slopes, strict=True)
         }
 
+    def joint_slopes(self, arms: Sequence[Population]) -> dict[int, Array]:
+        """Do as `slopes` for s times the sum of some arms' weights."""
+        found: dict[int, Any] = {}
+        for arm in arms:
+            for model, slope in self.slopes(arm).items():
+                found[model] = found.get(model, 0.0) + self.s * slope
+        return found
+
     def _uncapped(self, of: Population, shift: float) -> tuple[Array, Array, list[Array]]:
         def work() -> tuple[Array, Array, list[Array]]:
             total: Any = of.own

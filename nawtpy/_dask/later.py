@@ -3,25 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import ALL, Array
+from .._core.arrays import ALL, Array, Distinct
 from .._core.deferred import DeferredMatrix, Slab, needs_rows
 from .._core.matrix import Matrix
 from .._core.sampling import Sampling
 from .._core.spec import Spec
 from .._errors import InputError, quietly, warn
-from .._formula.formula import Formula
 from .._formula.layout import Layout
 from .._frames.columns import missing_rows, widen
 from .._sample.clusters import read_drawn
 from .._sample.description import Description
-from .._sample.later import evaluate_on, read_matrix, read_outcome
-from .._sample.sample import Sample, warn_if_covariate
+from .._sample.later import evaluate_on, read_matrix, read_outcome, read_terms
+from .._sample.sample import Sample
 from .sample import PartitionedSample, Portion, check_terms, deferred, read_with
 
 
@@ -56,15 +55,8 @@ def _matrix(
     caller: Mapping[str, Any],
     reserved: Collection[str] = (),
 ) -> tuple[Matrix, list[str]]:
-    formula = Formula.read(
-        text,
-        argument,
-        sample.source.scratch(),
-        caller,
-        ALL,
-        lambda: {*sample.request.reserved(), *reserved},
-    )
-    warn_if_covariate(reserved, formula, argument)
+    source = sample.source.scratch()
+    formula = read_terms(sample, source, ALL, text, argument, caller, reserved)
     factors, store = formula.factors, sample.store
     if not factors:
         return sample.derived(lambda part: Matrix.ones(part.x.n)), ["Intercept"]
@@ -88,14 +80,6 @@ def _matrix(
         return x.take(slab.rows)
 
     return DeferredMatrix(store, make, Slab(Portion(few), ALL)), layout.names
-
-
-@dataclass(frozen=True)
-class _Distinct:
-    values: Array
-
-    def __add__(self, other: _Distinct) -> _Distinct:
-        return _Distinct(np.union1d(self.values, other.values))
 
 
 @read_drawn.register
@@ -126,7 +110,7 @@ def _drawn(
 
     gaps, hashes = deferred(is_missing), deferred(hashed)
     missing, known = sample.x.reduce(
-        lambda rows: (gaps[rows].sum(), _Distinct(np.unique(hashes[rows][~gaps[rows]]))),
+        lambda rows: (gaps[rows].sum(), Distinct(np.unique(hashes[rows][~gaps[rows]]))),
         1 / 8,
     )
     fitted: Sample = sample

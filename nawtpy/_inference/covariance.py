@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import choice, refuse_unknown
-from .._core.arrays import Array, Rows
+from .._core.arrays import Array, Distinct, Rows
 from .._core.sampling import Sampling
 from .._errors import InputError
 from .._sample.sample import Sample
@@ -80,16 +80,6 @@ def read_covariance(
     return kind, groups, Plan.read(**keywords) if kind == "bootstrap" else None
 
 
-@dataclass(frozen=True)
-class _Present:
-    """The clusters that each group has rows in."""
-
-    codes: list[Array]
-
-    def __add__(self, other: _Present) -> _Present:
-        return _Present([*map(np.union1d, self.codes, other.codes)])
-
-
 def cluster_notes(
     sample: Sample, sampling: Sampling, place: Array | None = None, where: str = ""
 ) -> list[str]:
@@ -98,13 +88,13 @@ def cluster_notes(
     if clusters is None:
         return []
 
-    def present(rows: Rows) -> _Present:
+    def present(rows: Rows) -> tuple[Distinct, ...]:
         codes, own = clusters[rows], t[rows]
         parts = *(codes[own == group] for group in range(groups)), codes[own < groups]
-        return _Present([np.unique(part) for part in parts])
+        return tuple(Distinct(np.unique(part)) for part in parts)
 
     found = sample.x.reduce(present, 1 / 8) if place is None else present(place)
-    *each, total = map(len, found.codes)
+    *each, total = (len(part.values) for part in found)
     fewest = min(each)
     if fewest < 2:
         raise InputError(

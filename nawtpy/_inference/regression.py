@@ -91,9 +91,8 @@ class _Equations:
                 found = derivatives(asked.family, eta, asked.y[scored.rows])
             score, slope = np.where(weights > 0, found, 0.0)
             slopes = {len(stack): weights * slope}
-            for arm in self.fit.arms:
-                for model, change in scored.slopes(arm).items():
-                    slopes[model] = slopes.get(model, 0.0) + scored.s * change * score
+            for model, change in scored.joint_slopes(self.fit.arms).items():
+                slopes[model] = change * score
             stack.append(Block(x, [Moment(x, weights * score, slopes)]))
 
         unknowns = [Unknown(len(design), design.invert)]

@@ -20,7 +20,7 @@ from .._formula.factors import Factor, Memory
 from .._formula.formula import Formula
 from .._formula.layout import Layout
 from .._frames.columns import factorize, missing_rows, numbers, widen
-from .._frames.source import Source
+from .._frames.source import Rows, Source
 from .mask import OUTSIDE, Mask
 from .request import equal_columns, label_in, label_of
 from .sample import Sample, gaps_in, independent, usable, warn_if_covariate
@@ -139,20 +139,35 @@ def read_matrix(
     reserved: Collection[str] = (),
 ) -> tuple[Matrix, list[str]]:
     """Return the columns of a right-side formula on the rows used."""
-    source = sample.everyone(argument).source.scratch()
+    everyone = sample.everyone(argument)
+    source = everyone.source.scratch()
+    formula = read_terms(sample, source, everyone.rows, text, argument, caller, reserved)
+    sample = sample.everyone(argument, formula.columns)
+    mask, values, memories = evaluate_on(sample, source, formula.factors, argument)
+    layout, x = Layout.learn(formula, values, memories, len(mask))
+    return x, layout.names
+
+
+def read_terms(
+    sample: Sample,
+    source: Source,
+    rows: Rows,
+    text: str,
+    argument: str,
+    caller: Mapping[str, Any],
+    reserved: Collection[str],
+) -> Formula:
+    """Read a right-side formula; `reserved` are outcomes, which should not be in it."""
     formula = Formula.read(
         text,
         argument,
         source,
         caller,
-        sample.everyone(argument).rows,
+        rows,
         lambda: {*sample.request.reserved(), *reserved},
     )
     warn_if_covariate(reserved, formula, argument)
-    sample = sample.everyone(argument, formula.columns)
-    mask, values, memories = evaluate_on(sample, source, formula.factors, argument)
-    layout, x = Layout.learn(formula, values, memories, len(mask))
-    return x, layout.names
+    return formula
 
 
 def evaluate_on(
