@@ -69,7 +69,7 @@ def both(formula, data, *covariance, **options):
     return found[0], found[2]
 
 
-@pytest.mark.parametrize("i, estimand", enumerate(ESTIMANDS))
+@pytest.mark.parametrize("i, estimand", [*enumerate(ESTIMANDS)])
 def test_results_equal_those_in_memory(i, estimand, data):
     data = data.assign(y=data.y.fillna(0)) if estimand == "AO" else data
     method = {"method": "cb"} if i % 2 else {} if estimand == "ATO" else {"alpha": 1}
