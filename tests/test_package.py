@@ -32,7 +32,16 @@ def test_import_is_light():
 
 #: A module may import from its own layer and from those before it.
 LAYERS = [
-    *("_errors", "_arguments", "_pickling", "_parallel", "_core", "_frames", "_formula"),
+    *(
+        "_errors",
+        "_caching",
+        "_arguments",
+        "_pickling",
+        "_parallel",
+        "_core",
+        "_frames",
+        "_formula",
+    ),
     *("_sample", "_dask"),
     *("_inference", "_report", "_model", "nawtilus", "_saving", "datasets", "__init__"),
 ]

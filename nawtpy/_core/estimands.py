@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from .._caching import cached_property
 from .arrays import Array, safe_exp
 from .weightings import Mirror, Mixture, Power, Weighting
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import special
 
+from .._caching import cached_property
 from .arrays import ALL, Array, Rows
 from .estimands import Estimand, Pair, Population
 from .links import LINKS, Link

@@ -7,12 +7,12 @@ whatever the number of levels. Most matrices have no such part.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
+from .._caching import cached_property
 from .arrays import ALL, CHUNK, Array, Rows, chunks, gram, grams
 from .turns import ask, in_step
 

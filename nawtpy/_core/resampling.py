@@ -11,11 +11,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._caching import cached_property
 from .._errors import NoSolutionError
 from .arms import arm_weights, normalise
 from .arrays import Array

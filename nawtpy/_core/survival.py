@@ -7,10 +7,11 @@ come before censorings at a tie, so the curve S falls by the factor (R - D) / R.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
+from .._caching import cached_property
 from .arms import arm_weights
 from .arrays import Array, Rows
 from .equations import Name, Question, Solved, Stack, by_derivatives

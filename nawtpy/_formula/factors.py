@@ -6,12 +6,13 @@ import ast
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._caching import cached_property
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing
 from .._frames.columns import check_finite, how_to_convert, is_text, widen

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterable
-from functools import cached_property
 from importlib import import_module
 from typing import Any
 
 import pandas as pd
 
+from .._caching import cached_property
 from .._errors import InputError
 from .levels import composed
 from .lost import Lost

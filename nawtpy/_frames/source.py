@@ -6,11 +6,11 @@ import copy
 import weakref
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from .._caching import cached_property
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing, suggestion, warn
 from .encodings import as_meant

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._caching import cached_property
 from .._errors import InputError
 from .arrow import masked, without_arrow
 from .lost import Lost

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
+from .._caching import cached_property
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
 from .._core.estimands import Estimand

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import special
 
 from .._arguments import significance
+from .._caching import cached_property
 from .._core.arrays import Array
 from .._core.equations import Name
 

@@ -7,7 +7,6 @@ or says why it does not apply.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -15,6 +14,7 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
+from .._caching import cached_property
 from .._core.arrays import Array
 from .._core.equations import estimate
 from .._errors import InputError

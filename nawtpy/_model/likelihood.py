@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from scipy import linalg
 from statsmodels.base.model import GenericLikelihoodModel
 
+from .._caching import cached_property
 from .._core.arrays import Array
 from .._core.fit import ScoreFit, predict
 from .._core.matrix import Matrix

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from .._caching import cached_property
 from .._core.comparison import SCALES
 from .._core.equations import Name
 from .._core.spec import METHODS

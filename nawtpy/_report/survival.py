@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from .._arguments import choice, in_range
+from .._caching import cached_property
 from .._core.arms import arm_weights
 from .._core.arrays import Array
 from .._core.comparison import SCALES, Comparison

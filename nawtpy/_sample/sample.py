@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._caching import cached_property
 from .._core.arrays import Array, ones
 from .._core.design import Design
 from .._core.estimands import Estimand
