@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+from functools import cached_property
 
 import pytest
 from matplotlib import pyplot
@@ -28,6 +29,7 @@ def public():
         own.__qualname__: own
         for own in found
         if (inspect.isclass(own) or inspect.isroutine(own))
+        and not isinstance(own, cached_property)
         and (getattr(own, "__module__", None) or "").startswith("nawtpy")
     }
 

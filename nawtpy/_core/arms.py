@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from .._errors import NoSolutionError
-from .arrays import Array, Rows, chunks
+from .arrays import Array, Rows, chunks, total, weighted
 from .fit import FittedScores, Scored
 from .kernel import Basis
 
@@ -17,7 +17,7 @@ from .kernel import Basis
 def arm_weights(fit: FittedScores, scored: Scored | None = None) -> Array:
     """Return s * w, one row per arm, zero off the arm and not yet normalised."""
     scored = scored or fit.on()
-    return np.array([scored.s * scored.weight(arm) for arm in fit.arms])
+    return np.array([scored.full_weight(arm) for arm in fit.arms])
 
 
 def normalise(weights: Array) -> Array:
@@ -41,24 +41,25 @@ def omegas(fit: FittedScores, scored: Scored | None = None) -> Array:
         if limit is not None:
             limit = limit[scored.rows]
             eta = np.where(limit == 0, eta, np.copysign(700.0, limit))
-        found.append(fit.weighting(position).omega(eta))
+        found.append(fit.weightings[position].omega(eta))
     return np.array(found)
 
 
 def effective_sizes(fit: FittedScores) -> Array:
     """Return (sum w)^2 / sum w^2 of each score model, each arm and the sample."""
 
-    def sums(scored: Scored) -> tuple[Array, Array]:
-        # Under a penalty the balancing omega can be too large to square.
-        parts = [
-            np.minimum(omega, 1e100) * model.problem.weights[scored.rows]
-            for omega, model in zip(omegas(fit, scored), fit.models, strict=True)
-        ]
-        parts += [scored.s * scored.weight(arm) for arm in fit.arms]
-        parts.append(np.ascontiguousarray(scored.s))
-        return np.array([part.sum() for part in parts]), np.array([w @ w for w in parts])
+    def sums(scored: Scored) -> Array:
+        parts = []
+        for omega, model in zip(omegas(fit, scored), fit.models, strict=True):
+            if (
+                fit.spec.alpha is None or fit.spec.how.combines
+            ):  # the balancing omega can be too large to square
+                omega = np.minimum(omega, 1e100)
+            parts.append(weighted(omega, model.problem.weights[scored.rows]))
+        parts += [*map(scored.full_weight, fit.arms), np.ascontiguousarray(scored.s)]
+        return np.array([(total(w), w @ w) for w in parts])
 
-    totals, squares = fit.reduce(sums)
+    totals, squares = fit.reduce(sums).T
     return totals**2 / squares
 
 
@@ -123,7 +124,7 @@ def distances(fits: Sequence[FittedScores]) -> list[float]:
         scored = fit.on()
         weights = arm_weights(fit, scored)[[arm.is_reweighted for arm in fit.arms]]
         weights /= weights.sum(axis=1, keepdims=True)
-        target = scored.s * scored.weight(fit.estimand.target)
+        target = scored.full_weight(fit.estimand.target)
         noise[i] = np.square(weights).sum()
         gaps.append(weights - target / target.sum())
     stacked = np.vstack(gaps)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
 from typing import Any
@@ -15,21 +15,27 @@ Array = NDArray[Any]
 Rows = Any
 ALL = slice(None)
 
-# Values in each per-row temporary: small enough to stay in cache, large enough
-# to hide the interpreter's overhead.
-CHUNK = 16384
+# Values in each per-row temporary: small enough to stay in cache, large enough to hide the
+# interpreter's overhead.
+CHUNK = 24576
+#: From this many rows, a few products with vectors are faster than one with a matrix.
+LONG = 4096
 # From this many columns, arithmetic and not memory sets the cost of a product.
 _WIDE = 48
 # Up to this many, half of a symmetric product is faster column by column than the whole.
 _NARROW = 15
 # BLAS has much faster code for a product of up to about this many multiplications.
 _SMALL_PRODUCT = 10**6
+_ONE, ONES = np.ones(1), np.ones((1, CHUNK))
+_ONE.flags.writeable = ONES.flags.writeable = False
 
 
-def chunks(n: int, batch: float = 1) -> Iterator[slice]:
+def chunks(n: int, batch: float = 1) -> list[slice]:
     """Cut n rows into slices, shorter ones the more replicates share them."""
     size = max(int(CHUNK / batch), 256)
-    return (slice(start, min(start + size, n)) for start in range(0, n, size))
+    if 0 < n <= size:
+        return [slice(0, n)]
+    return [slice(start, min(start + size, n)) for start in range(0, n, size)]
 
 
 def add(first: Any, second: Any) -> Any:
@@ -72,28 +78,26 @@ class Distinct:
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """SciPy's function of this name takes a tenth of a small fit's time."""
-    whole = np.zeros((sum(len(b) for b in blocks), sum(b.shape[1] for b in blocks)))
-    row = column = 0
-    for block in blocks:
-        whole[row : row + len(block), column : column + block.shape[1]] = block
-        row, column = row + len(block), column + block.shape[1]
+    heights, widths = zip(*[block.shape for block in blocks], strict=True)
+    whole, row, column = np.zeros((sum(heights), sum(widths))), 0, 0
+    for block, height, width in zip(blocks, heights, widths, strict=True):
+        whole[row : (row := row + height), column : (column := column + width)] = block
     return whole
 
 
 def gram(x: Array, weights: Array | None) -> Array:
     """Return sum_i w_i x_i x_i'; None stands for weights of 1."""
-    (k, n), size = x.shape, _SMALL_PRODUCT // max(len(x), 1) ** 2
-    if 1024 <= size < n:
+    k, n = x.shape
+    if n > 1024 and 1024 <= (size := _SMALL_PRODUCT // max(k, 1) ** 2) < n:
         parts = (slice(start, start + size) for start in range(0, n, size))
         return reduce(
             add, (gram(x[:, at], None if weights is None else weights[at]) for at in parts)
         )
-    if k <= _NARROW and n >= 4096:
+    if n >= LONG and k <= _NARROW:
         found = np.empty((k, k), x.dtype)
-        for j, column in enumerate(x):
-            found[j, j:] = found[j:, j] = x[j:] @ (
-                column if weights is None else column * weights
-            )
+        for j in range(k):
+            column = x[j] if weights is None else x[j] * weights
+            found[j, j:] = found[j:, j] = x[j:] @ column
         return found
     if weights is None:
         return x @ x.T
@@ -108,6 +112,8 @@ def gram(x: Array, weights: Array | None) -> Array:
 
 def grams(x: Array, weights: Array) -> Array:
     """Return sum_i w_i x_i x_i' for each row of weights: (B, k, k)."""
+    if len(weights) == 1:
+        return gram(x, weights[0])[None]
     k = len(x)
     if len(weights) < k:
         return np.array([gram(x, w) for w in weights])
@@ -127,18 +133,36 @@ def _pairs(k: int) -> tuple[Array, Array, Array]:
 
 def ones(n: int) -> Array:
     """Return n read-only ones that take no memory."""
-    return np.broadcast_to(1.0, (n,))
+    return np.ndarray(n, float, _ONE, strides=(0,))
+
+
+def is_ones(weights: Array) -> bool:
+    """Whether they are a part of what `ones` gave."""
+    return weights.base is _ONE
+
+
+def weighted(values: Array, weights: Array) -> Array:
+    """Return the product, which for `ones` is the very same array."""
+    return values if weights.base is _ONE else values * weights
+
+
+def total(values: Array) -> Array:
+    """Sum along the last axis; as a product with ones, that takes half the time."""
+    n = values.shape[-1]
+    return values @ ONES[0, :n] if n <= ONES.size else values.sum(axis=-1)
 
 
 def safe_exp(x: Array) -> Array:
     """Return exp(x), kept finite so that a zero factor still gives zero."""
-    bounded = np.minimum(x, 80.0 if x.dtype == np.float32 else 700.0)
-    return np.exp(bounded, out=bounded)
+    limit = 80.0 if x.itemsize == 4 else 700.0
+    is_safe = x.size > LONG and x.max() <= limit  # quicker to see than to enforce
+    return np.exp(x if is_safe else np.minimum(x, limit))
 
 
 def probabilities(log_odds: Array) -> tuple[Array, Array]:
     """Return p and 1 - p, each to full relative precision."""
     q = safe_exp(-log_odds)
-    p = 1.0 / (1.0 + q)
+    p = q + 1.0
+    np.divide(1.0, p, p)
     q *= p
     return p, q

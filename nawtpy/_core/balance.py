@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Rows
+from .arrays import Array, Rows, total, weighted
 from .estimands import Estimand
 from .fit import FittedScores, Scored
 from .matrix import Matrix
@@ -16,8 +16,45 @@ from .matrix import Matrix
 _ROWS_PER_BIN = 32
 
 
-@dataclass(frozen=True)
-class Weighted:
+class _Plan(NamedTuple):
+    """Where an estimand's sets of weights stand in `Weighted`."""
+
+    #: Each set as a sum of `_basic_weights`.
+    sums: Array
+    stages: Array
+    sides: tuple[Array, Array]
+
+
+@lru_cache(maxsize=16)
+def _plan(estimand: Estimand) -> _Plan:
+    n_groups, arms = len(estimand.groups), np.arange(len(estimand.arms))
+    populations = (*estimand.arms, estimand.target)
+    own = [i for i, each in enumerate(populations) if each.is_reweighted]
+    sets = [
+        *([group] for group in range(n_groups)),
+        *(
+            [n_groups + own.index(i)] if i in own else each.groups
+            for i, each in enumerate(populations)
+        ),
+        range(len(arms) if estimand.is_published else n_groups),
+    ]
+    sums = np.array([np.isin(range(n_groups + len(own)), each) for each in sets], float)
+    stages = np.array([[*arms, -2], [*(arms + n_groups), -2]])
+    first, second = np.transpose(estimand.compared)
+    return _Plan(sums, stages, (stages[:, first], stages[:, second]))
+
+
+def _basic_weights(scored: Scored) -> Array:
+    """Return each group's sampling weights, and those of each reweighted population."""
+    fit, groups = scored.fit, range(len(scored.fit.estimand.groups))
+    found = [weighted(scored.marks((group,)), scored.s) for group in groups]
+    for each in (*fit.arms, fit.estimand.target):
+        if each.is_reweighted:
+            found.append(scored.full_weight(each))
+    return np.array(found)
+
+
+class Weighted(NamedTuple):
     """Something computed under several sets of weights, which run along its first axis.
 
     They are, in order: each group's sampling weights, each arm's final weights, the
@@ -30,14 +67,8 @@ class Weighted:
     @classmethod
     def rows(cls, scored: Scored) -> Weighted:
         """Return the weights themselves."""
-        fit, groups = scored.fit, range(len(scored.fit.estimand.groups))
-        weights = np.empty((len(groups) + len(fit.arms) + 2, len(scored.t)))
-        final = map(scored.weight, (*fit.arms, fit.estimand.target))
-        everyone = scored.t < len(fit.arms) if fit.estimand.is_published else 1.0
-        factors = *(scored.t == group for group in groups), *final, everyone
-        for row, factor in zip(weights, factors, strict=True):
-            np.multiply(scored.s, factor, out=row)
-        return cls(fit.estimand, weights)
+        estimand = scored.fit.estimand
+        return cls(estimand, _plan(estimand).sums @ _basic_weights(scored))
 
     @property
     def groups(self) -> Array:
@@ -54,18 +85,16 @@ class Weighted:
     @property
     def stages(self) -> Array:
         """By stage (before and after weighting) and by arm, with the target last."""
-        arms = np.arange(len(self.estimand.arms))
-        return self.values[np.array([[*arms, -2], [*(arms + len(self.groups)), -2]])]
+        return self.values[_plan(self.estimand).stages]
 
     @property
     def sides(self) -> tuple[Array, Array]:
         """The first and the second of those compared, each by stage and comparison."""
-        stages, (first, second) = self.stages, np.transpose(self.estimand.compared)
-        return stages[:, first], stages[:, second]
+        first, second = _plan(self.estimand).sides
+        return self.values[first], self.values[second]
 
 
-@dataclass(frozen=True)
-class Moments:
+class Moments(NamedTuple):
     """Each column's weighted mean and variance; NaN where a subgroup has no weight."""
 
     means: Weighted
@@ -79,42 +108,28 @@ class Moments:
     def of(cls, fit: FittedScores, x: Matrix, place: Array | None = None) -> Moments:
         """x is on all of the fit's rows, or on those at the positions `place`."""
         # Measured from a typical value, a constant is exactly 0 and others keep digits.
-        origin = x.typical
+        origin, sets = x.typical, _plan(fit.estimand).sums
 
-        estimand, n_groups = fit.estimand, len(fit.estimand.groups)
-        # The sums under the other weights are those of whole groups, added up.
-        populations = (*fit.arms, estimand.target)
-        own = [i for i, each in enumerate(populations) if each.is_reweighted]
-        everyone = range(len(fit.arms) if estimand.is_published else n_groups)
-        spread_out = np.zeros((n_groups + len(populations) + 1, n_groups + len(own)))
-        spread_out[:n_groups, :n_groups], spread_out[-1, everyone] = np.eye(n_groups), 1.0
-        for i, each in enumerate(populations):
-            spread_out[
-                n_groups + i, n_groups + own.index(i) if i in own else [*each.groups]
-            ] = 1.0
-
-        def sums(rows: Rows) -> tuple[Array, ...]:
-            scored = fit.on(rows if place is None else place[rows])
-            weights = np.empty((spread_out.shape[1], len(scored.t)))
-            marks = (scored.t == group for group in range(n_groups))
-            factors = *marks, *(scored.weight(populations[i]) for i in own)
-            for row, factor in zip(weights, factors, strict=True):
-                np.multiply(scored.s, factor, out=row)
+        def sums(rows: Rows) -> Array:
+            weights = _basic_weights(fit.on(rows if place is None else place[rows]))
             part = x.take(rows).shifted(origin)
             first = part.sums(weights)
             np.square(part.dense, out=part.dense)  # a dummy is its own square
-            squared = np.einsum("ij,ij->i", weights, weights)
-            return first, part.sums(weights), weights.sum(axis=1), squared
+            sizes = total(weights)[:, None], weights[:, None] @ weights[:, :, None]
+            return np.concatenate([first, part.sums(weights), sizes[0], sizes[1][:, 0]], 1)
 
-        first, second, totals, squared = (spread_out @ each for each in x.reduce(sums))
+        found, k = sets @ x.reduce(sums), len(x)
+        totals, squared = found[:, -2:-1], found[:, -1:]
         with np.errstate(all="ignore"):
-            means, squares = first / totals[:, None], second / totals[:, None]
-            sizes, spread = totals**2 / squared, squares - means**2
+            means, squares = found[:, :k] / totals, found[:, k:-2] / totals
+            sizes, spread = totals * totals / squared, squares - means * means
             spread[spread <= 1e-12 * squares] = 0.0
-            variances = spread / np.where(sizes > 1, 1 - 1 / sizes, np.nan)[:, None]
+            variances = spread / np.where(sizes > 1, 1 - 1 / sizes, np.nan)
         below, above = Weighted(fit.estimand, means).sides
         under = partial(Weighted, fit.estimand)
-        return cls(under(means + origin), under(variances), under(sizes), above - below)
+        return cls(
+            under(means + origin), under(variances), under(sizes[:, 0]), above - below
+        )
 
     def sd(self, variance: Array | None = None) -> Array:
         """Return the root of a variance, by default the target's.
@@ -127,8 +142,10 @@ class Moments:
     @property
     def worst(self) -> Array:
         """Each column's largest gap over the target's sd, by stage; a constant's is 0."""
-        sd, largest = self.sd(), np.abs(self.gaps).argmax(axis=1)[:, None]
-        return np.take_along_axis(self.gaps, largest, 1)[:, 0] / np.where(sd > 0, sd, 1.0)
+        sd, gaps = self.sd(), self.gaps
+        if gaps.shape[1] > 1:
+            gaps = np.take_along_axis(gaps, np.abs(gaps).argmax(axis=1)[:, None], 1)
+        return gaps[:, 0] / np.where(sd > 0, sd, 1.0)
 
 
 def standardised_differences(fit: FittedScores, place: Array | None = None) -> Array:

@@ -71,7 +71,7 @@ class DeferredMatrix(Matrix):
         self.store, self.make, self.digest = store, make, digest
         some = make(digest)
         self.is_dummy, self._at_once = some.is_dummy, some.at_once
-        self._typical = some.typical
+        self._typical, self.has_dummies = some.typical, some.has_dummies
         self._extremes: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -105,7 +105,7 @@ class DeferredMatrix(Matrix):
         return self._extremes[0], self._extremes[1]
 
     def reduce(self, function: Callable[[Rows], Any], batch: float = 1) -> Any:
-        return self.store.reduce(function, batch / 8 if self.is_dummy.any() else batch)
+        return self.store.reduce(function, batch / 8 if self.has_dummies else batch)
 
     def take(self, rows: Rows) -> Matrix:
         found = Deferred(self.make)[rows]

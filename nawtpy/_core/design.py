@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._caching import cached_property
-from .arrays import Array, Rows
+from .algebra import eigenvalues, identity, inverse, root
+from .arrays import Array, Rows, is_ones
 from .matrix import Matrix
 
 # Above this condition number of the unit-diagonal Gram matrix, sums over the raw
@@ -57,19 +58,19 @@ class Design:
         gram, total = x.reduce(sums)
         condition = _condition(gram)
         if condition < _QR_ABOVE:
-            factor = np.linalg.cholesky(gram / total).T
+            factor = root(gram / total)
             kept, null = np.arange(len(x)), np.empty((0, len(x)))
         else:
             factor, kept, null = _independent(_triangle(x, weights, gram) / np.sqrt(total))
         if condition < _WHITEN_ABOVE:
-            return cls(x, kept, null, _inverse(factor), None)
+            return cls(x, kept, null, inverse(factor), None)
         dense = ~x.is_dummy[kept]
         if dense.all():
-            basis, whitener = _inverse(factor), np.eye(len(kept))
+            basis, whitener = inverse(factor), np.eye(len(kept))
         else:  # mixing the dummies in would make them dense
             basis = np.eye(len(kept))
-            basis[np.ix_(dense, dense)] = _inverse(_qr(factor[:, dense]))
-            whitener = _inverse(factor @ basis)
+            basis[np.ix_(dense, dense)] = inverse(_qr(factor[:, dense]))
+            whitener = inverse(factor @ basis)
         return cls(x.mixed(kept, basis), kept, null, whitener, basis)
 
     @classmethod
@@ -78,16 +79,17 @@ class Design:
 
         Its `whitener` is then only near enough to condition sums, and not exact.
         """
-        if x.is_deferred or x.is_dummy.any() or x.n < 8 * max(_SOME, 200 * len(x)):
+        if x.is_deferred or x.has_dummies or x.n < 8 * max(_SOME, 200 * len(x)):
             return None
         rows = slice(None, None, x.n // max(_SOME, 200 * len(x)) | 1)
         some, own = x.take(rows), weights[rows]
         gram = some.cross(own, some) / (own.sum() or 1.0)
-        if not (_condition(gram) < _WHITEN_ABOVE and weights.max() < 1e3 * own.mean()):
+        is_even = is_ones(weights) or weights.max() < 1e3 * own.mean()
+        if not (_condition(gram) < _WHITEN_ABOVE and is_even):
             return None
         if (np.abs(x.extremes) > 1e3 * np.sqrt(np.diag(gram))).any():
             return None
-        whitener = _inverse(np.linalg.cholesky(gram).T)
+        whitener = inverse(root(gram))
         return cls(x, np.arange(len(x)), np.empty((0, len(x))), whitener, None)
 
     def express(self, x: Matrix) -> Matrix:
@@ -97,10 +99,10 @@ class Design:
     @cached_property
     def gram(self) -> Array:
         """The working columns' weighted mean squares and products."""
-        factor = _inverse(self.whitener)
+        factor = inverse(self.whitener)
         return factor.T @ factor
 
-    @property
+    @cached_property
     def reach(self) -> Array:
         """The largest absolute value in each working column."""
         low, high = self.columns.extremes
@@ -109,7 +111,7 @@ class Design:
     def movement(self, steps: Array) -> Array:
         """Return a bound on how far each step moves any row's linear predictor."""
         x = self.columns
-        if not x.is_dummy.any():
+        if not x.has_dummies:
             return np.abs(steps) @ self.reach
         moves = np.abs(steps) * self.reach
         of_dummies = x.at_once * moves[:, x.is_dummy].max(axis=1)
@@ -121,7 +123,9 @@ class Design:
     @property
     def dropped(self) -> Array:
         """Positions of the redundant columns, in the order of `null`."""
-        return np.delete(np.arange(self.null.shape[1]), self.kept)
+        is_dropped = np.ones(self.null.shape[1], bool)
+        is_dropped[self.kept] = False
+        return is_dropped.nonzero()[0]
 
     def take(self, rows: Array) -> Design:
         """Return some rows, in the same coordinates."""
@@ -130,7 +134,7 @@ class Design:
     @property
     def raw_map(self) -> Array:
         """The derivative of the kept columns' raw coefficients in the working ones."""
-        return np.eye(len(self)) if self.basis is None else self.basis[: len(self)]
+        return identity(len(self)) if self.basis is None else self.basis[: len(self)]
 
     def to_raw(self, working: Array) -> Array:
         """Convert coefficients, laid along the first axis."""
@@ -144,24 +148,19 @@ class Design:
     def invert(self, matrix: Array) -> Array:
         """Invert a sum of outer products of the columns, whatever their scales."""
         w = self.whitener
-        return w @ np.linalg.inv(w.T @ matrix @ w) @ w.T
+        return w @ inverse(w.T @ matrix @ w) @ w.T
 
 
 def _qr(matrix: Array) -> Any:
     return np.linalg.qr(matrix, mode="r")
 
 
-def _inverse(triangle: Array) -> Array:
-    # Pivoting never moves a row of an upper triangular matrix, so this is back
-    # substitution, which does not mind the columns' scales.
-    return np.linalg.inv(triangle)
-
-
 def _condition(gram: Array) -> float:
-    size = np.sqrt(np.diag(gram))
-    if not (np.isfinite(gram).all() and size.all()):
+    size = np.sqrt(gram.diagonal())
+    # No cell is larger than the diagonal's largest.
+    if not all(0 < each < np.inf for each in size.tolist()):
         return np.inf
-    values = np.linalg.eigvalsh(gram / size / size[:, None])
+    values = eigenvalues(gram / size / size[:, None])
     return values[-1] / values[0] if values[0] > 0 else np.inf
 
 
@@ -228,6 +227,6 @@ def _independent(triangle: Array) -> tuple[Array, Array, Array]:
     factor = factor[: len(kept)]
     dropped = np.setdiff1d(np.arange(k), kept)
     null = np.eye(k)[dropped]
-    null[:, kept] = -(_inverse(factor[:, kept]) @ factor[:, dropped]).T
+    null[:, kept] = -(inverse(factor[:, kept]) @ factor[:, dropped]).T
     null[np.abs(null) * size < _OF_SPREAD * size[dropped, None]] = 0.0
     return factor[:, kept], np.array(kept, dtype=int), null

@@ -8,6 +8,7 @@ such as a difference or a ratio, is *derived*, and needs no equation.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -15,7 +16,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from .._errors import NoSolutionError
-from .arrays import Array, Rows, block_diagonal
+from .algebra import identity
+from .arrays import Array, Rows, block_diagonal, weighted
 from .estimands import Population
 from .fit import FittedScores, Replicates, Scored
 from .gmm import Criterion
@@ -36,8 +38,7 @@ class Name(NamedTuple):
     part: int = 0
 
 
-@dataclass(frozen=True)
-class Solved:
+class Solved(NamedTuple):
     """Equations at their solution, as the sandwich needs them."""
 
     values: Array
@@ -63,12 +64,12 @@ def by_derivatives(
     """
 
     def extend(stack: list[Block], scored: Scored) -> None:
-        each = np.array([scored.s * scored.weight(arm) for arm in arms])
+        each = np.array([scored.full_weight(arm) for arm in arms])
         slopes = scored.joint_slopes(arms)
         x = Matrix(derivatives(scored.rows))
         stack.append(Block(x, [Moment(x, each.sum(axis=0), slopes)], 1 / totals @ each))
 
-    return Solved(values, [Unknown(len(values))], extend, np.eye(len(values)))
+    return Solved(values, [Unknown(len(values))], extend, identity(len(values)))
 
 
 class Equations(Protocol):
@@ -147,12 +148,10 @@ class Stack:
             for each in derived
         ]
 
-    def _padded(self, array: Array) -> Array:
-        return np.concatenate([array, np.zeros((len(self.derived), *array.shape[1:]))])
-
     def solve(self, replicates: Replicates | None = None) -> Array:
         found = [part.solve(replicates).T for part in self.parts]
-        values = self._padded(np.concatenate(found)).T
+        blank = np.zeros((len(self.derived), *found[0].shape[1:]))
+        values = np.concatenate([*found, blank]).T
         with np.errstate(all="ignore"):
             for derived, at, inputs in self.derived:
                 values[..., at] = derived.function(values[..., inputs])[0]
@@ -160,24 +159,28 @@ class Stack:
 
     def linearise(self) -> Solved:
         """A derived estimate's influence is its gradient times its inputs' influences."""
-        parts = together(part.linearise for part in self.parts)
-        values = self._padded(np.concatenate([part.values for part in parts]))
-        report = self._padded(block_diagonal([part.report for part in parts]))
-        loadings = [p.report[:, :0] if p.unseen is None else p.unseen for p in parts]
-        unseen = self._padded(block_diagonal(loadings))
+        parts = together([part.linearise for part in self.parts])
+        blank = np.zeros((len(self.derived), 0))
+        values = np.concatenate([*[part.values for part in parts], np.zeros(len(blank))])
+        report, unseen = block_diagonal([*[part.report for part in parts], blank]), None
+        if any(part.unseen is not None for part in parts):
+            loadings = [p.report[:, :0] if p.unseen is None else p.unseen for p in parts]
+            unseen = block_diagonal([*loadings, blank])
         for derived, at, inputs in self.derived:
             with np.errstate(all="ignore"):
                 values[at], gradient = derived.function(values[inputs])
-            if not np.isfinite(values[at]):
+            if not math.isfinite(values[at]):
                 raise Undefined(derived, values[inputs])
-            report[at], unseen[at] = gradient @ report[inputs], gradient @ unseen[inputs]
+            report[at] = gradient @ report[inputs]
+            if unseen is not None:
+                unseen[at] = gradient @ unseen[inputs]
 
         def extend(stack: list[Block], scored: Scored) -> None:
             for part in parts:
                 part.extend(stack, scored)
 
         unknowns = [unknown for part in parts for unknown in part.unknowns]
-        return Solved(values, unknowns, extend, report, unseen if unseen.size else None)
+        return Solved(values, unknowns, extend, report, unseen)
 
 
 def estimate(
@@ -215,7 +218,7 @@ def estimate(
 
 def _score_model(fit: FittedScores, position: int) -> Solved:
     """Return a score model's equations: sum_i s_i (t_i - p_i) omega_i x_i = 0, or GMM's."""
-    model, weighting = fit.models[position], fit.weighting(position)
+    model, weighting = fit.models[position], fit.weightings[position]
     problem, design, penalty = model.problem, model.problem.design, model.problem.penalty
     unknown = Unknown(len(model.working), design.invert)
     if penalty is not None:
@@ -233,7 +236,7 @@ def _score_model(fit: FittedScores, position: int) -> Solved:
             return
         score, curvature = weighting.derivatives(eta, problem.t[rows])
         s = problem.weights[rows]
-        moments = [Moment(x, s * score, {position: -s * curvature})]
+        moments = [Moment(x, weighted(score, s), {position: -weighted(curvature, s)})]
         if penalty is not None:  # each row bears its share, which centres the equations
             pull = -penalty.gradient(model.working)[:, None]
             moments.append(Moment(Matrix.ones(x.n), s, {}, pull))

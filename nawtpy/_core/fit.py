@@ -10,8 +10,8 @@ import numpy as np
 from scipy import special
 
 from .._caching import cached_property
-from .arrays import ALL, Array, Rows
-from .estimands import Estimand, Pair, Population
+from .arrays import ALL, Array, Rows, weighted
+from .estimands import Estimand, Pair, Population, among
 from .links import LINKS, Link
 from .matrix import Matrix
 from .problem import Problem, Study
@@ -82,7 +82,7 @@ class FittedScores:
         default_factory=lambda: [(None, {})], init=False, compare=False
     )
 
-    @property
+    @cached_property
     def estimand(self) -> Estimand:
         return self.study.estimand
 
@@ -99,10 +99,9 @@ class FittedScores:
         """The coefficients of the user's columns, one model after the other."""
         return np.concatenate([model.found.coefficients for model in self.models])
 
-    def weighting(self, model: int) -> Weighting:
-        return self.spec.weighting(
-            self.models[model].pair, self.models[model].found.scratio
-        )
+    @cached_property
+    def weightings(self) -> list[Weighting]:
+        return [self.spec.weighting(m.pair, m.found.scratio) for m in self.models]
 
     def scores(self, rows: Rows = ALL) -> Array:
         """Return each model's scores of the study's rows."""
@@ -113,7 +112,7 @@ class FittedScores:
 
         def of_model(scored: Scored, at: int) -> float:
             problem, rows = self.models[at].problem, scored.rows
-            each = self.weighting(at).loglike(scored.eta(at), problem.t[rows])
+            each = self.weightings[at].loglike(scored.eta(at), problem.t[rows])
             return float(problem.weights[rows] @ each)
 
         return self.reduce(
@@ -122,12 +121,12 @@ class FittedScores:
 
     def on(self, rows: Rows = ALL, replicates: Replicates | None = None) -> Scored:
         """Sums that follow one another on the same chunk share what they work out."""
-        scored = Scored(self, rows, replicates)
-        if replicates is None and isinstance(rows, slice) and rows.stop is not None:
-            last, known = self._last[0]
-            scored.known = known if last == rows else {}
-            self._last[0] = rows, scored.known
-        return scored
+        if replicates is not None or not isinstance(rows, slice) or rows.stop is None:
+            return Scored(self, rows, replicates, {})
+        last = self._last[0]
+        if last[0] != rows:
+            last = self._last[0] = rows, {}
+        return Scored(self, rows, None, last[1])
 
     def reduce(
         self, function: Callable[[Scored], _Sum], replicates: Replicates | None = None
@@ -146,75 +145,101 @@ class Replicates:
 
 
 class Scored:
-    """The score models on some rows. With replicates, arrays gain a leading axis."""
+    """The score models on some rows. With replicates, arrays gain a leading axis.
 
-    def __init__(self, fit: FittedScores, rows: Rows, replicates: Replicates | None):
-        self.fit, self.rows, self.replicates = fit, rows, replicates
+    The arrays that it returns may be shared, and must not be changed.
+    """
+
+    def __init__(
+        self,
+        fit: FittedScores,
+        rows: Rows,
+        replicates: Replicates | None,
+        known: dict[Any, Any],
+    ):
+        self.fit, self.rows, self.replicates, self.known = fit, rows, replicates, known
         self.link: Link = LINKS[fit.spec.link]
         self.t = fit.study.t[rows]
         self.s = fit.study.s[rows] if replicates is None else replicates.s[:, rows]
-        self.known: dict[Any, Any] = {}
-
-    def _once(self, key: Any, work: Callable[[], Any]) -> Any:
-        if key not in self.known:
-            self.known[key] = work()
-        return self.known[key]
 
     def columns(self, model: int) -> Matrix:
         """Return a model's working columns."""
         columns = self.fit.models[model].problem.design.columns
-        return self._once(id(columns), lambda: columns.take(self.rows))
+        if (key := id(columns)) not in self.known:
+            self.known[key] = columns.take(self.rows)
+        return self.known[key]
 
     def eta(self, model: int) -> Array:
         """Return the finite part of a model's linear predictor."""
-        if self.replicates is None:
-            coefs = self.fit.models[model].working
-        else:
-            coefs = self.replicates.working[model]
-        return self._once(("eta", model), lambda: self.columns(model).times(coefs))
+        if (key := ("eta", model)) not in self.known:
+            if self.replicates is None:
+                coefs = self.fit.models[model].working
+            else:
+                coefs = self.replicates.working[model]
+            self.known[key] = self.columns(model).times(coefs)
+        return self.known[key]
 
     def log_odds(self, model: int) -> Array:
         log_odds = self.link.log_odds(self.eta(model))
         limit = self.fit.models[model].problem.limit
         return log_odds if limit is None else log_odds + limit[self.rows]
 
+    def marks(self, groups: tuple[int, ...]) -> Array:
+        """Return 1 on the rows of some groups, and 0 on the others."""
+        if (key := ("marks", groups)) not in self.known:
+            if len(groups) == 1 and len(self.fit.study.estimand.groups) == 2:
+                self.known[key] = self.t if groups[0] else 1.0 - self.t
+            else:
+                self.known[key] = among(self.t, groups).astype(float)
+        return self.known[key]
+
     def weight(self, of: Population, shift: float = 0.0) -> Array:
-        """Return an arm's weight w or the target's g, without s. It must not be changed.
+        """Return an arm's weight w or the target's g, without s.
 
         `shift` is added to the log-odds behind each term.
         """
         value = self._uncapped(of, shift)[0]
         return value if of.cap is None else np.minimum(value, of.cap)
 
+    def full_weight(self, of: Population) -> Array:
+        """Return s times the weight."""
+        return weighted(self.weight(of), self.s)
+
     def slopes(self, of: Population) -> dict[int, Array]:
-        """Return the weight's derivative in the linear predictor of each model it uses."""
-        value, moves, slopes = self._uncapped(of, 0.0)
-        if of.cap is not None:
-            # The rows that set the cap are not capped, on whichever side they round.
-            moves = moves & (value <= of.cap * (1 + 1e-10))
-        return {
-            model: self.link.chain(slope * (sign * moves), self.eta(model))
-            for (model, sign, _), slope in zip(of.terms, slopes, strict=True)
-        }
+        """Return the full weight's derivative in the linear predictor of each model."""
+        found: dict[int, Array] = {}
+        if of.terms:
+            value, slopes = self._uncapped(of, 0.0)
+            moves = weighted(self.marks(of.groups), self.s)
+            if of.cap is not None:
+                # The rows that set the cap are not capped, on whichever side they round.
+                moves = moves * (value <= of.cap * (1 + 1e-10))
+            for (model, sign, _), slope in zip(of.terms, slopes, strict=True):
+                slope = slope * (moves if sign > 0 else -moves)
+                found[model] = self.link.chain(slope, self.eta(model))
+        return found
 
     def joint_slopes(self, arms: Sequence[Population]) -> dict[int, Array]:
-        """Do as `slopes` for s times the sum of some arms' weights."""
+        """Do as `slopes` for the sum of some arms' weights."""
         found: dict[int, Any] = {}
         for arm in arms:
             for model, slope in self.slopes(arm).items():
-                found[model] = found.get(model, 0.0) + self.s * slope
+                found[model] = found.get(model, 0.0) + slope
         return found
 
-    def _uncapped(self, of: Population, shift: float) -> tuple[Array, Array, list[Array]]:
-        def work() -> tuple[Array, Array, list[Array]]:
-            total: Any = of.own
-            slopes: list[Array] = []
-            holds = of.holds(self.t)
-            for model, sign, function in of.terms:
-                log_odds = self.log_odds(model) if sign > 0 else -self.log_odds(model)
-                value, slope = function(log_odds + shift if shift else log_odds)
-                total = total + value
-                slopes.append(slope)
-            return total * holds, holds, slopes
-
-        return work() if shift else self._once((of.groups, of.own, of.terms), work)
+    def _uncapped(self, of: Population, shift: float) -> tuple[Array, list[Array]]:
+        """Return the weight, and each term's derivative on every row."""
+        if not shift and (known := self.known.get(key := (of.groups, of.own, of.terms))):
+            return known
+        total: Any = of.own
+        slopes: list[Array] = []
+        marks = self.marks(of.groups)
+        for model, sign, function in of.terms:
+            log_odds = self.log_odds(model) if sign > 0 else -self.log_odds(model)
+            value, slope = function(log_odds + shift if shift else log_odds)
+            total = total + value if of.own or slopes else value
+            slopes.append(slope)
+        found = total * marks if slopes or total != 1 else marks, slopes
+        if not shift:
+            self.known[key] = found
+        return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -61,9 +61,9 @@ class _Guided:
             solved.extend(stack, scored)
             for at, own in enumerate(noise[:, scored.rows], len(stack) - len(noise)):
                 (moment,) = stack[at].moments
-                moment = replace(moment, residual=moment.residual + own)
+                moment = moment._replace(residual=moment.residual + own)
                 stack[at] = Block(stack[at].x, [moment])
 
-        target = scored.s * scored.weight(fit.estimand.target)
+        target = scored.full_weight(fit.estimand.target)
         bias = self.guide.bias(z, shares - target / target.sum())
-        return replace(solved, values=self.solve(), extend=extend, unseen=bias)
+        return solved._replace(values=self.solve(), extend=extend, unseen=bias)

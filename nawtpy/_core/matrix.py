@@ -13,12 +13,10 @@ import numpy as np
 from scipy import sparse
 
 from .._caching import cached_property
-from .arrays import ALL, CHUNK, Array, Rows, chunks, gram, grams
+from .arrays import ALL, CHUNK, LONG, ONES, Array, Rows, chunks, gram, grams
 from .turns import ask, in_step
 
 _Sum = TypeVar("_Sum")
-_ONES = np.ones((1, CHUNK))
-_ONES.flags.writeable = False
 
 
 class Matrix:
@@ -33,10 +31,11 @@ class Matrix:
         self.dense, self.n = dense, dense.shape[1]
         self.dummies = dummies if dummies is not None and dummies.shape[0] else None
         self.is_dummy = np.zeros(len(dense), bool) if is_dummy is None else is_dummy
+        self.has_dummies = self.dummies is not None
 
     @classmethod
     def ones(cls, n: int) -> Matrix:
-        return cls(_ONES[:, :n] if n <= _ONES.size else np.ones((1, n)))
+        return cls(ONES[:, :n] if n <= ONES.size else np.ones((1, n)))
 
     @classmethod
     def indicators(cls, codes: Array, size: int) -> Matrix:
@@ -66,11 +65,12 @@ class Matrix:
     @classmethod
     def stack(cls, parts: Sequence[Matrix], scales: Sequence[Array]) -> Matrix:
         """Join matrices, each with its rows of data multiplied by its own scale."""
-        dense, start = np.empty((sum(len(p.dense) for p in parts), parts[0].n)), 0
+        dense, start = np.empty((sum([len(p.dense) for p in parts]), parts[0].n)), 0
         dummies = []
         for part, scale in zip(parts, scales, strict=True):
-            np.multiply(part.dense, scale, out=dense[start : start + len(part.dense)])
-            start += len(part.dense)
+            np.multiply(
+                part.dense, scale, dense[start : (start := start + len(part.dense))]
+            )
             if part.dummies is not None:
                 dummies.append(_scaled(part.dummies, scale))
         if not dummies:
@@ -134,7 +134,7 @@ class Matrix:
         should be. With dummies the chunks are longer, as each has a fixed cost.
         """
         parts = chunks(self.n, batch if self.dummies is None else batch / 8)
-        return ask([(function, parts)], in_step)[0]
+        return function(*parts) if len(parts) == 1 else ask([(function, parts)], in_step)[0]
 
     def per_row(self, function: Callable[[Rows], Array]) -> Any:
         """Return the array that a function gives of any rows, as lazy as this matrix."""
@@ -225,20 +225,27 @@ class Matrix:
         dummies = None if self.dummies is None else self.dummies.astype(dtype)
         return Matrix(self.dense.astype(dtype), dummies, self.is_dummy)
 
+    @cached_property
+    def spaced_out(self) -> Array:
+        """Each dense column's values on a few evenly spaced rows, in ascending order."""
+        some = self.dense[:, :: 1 + self.n // 64].copy()
+        some.sort()
+        return some
+
     @property
     def typical(self) -> Array:
         """One of each column's values that is no outlier; 0 for a dummy."""
-        some, found = (
-            np.sort(self.dense[:, :: 1 + self.n // 16], axis=1),
-            np.zeros(len(self)),
-        )
+        some, found = self.spaced_out, np.zeros(len(self))
         found[~self.is_dummy] = some[:, some.shape[1] // 2]
         return found
 
     @cached_property
     def extremes(self) -> tuple[Array, Array]:
         """Each column's least and greatest value."""
-        low, high = self.dense.min(1), self.dense.max(1)
+        if self.n > CHUNK and len(self.dense):  # both while the column is in the cache
+            low, high = np.array([(x.min(), x.max()) for x in self.dense]).T
+        else:
+            low, high = self.dense.min(1), self.dense.max(1)
         if self.dummies is None:
             return low, high
         by_column = self.dummies.tocsr()
@@ -258,13 +265,18 @@ class Matrix:
 
     def sums(self, weights: Array) -> Array:
         """Return the weighted sums of the columns: (n,) to (k,), or (B, n) to (B, k)."""
-        sums = weights @ self.dense.T
+        if self.n >= LONG and weights.ndim == 2 and 1 < len(weights) < 4:
+            sums = np.array([self.dense @ own for own in weights])
+        else:
+            sums = weights @ self.dense.T
         if self.dummies is None:
             return sums
         return self._join(sums, (self.dummies @ weights.T).T)
 
     def cross(self, weights: Array, other: Matrix) -> Array:
         """Return sum_i w_i x_i z_i', with z the other matrix."""
+        if self.dense.base is ONES and self.dummies is None:
+            return other.sums(weights)[None]
         if other is self and self.dummies is None:
             return gram(self.dense, weights)
         if self.dummies is None and len(other) == 1 and other.dummies is None:

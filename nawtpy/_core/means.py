@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import NoSolutionError, listing
+from .algebra import identity
 from .arrays import Array, Greatest, Rows, block_diagonal
 from .design import Design
 from .equations import Name, Question, Solved, Stack
@@ -93,18 +94,19 @@ class ArmMean:
         Rounding error over a standard error of rounding error would pass for an effect.
         """
         high, minus_low = extremes.values
-        if (high < -minus_low).any():  # as in a resample
+        low = -minus_low
+        if any((high < low).tolist()):  # as in a resample
             raise NoSolutionError(f"A subgroup has no {self.arm.name} rows.")
         centred = self.estimator.self_normalised or self.estimator.regression
-        self.varies = (high > -minus_low) | (not centred)
+        self.varies = (high > low) | (not centred)
         self.constants = np.where(self.varies, 0.0, high)
 
     def _extremes(self, scored: Scored) -> Greatest:
         """Return the greatest of y and of -y on the arm's rows, in each subgroup."""
         y, codes, t = self.asked.y[scored.rows], self.subgroups.codes, scored.t
-        first = y[:64][self.arm.holds(t[:64])]
-        if codes is None and (first != first[:1]).any():  # that they differ is enough
-            return Greatest(np.array([[first.max()], [-first.min()]]))
+        first = y[:32][t[:32] == self.arm.groups[0]].tolist()
+        if codes is None and len(set(first)) > 1:  # that they differ is enough
+            return Greatest(np.array([[max(first)], [-min(first)]]))
         y = y[own := self.arm.holds(t)]
         found = np.full((2, self.subgroups.size + 1), -np.inf)
         for greatest, values in zip(found, (y, -y), strict=True):
@@ -156,11 +158,12 @@ class ArmMean:
         return own & np.any([limit[scored.rows] == 0 for limit in limits], axis=0)
 
     def _regression_weight(self, scored: Scored) -> Array:
-        own = scored.weight(self.arm) if self.estimator.weighted else self._members(scored)
-        return scored.s * own
+        if self.estimator.weighted:
+            return scored.full_weight(self.arm)
+        return scored.s * self._members(scored)
 
     def _varying(self, values: Array, scored: Scored) -> Array:
-        if self.varies is None or self.varies.all():
+        if self.varies is None or all(self.varies.tolist()):
             return values
         return values * self.subgroups.each_row(self.varies, scored)
 
@@ -174,8 +177,12 @@ class ArmMean:
         return y, self._varying(learnt[self.arm.groups[0], scored.rows], scored)
 
     def _terms(self, scored: Scored, y: Array, m: Array | None) -> tuple[Array, Array]:
-        w = scored.weight(self.arm)
-        g = w if self.estimator.self_normalised else scored.weight(self.fit.estimand.target)
+        w = scored.full_weight(self.arm)
+        g = (
+            w
+            if self.estimator.self_normalised
+            else scored.full_weight(self.fit.estimand.target)
+        )
         return self.estimator.terms(w, g, y, m)
 
     def solve(self, replicates: Replicates | None = None) -> Array:
@@ -193,9 +200,12 @@ class ArmMean:
 
         def sums(scored: Scored) -> tuple[Any, ...]:
             cells = self.subgroups.indicators(scored)
-            terms = self._terms(scored, *self._values(scored, slopes))
-            top, bottom = (cells.sums(scored.s * term) for term in terms)
-            return top, bottom, self._extremes(scored) if is_first else ()
+            upper, lower = self._terms(scored, *self._values(scored, slopes))
+            return (
+                cells.sums(upper),
+                cells.sums(lower),
+                self._extremes(scored) if is_first else (),
+            )
 
         top, bottom, extremes = self.fit.reduce(sums, replicates)
         if is_first:
@@ -238,14 +248,14 @@ class ArmMean:
             means + self.constants,
             unknowns,
             lambda stack, scored: self._extend(stack, scored, means, slopes),
-            np.eye(len(means), size, size - len(means)),
+            identity(size)[-len(means) :],
         )
 
     def _extend(
         self, stack: list[Block], scored: Scored, means: Array, slopes: Array | None
     ) -> None:
         """Append the regression's block, if there is one, and the mean's."""
-        estimator, target, s = self.estimator, self.fit.estimand.target, scored.s
+        estimator, target = self.estimator, self.fit.estimand.target
         (y, m), mean = self._values(scored, slopes), self.subgroups.each_row(means, scored)
         of_w = scored.slopes(self.arm)
         of_g = {} if estimator.self_normalised else scored.slopes(target)
@@ -254,17 +264,17 @@ class ArmMean:
             upper, lower = estimator.terms(
                 of_w.get(model, zero), of_g.get(model, zero), y, m
             )
-            derivatives[model] = s * (upper - mean * lower)
+            derivatives[model] = upper - mean * lower
         if slopes is not None:
             z, weight = self.z.take(scored.rows), self._regression_weight(scored)
-            own, g = {len(stack): -weight}, scored.weight(target)
+            own, g = {len(stack): -weight}, scored.full_weight(target)
             if estimator.weighted:
-                own |= {model: s * slope * (y - m) for model, slope in of_w.items()}
-                derivatives[len(stack)] = s * g
+                own |= {model: slope * (y - m) for model, slope in of_w.items()}
+                derivatives[len(stack)] = g
             else:
-                derivatives[len(stack)] = s * (g - scored.weight(self.arm))
+                derivatives[len(stack)] = g - scored.full_weight(self.arm)
             stack.append(Block(z, [Moment(z, weight * (y - m), own)]))
         upper, lower = self._terms(scored, y, m)
-        derivatives[len(stack)] = -s * lower
+        derivatives[len(stack)] = -lower
         cells = self.subgroups.indicators(scored)
-        stack.append(Block(cells, [Moment(cells, s * (upper - mean * lower), derivatives)]))
+        stack.append(Block(cells, [Moment(cells, upper - mean * lower, derivatives)]))

@@ -23,12 +23,10 @@ class Outliers(NamedTuple):
 
 def find_outliers(x: Matrix) -> Iterator[Outliers]:
     """A few rows show which columns can be let off without sorting them."""
-    some = np.sort(x.dense[:, :: 1 + x.n // 64], axis=1)
-    size, (low, high) = some.shape[1], x.extremes
-    widths = (high - low)[~x.is_dummy]
-    for place in np.flatnonzero(
-        widths > _GAP * (some[:, -1 - size // 4] - some[:, size // 4])
-    ):
+    some, (low, high) = x.spaced_out, x.extremes
+    quarter, widths = some.shape[1] // 4, (high - low)[~x.is_dummy]
+    (places,) = (widths > _GAP * (some[:, -1 - quarter] - some[:, quarter])).nonzero()
+    for place in places.tolist():
         column, j = x.dense[place], int(np.flatnonzero(~x.is_dummy)[place])
         inner = column[(low[j] < column) & (column < high[j])]
         if not len(inner):

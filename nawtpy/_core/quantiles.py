@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -47,7 +47,7 @@ class _ArmQuantile:
 
     def _sorted(self, replicates: Replicates | None) -> list[tuple[Array, Array]]:
         scored = self.fit.on(replicates=replicates)
-        weights = scored.s * scored.weight(self.arm)
+        weights = scored.full_weight(self.arm)
         return [(self.asked.y[order], weights[..., order]) for order in self.orders]
 
     def solve(self, replicates: Replicates | None = None) -> Array:
@@ -67,7 +67,7 @@ class _ArmQuantile:
         found = [_sparsity(y, w / w.sum(), asked.share, q) for (y, w), q in parts]
         slopes, steps = np.transpose(found)
         report, rounding = -slopes[:, None] * below.report, np.diag(steps / np.sqrt(12))
-        return replace(below, values=values, report=report, unseen=rounding)
+        return below._replace(values=values, report=report, unseen=rounding)
 
 
 def _sparsity(y: Array, weights: Array, share: float, q: Array) -> tuple[float, float]:

@@ -79,7 +79,7 @@ def _suspects(scored: Scored, x: Matrix, arms: list[Population], least: float) -
     than that of some of its rows.
     """
     found = np.zeros(len(x), bool)
-    weights = scored.s * scored.weight(scored.fit.estimand.target)
+    weights = scored.full_weight(scored.fit.estimand.target)
     if len(weights) <= _LOOK:
         target, shares = x, weights / weights.sum()
     else:
@@ -88,7 +88,7 @@ def _suspects(scored: Scored, x: Matrix, arms: list[Population], least: float) -
         target, shares = x.take(np.searchsorted(reached, steps)), np.full(_LOOK, 1 / _LOOK)
     for arm in arms:
         holds = arm.holds(scored.t)
-        rows = np.flatnonzero(holds)
+        (rows,) = holds.nonzero()
         own = x.dense.take(rows[:: 1 + len(rows) // _LOOK], axis=1)
         low, high = own.min(axis=1, keepdims=True), own.max(axis=1, keepdims=True)
         outside = (target.dense < low) | (target.dense > high)
@@ -96,4 +96,4 @@ def _suspects(scored: Scored, x: Matrix, arms: list[Population], least: float) -
         if x.dummies is not None:
             lacks = (x.sums(1.0 * holds) == 0) & (target.sums(shares) > least)
             found |= x.is_dummy & lacks
-    return np.flatnonzero(found)
+    return found.nonzero()[0]

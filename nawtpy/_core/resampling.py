@@ -132,7 +132,7 @@ class Resampler:
 
     def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
         """Whether, on some trial resamples, the two starts lead to different maxima."""
-        if not self._is_fixed or self.fit.weighting(0).concave:
+        if not self._is_fixed or self.fit.weightings[0].concave:
             return False
         rng = np.random.default_rng(seed)
         for done in range(0, size, self.batch_size):
@@ -172,7 +172,7 @@ class Resampler:
             np.repeat(model.working[None], len(counts), axis=0) for model in fit.models
         ]
         for position, model in enumerate(fit.models) if len(live) else ():
-            problem, weighting = model.problem, fit.weighting(position)
+            problem, weighting = model.problem, fit.weightings[position]
             added = alone[model.pair.sides].curvatures(live)
             data = problem.design, problem.t, weights[live] * problem.weights, added
             start = working[position][live]

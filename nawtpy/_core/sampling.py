@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, gram
+from .arrays import Array, block_diagonal, gram, total
 from .matrix import Matrix
 from .sandwich import Chunk, Influence
 
@@ -15,8 +15,7 @@ from .sandwich import Chunk, Influence
 _MOST_CANCELLED = 1e6
 
 
-@dataclass(frozen=True)
-class Spread:
+class Spread(NamedTuple):
     """A covariance matrix, with what a t interval needs."""
 
     cov: Array
@@ -166,23 +165,25 @@ class Sampling:
         def sums(chunk: Chunk) -> tuple[Any, ...]:
             d, psi = chunk.times(maps), chunk.parts[0]
             scores = (psi.products(), psi.sums(d)) if first else ()
-            products, total = gram(d, None), d.sum(axis=1)
+            products, plain = gram(d, None), total(d)
             np.square(d, out=d)
-            return products, total, np.einsum("ij,ij->i", d, d), psi.n, scores
+            return products, plain, (d[:, None] @ d[:, :, None])[:, 0, 0], psi.n, scores
 
-        own, total, fourth, n, scores = influence.reduce(sums, len(maps[0]))
+        own, summed, fourth, n, scores = influence.reduce(sums, len(maps[0]))
         cov = own
         if first:
             matrix, (meat, cross) = influence.maps[0][:first], scores
             corner, side = matrix @ meat @ matrix.T, cross @ matrix.T
             # A category of very small scores has terms that cancel, so it needs the rows.
-            if (matrix**2 @ np.diag(meat) > _MOST_CANCELLED * np.diag(corner)).any():
+            terms = np.square(matrix) @ meat.diagonal()
+            if any((terms > _MOST_CANCELLED * corner.diagonal()).tolist()):
                 return self._of_rows(replace(influence, many=0))
-            cov = np.vstack([np.hstack([corner, side.T]), np.hstack([side, own])])
-        endless, behind = np.full((2, len(cov)), np.inf)
-        np.divide(np.diag(own) ** 2, fourth, out=behind[first:], where=fourth > 0)
+            cov = block_diagonal([corner, own])
+            cov[first:, :first], cov[:first, first:] = side, side.T
+        endless, behind = np.zeros((2, len(cov))) + np.inf
+        np.divide(np.square(own.diagonal()), fourth, out=behind[first:], where=fourth > 0)
         if self.leave_out:
-            return Spread(cov - np.outer(total, total) / n, behind.copy(), behind)
+            return Spread(cov - np.outer(summed, summed) / n, behind.copy(), behind)
         return Spread(cov, endless, behind)
 
     def draw(self, rng: np.random.Generator, size: int, n: int) -> Array:

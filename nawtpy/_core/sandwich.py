@@ -12,11 +12,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import NoSolutionError
+from .algebra import identity
 from .arrays import Array, Rows
 from .matrix import Matrix
 
@@ -24,8 +25,7 @@ from .matrix import Matrix
 _NARROW = 48
 
 
-@dataclass(frozen=True)
-class Moment:
+class Moment(NamedTuple):
     """Adds `mix @ instruments * residual` to a block's equations, for some rows."""
 
     instruments: Matrix
@@ -36,8 +36,7 @@ class Moment:
     mix: Array | None = None
 
 
-@dataclass(frozen=True)
-class Block:
+class Block(NamedTuple):
     """One block of equations on some rows; its predictor is `x.times(coefs)`."""
 
     x: Matrix
@@ -48,11 +47,10 @@ class Block:
 
 
 def _reciprocals(diagonal: Array) -> Array:
-    return np.diag(1 / np.diag(diagonal))
+    return identity(len(diagonal)) / diagonal.diagonal()
 
 
-@dataclass(frozen=True)
-class Unknown:
+class Unknown(NamedTuple):
     """One block's parameters."""
 
     size: int = 1
@@ -60,8 +58,7 @@ class Unknown:
     invert: Callable[[Array], Array] = _reciprocals
 
 
-@dataclass(frozen=True)
-class System:
+class System(NamedTuple):
     """Stacked equations, and the estimates that are reported of their parameters."""
 
     unknowns: Sequence[Unknown]
@@ -79,8 +76,7 @@ class OneRowDecides(NoSolutionError):
     """Without some row, the equations have no solution. The core gives its position."""
 
 
-@dataclass(frozen=True)
-class Chunk:
+class Chunk(NamedTuple):
     """The equations psi on some rows: the score models', and then any others."""
 
     rows: Rows
@@ -117,6 +113,7 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
     ends = list(accumulate(unknown.size for unknown in system.unknowns))
     places = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
     kept: dict[tuple[int, int], Sequence[Block]] = {}
+    n_dense = x.is_dummy.tolist().count(False)
 
     def blocks_on(rows: Rows) -> Sequence[Block]:
         """The second pass gets the first one's blocks, where they take little memory."""
@@ -137,8 +134,8 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
         def on(rows: Rows) -> Any:
             return function(rows, blocks_on(rows))
 
-        shorter = (max(width, len(x) - x.is_dummy.sum()) + len(places)) // _NARROW
-        return over.reduce(on, (1 + shorter) * (8 if shorter and x.is_dummy.any() else 1))
+        shorter = (max(width, n_dense) + len(places)) // _NARROW
+        return over.reduce(on, (1 + shorter) * (8 if shorter and x.has_dummies else 1))
 
     sums, mixes = over_blocks(_jacobian_sums, 0, x)
     inverse = _inverse(system, places, sums, mixes.values)
@@ -171,9 +168,9 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
     is_plain = all(mix is None for own in mixes.values for mix in own)
     drawn = x.take(slice(0, -system.n_fixed)) if system.n_fixed else x
     return Influence(
-        [np.hstack(part) for part in (maps[:split], maps[split:]) if part],
+        [np.concatenate(part, axis=1) for part in (maps[:split], maps[split:]) if part],
         lambda function, width: over_blocks(lambda *on: function(chunk(*on)), width, drawn),
-        system.n_coefficients if is_plain or x.is_dummy.any() else 0,
+        system.n_coefficients if is_plain or x.has_dummies else 0,
     )
 
 
@@ -220,11 +217,13 @@ def _inverse(
     """Return the inverse of minus the Jacobian, by forward substitution of its blocks."""
     jacobian: list[dict[int, Array]] = [{} for _ in places]
     for (a, m, b), part in sums.items():
-        mix = mixes[a][m]
-        jacobian[a][b] = jacobian[a].get(b, 0.0) + (part if mix is None else mix @ part)
+        part = part if mixes[a][m] is None else mixes[a][m] @ part
+        jacobian[a][b] = jacobian[a][b] + part if b in jacobian[a] else part
     inverse = np.zeros((places[-1].stop,) * 2)
     for a, (unknown, place) in enumerate(zip(system.unknowns, places, strict=True)):
-        own = unknown.invert(-jacobian[a].pop(a, -np.eye(unknown.size)))
+        own = unknown.invert(
+            -jacobian[a].pop(a) if a in jacobian[a] else identity(unknown.size)
+        )
         for b, cross in jacobian[a].items():
             inverse[place] += own @ cross @ inverse[places[b]]
         inverse[place, place] = own

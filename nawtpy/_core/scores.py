@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from .._errors import NoSolutionError
-from .arrays import Array, Rows
+from .arrays import Array, Rows, is_ones, ones
 from .design import Design
 from .equations import estimate
 from .estimands import Pair
@@ -28,9 +28,13 @@ from .weightings import Balancing, Power, Weighting
 # A problem with more rows than this, in all and for each column, starts from its fit
 # on a random tenth.
 _PILOT_ABOVE, _PILOT_PER_COLUMN, _PILOT_SHARE = 40_000, 800, 10
+# It takes so many neighbouring rows at a time, which memory hands over together.
+_PILOT_RUN = 8
 # A logistic Newton step that moves every log-odds by less than 1 proves that no rows are
 # separated, and one this short leaves about a hundredth to go.
 _SETTLING = 0.25
+# A subsample's own error is larger than what a step this short leaves.
+_PILOT_SETTLING = 0.1
 # A concave objective with a ridge has a maximum, but without overlap it is far away.
 _SURE_PATIENCE = 5000
 
@@ -77,11 +81,13 @@ def fit_scores(study: Study, spec: Spec, search: Search | None = None) -> Fitted
     if (estimand := study.estimand.pooled(spec.how.is_wide)) is not study.estimand:
         study = replace(study, estimand=estimand)
     search, pairs = search or Search(), study.estimand.pairs
-    starts = [None] * len(pairs) if search.start is None else search.start
-    jobs = (
-        partial(fit_model, study, pair, spec, replace(search, start=start))
-        for pair, start in zip(pairs, starts, strict=True)
-    )
+    searches = [search] * len(pairs)
+    if search.start is not None:
+        searches = [replace(search, start=start) for start in search.start]
+    jobs = [
+        partial(fit_model, study, pair, spec, own)
+        for pair, own in zip(pairs, searches, strict=True)
+    ]
     return FittedScores(study, spec, tuple(together(jobs, study.x.is_deferred)))
 
 
@@ -112,9 +118,9 @@ def fit_model(
             try:
                 find = _SEARCHES.get(spec.method, _weighted)
                 found = find(study, problem, pair, spec, search)
-                return ScoreModel(
-                    pair, problem, replace(found, directions=problem.directions)
-                )
+                if problem.directions:
+                    found = replace(found, directions=problem.directions)
+                return ScoreModel(pair, problem, found)
             except _Separated as error:
                 problem = _set_aside(study, problem, needed, error.direction)
                 search = replace(search, start=None)
@@ -197,13 +203,16 @@ def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | 
         _PILOT_ABOVE, _PILOT_PER_COLUMN * len(design)
     ):
         return None
-    offsets = np.random.default_rng(0).integers(_PILOT_SHARE, size=len(t) // _PILOT_SHARE)
-    rows = offsets + _PILOT_SHARE * np.arange(len(offsets))
-    design, t, s = design.take(rows), t[rows], s[rows]
+    size = len(t) // (_PILOT_SHARE * _PILOT_RUN)
+    runs = np.random.default_rng(0).integers(_PILOT_SHARE, size=size)
+    runs += _PILOT_SHARE * np.arange(size)
+    rows = (_PILOT_RUN * runs[:, None] + np.arange(_PILOT_RUN)).ravel()
+    design, t, s = design.take(rows), t[rows], ones(len(rows)) if is_ones(s) else s[rows]
     start = _pilot(weighting, design, t, s)
     coefs = np.zeros((1, len(design))) if start is None else start[None]
     for stage in (weighting,) if start is not None else (Power(0.0), weighting):
-        solution = maximize(pseudo_likelihood(stage, design, t, s), design, coefs)
+        objective = pseudo_likelihood(stage, design, t, s)
+        solution = maximize(objective, design, coefs, tolerance=_PILOT_SETTLING)
         if not (solution.verified[0] and solution.concave[0]):
             return None
         coefs = solution.coefs

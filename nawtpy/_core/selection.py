@@ -63,7 +63,8 @@ class Recipe:
             spec = replace(spec, penalty=spec.how.penalty / len(study))
 
         def at(**chosen: float) -> FittedScores:
-            return fit_at(study, replace(spec, **chosen), search)  # type: ignore[arg-type]
+            own = replace(spec, **chosen) if chosen else spec  # type: ignore[arg-type]
+            return fit_at(study, own, search)
 
         def at_best_penalty(**chosen: float) -> FittedScores:
             if not isinstance(spec.penalty, str):

@@ -11,13 +11,15 @@ below the rounding error of the objective itself.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array, Greatest, Rows
+from .algebra import eigen, eigenvalues
+from .arrays import Array, Greatest, Rows, weighted
 from .design import Design
 from .weightings import Weighting
 
@@ -74,10 +76,12 @@ def pseudo_likelihood(
             x, s = design.columns.take(rows), own[..., rows]
             eta = x.times(coefs.astype(x.dense.dtype, copy=False))
             score, curvature = weighting.derivatives(eta, t[rows])
-            score *= s
-            some = slice(None, None, step or None)
-            hessian = x.take(some).grams(curvature[:, some] * s[..., some]) if step else 0.0
-            return np.asarray(x.sums(score), float), step * np.asarray(hessian, float)
+            gradient = np.asarray(x.sums(weighted(score, s)), float)
+            if step > 1:
+                some = slice(None, None, step)
+                x, curvature, s = x.take(some), step * curvature[:, some], s[some]
+            hessian = x.grams(weighted(curvature, s)) if step else 0.0
+            return gradient, np.asarray(hessian, float)
 
         gradient, hessian = design.columns.reduce(sums, len(coefs))
         return gradient, hessian if added is None else hessian + added[which]
@@ -92,7 +96,7 @@ def _thrifty(evaluate: Callable[..., tuple[Array, Array]], design: Design) -> Ob
     The first step needs only a rough one. Once the steps are short, the last one serves.
     """
     last: list[Array] = []  # the coefficients of the last exact Hessian, and that Hessian
-    is_first = not (design.columns.is_deferred or design.columns.is_dummy.any())
+    is_first = not (design.columns.is_deferred or design.columns.has_dummies)
 
     def objective(coefs: Array, which: Array) -> tuple[Array, Array]:
         nonlocal is_first
@@ -101,7 +105,7 @@ def _thrifty(evaluate: Callable[..., tuple[Array, Array]], design: Design) -> Ob
         if is_first:
             is_first, (gradient, hessian) = False, evaluate(coefs, which, _ROUGH)
             whitened = np.nan_to_num(design.whitener.T @ hessian[0] @ design.whitener)
-            low, high = np.linalg.eigvalsh(whitened)[[0, -1]]
+            low, high = eigenvalues(whitened)[[0, -1]]
             if low > 1e-3 * high:
                 return gradient, hessian
         gradient, hessian = evaluate(coefs, which)
@@ -121,44 +125,45 @@ def maximize(
     """Climb from each row of `start` for at most `limit` steps."""
     batch, live = len(start), np.arange(len(start))
     result = Solution(
-        start.copy(), np.zeros(batch, bool), np.zeros(batch, int), np.ones(batch, bool)
+        start.copy(), np.zeros(batch, bool), np.zeros(batch, int), np.zeros(batch, bool)
     )
-    coefs, damping, largest = start, np.ones(batch), np.zeros(batch)
+    coefs, largest = start, np.zeros(batch)
+    damping, concave = largest + 1.0, ~result.concave
     # Overflow marks a trial step as too long; it is handled, not reported.
     with np.errstate(all="ignore"):
         gradient, hessian = objective(coefs, live)
         for iteration in range(limit + 1):
-            step, curvatures = _newton_step(gradient, hessian, design, largest)
-            sizes, is_peak = np.abs(curvatures), curvatures[:, 0] > 0
-            if not is_peak.all():
-                result.concave[live] &= is_peak
-            largest = np.maximum(largest, sizes.max(1))
-            resolved = sizes.min(1) > FLAT * largest
-            movement = design.movement(step)
+            step, is_peak, least, most = _newton_step(gradient, hessian, design, largest)
+            concave &= is_peak
+            largest = np.maximum(largest, most)
+            resolved, movement = least > FLAT * largest, design.movement(step)
             moving = movement > tolerance
-            done = ~(moving & resolved & (iteration < limit))
-            if done.any():
-                verified = ~moving & resolved & is_peak
-                final = np.where(verified[:, None], coefs + step, coefs)
-                result.coefs[live[done]] = final[done]
-                result.verified[live[done]] = verified[done]
-                result.iterations[live[done]] = iteration
-                if done.all():
+            goes_on = moving & (resolved if iteration < limit else False)
+            if not all(goes_on.tolist()):
+                # Those that go on will be written again.
+                result.verified[live] = verified = ~moving & resolved & is_peak
+                result.coefs[live] = np.where(verified[:, None], coefs + step, coefs)
+                result.iterations[live], result.concave[live] = iteration, concave
+                if not any(goes_on.tolist()):
                     break
-                state = live, coefs, gradient, hessian, step, movement, damping, largest
-                live, coefs, gradient, hessian, step, movement, damping, largest = (
-                    array[~done] for array in state
+                state = live, coefs, gradient, hessian, step, movement
+                live, coefs, gradient, hessian, step, movement = (a[goes_on] for a in state)
+                damping, largest, concave = (
+                    a[goes_on] for a in (damping, largest, concave)
                 )
-            length = damping * _longest(design, coefs, step, movement)
+
+            length = damping
+            if max(movement.tolist()) > CAP:
+                length = damping * _longest(design, coefs, step, movement)
             step *= length[:, None]
-            trial = objective(coefs + step, live)
-            good = length * movement < TRUSTED
-            if not good.all():
+            further, good = coefs + step, length * movement < TRUSTED
+            trial = objective(further, live)
+            if not all(good.tolist()):
                 good |= _climbs(step, gradient, hessian, *trial)
-            if good.all():
-                coefs, (gradient, hessian), damping[:] = coefs + step, trial, 1.0
+            if all(good.tolist()):
+                coefs, (gradient, hessian), damping[:] = further, trial, 1.0
                 continue
-            coefs = np.where(good[:, None], coefs + step, coefs)
+            coefs = np.where(good[:, None], further, coefs)
             gradient = np.where(good[:, None], trial[0], gradient)
             hessian = np.where(good[:, None, None], trial[1], hessian)
             damping = np.where(good, 1.0, damping * 0.4)
@@ -189,11 +194,11 @@ def approach(
 
 def _newton_step(
     gradient: Array, hessian: Array, design: Design, largest: Array
-) -> tuple[Array, Array]:
-    """Return an uphill step and the curvatures; a wrong-signed one is flipped.
+) -> tuple[Array, Array, Array, Array]:
+    """Return an uphill step, whether all curvatures are positive, and their extreme sizes.
 
-    Where all are clearly positive, their rough range stands in for them: that takes a
-    Cholesky factor, at a tenth of the cost of the eigenvalues.
+    A wrong-signed one is flipped. Where all are clearly positive, their rough range
+    stands in for them: that takes a Cholesky factor, at a tenth of the eigenvalues' cost.
     """
     if len(hessian) * len(design) > _FEW:
         along = np.diagonal(hessian, axis1=1, axis2=2) / np.diag(design.gram)
@@ -202,21 +207,26 @@ def _newton_step(
             root = np.linalg.cholesky(hessian - _CLEAR * top[:, None, None] * design.gram)
             if np.isfinite(root[:, -1, -1]).all():
                 step = np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
-                return step, np.column_stack([_CLEAR * top, top])
+                return step, top > 0, _CLEAR * top, top
     whitener = design.whitener
     whitened = whitener.T @ hessian @ whitener
-    if not np.isfinite(whitened.sum()):
+    if not math.isfinite(np.vdot(whitened, whitened)):
         whitened[~np.isfinite(whitened).all(axis=(1, 2))] = 0.0
-    curvatures, axes = np.linalg.eigh(whitened)
-    axes = whitener @ axes
-    along = (gradient[:, None, :] @ axes)[:, 0] / np.abs(curvatures)
-    return (axes @ along[:, :, None])[:, :, 0], curvatures
+    curvatures, axes = eigen(whitened)
+    axes, sizes = whitener @ axes, np.abs(curvatures)
+    along = (gradient[:, None, :] @ axes)[:, 0] / sizes
+    sizes.sort()
+    return (
+        (axes @ along[:, :, None])[:, :, 0],
+        curvatures[:, 0] > 0,
+        sizes[:, 0],
+        sizes[:, -1],
+    )
 
 
 def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Array:
     """Return the share of each step that respects the cap."""
-    excess = np.ones(len(coefs))
-    long = np.flatnonzero(movement > CAP)
+    excess, (long,) = np.ones(len(coefs)), (movement > CAP).nonzero()
 
     def ratios(rows: Rows) -> Greatest:
         x = design.columns.take(rows)
@@ -225,13 +235,13 @@ def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Arra
         )
         return Greatest((np.abs(change) / (CAP + np.abs(room))).max(1))
 
-    if len(long):
-        excess[long] = np.maximum(1.0, design.columns.reduce(ratios, len(long)).values)
+    excess[long] = np.maximum(1.0, design.columns.reduce(ratios, len(long)).values)
     return 1.0 / excess
 
 
 def _climbs(step: Array, g0: Array, h0: Array, g1: Array, h1: Array) -> Array:
     """Whether the trapezoid rule and its cubic correction both find a gain."""
-    rise, bend = (g0 * step).sum(1), np.einsum("bi,bij,bj->b", step, h1 - h0, step)
-    trapezoid, correction = (rise + (g1 * step).sum(1)) / 2, bend / 12
-    return trapezoid + np.minimum(correction, 0.0) > 1e-4 * rise
+    along = step[:, None, :]
+    slopes = np.array([g0, g1, (along @ (h1 - h0))[:, 0]])
+    rise, at_end, bend = (along @ slopes[..., None])[:, :, 0, 0]
+    return rise + at_end + np.minimum(bend / 6, 0.0) > 2e-4 * rise

@@ -6,7 +6,7 @@ come before censorings at a tie, so the curve S falls by the factor (R - D) / R.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -128,7 +128,7 @@ class _Linear:
             censored, drop = table[i].derivatives(stakes[i] * table.at_risk[i, 0])
             each = censored[codes] - self.data.event * drop[codes]
             means.append(ArmMean(self.fit, arm, Means(each)))
-        return replace(Stack(means).linearise(), values=self._values(table))
+        return Stack(means).linearise()._replace(values=self._values(table))
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,7 @@ class _ArmPoints:
 
     def _table(self, replicates: Replicates | None) -> LifeTable:
         scored = self.fit.on(replicates=replicates)
-        return self.data.table(scored.s * scored.weight(self.fit.arms[self.arm]))
+        return self.data.table(scored.full_weight(self.fit.arms[self.arm]))
 
     def solve(self, replicates: Replicates | None = None) -> Array:
         return np.where(self.at < 0, 1.0, self._table(replicates).survival[..., self.at])

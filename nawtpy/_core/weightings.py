@@ -50,7 +50,10 @@ class Power(Weighting):
         return self.alpha == 0
 
     def omega(self, eta: Array) -> Array:
-        return probabilities(eta)[0] ** self.alpha
+        return self._power(probabilities(eta)[0])
+
+    def _power(self, p: Array) -> Array:
+        return p * p if self.alpha == 2 else p**self.alpha
 
     def loglike(self, eta: Array, t: Array) -> Array:
         log_p = special.log_expit(eta)
@@ -60,11 +63,11 @@ class Power(Weighting):
 
     def derivatives(self, eta: Array, t: Array) -> tuple[Array, Array]:
         p, q = probabilities(eta)
-        score = t * q
-        score -= (1.0 - t) * p
+        score = (t - 1.0) * p
+        score += t * q
         if not self.alpha:
             return score, p * q
-        omega = p**self.alpha
+        omega = self._power(p)
         curvature = p
         curvature -= self.alpha * score
         curvature *= q

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,8 +26,7 @@ from . import _patsy
 from .factors import Factor, Memory
 
 
-@dataclass(frozen=True)
-class Value:
+class Value(NamedTuple):
     """A factor evaluated on some rows."""
 
     data: Any
@@ -91,7 +89,7 @@ class Value:
         return False
 
     def take(self, keep: Array) -> Value:
-        return replace(self, data=self.data[keep], undefined=None)
+        return self._replace(data=self.data[keep], undefined=None)
 
 
 Shape = int | tuple[list[Any], Any]

@@ -6,7 +6,7 @@ import ast
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,7 @@ class Factor:
     objects: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
+    @lru_cache(maxsize=_patsy.MAX_COLUMNS)
     def column(cls, name: str, label: str | None = None) -> Factor:
         return cls(label or name, f"Q({name!r})", (name,))
 
@@ -67,7 +68,7 @@ class Factor:
         label = _patsy.label(piece.typed) if piece.is_patsy else piece.typed
         return cls(label, ast.unparse(_parse(piece)), columns, resolver.objects)
 
-    @property
+    @cached_property
     def is_column(self) -> bool:
         return len(self.columns) == 1 and self.python == f"Q({self.columns[0]!r})"
 
@@ -88,7 +89,7 @@ class Factor:
             return list(self.columns)
         return [name for name in self.columns if self._rewritten[1].requires(name)]
 
-    @property
+    @cached_property
     def reads_neighbours(self) -> bool:
         return self._calls(_READS_NEIGHBOURS)
 
@@ -113,9 +114,9 @@ class Factor:
 
         Transforms that `memory` does not know yet learn from these rows.
         """
-        values = {name: widen(source[name], rows) for name in self.columns}
         if self.is_column:
-            return values[self.columns[0]], None
+            return widen(source.values(self.columns[0]), rows), None
+        values = {name: widen(source.values(name), rows) for name in self.columns}
         for name, column in values.items():
             if isinstance(column, np.ndarray):
                 check_finite(column, f"Column {name!r}")

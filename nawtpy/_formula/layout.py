@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -41,11 +42,11 @@ class Layout:
         values: Sequence[Value],
         memories: Sequence[Memory],
         n: int,
-        wide: bool = False,
+        penalised: bool | None = None,
     ) -> tuple[Layout, Matrix]:
         """Return the layout, and the matrix of the rows it was learnt from.
 
-        `wide` allows more columns than rows, which a penalised model can fit.
+        A `penalised` model may have more columns than rows; with None, it takes no penalty.
         """
         arrays, shapes = [], []
         for factor, value in zip(formula.factors, values, strict=True):
@@ -54,13 +55,16 @@ class Layout:
             )
             arrays.append(array)
             shapes.append(shape)
-        labels = [factor.label for factor in formula.factors]
-        _check_distinct([*labels, "Intercept"] if () in formula.terms else labels)
-        rows = None if wide else n
-        _check_width(_least_width(formula.terms, shapes), rows, formula, shapes)
-        columns = tuple(Column(*c) for c in _patsy.code(formula.terms, labels, shapes))
-        _check_width(len(columns), rows, formula, shapes)
-        _check_distinct([column.name for column in columns])
+        labels = tuple([factor.label for factor in formula.factors])
+        # Numbers alone give the same columns whatever the rows.
+        is_numeric = all(isinstance(shape, int) for shape in shapes)
+        columns = (_numeric_columns if is_numeric else _columns)(
+            formula.terms,
+            labels,
+            tuple(shapes),
+            None if penalised else n,
+            penalised is not None,
+        )
         levels = tuple(None if isinstance(s, int) else s[0] for s in shapes)
         widths = {i: s for i, s in enumerate(shapes) if isinstance(s, int)}
         layout = cls(formula.factors, tuple(memories), levels, widths, columns)
@@ -115,6 +119,27 @@ class Layout:
         return multiply(self.columns, arrays, [f.label for f in self.factors], n)
 
 
+def _columns(
+    terms: tuple[_patsy.Term, ...],
+    labels: tuple[str, ...],
+    shapes: tuple[Shape, ...],
+    rows: int | None,
+    may_penalise: bool,
+) -> tuple[Column, ...]:
+    """`rows` is the most columns there may be."""
+    _check_distinct([*labels, "Intercept"] if () in terms else [*labels])
+    _check_width(_least_width(terms, shapes), rows, labels, shapes, may_penalise)
+    columns = tuple(Column(*c) for c in _patsy.code(terms, labels, shapes))
+    _check_width(len(columns), rows, labels, shapes, may_penalise)
+    _check_distinct([column.name for column in columns])
+    return columns
+
+
+_numeric_columns: Callable[..., tuple[Column, ...]] = lru_cache(maxsize=_patsy.CACHED)(
+    _columns
+)
+
+
 def _check_distinct(names: list[str]) -> None:
     if len(set(names)) < len(names):
         name = Counter(names).most_common(1)[0][0]
@@ -128,21 +153,25 @@ def _least_width(terms: Sequence[_patsy.Term], shapes: Sequence[Shape]) -> int:
 
 
 def _check_width(
-    width: int, rows: int | None, formula: Formula, shapes: Sequence[Shape]
+    width: int,
+    rows: int | None,
+    labels: Sequence[str],
+    shapes: Sequence[Shape],
+    may_penalise: bool,
 ) -> None:
     if width == 0:
         raise InputError("The formula leaves no columns. Write 1 for an intercept alone.")
     if width <= _patsy.MAX_COLUMNS and (rows is None or width <= rows):
         return
     sizes = [
-        (len(s[0]), factor.label)
-        for factor, s in zip(formula.factors, shapes, strict=True)
+        (len(s[0]), label)
+        for label, s in zip(labels, shapes, strict=True)
         if not isinstance(s, int)
     ]
     cause = " {1} has {0:,} levels.".format(*max(sizes)) if sizes else ""
     if rows is None or width > _patsy.MAX_COLUMNS:
         raise _patsy.too_wide(f"at least {width:,}", cause)
-    penalty = ", or give penalty=" if formula.response is not None else ""
+    penalty = ", or give penalty=" if may_penalise else ""
     raise InputError(
         f"The design would have at least {width:,} columns, more than the "
         f"{counted(rows, 'row')} used.{cause} Remove or coarsen terms{penalty}."

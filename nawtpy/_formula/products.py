@@ -16,6 +16,8 @@ from . import _patsy
 
 # A term's dummies are kept sparse from this many columns and this many values.
 _MANY_COLUMNS, _MANY_VALUES = 16, 2**18
+# Below this, a column's sum of squares is sure to be finite.
+_LARGE = 1e100
 
 
 @dataclass(frozen=True)
@@ -32,21 +34,25 @@ def multiply(
     """`arrays` holds each factor's numbers, or the codes of its levels."""
     groups = _large_groups(columns, n)
     is_dummy = np.zeros(len(columns), bool)
-    is_dummy[[j for group in groups for j in group]] = True
-    dense = np.empty((len(columns) - is_dummy.sum(), n))
+    for group in groups:
+        is_dummy[group] = True
+    own = [columns[j] for j in (~is_dummy).nonzero()[0].tolist()]
+    dense = np.empty((len(own), n))
     with np.errstate(all="ignore"):
-        for out, j in zip(dense, np.flatnonzero(~is_dummy).tolist(), strict=True):
-            parts = (
+        for out, column in zip(dense, own, strict=True):
+            parts = [
                 arrays[i][:, choice] if isinstance(choice, int) else choice.take(arrays[i])
-                for i, choice in columns[j].parts
-            )
-            out[:] = next(parts, 1.0)
-            for part in parts:
+                for i, choice in column.parts
+            ]
+            out[:] = parts[0] if parts else 1.0
+            for part in parts[1:]:
                 out *= part
-            if not np.isfinite(out @ out):
-                _refuse(columns[j], out, arrays, labels)
+        x = Matrix(dense)
+        for j, (low, high) in enumerate(np.transpose(x.extremes).tolist() if n else ()):
+            if not -_LARGE < low <= high < _LARGE and not np.isfinite(dense[j] @ dense[j]):
+                _refuse(own[j], dense[j], arrays, labels)
     if not groups:
-        return Matrix(dense)
+        return x
     places = np.cumsum(is_dummy) - 1
     hits = np.column_stack(
         [_hits([columns[j] for j in group], places[group], arrays) for group in groups]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import keyword
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -72,8 +71,7 @@ class _Token(NamedTuple):
 _Run = tuple[_Token, ...]
 
 
-@dataclass(frozen=True)
-class Piece:
+class Piece(NamedTuple):
     """One factor, as typed and in Python."""
 
     typed: str
@@ -82,8 +80,7 @@ class Piece:
     is_patsy: bool
 
 
-@dataclass(frozen=True)
-class Parsed:
+class Parsed(NamedTuple):
     response: Piece | None
     #: The right side: term operators, parentheses, numbers, "." and factors.
     right: list[str | Piece]
@@ -191,6 +188,9 @@ def _right_side(tokens: _Run, depths: list[int]) -> Iterator[str | _Run]:
 
 
 def _piece(tokens: _Run, is_column: Callable[[str], bool]) -> Piece:
+    text = tokens[0].text
+    if len(tokens) == 1 and text.isascii() and _is_python(text) and is_column(text):
+        return Piece(text, text, True)
     words: list[infix.Word] = []
     after_value, is_patsy = False, True
     blank = _Token("", "", False)

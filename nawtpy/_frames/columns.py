@@ -23,13 +23,15 @@ def missing_rows(values: Any) -> Array | None:
     """Return where a column is missing, or None if it is nowhere."""
     if isinstance(values, pd.DataFrame):
         return None  # only some of its columns are read
-    dtype = values.dtype
-    if not isinstance(values, pd.Series):
+    dtype, is_array = values.dtype, isinstance(values, np.ndarray)
+    if dtype.kind in "iub" and isinstance(dtype, np.dtype):
+        return None
+    if is_array and dtype.kind == "f" and values.ndim == 1:
+        mask = np.isnan(values)
+    elif not isinstance(values, pd.Series):
         mask = pd.isna(values).reshape(len(values), -1).any(axis=1)
     elif dtype.kind == "f":  # Arrow and masked floats have both NA and NaN
         mask = np.isnan(floats(values))
-    elif isinstance(dtype, np.dtype) and dtype.kind in "iub":
-        return None
     else:
         mask = values.isna().to_numpy()
     return mask if np.count_nonzero(mask) else None
@@ -151,7 +153,7 @@ def is_text(values: Any) -> bool:
     return any(isinstance(value, str) for value in values)
 
 
-def numbers(values: pd.Series, rows: Rows, what: str) -> Array:
+def numbers(values: pd.Series | Array, rows: Rows, what: str) -> Array:
     """Return a float copy of some rows of a column that must be numeric."""
     wide = widen(values, rows)
     found = as_numbers(wide)

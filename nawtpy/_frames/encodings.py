@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
+from .._core.arrays import Array
 from .._errors import listing, warn
 from .arrow import without_arrow
 
@@ -34,6 +35,14 @@ def was_bytes(values: Any) -> bool:
     return isinstance(values, pd.Series) and _DECODED in values.attrs
 
 
+def without_sas_zeros(values: Array) -> Array:
+    """Return the same array of numbers, or a copy with 0 in their place."""
+    if values.dtype.kind != "f" or values.itemsize < 8:
+        return values
+    zeros = values == SAS_ZERO
+    return np.where(zeros, 0.0, values) if np.count_nonzero(zeros) else values
+
+
 def as_meant(values: pd.Series, name: str, decode: bool = True) -> pd.Series:
     """Return a column with bytes as text, SAS's zeros as 0 and Stata's gaps as NaN.
 
@@ -43,9 +52,8 @@ def as_meant(values: pd.Series, name: str, decode: bool = True) -> pd.Series:
     if dtype.kind == "f":
         plain = isinstance(dtype, np.dtype)
         real = values.values if plain else values.to_numpy(float, na_value=np.nan)
-        if real.itemsize < 8 or not np.count_nonzero(zeros := real == SAS_ZERO):
-            return values
-        return pd.Series(np.where(zeros, 0.0, real), values.index, name=values.name)
+        meant = without_sas_zeros(real)
+        return values if meant is real else pd.Series(meant, values.index, name=values.name)
     if dtype.kind in "biu" or isinstance(dtype, pd.StringDtype):
         return values
     if isinstance(dtype, pd.ArrowDtype):

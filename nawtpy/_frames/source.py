@@ -8,12 +8,13 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
 from .._core.arrays import Array
 from .._errors import InputError, counted, listing, suggestion, warn
-from .encodings import as_meant
+from .encodings import as_meant, without_sas_zeros
 from .lazy import LazyTable
 from .levels import composed
 from .lost import Lost
@@ -40,6 +41,7 @@ class Source:
         self.extras = {} if extras is None else extras
         self._original: Callable[[], pd.DataFrame | None] = lambda: None
         self._read: dict[str, pd.Series] = {}
+        self._arrays: dict[str, Array] = {}
         self._decodes = True
 
     @classmethod
@@ -103,33 +105,37 @@ class Source:
             return Source(table)
         return Source(self._table.set_axis(index))
 
-    @property
+    @cached_property
     def columns(self) -> list[Hashable]:
         table = self._table
         return table.labels if isinstance(table, ForeignTable) else table.columns.tolist()
 
     def __len__(self) -> int:
+        return self._length
+
+    @cached_property
+    def _length(self) -> int:
         return len(self.index)
 
     def count(self, rows: Rows) -> int:
-        return len(self.index if isinstance(rows, slice) else rows)
+        return self._length if isinstance(rows, slice) else len(rows)
 
     @cached_property
-    def _labels(self) -> dict[str, list[Hashable]]:
-        labels: dict[str, list[Hashable]] = {}
-        for label in self.columns:
-            labels.setdefault(composed(str(label)), []).append(label)
-        return labels
+    def _places(self) -> dict[str, list[int]]:
+        places: dict[str, list[int]] = {}
+        for place, label in enumerate(self.columns):
+            places.setdefault(composed(str(label)), []).append(place)
+        return places
 
     @property
     def names(self) -> list[str]:
-        return list(self._labels)
+        return list(self._places)
 
     def has(self, name: str) -> bool:
-        return composed(name) in self._labels
+        return name in self._places or composed(name) in self._places
 
     def is_ambiguous(self, name: str) -> bool:
-        return len(self._labels.get(composed(name), ())) > 1
+        return len(self._places.get(composed(name), ())) > 1
 
     def scratch(self) -> Source:
         """Return a copy whose extras can grow without touching this one's."""
@@ -163,6 +169,23 @@ class Source:
             self._read[name] = self._as_meant(self._column(name), name)
         return self._read[name]
 
+    def values(self, name: str) -> Any:
+        """Do as `source[name]`, but give a frame's plain numbers as an array to be read.
+
+        Making a Series of each column would take a tenth of a small fit's time. No public
+        method of pandas spares that, so this falls back on them if its private one goes.
+        """
+        if name in self.extras:
+            return self[name]
+        if name not in self._arrays:
+            fetch = getattr(type(self._table), "_get_column_array", None)
+            places = self._places.get(name, ())
+            found = fetch(self._table, *places) if fetch and len(places) == 1 else None
+            if not (isinstance(found, np.ndarray) and found.dtype.kind in "biuf"):
+                return self[name]
+            self._arrays[name] = without_sas_zeros(found)
+        return self._arrays[name]
+
     def _as_meant(self, values: Any, name: str) -> Any:
         lost = Lost.within(values)
         if lost is not None:
@@ -174,15 +197,15 @@ class Source:
         return as_meant(values, name, self._decodes) if is_column else values
 
     def _column(self, name: str) -> pd.Series:
-        labels = self._labels.get(composed(name))
-        if labels is None:
+        places = self._places.get(composed(name))
+        if places is None:
             raise InputError(self.no_column(name))
-        if len(labels) > 1:
+        if len(places) > 1:
             raise InputError(
-                f"The data have {len(labels)} columns named {name!r}. Rename or drop "
+                f"The data have {len(places)} columns named {name!r}. Rename or drop "
                 "all but one."
             )
-        return self._table[labels[0]]
+        return self._table[self.columns[places[0]]]
 
     def no_column(self, name: str) -> str:
         now = self._original()

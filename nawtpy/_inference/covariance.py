@@ -35,7 +35,7 @@ class Covariance:
 
     def of(self, sampling: Sampling) -> Covariance:
         """Return the same kind of covariance, for rows that were drawn in some way."""
-        clusters = int(sampling.own_sizes.sum()) or None
+        clusters = sum(sampling.own_sizes.tolist()) or None
         return Covariance(self.kind, sampling, self.plan, clusters, sampling.n_strata)
 
     def as_sandwich(self) -> Covariance:
@@ -44,6 +44,10 @@ class Covariance:
             return self
         kind = "HC0" if self.n_clusters is None else "cluster"
         return replace(self, kind=kind, plan=None)
+
+
+#: The paper's sandwich, for independent rows.
+PLAIN = Covariance("HC0", Sampling())
 
 
 def read_covariance(
@@ -111,7 +115,7 @@ def cluster_notes(
 
 
 def lonely_notes(sampling: Sampling) -> list[str]:
-    alone = np.sum(sampling.own_sizes == 1)
+    alone = sampling.own_sizes.tolist().count(1)
     if not alone:
         return []
     return [f"Strata with one cluster ({alone:,}) are centred at the grand mean."]

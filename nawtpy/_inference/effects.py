@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence, Set
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,7 @@ from .learners import Training, cross_fit
 from .stacking import Drawn
 
 
-@dataclass(frozen=True, eq=False)
-class Options:
+class Options(NamedTuple):
     """The keyword arguments of `effect`."""
 
     estimator: str = "hajek"
@@ -86,7 +85,7 @@ class Options:
             ),
         )
         seed = whole(raw.seed, "seed", 0)
-        return replace(raw, estimator=estimator, scale=scale, quantile=quantile, seed=seed)
+        return raw._replace(estimator=estimator, scale=scale, quantile=quantile, seed=seed)
 
 
 def outcome_of(
@@ -141,7 +140,7 @@ def estimate_effects(
         found = [_measure(analysis, drawn, *each, levels) for each in wanted]
         asked, per = [own for own, _ in found], None
         if options.per is not None:
-            unnamed = replace(options, name=None)
+            unnamed = options._replace(name=None)
             divisor, per = _measure(analysis, drawn, options.per, unnamed, levels, "per")
             asked = [replace(own, per=divisor.outcome) for own in asked]
         measures = tuple(measure for _, measure in found)

@@ -57,7 +57,7 @@ class Estimates:
         return Estimates(
             [self.names[i] for i in found],
             self.values[at],
-            self.cov[at[:, None], at],
+            self.cov.take(at, 0).take(at, 1),
             self.df[at],
             self.rows_behind[at],
             None if self.replicates is None else self.replicates[:, at],
@@ -106,7 +106,7 @@ class Estimates:
 
     @property
     def se(self) -> Array:
-        return np.sqrt(np.diag(self.cov))
+        return np.sqrt(self.cov.diagonal())
 
     @property
     def statistics(self) -> Array:

@@ -14,7 +14,6 @@ from .._core.arms import effective_sizes
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
 from .._core.overlap import TrimmedAway, inside
-from .._core.sampling import Sampling
 from .._core.sandwich import OneRowDecides
 from .._core.scores import NoOverlap, RanOff, Search
 from .._core.selection import Recipe
@@ -22,7 +21,7 @@ from .._core.spec import Spec
 from .._core.turns import together
 from .._errors import warn, warn_all
 from .._inference.analysis import Analysis
-from .._inference.covariance import Covariance, cluster_notes, lonely_notes
+from .._inference.covariance import PLAIN, Covariance, cluster_notes, lonely_notes
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.stacking import Drawn, FittedSample, own_outcome
@@ -123,15 +122,16 @@ def _start(search: Search, before: Description, after: Description) -> Array | N
 def _estimates(fitted: FittedSample) -> Estimates:
     """Return the coefficients and, given an outcome, its Hajek effect."""
 
-    def under(covariance: Covariance) -> Estimates:
-        other = replace(fitted, covariance=covariance)
-        return other.infer(None) if other.sample.y is None else other.compare(own_outcome)
+    def of(fitted: FittedSample) -> Estimates:
+        return (
+            fitted.infer(None) if fitted.sample.y is None else fitted.compare(own_outcome)
+        )
 
     try:
-        return under(fitted.covariance)
+        return of(fitted)
     except OneRowDecides:
         if not fitted.spec.how.is_wide:
             raise
     # Such a method always answers, and here the honest error is none at all.
-    found = under(Covariance("HC0", Sampling()))
+    found = of(replace(fitted, covariance=PLAIN))
     return replace(found, cov=np.nan * found.cov)

@@ -15,13 +15,12 @@ from .._core.arrays import Array
 from .._core.fit import ScoreFit, predict
 from .._core.matrix import Matrix
 from .._core.problem import Problem
-from .._core.sampling import Sampling
 from .._core.scores import Search
 from .._core.spec import Spec
 from .._core.weightings import Weighting
 from .._errors import DataRemoved, InputError, quietly
 from .._inference.analysis import Analysis
-from .._inference.covariance import Covariance
+from .._inference.covariance import PLAIN
 from .._sample.description import Description
 from .._sample.sample import Sample
 from .fitting import analyse
@@ -125,10 +124,9 @@ class PseudoLikelihood(GenericLikelihoodModel):
     def _settled(self) -> Analysis:
         if self._analysis is None:
             with quietly():  # its cautions are for `fit` to give
-                plain = Covariance("HC0", Sampling())
                 model = self._untrimmed or self
                 self._analysis = analyse(
-                    self._spec, model._rows(), model._about, Search(), plain
+                    self._spec, model._rows(), model._about, Search(), PLAIN
                 )
         return self._analysis
 
@@ -161,7 +159,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         parts = self._kept, self._vector(params), self._offsets(x), self._problems()
         for model, (kept, coefs, offset, problem) in enumerate(zip(*parts, strict=True)):
             own = (
-                self._settled.fit.weighting(model)
+                self._settled.fit.weightings[model]
                 if is_open
                 else spec.weighting(pairs[model])
             )

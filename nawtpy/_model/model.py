@@ -205,7 +205,8 @@ class NAWT(Portable, PseudoLikelihood):
         )
         if sample is not model._rows():
             model = self._of(self._spec, about, sample)
-        sampling = replace(sampling, leave_out=kind == "HC3")
+        if kind == "HC3":
+            sampling = replace(sampling, leave_out=True)
         covariance = Covariance(kind, sampling, plan).of(sampling)
         steps = None if maxiter is None else whole(maxiter, "maxiter", 0)
         search = Search(self._start(start_params, model), steps)

@@ -106,8 +106,9 @@ _READERS: dict[str, Callable[[Any, str], Any]] = {
 def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
     refuse_unknown(options, _SPEC + _DATA, "NAWT", _ALIASES)
     given = {name: value for name, value in options.items() if value is not None}
-    data = DataOptions(**{name: given[name] for name in _DATA if name in given})
-    data = replace(data, missing=choice(data.missing, "missing", ("drop", "raise", "none")))
+    if "missing" in given:
+        given["missing"] = choice(given["missing"], "missing", ("drop", "raise", "none"))
+    data = DataOptions(**{name: given[name] for name in given if name in _DATA})
     spec = Spec(
         **{name: _READERS[name](given[name], name) for name in _SPEC if name in given}
     )

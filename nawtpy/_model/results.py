@@ -17,11 +17,10 @@ from .._arguments import flag, refuse_unknown, significance
 from .._core.arms import omegas, scaled_weights
 from .._core.deferred import needs_rows
 from .._core.fit import predict
-from .._core.sampling import Sampling
 from .._dask import is_dask, map_rows
 from .._errors import InputError
 from .._inference.bootstrap import Plan
-from .._inference.covariance import Covariance
+from .._inference.covariance import PLAIN
 from .._inference.effects import Options
 from .._inference.regression import estimate_regression
 from .._inference.sensitivity import analyse_sensitivity
@@ -172,7 +171,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         if not flag(transform, "transform") and about.matrix_names is None:
             read = partial(about.read_design, kept=self.model._columns)
         # The covariance may hold a value for each row, which a worker has no use for.
-        record = replace(record, covariance=Covariance("HC0", Sampling()))
+        record = replace(record, covariance=PLAIN)
         names = self._names_by_model("ps")
 
         def scores(data: Any) -> Any:

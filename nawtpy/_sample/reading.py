@@ -204,7 +204,7 @@ def finish_reading(
         )
     return sample, replace(
         about,
-        layout=about.layout.keep(kept),
+        layout=about.layout.keep(kept) if redundant else about.layout,
         counts=tuple(counts.tolist()),
         dropped_columns=redundant,
         has_intercept=has_intercept,
@@ -265,7 +265,7 @@ def _read_weights(request: Request, mask: Mask) -> Array | None:
         return None
     what = _weights_label(request)
     rows, weights = mask.rows, np.full(len(mask.source), np.nan)
-    weights[rows] = numbers(mask.source[factor.columns[0]], rows, what)
+    weights[rows] = numbers(mask.source.values(factor.columns[0]), rows, what)
     stated = weights[~np.isnan(weights)]
     check_finite(stated, what)
     if (stated < 0).any():
@@ -280,7 +280,9 @@ def _read_weights(request: Request, mask: Mask) -> Array | None:
 def read_own_outcome(
     request: Request, outcome: Factor, rows: Rows, t: Array, estimand: Estimand
 ) -> Array:
-    y = numbers(request.source[outcome.columns[0]], rows, f"The outcome {outcome.label!r}")
+    y = numbers(
+        request.source.values(outcome.columns[0]), rows, f"The outcome {outcome.label!r}"
+    )
     needed = estimand.needs_outcome(t)
     gaps = int(np.count_nonzero(np.isnan(y) & needed))
     if gaps:

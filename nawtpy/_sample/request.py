@@ -132,9 +132,10 @@ class Request:
 
 
 def _per_row(source: Source, value: Any, argument: str, needed: Rows) -> Factor:
-    values = source.vector(value, argument, needed)
-    if isinstance(value, str):
+    if isinstance(value, str) and source.has(value):
+        source.values(value)  # it may be ambiguous, or lost
         return Factor.column(value)
+    values = source.vector(value, argument, needed)
     source.extras[f"<{argument}>"] = values
     return Factor.column(f"<{argument}>", label_in(source, values, argument))
 

@@ -166,7 +166,7 @@ def warn_if_covariate(outcome: Collection[str], formula: Formula, where: str) ->
 
 def gaps_in(source: Source, factors: Collection[Factor]) -> dict[str, Array | None]:
     names = {name: f.label if f.is_column else name for f in factors for name in f.required}
-    return {label: missing_rows(source[name]) for name, label in names.items()}
+    return {label: missing_rows(source.values(name)) for name, label in names.items()}
 
 
 def usable(y: Array, needed: Array, label: str) -> Array:

@@ -42,7 +42,7 @@ def read_groups(value: Value, name: str, treated: Any, meaning: str) -> Groups:
     if treated is None and isinstance(values, np.ndarray):
         t = values.astype(float)
         ones = np.count_nonzero(t == 1)
-        if 0 < ones < len(t) and np.count_nonzero(t) == ones:
+        if 0 < ones < len(t) and np.count_nonzero(t == 0) == len(t) - ones:
             return Groups(t, (0, 1))
     codes, levels = factorize(values, name)
     found = in_order(values, levels)

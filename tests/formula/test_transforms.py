@@ -75,11 +75,13 @@ def test_a_foreign_function_named_like_ours_is_not_trusted(name):
         res.predict(NEW)
 
 
-def test_only_a_wide_layout_has_more_columns_than_rows():
+def test_only_a_penalised_layout_has_more_columns_than_rows():
     source = Source.of(NEW)
     formula = Formula.read("treat ~ poly(age, 8, raw=T)", "formula", source, {}, ALL, set)
     evaluated = Mask(source, None).evaluate(formula.factors)
     with pytest.raises(nawt.InputError, match="more than the 7 rows.*penalty="):
+        Layout.learn(formula, *evaluated, 7, penalised=False)
+    with pytest.raises(nawt.InputError, match=r"more than the 7 rows.*coarsen terms\."):
         Layout.learn(formula, *evaluated, 7)
-    x = Layout.learn(formula, *evaluated, 7, wide=True)[1]
+    x = Layout.learn(formula, *evaluated, 7, penalised=True)[1]
     assert_allclose(x.to_array().T, np.vander(1.0 * NEW.age, 9, increasing=True))
