@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from .._errors import NoSolutionError
-from .arrays import Array, Rows, chunks, total, weighted
+from .arrays import Array, Rows, chunks, is_ones, squares, total, weighted
 from .fit import FittedScores, Scored
 from .kernel import Basis
 
@@ -56,22 +56,26 @@ def effective_sizes(fit: FittedScores) -> Array:
             ):  # the balancing omega can be too large to square
                 omega = np.minimum(omega, 1e100)
             parts.append(weighted(omega, model.problem.weights[scored.rows]))
-        parts += [*map(scored.full_weight, fit.arms), np.ascontiguousarray(scored.s)]
-        return np.array([(total(w), w @ w) for w in parts])
+        parts += [*map(scored.full_weight, fit.arms), scored.s]
+        return _moments(parts)
 
-    totals, squares = fit.reduce(sums).T
-    return totals**2 / squares
+    totals, squared = fit.reduce(sums)
+    return totals**2 / squared
 
 
 def pair_sizes(fit: FittedScores) -> Array:
     """Return the effective size of each score model's rows, by their sampling weights."""
 
-    def sums(rows: Rows) -> Array:
-        owns = np.array([model.problem.s[rows] for model in fit.models])
-        return np.array([owns.sum(axis=1), np.einsum("ij,ij->i", owns, owns)])
+    totals, squared = fit.study.x.reduce(
+        lambda rows: _moments([model.problem.s[rows] for model in fit.models])
+    )
+    return totals**2 / squared
 
-    totals, squares = fit.study.x.reduce(sums)
-    return totals**2 / squares
+
+def _moments(weights: Sequence[Array]) -> Array:
+    """Return the sum of each, and its sum of squares."""
+    found = [(len(w), len(w)) if is_ones(w) else (total(w), squares(w)) for w in weights]
+    return np.array(found, float).T
 
 
 def divergence(fit: FittedScores) -> float:

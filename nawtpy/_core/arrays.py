@@ -22,8 +22,8 @@ CHUNK = 24576
 LONG = 4096
 # From this many columns, arithmetic and not memory sets the cost of a product.
 _WIDE = 48
-# Up to this many, half of a symmetric product is faster column by column than the whole.
-_NARROW = 15
+#: Up to this many, half of a symmetric product is faster column by column than the whole.
+NARROW = 15
 # BLAS has much faster code for a product of up to about this many multiplications.
 _SMALL_PRODUCT = 10**6
 _ONE, ONES = np.ones(1), np.ones((1, CHUNK))
@@ -93,7 +93,7 @@ def gram(x: Array, weights: Array | None) -> Array:
         return reduce(
             add, (gram(x[:, at], None if weights is None else weights[at]) for at in parts)
         )
-    if n >= LONG and k <= _NARROW:
+    if n >= LONG and k <= NARROW:
         found = np.empty((k, k), x.dtype)
         for j in range(k):
             column = x[j] if weights is None else x[j] * weights
@@ -147,9 +147,20 @@ def weighted(values: Array, weights: Array) -> Array:
 
 
 def total(values: Array) -> Array:
-    """Sum along the last axis; as a product with ones, that takes half the time."""
+    """Sum along the last axis, as a product where that is faster; see `squares`."""
     n = values.shape[-1]
-    return values @ ONES[0, :n] if n <= ONES.size else values.sum(axis=-1)
+    is_product = n <= (ONES.size if values.size > n else LONG)
+    return values @ ONES[0, :n] if is_product else values.sum(axis=-1)
+
+
+def squares(values: Array) -> Array:
+    """Sum the squares along the last axis.
+
+    A long dot product would wake BLAS's threads, which then hold up jobs that take turns.
+    """
+    if values.shape[-1] > LONG:
+        return np.einsum("...i,...i->...", values, values)
+    return (values[..., None, :] @ values[..., None])[..., 0, 0]
 
 
 def safe_exp(x: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Rows, total, weighted
+from .arrays import Array, Rows, squares, total, weighted
 from .estimands import Estimand
 from .fit import FittedScores, Scored
 from .matrix import Matrix
@@ -112,18 +112,18 @@ class Moments(NamedTuple):
 
         def sums(rows: Rows) -> Array:
             weights = _basic_weights(fit.on(rows if place is None else place[rows]))
+            sizes = np.array([total(weights), squares(weights)]).T
             part = x.take(rows).shifted(origin)
             first = part.sums(weights)
             np.square(part.dense, out=part.dense)  # a dummy is its own square
-            sizes = total(weights)[:, None], weights[:, None] @ weights[:, :, None]
-            return np.concatenate([first, part.sums(weights), sizes[0], sizes[1][:, 0]], 1)
+            return np.concatenate([first, part.sums(weights), sizes], axis=1)
 
         found, k = sets @ x.reduce(sums), len(x)
         totals, squared = found[:, -2:-1], found[:, -1:]
         with np.errstate(all="ignore"):
-            means, squares = found[:, :k] / totals, found[:, k:-2] / totals
-            sizes, spread = totals * totals / squared, squares - means * means
-            spread[spread <= 1e-12 * squares] = 0.0
+            means, second = found[:, :k] / totals, found[:, k:-2] / totals
+            sizes, spread = totals * totals / squared, second - means * means
+            spread[spread <= 1e-12 * second] = 0.0
             variances = spread / np.where(sizes > 1, 1 - 1 / sizes, np.nan)
         below, above = Weighted(fit.estimand, means).sides
         under = partial(Weighted, fit.estimand)

@@ -201,12 +201,14 @@ def estimate(
 
     unknowns = [unknown for part in solved for unknown in part.unknowns]
     report = block_diagonal([part.report for part in solved])
+    kinds = [] if equations is None else [name.kind for name in equations.names]
     system = System(
         unknowns,
         blocks,
         report,
         len(models),
         len(fit.coefficients),
+        len(fit.coefficients) + [*kinds, "effect"].index("effect"),
         int(fit.estimand.is_published),
     )
     x = fit.models[0].problem.design.columns

@@ -7,13 +7,25 @@ whatever the number of levels. Most matrices have no such part.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
 
 from .._caching import cached_property
-from .arrays import ALL, CHUNK, LONG, ONES, Array, Rows, chunks, gram, grams
+from .arrays import (
+    ALL,
+    CHUNK,
+    LONG,
+    ONES,
+    Array,
+    Rows,
+    chunks,
+    gram,
+    grams,
+    total,
+)
 from .turns import ask, in_step
 
 _Sum = TypeVar("_Sum")
@@ -35,7 +47,7 @@ class Matrix:
 
     @classmethod
     def ones(cls, n: int) -> Matrix:
-        return cls(ONES[:, :n] if n <= ONES.size else np.ones((1, n)))
+        return _ones(n) if n <= ONES.size else cls(np.ones((1, n)))
 
     @classmethod
     def indicators(cls, codes: Array, size: int) -> Matrix:
@@ -265,7 +277,9 @@ class Matrix:
 
     def sums(self, weights: Array) -> Array:
         """Return the weighted sums of the columns: (n,) to (k,), or (B, n) to (B, k)."""
-        if self.n >= LONG and weights.ndim == 2 and 1 < len(weights) < 4:
+        if self.dense.base is ONES:
+            sums = total(weights)[..., None]
+        elif self.n >= LONG and weights.ndim == 2 and 1 < len(weights) < 4:
             sums = np.array([self.dense @ own for own in weights])
         else:
             sums = weights @ self.dense.T
@@ -327,6 +341,11 @@ class Matrix:
         joined = np.empty((*of_dense.shape[:-1], len(self)))
         joined[..., ~self.is_dummy], joined[..., self.is_dummy] = of_dense, of_dummies
         return joined
+
+
+@lru_cache(maxsize=8)
+def _ones(n: int) -> Matrix:
+    return Matrix(ONES[:, :n])
 
 
 def _scaled(dummies: Any, scale: Array) -> Any:

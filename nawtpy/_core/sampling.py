@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, block_diagonal, gram, total
+from .arrays import Array, block_diagonal, gram, squares, total
 from .matrix import Matrix
 from .sandwich import Chunk, Influence
 
@@ -21,7 +21,8 @@ class Spread(NamedTuple):
     cov: Array
     #: Degrees of freedom of each estimate; inf for a normal interval.
     df: Array
-    #: (sum d^2)^2 / sum d^4 of each estimate: the rows its variance rests on.
+    #: (sum d^2)^2 / sum d^4 of each estimate: the rows its variance rests on. Under
+    #: HC0 only an effect is sure to have it, and others may have inf.
     rows_behind: Array
 
 
@@ -157,23 +158,26 @@ class Sampling:
 
     def _of_rows(self, influence: Influence) -> Spread:
         """Return the sum of d_i d_i', which under HC3 is taken about the mean of d."""
-        # The coefficients' covariance comes from the equations' own. That saves a
+        # The first estimates' covariance comes from the equations' own. That saves a
         # product, which for a thousand levels is dense where the equations are not.
         first = 0 if self.leave_out else influence.many
         maps = [matrix[first:] for matrix in influence.maps]
 
         def sums(chunk: Chunk) -> tuple[Any, ...]:
-            d, psi = chunk.times(maps), chunk.parts[0]
-            scores = (psi.products(), psi.sums(d)) if first else ()
+            psi, *others = chunk.parts
+            d, meat = psi.times(maps[0]), psi.products() if first else 0.0
+            cross: Any = 0.0
+            for part, matrix in zip(others, maps[1:], strict=True):
+                d += (rest := part.times(matrix))
+                cross = psi.sums(rest) if first else 0.0
             products, plain = gram(d, None), total(d)
-            np.square(d, out=d)
-            return products, plain, (d[:, None] @ d[:, :, None])[:, 0, 0], psi.n, scores
+            return products, plain, squares(np.square(d, out=d)), psi.n, meat, cross
 
-        own, summed, fourth, n, scores = influence.reduce(sums, len(maps[0]))
+        own, summed, fourth, n, meat, cross = influence.reduce(sums, len(maps[0]))
         cov = own
         if first:
-            matrix, (meat, cross) = influence.maps[0][:first], scores
-            corner, side = matrix @ meat @ matrix.T, cross @ matrix.T
+            matrix = influence.maps[0][:first]
+            corner, side = matrix @ meat @ matrix.T, (maps[0] @ meat + cross) @ matrix.T
             # A category of very small scores has terms that cancel, so it needs the rows.
             terms = np.square(matrix) @ meat.diagonal()
             if any((terms > _MOST_CANCELLED * corner.diagonal()).tolist()):

@@ -18,11 +18,11 @@ import numpy as np
 
 from .._errors import NoSolutionError
 from .algebra import identity
-from .arrays import Array, Rows
+from .arrays import NARROW, Array, Rows
 from .matrix import Matrix
 
 # Beyond this many parameters, a chunk has fewer rows so that it stays as small.
-_NARROW = 48
+_WIDE = 48
 
 
 class Moment(NamedTuple):
@@ -68,6 +68,8 @@ class System(NamedTuple):
     #: How many blocks, and how many estimates, are the score models'. They come first.
     n_models: int
     n_coefficients: int
+    #: How many estimates come before the effects.
+    n_leading: int
     #: How many rows, the last ones, are known constants, and so have no influence.
     n_fixed: int = 0
 
@@ -77,7 +79,7 @@ class OneRowDecides(NoSolutionError):
 
 
 class Chunk(NamedTuple):
-    """The equations psi on some rows: the score models', and then any others."""
+    """The equations psi on some rows: the score models' in one part, and any others."""
 
     rows: Rows
     parts: Sequence[Matrix]
@@ -134,7 +136,7 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
         def on(rows: Rows) -> Any:
             return function(rows, blocks_on(rows))
 
-        shorter = (max(width, n_dense) + len(places)) // _NARROW
+        shorter = (max(width, n_dense) + len(places)) // _WIDE
         return over.reduce(on, (1 + shorter) * (8 if shorter and x.has_dummies else 1))
 
     sums, mixes = over_blocks(_jacobian_sums, 0, x)
@@ -148,7 +150,9 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
         ]
 
     pulls = [sum(of_instruments(inverse[at]), []) for at in places] if leave_out else None
-    split = sum(map(len, mixes.values[: system.n_models]))
+    # A few further equations join the score models', and one product serves them all.
+    is_narrow = ends[-1] <= NARROW and not x.has_dummies
+    split = sum(map(len, mixes.values[: None if is_narrow else system.n_models]))
 
     def chunk(rows: Rows, blocks: Sequence[Block]) -> Chunk:
         moments = [moment for block in blocks for moment in block.moments]
@@ -166,11 +170,12 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
     maps = sum(of_instruments(system.report @ inverse), [])
     # Mixed instruments can be many or nearly collinear, and squaring them costs digits.
     is_plain = all(mix is None for own in mixes.values for mix in own)
+    many = system.n_leading if is_narrow else system.n_coefficients
     drawn = x.take(slice(0, -system.n_fixed)) if system.n_fixed else x
     return Influence(
         [np.concatenate(part, axis=1) for part in (maps[:split], maps[split:]) if part],
         lambda function, width: over_blocks(lambda *on: function(chunk(*on)), width, drawn),
-        system.n_coefficients if is_plain or x.has_dummies else 0,
+        many if is_plain or x.has_dummies else 0,
     )
 
 

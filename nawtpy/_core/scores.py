@@ -28,8 +28,6 @@ from .weightings import Balancing, Power, Weighting
 # A problem with more rows than this, in all and for each column, starts from its fit
 # on a random tenth.
 _PILOT_ABOVE, _PILOT_PER_COLUMN, _PILOT_SHARE = 40_000, 800, 10
-# It takes so many neighbouring rows at a time, which memory hands over together.
-_PILOT_RUN = 8
 # A logistic Newton step that moves every log-odds by less than 1 proves that no rows are
 # separated, and one this short leaves about a hundredth to go.
 _SETTLING = 0.25
@@ -203,10 +201,8 @@ def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | 
         _PILOT_ABOVE, _PILOT_PER_COLUMN * len(design)
     ):
         return None
-    size = len(t) // (_PILOT_SHARE * _PILOT_RUN)
-    runs = np.random.default_rng(0).integers(_PILOT_SHARE, size=size)
-    runs += _PILOT_SHARE * np.arange(size)
-    rows = (_PILOT_RUN * runs[:, None] + np.arange(_PILOT_RUN)).ravel()
+    offsets = np.random.default_rng(0).integers(_PILOT_SHARE, size=len(t) // _PILOT_SHARE)
+    rows = offsets + _PILOT_SHARE * np.arange(len(offsets))
     design, t, s = design.take(rows), t[rows], ones(len(rows)) if is_ones(s) else s[rows]
     start = _pilot(weighting, design, t, s)
     coefs = np.zeros((1, len(design))) if start is None else start[None]

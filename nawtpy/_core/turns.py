@@ -72,13 +72,14 @@ def in_step(sums: Sequence[tuple[Callable[[slice], Any], Iterable[slice]]]) -> l
     return totals
 
 
-def together(jobs: Iterable[Callable[[], Any]], share: bool = False) -> list[Any]:
+def together(jobs: Sequence[Callable[[], Any]], share: bool = False) -> list[Any]:
     """Return the results of some jobs on the same rows.
 
     They share their passes if `share` says so, or if this is part of a job that does.
     Otherwise they simply run in order.
     """
-    if not (share or hasattr(_current, "turn")):
+    is_part = hasattr(_current, "turn")
+    if not (len(jobs) > 1 if is_part else share):
         return [job() for job in jobs]
     turns = [_Turn(job) for job in jobs]
     try:

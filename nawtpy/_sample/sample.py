@@ -170,7 +170,8 @@ def gaps_in(source: Source, factors: Collection[Factor]) -> dict[str, Array | No
 
 
 def usable(y: Array, needed: Array, label: str) -> Array:
-    y[~needed] = 0.0
+    if not needed.all():
+        y[~needed] = 0.0
     check_finite(y, f"The outcome {label!r}")
     return y
 
