@@ -89,3 +89,8 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 def counted(number: int, noun: str) -> str:
     """Return "1 row" or "2 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def capitalised(text: str) -> str:
+    """Unlike `str.capitalize`, this leaves the rest of a user's label as it is."""
+    return text[:1].upper() + text[1:]

@@ -135,4 +135,6 @@ def distances(fits: Sequence[FittedScores]) -> list[float]:
     apart = sum(
         basis.gaps(study.x, rows, stacked[:, rows]) for rows in chunks(len(study), 8)
     )
+    if study.estimand.is_published:  # its one row stands for the means, and for no curve
+        apart = np.asarray(apart)[:, : len(study.x)]
     return list(noise + np.square(apart).reshape(len(fits), -1).sum(axis=1))

@@ -46,9 +46,12 @@ class Design:
     shrunk: Array | None = None
 
     @classmethod
-    def build(cls, x: Matrix, weights: Array) -> Design:
-        """Analyse x on the rows that have positive weight."""
-        if (design := cls._of_some_rows(x, weights)) is not None:
+    def build(cls, x: Matrix, weights: Array, is_exact: bool = False) -> Design:
+        """Analyse x on the rows that have positive weight.
+
+        Unless `is_exact`, a long matrix's whitener is only near enough to condition sums.
+        """
+        if not is_exact and (design := cls._of_some_rows(x, weights)) is not None:
             return design
 
         def sums(rows: Rows) -> tuple[Array, Array]:
@@ -75,10 +78,7 @@ class Design:
 
     @classmethod
     def _of_some_rows(cls, x: Matrix, weights: Array) -> Design | None:
-        """Return a long matrix's design if some of its rows show it to be well conditioned.
-
-        Its `whitener` is then only near enough to condition sums, and not exact.
-        """
+        """Return a long matrix's design if some rows show it to be well conditioned."""
         if x.is_deferred or x.has_dummies or x.n < 8 * max(_SOME, 200 * len(x)):
             return None
         rows = slice(None, None, x.n // max(_SOME, 200 * len(x)) | 1)

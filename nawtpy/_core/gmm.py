@@ -41,7 +41,8 @@ class Criterion:
         self.columns = self.x, balanced
 
         root = self._roots(self.x.times(anchor))[0]
-        self.design = moments = Design.build(self._stack(root), np.ones(len(self.t)))
+        moments = Design.build(self._stack(root), np.ones(len(self.t)), is_exact=True)
+        self.design = moments
         #: Maps all moments to independent ones with unit covariance at the anchor.
         self.standardize = np.zeros((len(moments), len(self.x) + len(balanced)))
         whitener = moments.to_raw(moments.whitener) / np.sqrt(len(self.t))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Greatest
+from .arrays import Array, Greatest, Rows
 from .estimands import Population
 from .fit import FittedScores, Scored
 from .matrix import Matrix
@@ -39,8 +39,11 @@ def beyond_range(
     the smallest group's number of rows.
     """
     arms = [arm for arm in fit.arms if arm.is_reweighted]
-    step = fewest // (4 * _LOOK) | 1
-    rows = x.digest if x.is_deferred else slice(0, x.n, step if step > 1 else None)
+    rows: Rows = x.digest if x.is_deferred else slice(0, x.n)
+    if not x.is_deferred and (step := fewest // (4 * _LOOK)) > 1:
+        # At random, since the rows may be in a regular order, as matched sets are.
+        rows = np.arange(0, x.n - step + 1, step)
+        rows += np.random.default_rng(0).integers(step, size=len(rows))
     suspects = _suspects(
         fit.on(rows), x.take(rows), arms, least if x.n <= _LOOK else least / 2
     )

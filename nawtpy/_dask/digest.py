@@ -19,7 +19,7 @@ from .._errors import InputError
 from .._formula._patsy import MAX_COLUMNS
 from .._formula.coding import Value
 from .._formula.factors import Factor, Memory
-from .._formula.transforms import pooled_state
+from .._formula.transforms import is_centring, pooled_state
 from .._frames.columns import widen
 from .._frames.source import Source
 from .._sample.mask import Mask
@@ -114,7 +114,7 @@ def _survey(
     for i, factor in enumerate(factors if len(rows) else ()):
         try:
             value = Value.of(factor, source, mask.rows, memories[i])
-            is_centred = any("mean" in state for state in memories[i].values())
+            is_centred = any(map(is_centring, memories[i].values()))
             if value.undefined is not None and not is_centred:
                 defined &= ~value.undefined
             shown.append((i, value.data, not value.is_numeric or factor is factors[0]))
@@ -140,7 +140,7 @@ def _survey(
             found += [
                 (f"{what} {sign}", sign * data[at], rows[places[at]]) for at, sign in ends
             ]
-    centres = [{at: s for at, s in memory.items() if "mean" in s} for memory in memories]
+    centres = [{at: s for at, s in memory.items() if is_centring(s)} for memory in memories]
     witnesses = pd.DataFrame(found, columns=["what", "size", "row"])
     return (
         rows[defined],
@@ -157,9 +157,12 @@ def check_learnt(factor: Factor, memory: Memory, source: Source, is_pooled: bool
     others = {
         at: state
         for at, state in memory.items()
-        if "mean" not in state and not set(state) <= {"levels", "cells"}
+        if not is_centring(state) and not set(state) <= {"levels", "cells"}
     }
     if is_pooled or any(not set(s) <= {"knots", "breaks"} for s in others.values()):
+        raise refusal(factor.label)
+    # Each partition found its centre by its own levels, which need not be everyone's.
+    if len({is_centring(state) for at, state in memory.items() if at not in others}) > 1:
         raise refusal(factor.label)
     again = {at: state for at, state in memory.items() if at not in others}
     try:

@@ -54,12 +54,14 @@ def _matrix(
     argument: str,
     caller: Mapping[str, Any],
     reserved: Collection[str] = (),
-) -> tuple[Matrix, list[str]]:
+    learnt: None = None,
+) -> tuple[Matrix, Layout]:
     source = sample.source.scratch()
     formula = read_terms(sample, source, ALL, text, argument, caller, reserved)
     factors, store = formula.factors, sample.store
     if not factors:
-        return sample.derived(lambda part: Matrix.ones(part.x.n)), ["Intercept"]
+        ones = sample.derived(lambda part: Matrix.ones(part.x.n))
+        return ones, Layout.learn(formula, [], [], 1)[0]
     digest = store.digest(factors)
     with quietly():
         few = store.reader(digest.frame)[0]
@@ -79,7 +81,7 @@ def _matrix(
         x: Matrix = slab.block.once(of_block)
         return x.take(slab.rows)
 
-    return DeferredMatrix(store, make, Slab(Portion(few), ALL)), layout.names
+    return DeferredMatrix(store, make, Slab(Portion(few), ALL)), layout
 
 
 @read_drawn.register

@@ -16,12 +16,12 @@ from .._core.deferred import Deferred, DeferredMatrix, Slab, needs_rows
 from .._core.matrix import Matrix
 from .._core.spec import Spec
 from .._core.turns import ask
-from .._errors import InputError, counted, quietly, warn
+from .._errors import InputError, quietly
 from .._formula.coding import Value, recode
 from .._formula.factors import Factor, Memory
 from .._frames.source import Source
 from .._sample.description import Description
-from .._sample.mask import Mask
+from .._sample.mask import Mask, warn_of_undefined
 from .._sample.reading import finish_reading, mask_rows, read_own_outcome, read_rows
 from .._sample.request import DataOptions, Request
 from .._sample.sample import Sample, gaps_in, labelled
@@ -261,11 +261,13 @@ def read_with(frame: Any, reader: Reader) -> tuple[Sample, Description]:
     mask.dropped, mask.culprits = dict(store.dropped), dict(store.culprits)
     mask.warn_if_most_are_missing(store.n)
     for label in set(mask.culprits) & {f.label for f in factors if not f.is_column}:
-        warn(
-            f"Dropped {counted(mask.culprits[label], 'row')} on which {label} is "
-            "undefined (NaN)."
-        )
-    return found, replace(about, dropped_rows=mask.dropped, missing_in=list(mask.culprits))
+        warn_of_undefined(mask.culprits[label], [label])
+    return found, replace(
+        about,
+        dropped_rows=mask.dropped,
+        missing_in=list(mask.culprits),
+        is_partitioned=True,
+    )
 
 
 def _other(left: Value, about: Description) -> Any:
@@ -295,13 +297,14 @@ def _check_options(options: DataOptions, spec: Spec) -> None:
         raise InputError(
             "With a Dask DataFrame, write data[condition] in place of subset=."
         )
+    if options.target is not None:
+        raise needs_rows("target")
     refused = {
         f"method={spec.method!r}": spec.how.is_wide or spec.how.combines,
         f"alpha={spec.alpha!r}": isinstance(spec.alpha, str),
         "penalty": spec.is_penalised,
         "trim": spec.trim is not None,
         "truncate": spec.truncate is not None,
-        "target": options.target is not None,
     }
     for what in (what for what, is_given in refused.items() if is_given):
         raise InputError(f"{needs_rows(what)} Or use 'score' or 'cb' with plain options.")

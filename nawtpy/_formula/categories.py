@@ -12,7 +12,7 @@ import pandas as pd
 from .._core.arrays import Array
 from .._errors import listing, warn
 from .._frames.columns import is_text, widen
-from .._frames.levels import HOW_TO_CONVERT
+from .._frames.levels import HOW_TO_CONVERT, UNKNOWN_LEVEL
 from .._frames.source import ALL
 from . import _patsy
 from .memory import Remembering, State
@@ -49,8 +49,8 @@ def _recoded(x: Any, levels: list[Any], others_missing: bool = False) -> Array:
     unknown = np.unique(codes[(places < 0) & (codes >= 0)])
     if len(unknown) and not others_missing:
         raise ValueError(
-            f"the value {listing(found[i] for i in unknown)} is not among the model's "
-            f"levels ({listing(levels)}). Recode those rows or leave them out"
+            f"the value {listing(found[i] for i in unknown)} is {UNKNOWN_LEVEL} "
+            f"({listing(levels)}). Recode those rows or leave them out"
         )
     return places
 

@@ -19,7 +19,12 @@ from .._frames.columns import (
     rounded,
 )
 from .._frames.encodings import was_bytes
-from .._frames.levels import check_categorical, check_really_categories, telling_values
+from .._frames.levels import (
+    UNKNOWN_LEVEL,
+    check_categorical,
+    check_really_categories,
+    telling_values,
+)
 from .._frames.source import ALL, Rows, Source
 from .._frames.spelling import same_text, source_for_term
 from . import _patsy
@@ -152,8 +157,8 @@ def _positions(found: list[Any], levels: list[Any], label: str) -> Array:
     unknown = [level for level in found if level not in position]
     if unknown:
         raise InputError(
-            f"{label} has the value {listing(unknown)}, which is not among the model's "
-            f"levels ({listing(levels)}). Recode those rows or leave them out."
+            f"{label} has the value {listing(unknown)}, which is {UNKNOWN_LEVEL} "
+            f"({listing(levels)}). Recode those rows or leave them out."
         )
     return np.array([position[level] for level in found], dtype=np.intp)
 

@@ -51,7 +51,8 @@ class Formula:
         if argument == "formula" and parsed.response is None:
             raise InputError(
                 "The formula needs the treatment on the left of a ~, as in "
-                "'treat ~ age + educ'. Only with target= can it be left out."
+                "'treat ~ age + educ'. With target= it can be left out, as in '~ age + "
+                "educ'."
             )
         if argument != "formula" and parsed.response is not None:
             raise InputError(

@@ -74,6 +74,11 @@ def standardize(
     return like(x, (values - shift) / divisor)
 
 
+def is_centring(state: State) -> bool:
+    """Whether it is what center or standardize has learnt."""
+    return set(state) - {"squares"} == {"mean", "count"}
+
+
 def pooled_state(first: State, second: State) -> State:
     """Return what center or standardize would learn from two sets of rows together."""
     if not (first["count"] and second["count"]):

@@ -180,6 +180,16 @@ def check_finite(values: Array, what: str, hint: str = "") -> None:
         )
 
 
+def check_weights(values: Array, what: str) -> None:
+    """Refuse sampling weights that are infinite or negative; they may be missing."""
+    check_finite(values, what)
+    if negative := np.count_nonzero(values < 0):
+        raise InputError(
+            f"{what} is negative on {counted(int(negative), 'row')}. Sampling "
+            "weights cannot be; if that is a code for missing, replace it by NaN."
+        )
+
+
 def factorize(values: Any, label: str) -> tuple[Array, list[Any]]:
     """Return codes, -1 where missing, and the distinct values as plain Python ones."""
     try:

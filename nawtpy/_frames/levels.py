@@ -35,6 +35,7 @@ _HOW_TO_UNLABEL = (
     "convert_categoricals=False to get the numbers, and set any code for missing to NaN."
 )
 _HOW_TO_COUNT_DAYS = "Convert dates to a year or a count of days"
+UNKNOWN_LEVEL = "not among the model's levels"
 #: Comes before advice that is written for text.
 READ_AS_TEXT = "The column holds bytes, so first read the file with encoding=. "
 

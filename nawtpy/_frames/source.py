@@ -23,6 +23,7 @@ from .tables import ForeignTable, as_series, as_table
 #: Row positions; a slice stands for all rows and costs nothing.
 Rows = Array | slice
 ALL = slice(None)
+_COLUMN_ARRAY = "_get_column_array"
 
 
 class Source:
@@ -178,7 +179,7 @@ class Source:
         if name in self.extras:
             return self[name]
         if name not in self._arrays:
-            fetch = getattr(type(self._table), "_get_column_array", None)
+            fetch = getattr(type(self._table), _COLUMN_ARRAY, None)
             places = self._places.get(name, ())
             found = fetch(self._table, *places) if fetch and len(places) == 1 else None
             if not (isinstance(found, np.ndarray) and found.dtype.kind in "biuf"):

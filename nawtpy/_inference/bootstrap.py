@@ -87,8 +87,11 @@ def replicate(resampler: Resampler, plan: Plan, first: int = 0) -> tuple[Array, 
 def _way_out(resampler: Resampler) -> str:
     if resampler.recipe.spec.how.is_wide:
         return "The weights are not the cause; cov_type='HC3' needs no resamples."
+    if resampler.fit.estimand.is_published:
+        return "The means are barely within reach: match fewer, or use penalty=0.01."
     method = "kernel" if resampler.recipe.y is None else "guided"
     return (
-        f"The estimate itself is fragile: use method={method!r} (without alpha), which has "
-        "a solution on every resample, or trim=0.1 where the groups do not overlap."
+        f"The estimate itself is fragile: use method={method!r} (with no other option), "
+        "which has a solution on every resample, or trim=0.1 where the groups do not "
+        "overlap."
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence, Set
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from .._core.means import ESTIMATORS, Means
 from .._core.quantiles import Quantiles
 from .._core.subgroups import Subgroups
 from .._errors import InputError, listing, warn, warn_all
-from .._formula.factors import Factor
+from .._formula.factors import Factor, Memory
 from .._formula.formula import caller_names
 from .._sample.description import Description
 from .._sample.later import Levels, read_outcome, read_regressors
@@ -136,12 +136,19 @@ def estimate_effects(
     if is_plain and own and len(wanted) == 1 and _is_own_outcome(analysis, outcome):
         return [Asked(options.name or own)], known.estimates
 
+    *learnt, of_per = (_Learnt() for _ in range(len(wanted) + 1))
+
     def read(drawn: Drawn) -> tuple[list[Asked], Comparison]:
-        found = [_measure(analysis, drawn, *each, levels) for each in wanted]
+        found = [
+            _measure(analysis, drawn, *each, levels, own)
+            for each, own in zip(wanted, learnt, strict=True)
+        ]
         asked, per = [own for own, _ in found], None
         if options.per is not None:
             unnamed = options._replace(name=None)
-            divisor, per = _measure(analysis, drawn, options.per, unnamed, levels, "per")
+            divisor, per = _measure(
+                analysis, drawn, options.per, unnamed, levels, of_per, "per"
+            )
             asked = [replace(own, per=divisor.outcome) for own in asked]
         measures = tuple(measure for _, measure in found)
         return asked, Comparison(measures, options.scale, contrasts, per)
@@ -157,12 +164,21 @@ def estimate_effects(
     return asked, found
 
 
+@dataclass
+class _Learnt:
+    """What an outcome model has from the fit's own rows, and keeps on any trimmed ones."""
+
+    memories: Sequence[Memory] | None = None
+    predictions: Array | None = None
+
+
 def _measure(
     analysis: Analysis,
     drawn: Drawn,
     outcome: Any,
     options: Options,
     levels: Levels | None,
+    learnt: _Learnt,
     argument: str = "outcome",
 ) -> tuple[Asked, Question]:
     """Read what is to be measured in each arm, and train any learner."""
@@ -170,11 +186,11 @@ def _measure(
     y, label, columns = outcome_of(sample, outcome, argument)
     if options.scale == "odds_ratio":
         low, high = sample.x.reduce(lambda rows: Greatest.of_both_signs(y[rows])).range
-    if options.scale == "odds_ratio" and not 0 <= low <= high <= 1:
-        raise InputError(
-            f"scale='odds_ratio' needs an outcome between 0 and 1, but {label!r} runs "
-            f"from {low:g} to {high:g}. Use scale='ratio' or 'difference'."
-        )
+        if not 0 <= low <= high <= 1:
+            raise InputError(
+                f"scale='odds_ratio' needs an outcome between 0 and 1, but {label!r} runs "
+                f"from {low:g} to {high:g}. Use scale='ratio' or 'difference'."
+            )
     asked = Asked(options.name or label, options.estimator, options.scale)
     subgroups = Subgroups() if levels is None else levels.on(sample)
     if options.quantile is not None:
@@ -187,12 +203,13 @@ def _measure(
         return asked, OwnMeans(y, drawn.sampling.clusters)
     x, names = None, drawn.about.layout.names
     if options.covariates is not None:
-        x, names = read_regressors(sample, options.covariates, caller_names(), columns)
+        x, names, learnt.memories = read_regressors(
+            sample, options.covariates, caller_names(), columns, learnt.memories
+        )
     if options.learner is None:
         return asked, Means(y, options.estimator, x, None, subgroups, tuple(names))
     sample.require_rows("learner")
-    if sample.estimand.is_published:
-        sample.everyone("learner")
+    sample.require_target_rows("learner")
     arms, study = sample.estimand.arms, sample.study
     wanted = {arm.name: arm.groups[0] for arm in arms if arm.is_reweighted}
     rows = Training(
@@ -201,9 +218,13 @@ def _measure(
         drawn.sampling.clusters,
         subgroups.codes,
         None if x is None else study.x,
+        kept := sample.places_of(analysis.sample),
     )
-    learnt = cross_fit(options.learner, rows, options.seed, analysis.record.covariance.plan)
-    predictions = np.array([learnt.get(arm.name, y) for arm in arms])
+    found = cross_fit(options.learner, rows, options.seed, analysis.record.covariance.plan)
+    predictions = np.array([found.get(arm.name, y) for arm in arms])
+    if learnt.predictions is None:
+        learnt.predictions = predictions
+    predictions[:, kept] = learnt.predictions
     asked = replace(asked, learner=type(options.learner).__name__)
     return asked, Means(y, options.estimator, None, predictions, subgroups)
 

@@ -41,6 +41,8 @@ class Training:
     subgroups: Array | None = None
     #: The propensity model's columns where x is not those: they tell equal rows apart.
     model_x: Matrix | None = None
+    #: The positions of the rows that may be fitted to; by default all.
+    kept: Array | None = None
 
 
 def cross_fit(
@@ -105,6 +107,8 @@ def _splits(
     order = _by_value([t, np.nan_to_num(rows.y[members]), rows.s[members]], tables, units)
     folds = _folds(order, units, t, rows.arms, rng)
     order = rng.permutation(order)
+    if rows.kept is not None:
+        order = order[np.isin(members[order], rows.kept)]
     where = "" if rows.subgroups is None else f" in a subgroup of {len(members):,}"
     for arm, group in rows.arms.items():
         for fold in np.unique(folds):

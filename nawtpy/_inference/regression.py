@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.arms import arm_weights
 from .._core.arrays import Array, chunks
 from .._core.design import Design
 from .._core.equations import Name, Question, Solved
@@ -49,7 +50,7 @@ class Regression(Question):
 
 
 def _weights(scored: Scored) -> Array:
-    return scored.s * sum(map(scored.weight, scored.fit.arms))
+    return arm_weights(scored.fit, scored).sum(axis=0)
 
 
 class _Equations:
@@ -119,11 +120,12 @@ def estimate_regression(
         every = read_regression(drawn.sample, formula, caller, terms.memories)
         rank = len(Design.build(every.x, np.ones(every.x.n)))
         same = every.x.select(np.flatnonzero(np.isin(every.names, names)))
-        if rank > len(x) or not same.take(drawn.sample.places_of(sample)).equals(x):
+        own = np.flatnonzero(sample.estimand.needs_outcome(sample.t))
+        places = drawn.sample.places_of(sample)[own]
+        if rank > len(x) or not same.take(places).equals(x.take(own)):
             raise InputError(
                 "Trimming took out a category of the regression, or changed one of its "
-                "terms, and a bootstrap resample may keep other rows. Leave the trimmed "
-                "rows out of the model with subset=."
+                "terms."
             )
         return Regression(every.y, same, every.offset, family, tuple(names))
 

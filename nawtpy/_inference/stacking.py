@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -40,6 +41,19 @@ class Drawn:
     sample: Sample
     about: Description
     sampling: Sampling
+
+
+@contextmanager
+def reading_untrimmed() -> Iterator[None]:
+    """The warnings were given for the rows kept, so an error is about the others."""
+    try:
+        with quietly():
+            yield
+    except InputError as error:
+        raise InputError(
+            "The bootstrap trims each resample afresh, so it reads the trimmed rows too. "
+            f"To do without them, leave them out with subset=. On those rows: {error}"
+        ) from None
 
 
 #: Reads what a question needs on some rows.
@@ -82,7 +96,7 @@ class FittedSample:
         if covariance.plan is None:
             return Estimates(names, values, spread.cov, spread.df, spread.rows_behind)
         if ask is not None and self.untrimmed is not None:
-            with quietly():  # they were given for the rows kept
+            with reading_untrimmed():
                 question = ask(self.untrimmed)
         table, n_failed = replicate(self.resampler(question, len(asked)), covariance.plan)
         return Estimates.resampled(names, values, table, n_failed)

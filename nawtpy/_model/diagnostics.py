@@ -112,7 +112,8 @@ class Diagnostics:
             list of terms.
         denominator : {"target", "treated", "control", "pooled", "all", "none"}
             Whose standard deviation (n - 1, before weighting) divides a
-            difference. "pooled" is the root of the two arms' mean variance.
+            difference. "pooled" is the root of the arms' mean variance, and "all"
+            includes any outside target's rows.
         binary : {"raw", "standardize"}, default "raw"
             Whether a two-valued covariate shows a difference in proportions, or
             is divided like the others.

@@ -56,6 +56,7 @@ def analyse(
             rows = inside(sample.study, spec.trim)
             if len(rows) < len(sample.t):
                 sample, about = read_trimmed(sample, about, rows, spec)
+                rows = untrimmed.sample.places_of(sample)
                 covariance = covariance.of(covariance.sampling.take(rows))
                 warn_all(trimmed_target_notes(untrimmed.about, about))
                 search = replace(search, start=_start(search, untrimmed.about, about))

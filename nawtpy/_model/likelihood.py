@@ -31,7 +31,7 @@ _Model = TypeVar("_Model", bound="PseudoLikelihood")
 class PseudoLikelihood(GenericLikelihoodModel):
     """Base of `NAWT`. With several score models, `params` holds one after the other."""
 
-    #: The last analysis. It settles what the options leave open, such as alpha.
+    #: Its analysis, which settles what the options leave open, such as alpha.
     _analysis: Analysis | None = None
     #: In the results of a trimmed fit, the model that it came from.
     _untrimmed: Any = None
@@ -56,6 +56,8 @@ class PseudoLikelihood(GenericLikelihoodModel):
         sample = analysis.data if isinstance(analysis.data, Sample) else None
         kept, model = analysis.record.kept, self
         same = sample is self._sample and analysis.about is self._about
+        # An earlier fit's model must keep what that fit settled.
+        same &= self._analysis is None or not (self._is_open or self._spec.how.is_wide)
         if not (same and all(map(np.array_equal, kept, self._kept))):
             model = self._of(self._spec, analysis.about, sample, kept)
         whole = analysis.untrimmed
@@ -121,6 +123,11 @@ class PseudoLikelihood(GenericLikelihoodModel):
         return [study.problem(pair) for pair in study.estimand.pairs]
 
     @property
+    def _is_open(self) -> bool:
+        """Whether only a fit settles the weighting."""
+        return self._spec.method == "both" or isinstance(self._spec.alpha, str)
+
+    @property
     def _settled(self) -> Analysis:
         if self._analysis is None:
             with quietly():  # its cautions are for `fit` to give
@@ -155,12 +162,11 @@ class PseudoLikelihood(GenericLikelihoodModel):
         """Yield each score model's weighting, columns, linear predictor and rows."""
         self._rows().require_rows("The model's likelihood")
         spec, x, pairs = self._spec, self._rows().study.x, self._about.estimand.pairs
-        is_open = spec.method == "both" or isinstance(spec.alpha, str)
         parts = self._kept, self._vector(params), self._offsets(x), self._problems()
         for model, (kept, coefs, offset, problem) in enumerate(zip(*parts, strict=True)):
             own = (
                 self._settled.fit.weightings[model]
-                if is_open
+                if self._is_open
                 else spec.weighting(pairs[model])
             )
             columns = x.select(kept)

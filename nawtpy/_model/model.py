@@ -128,8 +128,8 @@ class NAWT(Portable, PseudoLikelihood):
             As in ``"treat ~ age + I(age^2) + factor(region)"``. It is evaluated
             as Python, so it must come from a source you trust.
         data : DataFrame or dict
-            A pandas or polars frame, or a dict of columns. It is never changed. A Dask
-            DataFrame is fitted partition by partition, and gives lazy per-row outputs.
+            A pandas, polars or Arrow table, or a dict of columns. It is never changed. A
+            Dask DataFrame is fitted by partitions, and gives lazy per-row outputs.
         """
         spec, data_options = read_options(options)
         if is_dask(data):

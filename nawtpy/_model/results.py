@@ -82,7 +82,10 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
 
     @property
     def alpha(self) -> float | None:
-        """The power used; None under a method that has none, or with your own `omega`."""
+        """The power used, which for the ATO is 0.
+
+        It is None under a method that has none, or with your own `omega`.
+        """
         return self._analysis.record.alpha
 
     @property
@@ -387,6 +390,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             self.cov_type,
             notes,
             analysis.record.spec.trim,
+            analysis.about.population,
         )
 
     def sensitivity(

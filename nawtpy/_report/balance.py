@@ -133,7 +133,7 @@ def _rows(
         "target": found.variances.target,
         "control": found.variances.groups[0],
         "treated": found.variances.groups[1],
-        "pooled": found.variances.groups.mean(axis=0),
+        "pooled": found.variances.groups[: max(len(fit.arms), 2)].mean(axis=0),
         "all": found.variances.everyone,
         "none": np.ones(len(x)),
     }[denominator]

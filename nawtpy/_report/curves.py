@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
+from .._errors import capitalised
 from .canvas import STYLES, axes, finish, literal
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def plot_curves(curves: pd.DataFrame, across: str, up: str, ax: Axes | None) -> 
             np.r_[1.0, own[name].to_numpy()[rows]]
             for name in ("survival", "lower", "upper")
         )
-        name = arm[:1].upper() + arm[1:]
+        name = capitalised(arm)
         ax.step(times, survival, where="post", color=colour, ls=dashes, label=literal(name))
         ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.16, lw=0)
         write(name, np.nan, line, color=colour)

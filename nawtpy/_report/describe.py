@@ -11,7 +11,7 @@ from .._core.arrays import Array
 from .._core.balance import Moments
 from .._core.fit import FittedScores
 from .._core.matrix import Matrix
-from .._errors import counted
+from .._errors import capitalised, counted
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
 from .._sample.mask import reasons
@@ -161,7 +161,7 @@ class TableOne(TableExports, NotedFrame):
         groups = self._groups
         if list(self) != _columns(groups) or not self._made.issuperset(_fingerprints(self)):
             return super()._table(digits)
-        header = [[s.capitalize() for s in STAGES], [*map(str.capitalize, groups), "Diff."]]
+        header = [[s.capitalize() for s in STAGES], [*map(capitalised, groups), "Diff."]]
         shown = NotedFrame(
             [_cells(row, digits) for row in self.to_numpy()],
             self.index.set_names([None] * self.index.nlevels),

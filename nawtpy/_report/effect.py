@@ -37,6 +37,8 @@ class WeightingFacts:
     sizes: dict[str, float]
     #: The largest standardised difference that is left.
     imbalance: float
+    #: See `Description.population`.
+    population: str = ""
 
     @classmethod
     def of(cls, analysis: Analysis) -> WeightingFacts:
@@ -62,6 +64,7 @@ class WeightingFacts:
             "none" if spec.trim is None else "{:g} to {:g}".format(*spec.trim),
             {arm.name: sizes[arm.name] for arm in analysis.estimand.arms},
             np.nan if imbalances is None else float(np.abs(imbalances[1]).max()),
+            analysis.about.population,
         )
 
 
@@ -135,7 +138,7 @@ class Effect(Portable):
             asked,
             found.named(names),
             analysis.coefficient_names,
-            (about.nobs, sum(about.dropped_rows.values())),
+            (about.nobs, about.n_dropped),
             WeightingFacts.of(analysis),
         )
 
@@ -146,7 +149,7 @@ class Effect(Portable):
 
     @property
     def estimator(self) -> str:
-        """The estimator's name, as `effect` takes it."""
+        """The estimator's name, as `effect` takes it; or "Kaplan-Meier" or "Cox"."""
         return self._asked.estimator
 
     @property
@@ -215,7 +218,10 @@ class Effect(Portable):
 
     @property
     def means(self) -> pd.DataFrame:
-        """Each arm's weighted `mean`, or else quantile, and its standard error `se`."""
+        """Each arm's weighted `mean`, and its standard error `se`.
+
+        For other effects it is the quantile, the risk, or the relative hazard.
+        """
         means = self._estimates.pick("mean")
         arms = [name.label for name in means.names]
         return pd.DataFrame({"mean": means.values, "se": means.se}, arms)
@@ -330,7 +336,13 @@ class Effect(Portable):
         if self._imputations:
             return "fewer the more the imputations disagree"
         if self.cov_type == "cluster":
-            return "the number of clusters less that of strata, or less one"
+            why = "the number of clusters less that of strata, or less one"
+            is_outside = self.estimand in ("TATE", "target mean")
+            return (
+                f"{why}, in the sample or a target's rows, whichever has fewer"
+                if is_outside
+                else why
+            )
         return "since the variance rests on about that many influential rows"
 
     def _remarks(self, is_alone: bool = True) -> list[str]:

@@ -86,11 +86,21 @@ class Effects(Portable, Mapping[Any, Effect]):
             return pd.MultiIndex.from_tuples(self._keys, names=self._axes)
         return pd.Index(self._keys, name=self._axes[0], tupleize_cols=False)
 
+    @property
+    def _is_by_arm(self) -> bool:
+        """Whether a key ends in an arm. A subgroup's column may be called that too."""
+        is_subgroup = len(self._axes) == 1 and self._effects[0]._asked.subgroup
+        return self._axes[-1] == "arm" and not is_subgroup
+
+    @property
+    def _is_by_arm_alone(self) -> bool:
+        return self._is_by_arm and len(self._axes) == 1
+
     def _words(self) -> list[list[str]]:
         """Write each key, with an arm beside its reference."""
         words = [[heading(part) for part in key] for key in self._parts]
         for own, effect in zip(words, self._effects, strict=True):
-            if self._axes[-1] == "arm":
+            if self._is_by_arm:
                 own[-1] = " vs ".join(effect.means.index[::-1])
         return words
 
@@ -158,7 +168,7 @@ class Effects(Portable, Mapping[Any, Effect]):
         names = [":".join(map(heading, key)) for key in self._parts]
         if isinstance(r_matrix, str):
             # The reference's effect against itself is zero.
-            zeros = self._effects[0].means.index[:1] if self._axes == ("arm",) else []
+            zeros = self._effects[0].means.index[:1] if self._is_by_arm_alone else []
             r, q = _read_hypothesis(r_matrix, [*dict.fromkeys([*names, *zeros])])
             r = r[:, : len(names)]
         else:
@@ -206,7 +216,7 @@ class Effects(Portable, Mapping[Any, Effect]):
     def _arm_rows(self, alpha: float) -> list[list[object]]:
         """Return each arm's mean, where only the arm varies."""
         rows: dict[str | int, list[object]] = {}
-        for effect in self._effects if self._axes == ("arm",) else ():
+        for effect in self._effects if self._is_by_arm_alone else ():
             rows |= dict(reversed(effect._arm_rows(alpha).items()))
         return [*rows.values()]
 
@@ -263,7 +273,9 @@ class Effects(Portable, Mapping[Any, Effect]):
         >>> figure = res.effect_by("exercise", "wt82_71").plot()
         """
         labels = [", ".join(words) for words in self._words()]
-        axes = ", ".join(axis for axis in self._axes if axis not in ("arm", "outcome"))
+        own = 1 if self._effects[0]._asked.subgroup else 0
+        others = [axis for axis in self._axes[own:] if axis not in ("arm", "outcome")]
+        axes = ", ".join([*self._axes[:own], *others])
         return forest(self._effects, labels, self._title, axes, alpha, ax)
 
     def __repr__(self) -> str:

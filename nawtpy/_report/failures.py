@@ -55,10 +55,13 @@ def sure_call(spec: Spec, about: Description) -> str:
         "l1_ratio": spec.l1_ratio != 0,
     }
     unwanted = " or ".join(name for name, given in options.items() if given)
-    return f"{call} (with no {unwanted})" if unwanted else call
+    call = f"{call} (with no {unwanted})" if unwanted else call
+    return f"{call} on a sample in pandas" if about.is_partitioned else call
 
 
-def trim_call(spec: Spec, size: float = 0.01) -> str:
+def trim_call(spec: Spec, about: Description, size: float = 0.01) -> str:
+    if about.is_partitioned:
+        return "a filter on the frame"
     return f"trim={size}" if spec.trim is None else "a larger trim"
 
 
@@ -158,10 +161,10 @@ def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description
     rows = tally(sample.count_by_group(error.alone), estimand)
     return (
         f"The {estimand.name} has no estimate, for lack of overlap: {pair}the other group "
-        f"has no row like the {rows} picked out by {cause}. Use {trim_call(spec)} to "
-        f"leave out such rows, which narrows the population; or {sure_call(spec, about)}, "
-        "which keeps them and balances what it can; or merge a rare category with "
-        "another."
+        f"has no row like the {rows} picked out by {cause}. Use {trim_call(spec, about)} "
+        "to leave out such rows, which narrows the population; or "
+        f"{sure_call(spec, about)}, which keeps them and balances what it can; or merge a "
+        "rare category with another."
     )
 
 
@@ -179,7 +182,7 @@ def pick_out(
     rows, treated = rows[members], among(sample.t[members], pair.sides[1])
     covered, found, values = np.zeros(len(rows), bool), [], []
     if not about.estimand.is_published:
-        everyone = sample.everyone("")
+        everyone = sample.everyone()
         values = layout.evaluate(everyone.source, everyone.rows)
     for factor, value, levels in zip(layout.factors, values, layout.levels, strict=False):
         if value.data.ndim > 1 or len(value.data) != len(sample.t):

@@ -15,7 +15,7 @@ from .._core.guide import Guide
 from .._core.outliers import find_outliers
 from .._core.overlap import without_counterpart
 from .._core.spec import Spec
-from .._errors import NoSolutionError, counted, listing, warn, warn_all
+from .._errors import NoSolutionError, capitalised, counted, listing, warn, warn_all
 from .._sample.description import Description
 from .._sample.sample import Sample
 from .failures import is_complete, pick_out, sure_call, tally, trim_call, which
@@ -23,7 +23,7 @@ from .failures import is_complete, pick_out, sure_call, tally, trim_call, which
 #: Standardised differences above which there is a note, and a warning.
 UNEVEN, UNBALANCED = 0.1, 0.25
 # An arm's mean that rests on fewer effective rows has no trustworthy interval.
-FEW_ROWS = 10
+_FEW_ROWS = 10
 # Beside values this many times further out, the rest of a column is rounding error.
 _SWAMPS = 1e8
 _MOST_NAMED = 5
@@ -53,7 +53,7 @@ def balance_notes(
         overlap = " or estimand='ATO'" if _may_use_ato(about.estimand) else ""
         advice = (
             "The groups overlap too little there. Where they overlap at all, "
-            f"{trim_call(spec, 0.1)}{overlap} narrows the population to that part."
+            f"{trim_call(spec, about, 0.1)}{overlap} narrows the population to that part."
         )
     others = int((np.abs(imbalances) > UNEVEN).sum()) - 1
     more = f", and {counted(others, 'more column')} above {UNEVEN}" if others else ""
@@ -104,10 +104,10 @@ def overlap_notes(fit: FittedScores, sample: Sample, about: Description) -> list
         )
         return [note]
     note = (
-        f"{pair[:1].upper()}{pair[1:]}{'the' if pair else 'The'} other group has no "
+        f"{capitalised(pair + 'the')} other group has no "
         f"counterpart to {rows}, picked out by {cause}. The "
         "estimate keeps them, and extrapolates for lack of overlap. To leave out such "
-        f"rows, and narrow the population, use {trim_call(fit.spec)}."
+        f"rows, and narrow the population, use {trim_call(fit.spec, about)}."
     )
     warn(f"{note} Their index labels: {listing(sample.labels(found.alone))}.")
     return [note]
@@ -149,19 +149,25 @@ def size_notes(fit: FittedScores, sizes: Array) -> list[str]:
         scores, whole = scores[[at]], wholes[at]
     if scores.min() < whole / 4 and not (fit.spec.how.is_wide or estimand.is_published):
         advice = ""
-        if fit.spec.alpha and estimand.navigated:
+        if fit.spec.alpha and estimand.navigated and not fit.study.x.is_deferred:
             advice = " See compare() for other values of alpha."
         notes.append(
             f"The score model's effective sample size is {scores.min():,.0f}, under a "
             f"quarter of the sample's {whole:,.0f}, so its fit may be unstable.{advice}"
         )
     for arm, size in zip(estimand.arms, arms, strict=True):
-        if size < FEW_ROWS:
-            notes.append(
-                f"The {arm.name} rows have an effective sample size of only {size:.1f}. "
-                "The estimate and its standard error are unreliable."
-            )
+        notes += few_rows_notes(arm.name, size)
     return notes
+
+
+def few_rows_notes(arm: str, size: float, where: str = "") -> list[str]:
+    """`where` opens the sentence, for a subgroup."""
+    if not size < _FEW_ROWS:
+        return []
+    return [
+        f"{capitalised(where + 'the')} {arm} rows have an effective sample size of only "
+        f"{size:.1f}. The estimate and its standard error are unreliable."
+    ]
 
 
 def trimmed_target_notes(before: Description, after: Description) -> list[str]:

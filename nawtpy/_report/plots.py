@@ -12,7 +12,7 @@ from .._core.balance import Weighted
 from .._core.comparison import Comparison
 from .._core.fit import FittedScores
 from .._core.means import Means
-from .._errors import InputError, NoSolutionError
+from .._errors import InputError, NoSolutionError, capitalised
 from .._inference.analysis import Analysis
 from .._inference.effects import outcome_of
 from .balance import compared_names
@@ -50,7 +50,12 @@ def weights(analysis: Analysis, ax: Axes | None) -> Figure:
         shown = _distinct_points(x, y)
         style: dict[str, Any] = {"markerfacecolor": "none", "markersize": 4, "alpha": 0.7}
         ax.plot(
-            x[shown], y[shown], marker, color=colour, label=arm.name.capitalize(), **style
+            x[shown],
+            y[shown],
+            marker,
+            color=colour,
+            label=literal(capitalised(arm.name)),
+            **style,
         )
         top = max(top, x.max(), y.max())
     ax.plot(
@@ -181,11 +186,11 @@ def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
             sign * np.histogram(p, edges, weights=w / w.sum())[0]
             for w in (own, after[level])
         )
-        label = f"{group.capitalize()}, unadjusted"
+        label = f"{capitalised(group)}, unadjusted"
         ax.stairs(plain, edges, fill=True, color=colour, alpha=0.3, label=label)
         # Missing rows get no weights; the observed ones are to resemble everyone.
         label = f"{group}, adjusted" if names[level] == group else f"{names[level]} rows"
-        ax.stairs(weighted, edges, color=colour, linewidth=1.6, label=label.capitalize())
+        ax.stairs(weighted, edges, color=colour, linewidth=1.6, label=capitalised(label))
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.3g}")
     return finish(ax, _score_label(fit) + whose, "Share of group")

@@ -76,11 +76,12 @@ def _of_effects(given: list[Effect]) -> Effect:
         ],
         any(effect._imputations for effect in given),
     )
+    facts = [effect._weighting for effect in given if effect._weighting is not None]
+    _check_alike([{"population": own.population} for own in facts if own.population])
     first = given[0]
     # An imputation may lack a rare category, and then only the effects compare.
     shared = all(effect._coefficients == first._coefficients for effect in given)
     kinds = ["coefficient", "mean", "numerator", "denominator", "effect"][not shared :]
-    facts = [effect._weighting for effect in given if effect._weighting is not None]
     used, dropped = np.mean([effect._rows for effect in given], axis=0).round().astype(int)
     pooled = replace(
         first,
@@ -120,6 +121,7 @@ def _of_regressions(given: list[RegressionResults]) -> RegressionResults:
         ],
         any(each._coefficients.imputations for each in given),
     )
+    _check_alike([{"population": own._population} for own in given if own._population])
     return replace(
         given[0],
         _coefficients=_rubin([each._coefficients for each in given]),

@@ -48,7 +48,8 @@ def range_notes(found: list[tuple[Beyond, str]], about: Description) -> list[str
         "population, keep the rows in that range"
     )
     estimand = about.estimand
-    note += " in target" if estimand.outside else " with subset="
+    if not about.is_partitioned:
+        note += " in target" if estimand.outside else " with subset="
     if not estimand.outside and estimand.is_contrast and estimand.navigated:
         names = {"control": "'ATC'", "treated": "'ATT'"} if len(estimand.arms) == 2 else {}
         own = names.get(arm, f"'ATT' with treated={arm!r}")
@@ -100,5 +101,5 @@ def _covariates(sample: Sample, about: Description) -> list[tuple[Matrix, list[s
 
 
 def _values(sample: Sample, name: str) -> Any:
-    everyone = sample.everyone("")
+    everyone = sample.everyone()
     return widen(everyone.source[name], everyone.rows)

@@ -42,6 +42,7 @@ class RegressionResults(Portable, Hypotheses):
     cov_type: str
     _cautions: Sequence[str] = ()
     _trim: tuple[float, float] | None = None
+    _population: str = ""
 
     def __post_init__(self) -> None:
         super().__init__(

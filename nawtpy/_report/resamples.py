@@ -24,6 +24,8 @@ from .effect import Effect, WeightingFacts, coefficient_table
 from .families import by_arm
 from .tables import Table, heading
 
+_OWN = "own statistic"
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BootstrapResults(Portable):
@@ -87,7 +89,10 @@ class BootstrapResults(Portable):
         >>> text = res.bootstrap(50, seed=0).summary().as_text()
         """
         found = _joint(self.estimate, self.replicates, self.n_failed)
-        header, rows = coefficient_table(found, "", _labels(self.estimate), alpha)
+        labels = _labels(self.estimate)
+        if len(self._effects) == 1 and self._effects[0].estimator != _OWN:
+            labels = [self._effects[0]._label]
+        header, rows = coefficient_table(found, "", labels, alpha)
         note = (
             f"Intervals are percentiles of {self.nrep:,} bootstrap replicates, each with "
             f"weights of its own (seed {self.seed})."
@@ -124,7 +129,7 @@ def bootstrap(
     if statistic is not None:
         found = BootstrapResults(*of_statistic(fitted, plan, statistic), plan.seed)
         rows, facts = (
-            (about.nobs, sum(about.dropped_rows.values())),
+            (about.nobs, about.n_dropped),
             WeightingFacts.of(analysis),
         )
         return replace(found, _effects=_as_effects(found, about.estimand.name, rows, facts))
@@ -170,7 +175,7 @@ def _as_effects(
         Effect(
             estimand,
             "bootstrap",
-            Asked(label, "own statistic"),
+            Asked(label, _OWN),
             found.take([i]),
             [],
             rows,

@@ -15,7 +15,7 @@ from .._inference.analysis import Analysis
 from .._inference.covariance import cluster_notes
 from .._sample.later import Levels
 from .effect import Effect, WeightingFacts
-from .notes import FEW_ROWS, UNBALANCED, UNEVEN, worst
+from .notes import UNBALANCED, UNEVEN, few_rows_notes, worst
 
 
 class Subgroup(NamedTuple):
@@ -86,12 +86,7 @@ def _sizes(
                 "to estimate. Merge that subgroup with another, or set it to NaN."
             )
         sizes[arm.name] = float(1 / np.square(w / w.sum()).sum())
-        if sizes[arm.name] < FEW_ROWS:
-            notes.append(
-                f"Where {label}, the {arm.name} rows have an effective sample size of only "
-                f"{sizes[arm.name]:.1f}. That estimate and its standard error are "
-                "unreliable."
-            )
+        notes += few_rows_notes(arm.name, sizes[arm.name], f"Where {label}, ")
     if not fit.on(place).weight(fit.estimand.target).any():
         raise InputError(
             f"Where {label}, the target has no rows. Merge that subgroup with another, or "

@@ -225,7 +225,7 @@ def _facts(
     tests = record.j_tests()
     right: dict[str, Any] = {
         "No. Observations:": str(about.nobs),
-        "Rows dropped:": str(sum(about.dropped_rows.values())),
+        "Rows dropped:": str(about.n_dropped),
         "Link:": spec.link,
         "Converged:": str(record.converged),
         "Covariance Type:": covariance.kind,
@@ -291,7 +291,7 @@ def _comparison(
         advice = "They balance every curve; method='guided' balances those that matter."
     else:
         advice = f"Try {sure_call(spec, analysis.about)}."
-        if spec.alpha:
+        if spec.alpha and not analysis.about.is_partitioned:
             advice += " See compare() for other values of alpha."
     return notes + [
         f"{which} is {ours / theirs:.1f} times that of standard IPW "

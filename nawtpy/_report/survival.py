@@ -17,11 +17,11 @@ from .._core.comparison import SCALES, Comparison
 from .._core.equations import Question
 from .._core.hazards import Hazards
 from .._core.survival import ByHorizon, FollowUp
-from .._errors import InputError, quietly, warn, warn_all
+from .._errors import InputError, capitalised, warn, warn_all
 from .._inference.analysis import Analysis
 from .._inference.asked import Asked
 from .._inference.effects import read_contrast
-from .._inference.stacking import Drawn
+from .._inference.stacking import Drawn, reading_untrimmed
 from .._inference.survival import curve_table, read_follow_up, with_bands
 from .._pickling import Portable
 from .curves import plot_curves, round_times
@@ -65,7 +65,7 @@ class Survival(Portable):
     def _of(cls, analysis: Analysis, time: Any, event: Any) -> Survival:
         (data, *labels), whole = read_follow_up(analysis.sample, time, event), None
         if analysis.untrimmed is not None and analysis.record.covariance.plan is not None:
-            with quietly():  # they were given for the rows kept
+            with reading_untrimmed():
                 whole = read_follow_up(analysis.untrimmed.sample, time, event)[0]
         survival = cls(analysis, data, whole, *labels)
         for arm, rows in zip(analysis.estimand.arms, survival._members, strict=True):
@@ -241,10 +241,10 @@ class Survival(Portable):
                 header, (first, *_) = effect._table(alpha)
                 details = effect._asked.details
                 label = ", ".join(details[k] for k in ("survival", "arms") if k in details)
-                rows.append([label[0].upper() + label[1:], *first[1:]])
+                rows.append([capitalised(label), *first[1:]])
                 if estimand.is_contrast:
                     means |= dict(reversed(effect._arm_rows(alpha).items()))
-                notes += effect._cautions()
+                notes += effect._cautions() + effect._own.failure_notes
             rows += [[f"in {arm}", *row[1:]] for arm, row in means.items()]
         events = ", ".join(
             f"{data.event @ own:,.0f} of {own.sum():,} {arm.name}"
@@ -256,8 +256,11 @@ class Survival(Portable):
             "weights. The restricted mean is the mean time without the event."
         )
         if estimand.is_contrast:
-            title += " Risks and means are compared by their difference."
-        notes = [title, *dict.fromkeys(notes), *effect._remarks(is_alone=False)]
+            title += (
+                " Risks and means are compared by their difference. The hazard ratio's "
+                "test and interval are formed on the log scale."
+            )
+        notes = [title, *dict.fromkeys(notes + effect._remarks(is_alone=False))]
         return Table._of(["", *header], rows, notes)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:

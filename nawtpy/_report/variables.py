@@ -88,7 +88,7 @@ def _added(own: Sample, terms: Any, caller: Mapping[str, Any]) -> Iterator[Varia
     formula = Formula.read(
         terms, "addcov", source, caller, sample.rows, sample.request.reserved
     )
-    own.everyone("addcov", formula.columns)
+    own.require_target_rows("addcov", formula.columns)
     source.warn_if_changed(formula.columns)
     outside = np.ones(len(source), bool)
     outside[sample.rows] = False

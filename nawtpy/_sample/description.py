@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,8 @@ class Description:
     levels: tuple[Any, ...] = ()
     #: How many rows an outside target was given with.
     target_rows: int = 0
+    #: Whether the rows are a Dask DataFrame's.
+    is_partitioned: bool = False
 
     @property
     def arm_keys(self) -> tuple[Any, ...]:
@@ -67,6 +70,23 @@ class Description:
     @property
     def nobs(self) -> int:
         return sum(self.counts[: self.estimand.n_own])
+
+    @property
+    def n_dropped(self) -> int:
+        return sum(self.dropped_rows.values())
+
+    @property
+    def population(self) -> str:
+        """What the estimand's name leaves open; empty where an old file does not say."""
+        if not self.levels:
+            return ""
+        levels = (f"{v + 0.0:g}" if isinstance(v, Real) else str(v) for v in self.levels)
+        whom = {
+            "": self.estimand.target.name,
+            "means": "published means",
+            "rows": f"a target of {self.target_rows:,} rows",
+        }
+        return f"the arms {', '.join(levels)}, weighted to {whom[self.estimand.outside]}"
 
     @property
     def shortage(self) -> str:

@@ -105,11 +105,15 @@ def _lost_to_own_outcome(sample: Sample, values: pd.Series) -> int:
 
 
 def read_regressors(
-    sample: Sample, text: str, caller: Mapping[str, Any], outcome: Collection[str]
-) -> tuple[Matrix, list[str]]:
-    """Return the independent columns of the outcome model, and their names."""
-    x, names = read_matrix(sample, text, "covariates", caller, outcome)
-    return independent(x, names, "covariates")
+    sample: Sample,
+    text: str,
+    caller: Mapping[str, Any],
+    outcome: Collection[str],
+    learnt: Sequence[Memory] | None,
+) -> tuple[Matrix, list[str], Sequence[Memory]]:
+    """Return the outcome model's independent columns, their names, and what they learnt."""
+    x, layout = read_matrix(sample, text, "covariates", caller, outcome, learnt)
+    return *independent(x, layout.names, "covariates"), layout.memories
 
 
 def as_formula(terms: Any, source: Source) -> Any:
@@ -123,7 +127,8 @@ def read_covariates(
     sample: Sample, terms: Any, caller: Mapping[str, Any]
 ) -> tuple[Matrix, list[str]]:
     """Return the columns of a formula, or of a list of terms or column names."""
-    x, names = read_matrix(sample, as_formula(terms, sample.source), "addcov", caller)
+    x, layout = read_matrix(sample, as_formula(terms, sample.source), "addcov", caller)
+    names = layout.names
     constant = [n for n in compress(names, np.equal(*x.extremes)) if n != "Intercept"]
     if constant:
         warn(f"addcov: {listing(constant)} is constant on the rows used, and is not shown.")
@@ -137,15 +142,19 @@ def read_matrix(
     argument: str,
     caller: Mapping[str, Any],
     reserved: Collection[str] = (),
-) -> tuple[Matrix, list[str]]:
-    """Return the columns of a right-side formula on the rows used."""
+    learnt: Sequence[Memory] | None = None,
+) -> tuple[Matrix, Layout]:
+    """Return the columns of a right-side formula on the rows used.
+
+    `learnt` sets the centres and knots, in place of these rows.
+    """
     everyone = sample.everyone(argument)
     source = everyone.source.scratch()
     formula = read_terms(sample, source, everyone.rows, text, argument, caller, reserved)
     sample = sample.everyone(argument, formula.columns)
-    mask, values, memories = evaluate_on(sample, source, formula.factors, argument)
+    mask, values, memories = evaluate_on(sample, source, formula.factors, argument, learnt)
     layout, x = Layout.learn(formula, values, memories, len(mask))
-    return x, layout.names
+    return x, layout
 
 
 def read_terms(

@@ -29,6 +29,10 @@ def reasons(dropped: Mapping[str, int], missing_in: Sequence[str]) -> str:
     return "; ".join(f"{n:,} {why}{where.get(why, '')}" for why, n in dropped.items())
 
 
+def warn_of_undefined(rows: int, terms: Sequence[str]) -> None:
+    warn(f"Dropped {counted(rows, 'row')} on which {', '.join(terms)} is undefined (NaN).")
+
+
 class Mask:
     """`refusal`, if given, makes a missing value an error and says how to go on."""
 
@@ -116,9 +120,6 @@ class Mask:
         if gaps:
             self.drop_missing(gaps)
             self.require_rows()
-            warn(
-                f"Dropped {counted(int(before.sum()) - len(self), 'row')} on which "
-                f"{', '.join(gaps)} is undefined (NaN)."
-            )
+            warn_of_undefined(int(before.sum()) - len(self), [*gaps])
             values = [value.take(self.keep[before]) for value in values]
         return values, memories

@@ -19,7 +19,7 @@ from .._errors import InputError, counted, quietly, warn
 from .._formula.coding import Value
 from .._formula.factors import Factor, Memory
 from .._formula.layout import Layout
-from .._frames.columns import check_finite, numbers
+from .._frames.columns import check_weights, numbers
 from .._frames.source import Rows
 from .description import Description
 from .mask import OUTSIDE, TRIMMED, WEIGHTLESS, Mask, shortage
@@ -83,7 +83,10 @@ def mask_rows(
 def read_trimmed(
     sample: Sample, about: Description, rows: Array, spec: Spec
 ) -> tuple[Sample, Description]:
-    """Read some of a sample's rows afresh, so that the others set no level or knot."""
+    """Read some of a sample's rows afresh, so that the others set no level or knot.
+
+    Each row stays in its group, even where the left side depends on the other rows.
+    """
     request, part, mask = sample.request, sample.take(rows), Mask(sample.source, None)
     mask.keep[:] = False
     mask.keep[part.rows] = True
@@ -92,8 +95,25 @@ def read_trimmed(
     mask.culprits = dict.fromkeys(about.missing_in, 0)
     with quietly():  # they were given at the first reading
         weights = _read_weights(request, mask)
-        kept, told = finish_reading(
-            *read_rows(request, spec, mask, weights, part), spec, False
+        values, memories = mask.evaluate(request.factors[1:])
+        groups = Groups(part.t[: part.n_own][mask.keep[part.rows]], about.levels)
+        read = _assemble(
+            request,
+            spec,
+            mask,
+            weights,
+            groups,
+            about.estimand,
+            values,
+            memories,
+            part.outside,
+        )
+        kept, told = finish_reading(*read, spec, False)
+    if lost := len(rows) - len(kept.t):
+        warn(
+            f"Dropped {counted(lost, 'more row')} after trimming: a term learnt its breaks "
+            "from the rows kept, and is undefined there. To keep them, give the breaks "
+            "yourself, as in cut(x, c(-Inf, 30, Inf))."
         )
     design = part.study.design
     unseen = design.null[sides(design.null, sample.x).any(axis=1)]
@@ -109,18 +129,34 @@ def read_rows(
     spec: Spec,
     mask: Mask,
     weights: Array | None,
-    trimmed: Sample | None = None,
     learnt: Sequence[Memory] | None = None,
 ) -> tuple[Sample, Description]:
     """Return the sample with all its columns, and what is known without a sum over it."""
-    source, formula, outcome = request.source, request.formula, request.outcome
-    values, memories = mask.evaluate(request.factors, learnt)
-    rows, split = mask.rows, 1 + len(formula.factors)
-    t, levels = _read_treatment(request, values[0], spec, mask)
-    label, penalised = request.response.label, spec.is_penalised
+    (left, *values), (_, *memories) = mask.evaluate(request.factors, learnt)
+    groups = _read_treatment(request, left, spec, mask)
     outside = "" if request.target is None else request.target.kind
-    estimand = estimand_of(spec, levels, label, request.treated, outside)
-    layout, x = Layout.learn(formula, values[1:split], memories[1:split], len(t), penalised)
+    label = request.response.label
+    estimand = estimand_of(spec, groups.levels, label, request.treated, outside)
+    return _assemble(request, spec, mask, weights, groups, estimand, values, memories)
+
+
+def _assemble(
+    request: Request,
+    spec: Spec,
+    mask: Mask,
+    weights: Array | None,
+    groups: Groups,
+    estimand: Estimand,
+    values: list[Value],
+    memories: list[Memory],
+    outside: Array | None = None,
+) -> tuple[Sample, Description]:
+    """`values` are the right sides', and are used up. `outside` picks the target's rows."""
+    source, formula, outcome = request.source, request.formula, request.outcome
+    (t, levels), rows, split = groups, mask.rows, len(formula.factors)
+    layout, x = Layout.learn(
+        formula, values[:split], memories[:split], len(t), spec.is_penalised
+    )
     balance = None
     if request.balance is not None:
         terms, more = Layout.learn(
@@ -129,12 +165,10 @@ def read_rows(
         balance = independent(more, terms.names, "balance")[0]
     pooled = [
         factor.label
-        for factor, value, memory in zip(
-            formula.factors, values[1:], memories[1:], strict=False
-        )
+        for factor, value, memory in zip(formula.factors, values, memories, strict=False)
         if value.depends_on_other_rows(factor, source, rows, memory)
     ]
-    del values
+    values.clear()  # they may take as much memory as the matrix
     if outcome is not None:
         warn_if_covariate(outcome.columns, formula, "the score model")
     sample = Sample(
@@ -148,14 +182,12 @@ def read_rows(
         estimand,
     )
     if request.target is not None:
-        sample = _with_target(
-            sample, layout, pooled, None if trimmed is None else trimmed.outside
-        )
+        sample = _with_target(sample, layout, pooled, outside)
     return sample, Description(
         formula.text,
         layout,
         layout.names if formula.is_matrix else None,
-        label,
+        request.response.label,
         None if request.treated is None else str(request.treated),
         outcome.label if outcome else None,
         request.weights.label if request.weights else None,
@@ -266,13 +298,7 @@ def _read_weights(request: Request, mask: Mask) -> Array | None:
     what = _weights_label(request)
     rows, weights = mask.rows, np.full(len(mask.source), np.nan)
     weights[rows] = numbers(mask.source.values(factor.columns[0]), rows, what)
-    stated = weights[~np.isnan(weights)]
-    check_finite(stated, what)
-    if (stated < 0).any():
-        raise InputError(
-            f"{what} is negative on {counted(int((stated < 0).sum()), 'row')}. Sampling "
-            "weights cannot be; if that is a code for missing, replace it by NaN."
-        )
+    check_weights(weights, what)
     mask.drop(weights == 0, WEIGHTLESS)
     return weights
 

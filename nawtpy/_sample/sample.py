@@ -98,10 +98,10 @@ class Sample:
             return self.index[rows]
         return self.index.append(theirs.index[self.outside])[rows]
 
-    def everyone(self, what: str, columns: Collection[str] = ()) -> Sample:
-        """Return a sample whose source has the target's rows too, for `what` to read."""
+    def require_target_rows(self, what: str, columns: Collection[str] = ()) -> None:
+        """Refuse by name what needs an outside target's rows, and some of their columns."""
         if self.outside is None:
-            return self
+            return
         if (theirs := self.target_source) is None:
             raise InputError(
                 f"{what} needs the target's rows, and only its means were given. Give "
@@ -112,13 +112,20 @@ class Sample:
                 f"{what} reads {listing(lacking)}, which must then be a column of target "
                 "too."
             )
-        return self._joined
+
+    def everyone(self, what: str = "This", columns: Collection[str] = ()) -> Sample:
+        """Return a sample whose source has the target's rows too, for `what` to read."""
+        self.require_target_rows(what, columns)
+        return self if self.outside is None else self._joined
 
     @cached_property
     def _joined(self) -> Sample:
         assert self.target_source is not None
-        own, theirs = self.source.frame.iloc[self.rows], self.target_source.frame
-        theirs = theirs.iloc[self.outside].filter(own.columns)
+        own, theirs = (  # a name that two columns share can never be read
+            frame.loc[:, ~frame.columns.duplicated(keep=False)]
+            for frame in (self.source.frame, self.target_source.frame)
+        )
+        own, theirs = own.iloc[self.rows], theirs.iloc[self.outside].filter(own.columns)
         for name, dtype in own.select_dtypes("category").dtypes.items():
             if name in theirs and theirs[name].dropna().isin(dtype.categories).all():
                 theirs = theirs.astype({name: dtype})

@@ -14,7 +14,8 @@ from .._core.arrays import Array
 from .._core.matrix import Matrix
 from .._errors import InputError, counted, listing, suggestion, warn
 from .._formula.layout import Layout
-from .._frames.columns import check_finite, numbers
+from .._frames.columns import check_weights, numbers
+from .._frames.levels import UNKNOWN_LEVEL
 from .._frames.source import ALL, Source
 
 
@@ -45,16 +46,14 @@ class Target:
                 f"means, not {type(target).__name__}. For the outcome, use outcome=; for a "
                 "population within the data, estimand=."
             )
-        source = Source.of(target)
-        if weights is None:
+        try:
+            source = Source.of(target)
+            given = None if weights is None else source.vector(weights, "target_weights")
+        except InputError as error:
+            raise InputError(f"In target: {error}") from None
+        if given is None:
             return cls(source)
-        values = numbers(source.vector(weights, "target_weights"), ALL, "target_weights")
-        check_finite(values[~np.isnan(values)], "target_weights")
-        if (values < 0).any():
-            raise InputError(
-                f"target_weights is negative on {counted(int((values < 0).sum()), 'row')}. "
-                "If that is a code for missing, replace it by NaN."
-            )
+        check_weights(values := numbers(given, ALL, "target_weights"), "target_weights")
         return cls(source, values)
 
     @property
@@ -79,7 +78,7 @@ class Target:
         try:
             x, rows = layout.apply(source)
         except InputError as error:
-            if "not among the model's levels" in str(error):
+            if UNKNOWN_LEVEL in str(error):
                 error = InputError(
                     f"{error} The sample has no such row, so no weights can stand for them."
                 )

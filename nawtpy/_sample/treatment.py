@@ -47,7 +47,7 @@ def read_groups(value: Value, name: str, treated: Any, meaning: str) -> Groups:
     codes, levels = factorize(values, name)
     found = in_order(values, levels)
     if len(found) > 2:
-        _check_arms(value, name, levels, np.bincount(codes))
+        _check_arms(value, name, levels)
         if value.levels is not None:
             found = [
                 *(v for v in value.levels if v in found),
@@ -84,7 +84,7 @@ def read_groups(value: Value, name: str, treated: Any, meaning: str) -> Groups:
     return Groups(1.0 * (codes == marked[0]), (levels[1 - marked[0]], levels[marked[0]]))
 
 
-def _check_arms(value: Value, name: str, levels: list[Any], counts: Array) -> None:
+def _check_arms(value: Value, name: str, levels: list[Any]) -> None:
     shown = listing(in_order(value.data, levels))
     takes = f"{name!r} takes {len(levels):,} values: {shown}."
     if len(levels) > _MOST_ARMS:

@@ -83,7 +83,8 @@ KINDS = {
     "effects": Kind(Effects, "_axes _keys _effects _estimates _cautions _across"),
     "regression": Kind(
         RegressionResults,
-        "_coefficients _outcome _names _family _estimand nobs cov_type _cautions _trim",
+        "_coefficients _outcome _names _family _estimand nobs cov_type _cautions _trim "
+        "_population",
     ),
     "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed _effects"),
     "survival": Kind(Survival, "_analysis _follow_up _untrimmed _time _event"),
@@ -99,7 +100,7 @@ KINDS = {
     ),
     "remains": Kind(WithoutRows, "llf yardsticks"),
     "yardsticks": Kind(Yardsticks, "standard crude imbalances distances"),
-    "weighting_facts": Kind(WeightingFacts, "name label trim sizes imbalance"),
+    "weighting_facts": Kind(WeightingFacts, "name label trim sizes imbalance population"),
     "basis": Kind(Basis, "scaling ranks coordinates wave_scale landmarks mixing"),
     "guide": Kind(
         Guide, "columns arms prior intercepts slopes noise levels unit relevance"
@@ -145,7 +146,7 @@ KINDS = {
         Description,
         "formula layout matrix_names treatment treated outcome weights balance counts "
         "dropped_rows missing_in dropped_columns has_intercept pooled estimand unseen "
-        "levels target_rows",
+        "levels target_rows is_partitioned",
     ),
     "layout": Kind(Layout, "factors memories levels widths columns"),
     "column": Kind(Column, "name term parts"),

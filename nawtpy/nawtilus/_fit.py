@@ -217,7 +217,7 @@ class Fit(Portable, Fields):
 
     @property
     def alpha(self) -> float | None:
-        """The power used; None under ``method="cb"`` or ``"kernel"``."""
+        """The power used; None under a method that has none, or with your own `omega`."""
         return self.results.alpha
 
     @property

@@ -8,6 +8,7 @@ from scipy.special import expit
 from support import TRUE, assert_same_fit, fit, flat
 
 import nawtpy as nawt
+from nawtpy._core import design
 
 
 @pytest.mark.parametrize("twostep", [True, False])
@@ -69,3 +70,11 @@ def test_j_test_rejects_about_five_percent(twostep):
     models = (nawt.from_formula(TRUE, d, method="gmm", twostep=twostep) for d in samples)
     rate = np.mean([model.fit().j_test.pvalue < 0.05 for model in models])
     assert abs(rate - 0.05) < 2.5 * np.sqrt(0.05 * 0.95 / 250)
+
+
+def test_the_weight_matrix_of_many_rows_comes_from_them_all(monkeypatch):
+    data = nawt.datasets.make_kang_schafer(12_000, seed=0)
+    options = {"method": "gmm", "balance": "I(x1^2) + I(x2^2) - 1", "alpha": 0}
+    expected = fit("treat ~ x1 + x2", data, **options)
+    monkeypatch.setattr(design, "_SOME", 1000)
+    assert_same_fit(fit("treat ~ x1 + x2", data, **options), expected)

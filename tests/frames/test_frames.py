@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from support import assert_same_fit, fit, make_people
 
 import nawtpy as nawt
+from nawtpy._frames import source
 
 FORMULA = (
     "treat ~ age + I(age**2) + I(educ * age * age) + log(income) + region + I(married == 0)"
@@ -241,3 +242,11 @@ def test_many_numeric_labels_are_refused_even_as_a_categorical(people):
 def test_unused_polars_columns_of_any_type(people):
     frame = pl.DataFrame(people.to_dict("list")).with_columns(pair=pl.struct("age", "educ"))
     assert_same_fit(fit(FORMULA, frame, alpha=1), CLEAN)
+
+
+def test_pandas_public_methods_give_the_same_fit(people, monkeypatch):
+    people.loc[3, "income"] = np.nan
+    people[7] = people.educ
+    expected = fit("treat ~ age + income + `7`", people)
+    monkeypatch.setattr(source, "_COLUMN_ARRAY", "not a method")
+    assert_same_fit(fit("treat ~ age + income + `7`", people), expected)

@@ -174,3 +174,19 @@ def test_the_j_test_gives_no_p_value_under_clusters(ks):
     res = fit(TRUE, ks, "cluster", {"groups": "site"}, method="gmm")
     assert np.isnan(res.j_test.pvalue)
     assert "assumes independent rows" in flat(res.summary())
+
+
+@pytest.mark.parametrize("estimand", ["ATT", "ATE", "ATO"])
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_long_sums_equal_those_of_each_rows_influence(estimand, weights):
+    """With a cluster for each row, every covariance is a sum over the influences."""
+    n = 30_000
+    data = nawt.datasets.make_kang_schafer(n, seed=1).assign(row=range(n))
+    data["w"], options = 1 + data.row % 3, {"estimand": estimand, "sample_weights": weights}
+    ours, by_row = (
+        fit(TRUE, data, *covariance, **options).effect()
+        for covariance in (("HC0",), ("cluster", {"groups": "row"}))
+    )
+    size = np.sqrt(np.outer(np.diag(ours.cov), np.diag(ours.cov)))
+    assert_allclose(ours.cov / size, by_row.cov * (n - 1) / n / size, atol=1e-9)
+    assert_allclose(ours.means.se**2, by_row.means.se**2 * (n - 1) / n, rtol=1e-9)

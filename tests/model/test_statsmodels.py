@@ -118,3 +118,12 @@ def test_members_that_do_not_apply_say_why(ks):
             method(res.params)
     assert_allclose(res.hessv, model.hessian(res.params))
     assert_allclose(res.score_obsv.sum(axis=0), 0, atol=1e-8)
+
+
+def test_a_later_fit_leaves_an_earlier_ones_model_alone(ks):
+    model = nawt.from_formula("treat ~ x1", ks[:200], method="kernel")
+    res = model.fit()
+    with pytest.warns(Warning, match="NOT CONVERGED"):
+        model.fit(maxiter=0)
+    assert res.model is model
+    assert_allclose(res.model.predict(res.params), res.ps)

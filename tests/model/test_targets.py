@@ -24,6 +24,7 @@ from support import (
 )
 
 import nawtpy as nawt
+from nawtpy._core.arms import distances
 from nawtpy._formula import products
 
 MEANS = {"age": 44, "educ": 12.5}
@@ -246,3 +247,17 @@ def test_bad_targets_are_refused(data, target):
         res = fit(MILD, data, target=gaps)
     assert_same_effect(res, fit(MILD, data, target=gaps.dropna()))
     assert "rows are left out" in flat(res.summary())
+
+
+def test_unused_columns_may_share_a_name(people):
+    data = pd.concat([people, people[["y", "y"]].set_axis(["u", "u"], axis=1)], axis=1)
+    tables = (
+        fit(MILD, rows, target=rows[:200]).balance(addcov="income")
+        for rows in (data, people)
+    )
+    pd.testing.assert_frame_equal(*tables)
+
+
+def test_matched_means_leave_no_distance_but_the_weights_noise(people):
+    res = fit(MILD, people, target={"age": 45, "educ": 12}, method="cb")
+    assert_allclose(distances([res._analysis.fit]), (res.weights**2).sum())

@@ -8,6 +8,7 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
@@ -152,7 +153,8 @@ def test_several_arms_sparse_levels_and_separated_rows(data, monkeypatch):
         with pytest.raises(nawt.NoSolutionError, match="region = 'moon'") as caught:
             fit("treat ~ age + region", rows, estimand="ATC")
         messages.append(str(caught.value))
-    assert messages[0] == messages[1]
+    (cause, advice), (expected, _) = (message.split(" Use ") for message in messages)
+    assert cause == expected and "trim" not in advice and "sample in pandas" in advice
 
 
 def test_rows_without_a_cluster_are_dropped(data):
@@ -287,3 +289,20 @@ def test_killing_a_worker_during_a_fit_changes_nothing(data, tmp_path):
     res = fit(FORMULA, data, estimand="ATE", alpha=1)
     assert_same_fit(lazy, res)
     assert_allclose(weights, res.weights, rtol=1e-8)
+
+
+def test_a_centre_that_the_partitions_cannot_pool_is_refused(data):
+    class Demean:
+        def memorize_chunk(self, x):
+            self.mean = np.mean(x)
+
+        def memorize_finish(self):
+            pass
+
+        def transform(self, x):
+            return x - self.mean
+
+    names = {"demean": patsy.stateful_transform(Demean)}
+    for term in ("demean(age)", "I(center(as.numeric(factor(region)))^2)"):
+        with pytest.raises(nawt.InputError, match="needs every row at once"):
+            fit(f"treat ~ {term}", uneven(data), eval_env=names)

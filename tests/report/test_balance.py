@@ -101,3 +101,9 @@ def test_balance_of_a_large_category_and_of_awkward_columns():
         found = table.diff_adjusted[name], table.ks_adjusted[name]
         assert_allclose(found, expected)
     assert_allclose(table.denominator["far"], table.denominator["x3"])
+
+
+def test_the_pooled_denominator_is_the_arms_alone(ks):
+    res = fit("treat ~ x1", ks, target=ks.assign(x1=ks.x1 / 3), method="cb")
+    expected = np.sqrt(ks.groupby("treat").x1.var().mean())
+    assert_allclose(res.balance(denominator="pooled")["denominator"], expected)

@@ -164,3 +164,11 @@ def test_any_label_and_the_reference_can_be_named(people):
         assert_allclose([test.effect.item(), test.pvalue], [effect.estimate, effect.pvalue])
     with pytest.raises(nawt.InputError, match="Write it in the keys"):
         res.effects().t_test("high - low")
+
+
+def test_a_subgroups_column_may_be_called_arm(people):
+    res = fit("treat ~ region * age", people.assign(arm=people.region), method="cb")
+    ours, expected = (res.effect_by(name) for name in ("arm", "region"))
+    for show in (nawt.effect_table, nawt.Effects.summary):
+        assert flat(show(ours)).count("east") == flat(show(expected)).count("east") > 0
+    assert "vs" not in flat(ours.summary()) and "Mean" not in flat(ours.summary())

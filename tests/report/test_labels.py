@@ -6,7 +6,8 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from support import MILD, fit
+from matplotlib import pyplot
+from support import MILD, fit, with_arms
 
 import nawtpy as nawt
 
@@ -69,3 +70,15 @@ def test_long_codes_stay_apart_as_text_in_a_formula(people):
         "1000000000000002",
         "1000000000000003",
     ]
+
+
+def test_arms_keep_their_own_spelling(people):
+    names = {"none": "ACEI", "low": "$5_$10 ^", "high": "ARB"}
+    data = with_arms(people)
+    data["arm"] = data.arm.cat.rename_categories(names)
+    res = fit("arm ~ age", data, estimand="ATE", alpha=0)
+    assert "ACEI" in str(res.describe()) and "Acei" not in str(res.describe())
+    figure = res.plot_weights()
+    figure.canvas.draw()
+    assert "ARB" in [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
+    pyplot.close(figure)

@@ -1,5 +1,7 @@
 """Pooling over imputed data sets."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -63,3 +65,20 @@ def test_only_like_effects_are_pooled(ks):
     ):
         with pytest.raises(nawt.InputError, match=message):
             nawt.pool(effects)
+
+
+def test_effects_for_different_populations_do_not_pool(ks):
+    def to(target):
+        return fit(TRUE, ks, method="cb", target=target)
+
+    means = ks.filter(regex="^x").mean()
+    for fits in [
+        [fit(TRUE, ks, treated=level, alpha=0) for level in (1, 0)],
+        [to(ks[:300]), to(ks[:400])],
+        [to(ks[:300]), to(means)],
+    ]:
+        for results in ([r.effect() for r in fits], [r.regress("y ~ x1") for r in fits]):
+            with pytest.raises(nawt.InputError, match="differ in population"):
+                nawt.pool(pickle.loads(pickle.dumps(results)))
+    alike = [fit(TRUE, ks.astype({"treat": kind})).effect() for kind in (bool, float)]
+    assert_allclose(nawt.pool(alike).estimate, alike[0].estimate)

@@ -73,3 +73,12 @@ def test_the_summary_has_the_worst_ks_distance(people):
     assert f"{expected} ({after.idxmax()!r})" in flat(res.summary())
     res.remove_data()
     assert expected in flat(res.summary())
+
+
+@pytest.mark.parametrize("order", [(1, 0, 0), (0, 0, 1)], ids=str)
+def test_rows_in_a_regular_order_are_all_looked_at(order):
+    rng, treat = np.random.default_rng(0), np.tile(order, 25_000)
+    data = {"treat": treat, "x": rng.random(75_000) * (1 + treat / 4), "y": 1.0 * treat}
+    share = np.mean(data["x"][treat == 1] > data["x"][treat == 0].max())
+    with pytest.warns(nawt.NAWTWarning, match=f"Poor overlap: {share:.0%}"):
+        fit("treat ~ x", data, alpha=0)

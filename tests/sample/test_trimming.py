@@ -1,8 +1,10 @@
 """Trimming rows by their score."""
 
+import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression
 from support import TRUE, assert_same_effect, assert_same_fit, fit, flat
 
 import nawtpy as nawt
@@ -52,3 +54,53 @@ def test_clusters_are_counted_after_trimming(ks):
     ks["far"] = (ks.treat == 1) & (ks.site != ks.site[ks.treat == 1].iloc[0])
     with pytest.raises(nawt.InputError, match="at least two clusters"):
         fit("treat ~ x1 + far", ks, "cluster", {"groups": "site"}, trim=1e-4, alpha=0)
+
+
+def test_trimming_moves_no_row_to_another_arm(ks):
+    ks["dose"] = np.exp(ks.x1 / 2 + np.random.default_rng(0).standard_normal(1000))
+    ks["high"] = ks.dose > ks.dose.quantile(0.75)
+    pooled, plain = (
+        fit(f"{left} ~ x1 + x2", ks, trim=0.15, alpha=1)
+        for left in ("I(dose > quantile(dose, 0.75))", "high")
+    )
+    assert pooled.nobs < 900
+    assert_same_fit(pooled, plain)
+
+
+def test_clusters_follow_the_rows_that_a_term_loses_after_trimming(ks):
+    formula, covariance = (
+        "treat ~ x1 + cut(x2, quantile(x2))",
+        ("cluster", {"groups": "site"}),
+    )
+    with pytest.warns(nawt.NAWTWarning) as caught:
+        res = fit(formula, ks, *covariance, trim=0.15, alpha=0)
+    assert "Dropped 1 more row after trimming" in str(caught[1].message)
+    kept = ks.loc[res.weights.index]
+    kept = kept.assign(**{f"c{j}": res.model.exog[:, j] for j in range(1, 5)})
+    assert_same_effect(res, fit("treat ~ c1 + c2 + c3 + c4", kept, *covariance, alpha=0))
+
+
+PLAN = "bootstrap", {"nrep": 8, "seed": 0}
+
+
+def test_the_bootstrap_keeps_an_outcome_models_knots_from_the_rows_kept(ks):
+    res = fit("treat ~ x1", ks, *PLAN, trim=0.3, alpha=0)
+    low, middle, high = ks.x1[res.weights.index].quantile([0, 0.5, 1])
+    terms = "ns(x1, 2)", f"ns(x1, knots=c({middle}), Boundary.knots=c({low}, {high}))"
+    assert_same_effect(*(res.effect(estimator="aipw", covariates=term) for term in terms))
+
+
+def test_the_bootstrap_trains_no_learner_on_trimmed_rows(ks):
+    ks["wild"] = ks.y + 1e4 * (ks.x1.abs() > 2)  # far beyond where any resample is cut
+    res = fit("treat ~ x1", ks, *PLAN, trim=0.35, alpha=0)
+    own = {"estimator": "aipw", "learner": LinearRegression()}
+    assert_same_effect(res.effect("wild", **own), res.effect("y", **own), rtol=0.02)
+    ks["gaps"] = ks.y.where(ks.x1.abs() < 2)
+    with pytest.raises(nawt.InputError, match="reads the trimmed rows too.*'gaps'"):
+        fit("treat ~ x1", ks, *PLAN, trim=0.35, alpha=0).effect("gaps")
+
+
+def test_a_regression_of_one_arm_can_be_bootstrapped_after_trimming(ks):
+    res = fit("treat ~ x1 + x2", ks, *PLAN, estimand="AO", trim=0.2, alpha=0)
+    assert_allclose(res.regress("y ~ 1").bse.iloc[0], res.effect().se)
+    assert np.isfinite(res.regress("y ~ x1").bse).all()
