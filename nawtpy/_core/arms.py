@@ -6,12 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from .._errors import NoSolutionError
-from .arrays import Array, Rows, chunks, is_ones, squares, total, weighted
+from .arrays import Array, Rows, is_ones, squares, total, weighted
 from .fit import FittedScores, Scored
-from .kernel import Basis
 
 
 def arm_weights(fit: FittedScores, scored: Scored | None = None) -> Array:
@@ -78,12 +76,6 @@ def _moments(weights: Sequence[Array]) -> Array:
     return np.array(found, float).T
 
 
-def divergence(fit: FittedScores) -> float:
-    """Return the weights' KL divergence from the sampling weights, over the arms."""
-    base = np.array([fit.study.s * arm.holds(fit.study.t) for arm in fit.arms])
-    return float(special.rel_entr(normalise(arm_weights(fit)), normalise(base)).sum())
-
-
 def weighted_quantile(values: Array, weights: Array, share: float | Array) -> Array:
     """Return the least value at which the weighted distribution function reaches a share.
 
@@ -111,30 +103,3 @@ def truncated(fit: FittedScores, share: float) -> FittedScores:
             "Leave it out, and use trim=0.1 for the lack of overlap."
         )
     return replace(fit, caps=tuple(caps))
-
-
-def distances(fits: Sequence[FittedScores]) -> list[float]:
-    """Return how far each fit leaves its reweighted arms from the target population.
-
-    That is the squared difference in the means of the kernel's basis, plus the sum of
-    the squared weights. The fits are of the same rows.
-    """
-    study = fits[0].study
-    basis = study.basis if isinstance(study.basis, Basis) else study.shared.get("kernel")
-    if basis is None:
-        basis = study.shared["kernel"] = Basis.learn(study.x, study.t, study.s)
-    noise, gaps = np.zeros(len(fits)), []
-    for i, fit in enumerate(fits):
-        scored = fit.on()
-        weights = arm_weights(fit, scored)[[arm.is_reweighted for arm in fit.arms]]
-        weights /= weights.sum(axis=1, keepdims=True)
-        target = scored.full_weight(fit.estimand.target)
-        noise[i] = np.square(weights).sum()
-        gaps.append(weights - target / target.sum())
-    stacked = np.vstack(gaps)
-    apart = sum(
-        basis.gaps(study.x, rows, stacked[:, rows]) for rows in chunks(len(study), 8)
-    )
-    if study.estimand.is_published:  # its one row stands for the means, and for no curve
-        apart = np.asarray(apart)[:, : len(study.x)]
-    return list(noise + np.square(apart).reshape(len(fits), -1).sum(axis=1))

@@ -18,9 +18,9 @@ from .arrays import Array, chunks
 from .design import Design
 from .guide_ridge import ArmSums, Prior, left_out, posterior, tune, with_needed
 from .guide_terms import LINE, Term, evaluate, search
-from .kernel import Basis, feature_offsets
+from .kernel import Basis
 from .matrix import Matrix
-from .penalty import Standardiser, penalised_design
+from .penalty import Standardiser, feature_offsets, penalised_design
 
 #: The default penalty, times the number of rows.
 PENALTY = 2.0

@@ -7,15 +7,15 @@ Nothing here depends on the order of the rows or columns, or on a column's units
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array, chunks
+from .arrays import Array
 from .design import Design
 from .matrix import Matrix
-from .penalty import Standardiser, penalised_design
+from .penalty import Standardiser, feature_offsets, penalised_design
 
 #: The default penalty, times the number of rows.
 PENALTY = 0.05
@@ -130,19 +130,6 @@ class Basis:
         x = x.take(rows)
         linear = x.shifted(self.scaling.centre).sums(weights) * self.scaling.scale
         return np.hstack([linear, weights @ self.features(x).T])
-
-
-def feature_offsets(
-    x: Matrix, coefs: Array, size: int, features: Callable[[Matrix], Array]
-) -> Array:
-    """Return the part of the linear predictors that is not from x's own columns.
-
-    `coefs` has a row per model: x's coefficients, those of `size` features, and then
-    the intercept's if the design added one. The result has shape (models, n).
-    """
-    own, constant = np.split(coefs[:, len(x) :], [size], axis=1)
-    parts = [own @ features(x.take(rows)) for rows in chunks(x.n, 8)]
-    return np.hstack([own[:, :0], *parts]) + constant.sum(axis=1, keepdims=True)
 
 
 def _knots(column: Array, s: Array) -> tuple[Array, Array]:

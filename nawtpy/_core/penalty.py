@@ -76,6 +76,19 @@ def penalised_design(
     return Design(scaled, np.arange(k), np.empty((0, k)), np.eye(size), basis, shrunk)
 
 
+def feature_offsets(
+    x: Matrix, coefs: Array, size: int, features: Callable[[Matrix], Array]
+) -> Array:
+    """Return the part of the linear predictors that is not from x's own columns.
+
+    `coefs` has a row per model: x's coefficients, those of `size` features, and then
+    the intercept's if the design added one. The result has shape (models, n).
+    """
+    own, constant = np.split(coefs[:, len(x) :], [size], axis=1)
+    parts = [own @ features(x.take(rows)) for rows in chunks(x.n, 8)]
+    return np.hstack([own[:, :0], *parts]) + constant.sum(axis=1, keepdims=True)
+
+
 @dataclass(frozen=True)
 class Penalty:
     """sum(ridge * b^2 / 2 + lasso * |b|), taken from the mean of s * l."""

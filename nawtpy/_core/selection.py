@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
-from .arms import distances, divergence, truncated
-from .arrays import Array
+from .arms import arm_weights, normalise, truncated
+from .arrays import Array, chunks
 from .comparison import Comparison
 from .equations import estimate
 from .fit import FittedScores
+from .kernel import Basis
 from .means import Means
 from .problem import Study
 from .scores import RanOff, Search, fit_scores
@@ -26,6 +28,39 @@ def _variance(fit: FittedScores, y: Array | None) -> float:
     wanted = fit.estimand.against()
     equations = Comparison((Means(y),), contrasts=wanted).equations(fit)
     return float(np.diag(estimate(fit, equations)[1].cov)[-len(wanted) :].sum())
+
+
+def divergence(fit: FittedScores) -> float:
+    """Return the weights' KL divergence from the sampling weights, over the arms."""
+    base = np.array([fit.study.s * arm.holds(fit.study.t) for arm in fit.arms])
+    return float(special.rel_entr(normalise(arm_weights(fit)), normalise(base)).sum())
+
+
+def distances(fits: Sequence[FittedScores]) -> list[float]:
+    """Return how far each fit leaves its reweighted arms from the target population.
+
+    That is the squared difference in the means of the kernel's basis, plus the sum of
+    the squared weights. The fits are of the same rows.
+    """
+    study = fits[0].study
+    basis = study.basis if isinstance(study.basis, Basis) else study.shared.get("kernel")
+    if basis is None:
+        basis = study.shared["kernel"] = Basis.learn(study.x, study.t, study.s)
+    noise, gaps = np.zeros(len(fits)), []
+    for i, fit in enumerate(fits):
+        scored = fit.on()
+        weights = arm_weights(fit, scored)[[arm.is_reweighted for arm in fit.arms]]
+        weights /= weights.sum(axis=1, keepdims=True)
+        target = scored.full_weight(fit.estimand.target)
+        noise[i] = np.square(weights).sum()
+        gaps.append(weights - target / target.sum())
+    stacked = np.vstack(gaps)
+    apart = sum(
+        basis.gaps(study.x, rows, stacked[:, rows]) for rows in chunks(len(study), 8)
+    )
+    if study.estimand.is_published:  # its one row stands for the means, and for no curve
+        apart = np.asarray(apart)[:, : len(study.x)]
+    return list(noise + np.square(apart).reshape(len(fits), -1).sum(axis=1))
 
 
 #: What each rule minimises, for each of some fits.

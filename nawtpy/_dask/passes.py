@@ -14,7 +14,7 @@ import pandas as pd
 
 from .._core.arrays import add
 from .._errors import InputError, quietly
-from .._frames.levels import composed
+from .._frames.encodings import composed
 from .._parallel import progress
 
 # So many results are added at a time, and a pass's progress has at most so many steps.

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._core.arrays import ALL, Array
 from .._errors import listing, warn
 from .._frames.columns import is_text, widen
 from .._frames.levels import HOW_TO_CONVERT, UNKNOWN_LEVEL
-from .._frames.source import ALL
 from . import _patsy
 from .memory import Remembering, State
 from .transforms import switch

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._core.arrays import ALL, Array
 from .._errors import InputError, listing, warn
 from .._frames.columns import (
     as_numbers,
@@ -25,7 +25,7 @@ from .._frames.levels import (
     check_really_categories,
     telling_values,
 )
-from .._frames.source import ALL, Rows, Source
+from .._frames.source import Rows, Source
 from .._frames.spelling import same_text, source_for_term
 from . import _patsy
 from .factors import Factor, Memory

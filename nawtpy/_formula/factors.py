@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
-from .._core.arrays import Array
+from .._core.arrays import ALL, Array
 from .._errors import InputError, counted, listing
 from .._frames.columns import check_finite, how_to_convert, is_text, widen
 from .._frames.levels import telling_values
-from .._frames.source import ALL, Rows, Source
+from .._frames.source import Rows, Source
 from . import _patsy, functions, operators
 from .memory import Memory
 from .names import Resolver

@@ -68,27 +68,3 @@ def _follow_protocol(factory: Any, state: State, /, *args: Any, **kwargs: Any) -
         state.update(vars(transform))
     vars(transform).update(state)
     return transform.transform(*args, **kwargs)
-
-
-def upgrade_memory(state: dict[str, Any]) -> State:
-    """Turn one entry of a format-1 file, the attributes of patsy's object, into ours.
-
-    Those of poly, and of a user's own transform, stay as they are.
-    """
-    keys = set(state)
-    if keys == {"_sum", "_count"}:
-        return {"mean": np.array(state["_sum"] / state["_count"], float)}
-    if keys == {"current_n", "current_mean", "current_M2"}:
-        return {
-            "mean": np.array(state["current_mean"], float),
-            "squares": np.array(state["current_M2"], float),
-            "count": int(state["current_n"]),
-            "switches": True,  # a number for center or rescale then meant just "yes"
-        }
-    if keys == {"_degree", "_all_knots"}:
-        degree, knots = int(state["_degree"]), np.array(state["_all_knots"], float)
-        return {"knots": knots[degree : len(knots) - degree]}
-    if keys in ({"_name", "_cyclic", "_all_knots", "_constraints"}, {"_constraints"}):
-        parts = {"knots": state.get("_all_knots"), "constraints": state["_constraints"]}
-        return {k: np.array(v, float) for k, v in parts.items() if v is not None}
-    return state

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._core.arrays import ALL, Array
 from .._frames.columns import is_text, widen
-from .._frames.source import ALL
 from .memory import Remembering, State
 from .operators import unboxed
 from .transforms import switch

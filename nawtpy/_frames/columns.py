@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._core.arrays import ALL, Array
 from .._errors import InputError, counted, listing
 from .arrow import without_arrow
 from .encodings import was_bytes
 from .levels import READ_AS_TEXT, how_to_make_numbers, in_order, telling_values
-from .source import ALL, Rows, Source
+from .source import Rows, Source
 from .tables import INEXACT
 
 _NUMERIC = {"floating", "mixed-integer-float", "decimal", "empty"}

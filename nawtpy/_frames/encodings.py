@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,11 @@ SAS_ZERO = 2.0**-260
 _DECODED = "nawtpy decoded"
 # The kinds of object column that can hold bytes, floats or Stata's missing values.
 _SUSPECT = {"bytes", "mixed", "mixed-integer", "floating", "mixed-integer-float"}
+
+
+def composed(text: str) -> str:
+    """An accent can be stored in two ways that look the same."""
+    return unicodedata.normalize("NFC", text)
 
 
 def as_text(value: Any) -> Any:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._caching import cached_property
 from .._errors import InputError
-from .levels import composed
+from .encodings import composed
 from .lost import Lost
 from .tables import ForeignTable, from_polars
 

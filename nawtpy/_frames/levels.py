@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import unicodedata
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from .._errors import InputError, listing, warn
+from .encodings import composed
 
 _TEMPORAL = {"date", "datetime", "datetime64", "timedelta", "timedelta64", "time", "period"}
 _MISSING_MARKS = re.compile(r"[.\-–—?*]*|\.[a-z]|#?n/?a|n\.a\.|nan|null|<na>|#[a-z/0]+[!?]")
@@ -38,11 +38,6 @@ _HOW_TO_COUNT_DAYS = "Convert dates to a year or a count of days"
 UNKNOWN_LEVEL = "not among the model's levels"
 #: Comes before advice that is written for text.
 READ_AS_TEXT = "The column holds bytes, so first read the file with encoding=. "
-
-
-def composed(text: str) -> str:
-    """An accent can be stored in two ways that look the same."""
-    return unicodedata.normalize("NFC", text)
 
 
 def telling_values(values: Any) -> list[str]:

@@ -12,17 +12,15 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
-from .._core.arrays import Array
+from .._core.arrays import ALL, Array
 from .._errors import InputError, counted, listing, suggestion, warn
-from .encodings import as_meant, without_sas_zeros
+from .encodings import as_meant, composed, without_sas_zeros
 from .lazy import LazyTable
-from .levels import composed
 from .lost import Lost
 from .tables import ForeignTable, as_series, as_table
 
 #: Row positions; a slice stands for all rows and costs nothing.
 Rows = Array | slice
-ALL = slice(None)
 _COLUMN_ARRAY = "_get_column_array"
 
 

@@ -11,8 +11,8 @@ import pandas as pd
 
 from .._errors import warn
 from .columns import factorize, is_text
-from .encodings import as_text, was_bytes
-from .levels import READ_AS_TEXT, composed
+from .encodings import as_text, composed, was_bytes
+from .levels import READ_AS_TEXT
 from .source import Source
 
 

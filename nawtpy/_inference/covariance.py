@@ -6,13 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from .._arguments import choice, refuse_unknown
-from .._core.arrays import Array, Distinct, Rows
 from .._core.sampling import Sampling
 from .._errors import InputError
-from .._sample.sample import Sample
 from .bootstrap import Plan
 
 _KEYWORDS = {
@@ -21,7 +17,6 @@ _KEYWORDS = {
     "cluster": ("groups", "strata", "lonely"),
     "bootstrap": ("nrep", "seed", "groups", "strata", "lonely", "n_jobs", "progress"),
 }
-_FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -82,40 +77,3 @@ def read_covariance(
             raise InputError("For R's 'adjust', write cov_kwds['lonely']='center'.")
         groups["lonely"] = choice(lonely, "cov_kwds['lonely']", ("error", "center"))
     return kind, groups, Plan.read(**keywords) if kind == "bootstrap" else None
-
-
-def cluster_notes(
-    sample: Sample, sampling: Sampling, place: Array | None = None, where: str = ""
-) -> list[str]:
-    """Refuse clusters that leave no variance to estimate, and caution about few."""
-    clusters, t, groups = sampling.clusters, sample.t, sample.estimand.n_own
-    if clusters is None:
-        return []
-
-    def present(rows: Rows) -> tuple[Distinct, ...]:
-        codes, own = clusters[rows], t[rows]
-        parts = *(codes[own == group] for group in range(groups)), codes[own < groups]
-        return tuple(Distinct(np.unique(part)) for part in parts)
-
-    found = sample.x.reduce(present, 1 / 8) if place is None else present(place)
-    *each, total = (len(part.values) for part in found)
-    fewest = min(each)
-    if fewest < 2:
-        raise InputError(
-            f"{where}groups must spread the rows of each group, in every arm, over at "
-            "least two clusters, but one of them lies within one cluster (of "
-            f"{total:,}). Use finer clusters."
-        )
-    if total >= _FEW_CLUSTERS and fewest >= _FEW_CLUSTERS // 3:
-        return []
-    return [
-        f"{where}There are few clusters ({total:,} in all, {fewest:,} in the group with "
-        "fewest), so the standard errors may be too small."
-    ]
-
-
-def lonely_notes(sampling: Sampling) -> list[str]:
-    alone = sampling.own_sizes.tolist().count(1)
-    if not alone:
-        return []
-    return [f"Strata with one cluster ({alone:,}) are centred at the grand mean."]

@@ -13,11 +13,11 @@ from .._core.arms import arm_weights, normalise
 from .._core.arrays import Array
 from .._core.sampling import Sampling
 from .._errors import InputError, counted, warn, warn_all
-from .._sample.clusters import read_sampling, unassigned
+from .._sample.clusters import cluster_notes, read_sampling, unassigned
 from .._sample.sample import Sample
 from .analysis import Analysis
 from .bootstrap import Plan, replicate
-from .covariance import Covariance, cluster_notes
+from .covariance import Covariance
 from .estimates import failure_notes
 from .stacking import FittedSample
 

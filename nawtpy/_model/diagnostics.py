@@ -15,6 +15,7 @@ from .._report import plots
 from .._report.balance import balance_table
 from .._report.comparison import comparison_table
 from .._report.describe import TableOne, describe
+from .._report.love import love
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -217,7 +218,7 @@ class Diagnostics:
         >>> figure = res.plot_balance("wt71", labels={"wt71": "Weight in 1971"})
         """
         table, units = balance_table(self._analysis, addcov, denominator, binary)
-        return plots.love(table, absolute, threshold, sort, ax, labels, top, units)
+        return love(table, absolute, threshold, sort, ax, labels, top, units)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
         """Draw the weights against those from plain logistic regression.

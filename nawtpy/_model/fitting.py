@@ -21,7 +21,7 @@ from .._core.spec import Spec
 from .._core.turns import together
 from .._errors import warn, warn_all
 from .._inference.analysis import Analysis
-from .._inference.covariance import PLAIN, Covariance, cluster_notes, lonely_notes
+from .._inference.covariance import PLAIN, Covariance
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.stacking import Drawn, FittedSample, own_outcome
@@ -37,6 +37,7 @@ from .._report.notes import (
     trimmed_target_notes,
 )
 from .._report.ranges import find_ranges, range_notes
+from .._sample.clusters import cluster_notes, lonely_notes
 from .._sample.description import Description
 from .._sample.reading import read_trimmed
 from .._sample.sample import Sample

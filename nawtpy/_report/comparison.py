@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from .._arguments import powers
-from .._core.arms import distances, effective_sizes
+from .._core.arms import effective_sizes
 from .._core.comparison import Comparison
 from .._core.fit import FittedScores
 from .._core.means import Means
 from .._core.scores import NoOverlap, RanOff
-from .._core.selection import fit_at
+from .._core.selection import distances, fit_at
 from .._errors import InputError, NoSolutionError
 from .._inference.analysis import Analysis
 from .._inference.asked import Asked

@@ -15,9 +15,9 @@ from .._errors import capitalised, counted
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
 from .._sample.mask import reasons
+from .._sample.variables import Variable, read_variables
 from .balance import STAGES, compared_names
 from .tables import NotedFrame, Table, TableExports, decimals_for, fixed, heading
-from .variables import Variable, read_variables
 
 _STATISTICS = ("mean", "sd", "count")
 _MISSING = "(missing)"
@@ -36,7 +36,7 @@ def describe(analysis: Analysis, addcov: Any) -> TableOne:
     effective = Moments.of(fit, Matrix.ones(len(fit.study))).sizes.stages[:, shown]
     index = [("n", ""), ("effective n", "")]
     blocks = [_block(count=np.stack([sizes, effective], axis=-1))]
-    variables = read_variables(analysis, addcov, caller_names())
+    variables = read_variables(analysis.sample, analysis.about, addcov, caller_names())
     for variable in variables:
         name, known = variable.name, variable.known
         if known.any():

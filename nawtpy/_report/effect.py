@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +17,7 @@ from .._inference.asked import Asked
 from .._inference.estimates import Estimates
 from .._inference.ratios import fieller, is_weak
 from .._pickling import Portable
+from .inference_rows import coefficient_table, inference_header, inference_row
 from .tables import Table
 
 # A variance that rests on fewer rows makes the normal HC0 interval too short.
@@ -373,28 +373,3 @@ class Effect(Portable):
             f"<{self._label} on {self.outcome}{where}: {self.estimate:.6g}, se "
             f"{self.se:.6g}, 95% interval {lower:.6g} to {upper:.6g}>"
         )
-
-
-def inference_header(first: str, use_t: bool, alpha: float) -> list[str]:
-    z = "t" if use_t else "z"
-    return [first, "std err", z, f"P>|{z}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
-
-
-def inference_row(
-    label: str, estimate: float, se: float, z: float, p: float, lower: float, upper: float
-) -> list[object]:
-    statistic = f"{z:.3f}" if abs(z) < 1000 else f"{z:.3g}"
-    if np.isnan(se):
-        return [label, estimate, "n/a", "", "", "", ""]
-    test = ["", ""] if se == 0 else [statistic, f"{p:.3f}"]
-    return [label, estimate, se, *test, lower, upper]
-
-
-def coefficient_table(
-    found: Estimates, title: str, names: Sequence[str], alpha: float
-) -> tuple[list[str], list[list[object]]]:
-    columns = found.values, found.se, found.statistics, found.pvalues
-    values = np.column_stack([*columns, found.intervals(alpha)])
-    header = inference_header("coef", bool(np.isfinite(found.df).any()), alpha)
-    rows = [inference_row(name, *row) for name, row in zip(names, values, strict=True)]
-    return [title, *header], rows

@@ -18,7 +18,6 @@ from .._inference.effects import outcome_of
 from .balance import compared_names
 from .canvas import BLUE, GREY, ORANGE, STYLES, axes, finish, literal
 from .comparison import comparison_table
-from .love import love as love
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

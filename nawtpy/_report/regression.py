@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 from .._inference.estimates import Estimates
 from .._pickling import Portable
-from .effect import coefficient_table
 from .hypotheses import Hypotheses
+from .inference_rows import coefficient_table
 from .tables import Table
 
 

@@ -20,8 +20,9 @@ from .._inference.estimates import Estimates, percentiles
 from .._inference.stacking import own_outcome
 from .._inference.statistic import of_statistic, under_bootstrap
 from .._pickling import Portable
-from .effect import Effect, WeightingFacts, coefficient_table
+from .effect import Effect, WeightingFacts
 from .families import by_arm
+from .inference_rows import coefficient_table
 from .tables import Table, heading
 
 _OWN = "own statistic"

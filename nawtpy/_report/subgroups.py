@@ -12,7 +12,7 @@ from .._core.arrays import Array
 from .._core.balance import standardised_differences
 from .._errors import InputError, warn
 from .._inference.analysis import Analysis
-from .._inference.covariance import cluster_notes
+from .._sample.clusters import cluster_notes
 from .._sample.later import Levels
 from .effect import Effect, WeightingFacts
 from .notes import UNBALANCED, UNEVEN, few_rows_notes, worst

@@ -19,10 +19,11 @@ from .._inference.record import Record
 from .._inference.yardsticks import Yardsticks
 from .._sample.description import Description
 from .._sample.mask import reasons
-from .effect import Effect, coefficient_table
+from .effect import Effect
 from .effects import Effects
 from .failures import sure_call
 from .families import by_arm
+from .inference_rows import coefficient_table
 from .notes import balance_notes, worst
 from .panels import Facts, Imbalances, Panel, Sheet
 from .tables import Table, number

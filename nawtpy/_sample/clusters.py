@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array
+from .._core.arrays import ALL, Array, Distinct
 from .._core.sampling import Sampling
 from .._core.spec import Spec
 from .._errors import InputError, listing
 from .._frames.columns import factorize, missing_rows, widen
-from .._frames.source import ALL, Rows, Source
+from .._frames.source import Rows, Source
 from .description import Description
 from .later import read_vector
 from .reading import read_sample
 from .sample import Sample
+
+_FEW_CLUSTERS = 30
 
 
 @singledispatch
@@ -96,3 +98,40 @@ def _of_rows(source: Source, used: Rows, groups: Any, strata: Any, lonely: str) 
             "the data, pass all of them and use subset= instead."
         )
     return Sampling(np.searchsorted(distinct, cells[used]), strata=of_cluster)
+
+
+def cluster_notes(
+    sample: Sample, sampling: Sampling, place: Array | None = None, where: str = ""
+) -> list[str]:
+    """Refuse clusters that leave no variance to estimate, and caution about few."""
+    clusters, t, groups = sampling.clusters, sample.t, sample.estimand.n_own
+    if clusters is None:
+        return []
+
+    def present(rows: Rows) -> tuple[Distinct, ...]:
+        codes, own = clusters[rows], t[rows]
+        parts = *(codes[own == group] for group in range(groups)), codes[own < groups]
+        return tuple(Distinct(np.unique(part)) for part in parts)
+
+    found = sample.x.reduce(present, 1 / 8) if place is None else present(place)
+    *each, total = (len(part.values) for part in found)
+    fewest = min(each)
+    if fewest < 2:
+        raise InputError(
+            f"{where}groups must spread the rows of each group, in every arm, over at "
+            "least two clusters, but one of them lies within one cluster (of "
+            f"{total:,}). Use finer clusters."
+        )
+    if total >= _FEW_CLUSTERS and fewest >= _FEW_CLUSTERS // 3:
+        return []
+    return [
+        f"{where}There are few clusters ({total:,} in all, {fewest:,} in the group with "
+        "fewest), so the standard errors may be too small."
+    ]
+
+
+def lonely_notes(sampling: Sampling) -> list[str]:
+    alone = sampling.own_sizes.tolist().count(1)
+    if not alone:
+        return []
+    return [f"Strata with one cluster ({alone:,}) are centred at the grand mean."]

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._core.arrays import ALL, Array
 from .._core.estimands import Estimand
 from .._core.matrix import Matrix
 from .._core.separation import sides
 from .._errors import InputError, counted, listing, suggestion, warn
 from .._formula.layout import Layout
 from .._frames.columns import numbers
-from .._frames.source import ALL, Source
+from .._frames.source import Source
 from .mask import shortage
 from .request import matrix_source
 from .treatment import matches

@@ -21,8 +21,8 @@ from .._formula.formula import Formula
 from .._formula.layout import Layout
 from .._frames.columns import factorize, missing_rows, numbers, widen
 from .._frames.source import Rows, Source
+from .labels import equal_columns, label_in, label_of
 from .mask import OUTSIDE, Mask
-from .request import equal_columns, label_in, label_of
 from .sample import Sample, gaps_in, independent, usable, warn_if_covariate
 
 _MOST_LEVELS = 100

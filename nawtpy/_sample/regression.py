@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._core.arrays import ALL, Array
 from .._core.matrix import Matrix
 from .._errors import InputError
 from .._formula.coding import Value
@@ -19,7 +19,6 @@ from .._formula.factors import Memory
 from .._formula.formula import Formula
 from .._formula.layout import Layout
 from .._frames.columns import check_finite, numbers
-from .._frames.source import ALL
 from .later import evaluate_on, warn_if_selected
 from .sample import Sample, gaps_in
 

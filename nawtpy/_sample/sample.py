@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
-from .._core.arrays import Array, ones
+from .._core.arrays import ALL, Array, ones
 from .._core.design import Design
 from .._core.estimands import Estimand
 from .._core.matrix import Matrix
@@ -19,7 +19,7 @@ from .._errors import InputError, listing, warn
 from .._formula.factors import Factor
 from .._formula.formula import Formula
 from .._frames.columns import check_finite, missing_rows
-from .._frames.source import ALL, Rows, Source
+from .._frames.source import Rows, Source
 from .request import Request
 
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._core.arrays import ALL, Array
 from .._core.matrix import Matrix
 from .._errors import InputError, counted, listing, suggestion, warn
 from .._formula.layout import Layout
 from .._frames.columns import check_weights, numbers
 from .._frames.levels import UNKNOWN_LEVEL
-from .._frames.source import ALL, Source
+from .._frames.source import Source
 
 
 def is_published(target: Any) -> bool:

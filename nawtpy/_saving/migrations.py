@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._core.estimands import ESTIMANDS
-from .._formula.memory import upgrade_memory
+from .._formula.memory import State
 from .._frames.encodings import SAS_ZERO
 from .._inference.asked import Asked
 from .._inference.effects import of_quantile
@@ -96,6 +96,30 @@ def _layout(node: Node) -> Node:
         for found in node["levels"]
     )
     return node | {"memories": tuple(memories), "levels": tuple(levels)}
+
+
+def upgrade_memory(state: dict[str, Any]) -> State:
+    """Turn one entry of a format-1 file, the attributes of patsy's object, into ours.
+
+    Those of poly, and of a user's own transform, stay as they are.
+    """
+    keys = set(state)
+    if keys == {"_sum", "_count"}:
+        return {"mean": np.array(state["_sum"] / state["_count"], float)}
+    if keys == {"current_n", "current_mean", "current_M2"}:
+        return {
+            "mean": np.array(state["current_mean"], float),
+            "squares": np.array(state["current_M2"], float),
+            "count": int(state["current_n"]),
+            "switches": True,  # a number for center or rescale then meant just "yes"
+        }
+    if keys == {"_degree", "_all_knots"}:
+        degree, knots = int(state["_degree"]), np.array(state["_all_knots"], float)
+        return {"knots": knots[degree : len(knots) - degree]}
+    if keys in ({"_name", "_cyclic", "_all_knots", "_constraints"}, {"_constraints"}):
+        parts = {"knots": state.get("_all_knots"), "constraints": state["_constraints"]}
+        return {k: np.array(v, float) for k, v in parts.items() if v is not None}
+    return state
 
 
 def _as_read_now(level: Any) -> Any:

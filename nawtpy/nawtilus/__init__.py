@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._errors import InputError
 from .._report import plots
+from .._report.love import love
 from ._balance import complete_terms, in_r_columns
 from ._call import nawt
 from ._fit import Fit
@@ -122,5 +123,5 @@ def cbcheck(
         addcov = complete_terms(results._analysis.sample, addcov)
     table = results.balance(addcov, denominator="target" if standardize else "none")
     if plot:
-        plots.love(table, absolute, threshold, sort, None)
+        love(table, absolute, threshold, sort, None)
     return in_r_columns(table)

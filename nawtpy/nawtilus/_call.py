@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments import flag, refuse_unknown, whole
-from .._core.problem import Spec
+from .._core.spec import Spec
 from .._errors import InputError
 from .._model.model import NAWT
 from .._sample.request import DataOptions

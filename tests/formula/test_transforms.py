@@ -10,11 +10,12 @@ from numpy.testing import assert_allclose
 from support import is_plain, make_people
 
 import nawtpy as nawt
+from nawtpy._core.arrays import ALL
 from nawtpy._formula.formula import Formula
 from nawtpy._formula.layout import Layout
-from nawtpy._formula.memory import upgrade_memory
-from nawtpy._frames.source import ALL, Source
+from nawtpy._frames.source import Source
 from nawtpy._sample.mask import Mask
+from nawtpy._saving.migrations import upgrade_memory
 
 PEOPLE = make_people()
 NEW = PEOPLE[:7]

@@ -16,11 +16,10 @@ from .._formula.formula import Formula
 from .._frames.columns import check_finite, factorize, is_text, widen
 from .._frames.levels import check_really_categories
 from .._frames.source import Rows, Source
-from .._inference.analysis import Analysis
-from .._sample.description import Description
-from .._sample.later import as_formula, ordered_codes
-from .._sample.mask import OUTSIDE, Mask
-from .._sample.sample import Sample, gaps_in
+from .description import Description
+from .later import as_formula, ordered_codes
+from .mask import OUTSIDE, Mask
+from .sample import Sample, gaps_in
 
 # Text with more values than this, which a term only reads, is no category.
 _MOST_LEVELS = 100
@@ -48,13 +47,13 @@ class Variable:
 
 
 def read_variables(
-    analysis: Analysis, addcov: Any, caller: Mapping[str, Any]
+    own: Sample, about: Description, addcov: Any, caller: Mapping[str, Any]
 ) -> list[Variable]:
     """Return the model's variables, and then those of `addcov`, on the fit's rows."""
     variables: dict[str, Variable] = {}
-    sample = analysis.sample.everyone("describe")
-    more = () if addcov is None else _added(analysis.sample, addcov, caller)
-    for variable in (*_of_model(sample, analysis.about), *more):
+    sample = own.everyone("describe")
+    more = () if addcov is None else _added(own, addcov, caller)
+    for variable in (*_of_model(sample, about), *more):
         # A column that any term takes as a category is described as one.
         if variable.name not in variables or variable.levels is not None:
             variables[variable.name] = variable
