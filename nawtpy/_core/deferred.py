@@ -17,6 +17,11 @@ from .._errors import InputError
 from .arrays import Array, Greatest, Rows
 from .matrix import Matrix
 
+_IN_PANDAS = (
+    "Fit a pandas frame instead: the columns needed, by data[columns].compute(), or a "
+    "sample, by data.sample(frac=0.01).compute()."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Slab:
@@ -24,6 +29,8 @@ class Slab:
 
     block: Any
     rows: slice
+    #: In a digest, what a row counts for: a witness, which was not drawn, counts little.
+    shares: Array | float = 1.0
 
 
 class Store(Protocol):
@@ -34,11 +41,10 @@ class Store(Protocol):
     def reduce(self, function: Callable[[Slab], Any], batch: float) -> Any: ...
 
 
-def needs_rows(what: str = "This") -> InputError:
+def needs_rows(what: str = "This", way_out: str = _IN_PANDAS) -> InputError:
     return InputError(
-        f"{what} needs every row at once, so it does not apply to a Dask DataFrame. Fit a "
-        "pandas frame instead: the columns needed, by data[columns].compute(), or a "
-        "sample, by data.sample(frac=0.01).compute()."
+        f"{what} needs every row at once, so it does not apply to a Dask DataFrame. "
+        f"{way_out}"
     )
 
 

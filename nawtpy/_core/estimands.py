@@ -1,4 +1,4 @@
-"""The estimands, one row of data each. No other module asks which one it has.
+"""The estimands, one row of data each. The numerics never ask which one they have.
 
 The rows fall into *groups*, coded from 0 in `t`. Those with an outcome are *arms*, and
 some make up the *target*. An arm's weight is a sum over the target's groups: 1 for its

@@ -142,8 +142,7 @@ def tune(moments: ArmSums, prior: Prior, prune: bool = True) -> Prior:
     gram, cross, total = moments.equations(prior.column, prior.loading)
     for _ in range(_ROUNDS):
         group, family = prior.group, prior.family
-        factor, root = _inverse_factor(gram, prior.variance), np.sqrt(prior.variance)
-        half = factor @ (root * cross)
+        factor, root, half = _whitened(gram, cross, prior.variance)
         noise = moments.noise(total - half @ half)
         used = np.maximum(1 - np.einsum("ij,ij->j", factor, factor), 0.0)
         squares = _totals(group, (root * (half @ factor)) ** 2 / noise)
@@ -161,6 +160,12 @@ def tune(moments: ArmSums, prior: Prior, prune: bool = True) -> Prior:
     return prior
 
 
+def _whitened(gram: Array, cross: Array, variance: Array) -> tuple[Array, Array, Array]:
+    """Return `_inverse_factor`, the priors' standard deviations, and `cross` under both."""
+    factor, root = _inverse_factor(gram, variance), np.sqrt(variance)
+    return factor, root, factor @ (root * cross)
+
+
 def _totals(labels: Array, values: Array) -> Array:
     """Return, for each value, the sum of those that have its label."""
     codes = np.unique(labels, return_inverse=True)[1]
@@ -170,8 +175,7 @@ def _totals(labels: Array, values: Array) -> Array:
 def posterior(moments: ArmSums, prior: Prior) -> tuple[Array, Array, float]:
     """Return the intercepts, (arms,), the slopes, (arms, p), and the noise variance."""
     gram, cross, total = moments.equations(prior.column, prior.loading)
-    factor, root = _inverse_factor(gram, prior.variance), np.sqrt(prior.variance)
-    half = factor @ (root * cross)
+    factor, root, half = _whitened(gram, cross, prior.variance)
     p = moments.means.shape[1] - 1
     slopes = prior.by_column(prior.loading * root * (half @ factor), p)
     intercepts = moments.means[:, -1] - np.sum(moments.means[:, :-1] * slopes, axis=1)
@@ -190,8 +194,7 @@ def with_needed(moments: ArmSums, prior: Prior, loading: Array) -> Prior:
         np.r_[prior.column, column], np.hstack([prior.loading, loading])
     )
     variance = np.r_[prior.variance, np.full(len(column), 1e4)]
-    factor, root = _inverse_factor(gram, variance), np.sqrt(variance)
-    half = factor @ (root * cross)
+    factor, root, half = _whitened(gram, cross, variance)
     own = factor[size:, size:]
     mean, cov, squares = half[size:] @ own, own.T @ own, total - half @ half
     kept = np.arange(len(column))

@@ -1,4 +1,4 @@
-"""The wide basis of kernel balance, and the distance between arms that it measures.
+"""The wide basis of kernel balance.
 
 It has three groups, each of total variance 1: the model's columns, cosines of each
 column's rank, and a low-rank Gaussian kernel on the ranks, which holds interactions.

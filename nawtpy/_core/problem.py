@@ -32,7 +32,7 @@ class Study:
     #: The design that a penalty works on, and the functions that widen it.
     penalised: Design | None = None
     basis: Basis | Guide | None = None
-    #: Work that every fit of these rows shares, such as the logistic start.
+    #: Work that every fit of these rows shares, such as the design and each pair's problem.
     shared: dict[Any, Any] = field(default_factory=dict, compare=False)
 
     def __len__(self) -> int:

@@ -33,7 +33,7 @@ _PILOT_ABOVE, _PILOT_PER_COLUMN, _PILOT_SHARE = 40_000, 800, 10
 _SETTLING = 0.25
 # A subsample's own error is larger than what a step this short leaves.
 _PILOT_SETTLING = 0.1
-# A concave objective with a ridge has a maximum, but without overlap it is far away.
+# A concave penalised objective's maximum can be far away where the groups do not overlap.
 _SURE_PATIENCE = 5000
 
 
@@ -133,7 +133,7 @@ def _rehearse(
     """Return the coefficients that a digest of the rows gives, and any separation in it."""
     digest = study.x.digest
     try:
-        found = fit_model(study.take(digest, digest.block.shares), pair, spec).found
+        found = fit_model(study.take(digest, digest.shares), pair, spec).found
     except PairFailure as failure:
         return None, (failure.direction,) if isinstance(failure, NoOverlap) else ()
     start = np.zeros(len(study.x))

@@ -40,6 +40,11 @@ class FollowUp(Question):
         sums = sums.reshape(*weights.shape[:-1], 2, len(times))
         return LifeTable(sums[..., 1, :], sums[..., 0, :])
 
+    def by_row(self, censored: Array, drop: Array) -> Array:
+        """Return each row's value of a table's `derivatives`."""
+        codes = self.sorted[1]
+        return censored[codes] - self.event * drop[codes]
+
     def of_arms(self, fit: FittedScores, replicates: Replicates | None = None) -> LifeTable:
         """Return the table by arm, and then by any replicate."""
         return self.table(arm_weights(fit, fit.on(replicates=replicates)))
@@ -122,11 +127,10 @@ class _Linear:
 
         A time's factor multiplies the curve from there on, which is its stake.
         """
-        table, codes, means = self.data.of_arms(self.fit), self.data.sorted[1], []
+        table, means = self.data.of_arms(self.fit), []
         stakes = np.cumsum((table.survival * self.weights)[:, ::-1], axis=1)[:, ::-1]
         for i, arm in enumerate(self.fit.arms):
-            censored, drop = table[i].derivatives(stakes[i] * table.at_risk[i, 0])
-            each = censored[codes] - self.data.event * drop[codes]
+            each = self.data.by_row(*table[i].derivatives(stakes[i] * table.at_risk[i, 0]))
             means.append(ArmMean(self.fit, arm, Means(each)))
         return Stack(means).linearise()._replace(values=self._values(table))
 
@@ -153,12 +157,13 @@ class _ArmPoints:
         return self.data.table(scored.full_weight(self.fit.arms[self.arm]))
 
     def solve(self, replicates: Replicates | None = None) -> Array:
+        # A resample may have no time this early.
         return np.where(self.at < 0, 1.0, self._table(replicates).survival[..., self.at])
 
     def linearise(self) -> Solved:
         table, codes = self._table(None), self.data.sorted[1]
         values, (censored, drop) = table.survival[self.at], table.derivatives()
-        final = censored[codes] - self.data.event * drop[codes]
+        final = self.data.by_row(censored, drop)
 
         def derivatives(rows: Rows) -> Array:
             has_left = codes[rows] <= self.at[:, None]

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
+from .._core.deferred import needs_rows
 from .._errors import InputError
 from .._formula._patsy import MAX_COLUMNS
 from .._formula.coding import Value
@@ -23,6 +24,7 @@ from .._formula.transforms import is_centring, pooled_state
 from .._frames.columns import widen
 from .._frames.source import Source
 from .._sample.mask import Mask
+from .._sample.treatment import MOST_ARMS
 from .passes import sum_over
 
 #: The number of rows drawn at random.
@@ -140,6 +142,11 @@ def _survey(
             found += [
                 (f"{what} {sign}", sign * data[at], rows[places[at]]) for at, sign in ends
             ]
+    if len(rows) < len(source) and len(factors[0].columns) == 1:
+        # An arm may have lost all its rows, which then deserves a warning.
+        lost = source[factors[0].columns[0]].reset_index(drop=True)[~mask.keep]
+        first = lost.drop_duplicates()[: MOST_ARMS + 1]
+        found += [(f"lost {level!r}", np.inf, row) for row, level in first.items()]
     centres = [{at: s for at, s in memory.items() if is_centring(s)} for memory in memories]
     witnesses = pd.DataFrame(found, columns=["what", "size", "row"])
     return (
@@ -176,9 +183,9 @@ def check_learnt(factor: Factor, memory: Memory, source: Source, is_pooled: bool
 
 
 def refusal(label: str) -> InputError:
-    return InputError(
-        f"{label} needs every row at once, so it does not apply to a Dask DataFrame. Give "
-        "its numbers yourself, as in bs(x, knots=c(30, 50), Boundary.knots=c(18, 90)), "
-        "cut(x, c(0, 30, 90)) or poly(x, 2, raw=TRUE); use center() or scale() for a "
-        "mean or an sd; or compute the term as a column."
+    return needs_rows(
+        label,
+        "Give its numbers yourself, as in bs(x, knots=c(30, 50), Boundary.knots=c(18, "
+        "90)), cut(x, c(0, 30, 90)) or poly(x, 2, raw=TRUE); use center() or scale() for "
+        "a mean or an sd; or compute the term as a column.",
     )

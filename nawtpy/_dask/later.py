@@ -14,22 +14,25 @@ from .._core.deferred import DeferredMatrix, Slab, needs_rows
 from .._core.matrix import Matrix
 from .._core.sampling import Sampling
 from .._core.spec import Spec
-from .._errors import InputError, quietly, warn
+from .._errors import quietly, warn
 from .._formula.layout import Layout
 from .._frames.columns import missing_rows, widen
 from .._sample.clusters import read_drawn
 from .._sample.description import Description
 from .._sample.later import evaluate_on, read_matrix, read_outcome, read_terms
 from .._sample.sample import Sample
-from .sample import PartitionedSample, Portion, check_terms, deferred, read_with
+from .sample import (
+    PartitionedSample,
+    Portion,
+    check_terms,
+    deferred,
+    read_with,
+    require_name,
+)
 
 
 def _column(sample: PartitionedSample, value: Any, argument: str) -> str:
-    if not isinstance(value, str):
-        raise InputError(
-            f"With a Dask DataFrame, {argument} must be a column's name. Add the values "
-            "with data.assign(), and make the model again."
-        )
+    require_name(value, argument)
     sample.source.vector(value, argument)
     sample.store.expect([value])
     return value

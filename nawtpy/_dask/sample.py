@@ -25,6 +25,7 @@ from .._sample.mask import Mask, warn_of_undefined
 from .._sample.reading import finish_reading, mask_rows, read_own_outcome, read_rows
 from .._sample.request import DataOptions, Request
 from .._sample.sample import Sample, gaps_in, labelled
+from .._sample.treatment import warn_of_lost_arms
 from .digest import Digest, check_learnt, digest_of
 from .passes import map_rows, needed, sum_over, total
 
@@ -37,8 +38,6 @@ class Portion:
     """Some rows of the data as a sample, and what has been made of that."""
 
     sample: Sample
-    #: In a digest, what a row counts for: a witness, which was not drawn, counts little.
-    shares: Array | float = 1.0
     made: dict[Any, Any] = field(default_factory=dict)
 
     def once(self, function: Callable[[Sample], Any]) -> Any:
@@ -244,12 +243,14 @@ def read_with(frame: Any, reader: Reader) -> tuple[Sample, Description]:
         reader, about=about, memories=memories, levels=levels, is_dummy=few.x.is_dummy
     )
     shares = np.where(digest.is_drawn[mask.rows], 1.0, 1e-3)
-    block = Portion(replace(few, s=few.study.s), shares)
+    block = Portion(replace(few, s=few.study.s))
     sample = PartitionedSample(
         reader.request,
         None,
         DeferredMatrix(
-            store, lambda slab: slab.block.sample.x.take(slab.rows), Slab(block, ALL)
+            store,
+            lambda slab: slab.block.sample.x.take(slab.rows),
+            Slab(block, ALL, shares),
         ),
         deferred(lambda part: part.t),
         deferred(lambda part: part.s),
@@ -260,6 +261,7 @@ def read_with(frame: Any, reader: Reader) -> tuple[Sample, Description]:
     found, about = finish_reading(sample, about, spec)
     mask.dropped, mask.culprits = dict(store.dropped), dict(store.culprits)
     mask.warn_if_most_are_missing(store.n)
+    warn_of_lost_arms(request, mask)
     for label in set(mask.culprits) & {f.label for f in factors if not f.is_column}:
         warn_of_undefined(mask.culprits[label], [label])
     return found, replace(
@@ -286,13 +288,18 @@ def check_terms(
         check_learnt(factor, memory, mask.source, is_pooled)
 
 
+def require_name(value: Any, argument: str) -> None:
+    if not isinstance(value, str):
+        raise InputError(
+            f"With a Dask DataFrame, {argument} must be a column's name. Add the values "
+            "with data.assign(), and then make the model."
+        )
+
+
 def _check_options(options: DataOptions, spec: Spec) -> None:
     for name in ("outcome", "sample_weights"):
-        if not isinstance(getattr(options, name), str | None):
-            raise InputError(
-                f"With a Dask DataFrame, {name} must be a column's name. Add the values "
-                "first, with data.assign()."
-            )
+        if (value := getattr(options, name)) is not None:
+            require_name(value, name)
     if options.subset is not None:
         raise InputError(
             "With a Dask DataFrame, write data[condition] in place of subset=."

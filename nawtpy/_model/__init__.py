@@ -1,1 +1,1 @@
-"""The statsmodels-style classes: thin fronts that read arguments and hand on."""
+"""The statsmodels-style classes, which read arguments and hand on, and the run of a fit."""

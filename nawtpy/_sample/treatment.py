@@ -22,7 +22,7 @@ from .._frames.spelling import same_text
 from .mask import MISSING, Mask, reasons
 from .request import Request
 
-_MOST_ARMS = 10
+MOST_ARMS = 10
 # Among three or more levels, one with fewer rows is more likely a slip than an arm.
 _FEWEST_ROWS = 10
 
@@ -87,9 +87,9 @@ def read_groups(value: Value, name: str, treated: Any, meaning: str) -> Groups:
 def _check_arms(value: Value, name: str, levels: list[Any]) -> None:
     shown = listing(in_order(value.data, levels))
     takes = f"{name!r} takes {len(levels):,} values: {shown}."
-    if len(levels) > _MOST_ARMS:
+    if len(levels) > MOST_ARMS:
         raise InputError(
-            f"{takes} A treatment can have 2 to {_MOST_ARMS} arms. Merge some, or cut a "
+            f"{takes} A treatment can have 2 to {MOST_ARMS} arms. Merge some, or cut a "
             "dose into bands, as with pandas.cut."
         )
     if not value.declared and all(isinstance(level, Real) for level in levels):
@@ -127,7 +127,7 @@ def warn_of_lost_arms(request: Request, mask: Mask) -> None:
     wanted = values if request.subset is None else values[request.subset]
     kept = set(values[mask.keep].unique())
     lost = [level for level in wanted.dropna().unique() if level not in kept]
-    if lost and 2 <= len(kept) <= _MOST_ARMS:
+    if lost and 2 <= len(kept) <= MOST_ARMS:
         warn(
             f"Every row where {left.label!r} is {listing(lost)} is dropped "
             f"({reasons(mask.dropped, list(mask.culprits))}), so that arm is no part of "
@@ -157,7 +157,7 @@ def estimand_of(
     if len(levels) <= 2:
         arms = usual.groups[:2] if levels[1:] else ("sample",)
         return to_outside(arms, outside) if outside else usual
-    has = f"{name!r} has {len(levels)} arms, {listing(levels, _MOST_ARMS)}"
+    has = f"{name!r} has {len(levels)} arms, {listing(levels, MOST_ARMS)}"
     ways = (
         "Use estimand='ATE' for everyone, or estimand='ATT' with treated= for one arm's "
         f"population, as in treated={listing(levels[-1:])}."

@@ -12,12 +12,11 @@ import pandas as pd
 from .._core.arrays import Array
 from .._formula.coding import Value
 from .._formula.factors import Factor
-from .._formula.formula import Formula
 from .._frames.columns import check_finite, factorize, is_text, widen
 from .._frames.levels import check_really_categories
 from .._frames.source import Rows, Source
 from .description import Description
-from .later import as_formula, ordered_codes
+from .later import as_formula, ordered_codes, read_terms
 from .mask import OUTSIDE, Mask
 from .sample import Sample, gaps_in
 
@@ -84,9 +83,7 @@ def _added(own: Sample, terms: Any, caller: Mapping[str, Any]) -> Iterator[Varia
     sample = own.everyone("addcov")
     source = sample.source.scratch()
     terms = as_formula(terms, source)
-    formula = Formula.read(
-        terms, "addcov", source, caller, sample.rows, sample.request.reserved
-    )
+    formula = read_terms(sample, source, sample.rows, terms, "addcov", caller, ())
     own.require_target_rows("addcov", formula.columns)
     source.warn_if_changed(formula.columns)
     outside = np.ones(len(source), bool)

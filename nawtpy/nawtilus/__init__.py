@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._errors import InputError
-from .._report import plots
 from .._report.love import love
 from ._balance import complete_terms, in_r_columns
 from ._call import nawt

@@ -9,8 +9,8 @@ import pandas as pd
 from .._errors import listing, warn
 from .._formula.coding import Value
 from .._formula.factors import Factor
-from .._formula.formula import Formula, caller_names
-from .._sample.later import as_formula
+from .._formula.formula import caller_names
+from .._sample.later import as_formula, read_terms
 from .._sample.sample import Sample, gaps_in
 
 _COLUMNS = {
@@ -37,9 +37,7 @@ def complete_terms(sample: Sample, addcov: Any) -> Any:
         )
 
     text = as_formula(addcov, source)
-    formula = Formula.read(
-        text, "addcov", source, caller_names(), rows, sample.request.reserved
-    )
+    formula = read_terms(sample, source, rows, text, "addcov", caller_names(), ())
     labels = [factor.label for factor in formula.factors]
     lost = [i for i, factor in enumerate(formula.factors) if has_gaps(factor)]
     if not lost:

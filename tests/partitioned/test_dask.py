@@ -306,3 +306,10 @@ def test_a_centre_that_the_partitions_cannot_pool_is_refused(data):
     for term in ("demean(age)", "I(center(as.numeric(factor(region)))^2)"):
         with pytest.raises(nawt.InputError, match="needs every row at once"):
             fit(f"treat ~ {term}", uneven(data), eval_env=names)
+
+
+def test_an_arm_that_loses_all_its_rows_is_named(data):
+    rows = data.assign(y=data.y.where(data.arm != "low"), arm=data.arm.astype(str))
+    with pytest.warns(nawt.NAWTWarning, match="Every row where 'arm' is 'low' is dropped"):
+        res = fit("arm ~ age", uneven(rows), treated="high", alpha=0)
+    assert res.nobs == both("arm ~ age", rows, treated="high", alpha=0)[1].nobs
