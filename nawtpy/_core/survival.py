@@ -7,7 +7,6 @@ come before censorings at a tie, so the curve S falls by the factor (R - D) / R.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -39,6 +38,15 @@ class FollowUp(Question):
         sums = np.array([np.bincount(cells, own, 2 * len(times)) for own in each])
         sums = sums.reshape(*weights.shape[:-1], 2, len(times))
         return LifeTable(sums[..., 1, :], sums[..., 0, :])
+
+    def among(self, rows: Array) -> tuple[FollowUp, Array]:
+        """Return some rows, not sorted again, and which of these times they have."""
+        times, codes = self.sorted
+        part, codes, is_own = self.take(rows), codes[rows], np.zeros(len(times), bool)
+        is_own[codes] = True
+        (places,) = is_own.nonzero()
+        vars(part)["sorted"] = times[places], (np.cumsum(is_own) - 1)[codes]
+        return part, places
 
     def by_row(self, censored: Array, drop: Array) -> Array:
         """Return each row's value of a table's `derivatives`."""
@@ -86,9 +94,8 @@ class LifeTable:
         For a row that is censored at each time, it is the sum so far of
         stake D / (R (R - D)). An event then takes off stake / (R - D), which comes second.
         """
-        has, zeros = (self.events > 0) & (self.left > 0), partial(np.zeros, len(self.left))
-        drop = np.divide(stake, self.left, out=zeros(), where=has)
-        hazard = np.divide(self.events, self.at_risk, out=zeros(), where=has)
+        has = (self.events > 0) & (self.left > 0)
+        drop, hazard = stake * has / (self.left + ~has), self.events / (self.at_risk + ~has)
         return np.cumsum(drop * hazard), drop
 
 
@@ -135,12 +142,34 @@ class _Linear:
         return Stack(means).linearise()._replace(values=self._values(table))
 
 
+class Curve:
+    """One arm's life table at its own times, under weights that sum to 1."""
+
+    def __init__(self, data: FollowUp, weights: Array):
+        (self.rows,) = (weights > 0).nonzero()
+        self.data, self.places = data.among(self.rows)
+        self.weights = weights[self.rows]
+        self.total = self.weights.sum()
+        self.weights /= self.total
+        self.table = self.data.table(self.weights)
+        self.derivatives = self.table.derivatives()
+
+    def known_weight_errors(self) -> Array:
+        """Return each time's standard error, for known weights and independent rows."""
+        (censored, drop), squares = self.derivatives, self.data.table(self.weights**2)
+        gone = squares.events * (censored - drop) ** 2 + squares.censored * censored**2
+        staying = np.append(squares.at_risk[1:], 0.0) * censored**2
+        return self.table.survival * np.sqrt(np.cumsum(gone) + staying)
+
+
 @dataclass(frozen=True)
 class Points(Question):
     """Each arm's curve at some times of its own."""
 
     follow_up: FollowUp
     times: tuple[tuple[float, ...], ...]
+    #: The curves of the fit itself; no resample uses them.
+    curves: list[Curve]
 
     def equations(self, fit: FittedScores) -> Stack:
         return Stack([_ArmPoints(fit, self, arm) for arm in range(len(fit.arms))])
@@ -148,39 +177,28 @@ class Points(Question):
 
 class _ArmPoints:
     def __init__(self, fit: FittedScores, asked: Points, arm: int):
-        self.fit, self.data, self.arm = fit, asked.follow_up, arm
-        self.at = np.searchsorted(self.data.sorted[0], asked.times[arm], "right") - 1
-        self.names = [Name("survival", i, arm) for i in range(len(self.at))]
-
-    def _table(self, replicates: Replicates | None) -> LifeTable:
-        scored = self.fit.on(replicates=replicates)
-        return self.data.table(scored.full_weight(self.fit.arms[self.arm]))
+        self.fit, self.data, self.arm = fit, asked.follow_up, fit.arms[arm]
+        self.times, self.curve = np.array(asked.times[arm]), asked.curves[arm]
+        self.names = [Name("survival", i, arm) for i in range(len(self.times))]
 
     def solve(self, replicates: Replicates | None = None) -> Array:
+        table = self.data.table(self.fit.on(replicates=replicates).full_weight(self.arm))
+        at = np.searchsorted(self.data.sorted[0], self.times, "right") - 1
         # A resample may have no time this early.
-        return np.where(self.at < 0, 1.0, self._table(replicates).survival[..., self.at])
+        return np.where(at < 0, 1.0, table.survival[..., at])
 
     def linearise(self) -> Solved:
-        table, codes = self._table(None), self.data.sorted[1]
-        values, (censored, drop) = table.survival[self.at], table.derivatives()
-        final = self.data.by_row(censored, drop)
+        """A row that is still at risk has the derivative of one censored just then."""
+        curve, time, times = self.curve, self.data.time, self.times[:, None]
+        at = np.searchsorted(curve.data.sorted[0], self.times)
+        values, staying = curve.table.survival[at], curve.derivatives[0][at, None]
+        final = np.zeros(len(time))
+        final[curve.rows] = curve.data.by_row(*curve.derivatives)
 
-        def derivatives(rows: Rows) -> Array:
-            has_left = codes[rows] <= self.at[:, None]
-            found = np.where(has_left, final[rows], censored[self.at, None])
-            return np.multiply(found, values[:, None], out=found)
+        def of_log(rows: Rows) -> Array:
+            found = final[rows] - staying
+            found *= time[rows] <= times
+            return np.add(found, staying, out=found)
 
-        arms = [self.fit.arms[self.arm]]
-        return by_derivatives(values, arms, table.at_risk[:1], derivatives)
-
-
-def known_weight_errors(table: LifeTable, squares: LifeTable) -> Array:
-    """Return an arm's standard error at every time, were its weights known, its rows
-    independent. `squares` is the table of the squared weights.
-    """
-    censored, drop = table.derivatives()
-    gone = np.cumsum(
-        squares.events * (censored - drop) ** 2 + squares.censored * censored**2
-    )
-    staying = np.append(squares.at_risk[1:], 0.0) * censored**2
-    return table.survival * np.sqrt(gone + staying)
+        solved = by_derivatives(values, [self.arm], np.array([curve.total]), of_log)
+        return solved._replace(report=np.diag(values / curve.total))

@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arms import arm_weights
 from .._core.arrays import Array
 from .._core.equations import Question
-from .._core.survival import FollowUp, Points, known_weight_errors
+from .._core.survival import Curve, FollowUp, Points
 from .._errors import InputError, counted, listing, warn_all
 from .._sample.later import read_outcome
 from .._sample.sample import Sample
@@ -62,46 +61,42 @@ def curve_table(
     A long curve has its error worked out in full at some points. Between them, the error
     that known weights would give is multiplied by the interpolated ratio of the two.
     """
-    fit, times = fitted.fit, data.sorted[0]
-    weights = arm_weights(fit)
-    weights /= weights.sum(axis=1, keepdims=True)
-    table, squares, counts = (
-        data.table(w) for w in (weights, weights**2, 1.0 * (weights > 0))
-    )
-    most = min(np.sqrt(_PRODUCTS / len(data.time)), _VALUES / len(data.time)) / len(
-        fit.arms
-    )
+    fit, n, scored = fitted.fit, len(data.time), fitted.fit.on()
+    curves = [Curve(data, scored.full_weight(arm)) for arm in fit.arms]
+    most = min(np.sqrt(_PRODUCTS / n), _VALUES / n) / len(curves)
     most = int(np.clip(most, _FEWEST_POINTS, _MOST_POINTS))
-    steps = (table.events > 0) & (table.survival > 0)
+    steps = [(curve.table.events > 0) & (curve.table.survival > 0) for curve in curves]
     points = [_some(np.flatnonzero(own), most) for own in steps]
-    grid = tuple(tuple(times[own].tolist()) for own in points)
-    found = fitted.infer(ask(lambda follow_up: Points(follow_up, grid)))
+    grid = tuple(
+        tuple(curve.data.sorted[0][own].tolist())
+        for curve, own in zip(curves, points, strict=True)
+    )
+    found = fitted.infer(ask(lambda follow_up: Points(follow_up, grid, curves)))
     warn_all(found.failure_notes)
+
     parts = []
-    for arm, at in enumerate(points):
-        rows, own = np.flatnonzero(counts.events[arm] + counts.censored[arm]), table[arm]
-        rough = known_weight_errors(own, squares[arm])
-        full, passed = found.pick("survival", part=arm), np.cumsum(steps[arm])
-        se, df = rough[rows], np.inf
+    for arm, (curve, at) in enumerate(zip(curves, points, strict=True)):
+        se, df = curve.known_weight_errors(), np.inf
         if len(at):
-            se *= np.interp(passed[rows], passed[at], full.se / rough[at])
+            full, passed = found.pick("survival", part=arm), np.cumsum(steps[arm])
+            se *= np.interp(passed, passed[at], full.se / se[at])
             # The log-log scale already allows for the few events at a curve's start.
             df = np.median(full.df)
-        survival = own.survival[rows]
+        counts = curve.data.table(np.ones(len(curve.rows)))
         parts.append(
             {
-                "time": rows,
-                "survival": survival,
+                "time": curve.places,
+                "survival": curve.table.survival,
                 "se": se,
-                "df": np.full(len(rows), df),
-                "at_risk": counts.at_risk[arm, rows].astype(int),
-                "events": counts.events[arm, rows].astype(int),
-                "censored": counts.censored[arm, rows].astype(int),
+                "df": np.full(len(se), df),
+                "at_risk": counts.at_risk.astype(int),
+                "events": counts.events.astype(int),
+                "censored": counts.censored.astype(int),
             }
         )
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     arms = np.repeat(np.arange(len(parts)), [len(part["se"]) for part in parts])
-    levels = [[arm.name for arm in fit.arms], times]
+    levels = [[arm.name for arm in fit.arms], data.sorted[0]]
     codes = [arms, columns.pop("time")]
     index = pd.MultiIndex(levels, codes, names=["arm", "time"], verify_integrity=False)
     return pd.DataFrame(columns, index, copy=False)
