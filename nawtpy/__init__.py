@@ -16,7 +16,7 @@ from ._report.pooling import pool
 from ._report.resamples import BootstrapResults
 from ._report.tables import Table, format_table
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 
 nawt = NAWT
 from_formula = NAWT.from_formula

@@ -45,13 +45,12 @@ def omegas(fit: FittedScores, scored: Scored | None = None) -> Array:
 
 def effective_sizes(fit: FittedScores) -> Array:
     """Return (sum w)^2 / sum w^2 of each score model, each arm and the sample."""
+    is_power = fit.spec.alpha is not None and not fit.spec.how.combines
 
     def sums(scored: Scored) -> Array:
         parts = []
         for omega, model in zip(omegas(fit, scored), fit.models, strict=True):
-            if (
-                fit.spec.alpha is None or fit.spec.how.combines
-            ):  # the balancing omega can be too large to square
+            if not is_power:  # the balancing omega can be too large to square
                 omega = np.minimum(omega, 1e100)
             parts.append(weighted(omega, model.problem.weights[scored.rows]))
         parts += [*map(scored.full_weight, fit.arms), scored.s]
@@ -63,7 +62,6 @@ def effective_sizes(fit: FittedScores) -> Array:
 
 def pair_sizes(fit: FittedScores) -> Array:
     """Return the effective size of each score model's rows, by their sampling weights."""
-
     totals, squared = fit.study.x.reduce(
         lambda rows: _moments([model.problem.s[rows] for model in fit.models])
     )

@@ -81,7 +81,8 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     heights, widths = zip(*[block.shape for block in blocks], strict=True)
     whole, row, column = np.zeros((sum(heights), sum(widths))), 0, 0
     for block, height, width in zip(blocks, heights, widths, strict=True):
-        whole[row : (row := row + height), column : (column := column + width)] = block
+        whole[row : row + height, column : column + width] = block
+        row, column = row + height, column + width
     return whole
 
 
@@ -143,7 +144,7 @@ def is_ones(weights: Array) -> bool:
 
 def weighted(values: Array, weights: Array) -> Array:
     """Return the product, which for `ones` is the very same array."""
-    return values if weights.base is _ONE else values * weights
+    return values if is_ones(weights) else values * weights
 
 
 def total(values: Array) -> Array:

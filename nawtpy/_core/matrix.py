@@ -80,9 +80,8 @@ class Matrix:
         dense, start = np.empty((sum([len(p.dense) for p in parts]), parts[0].n)), 0
         dummies = []
         for part, scale in zip(parts, scales, strict=True):
-            np.multiply(
-                part.dense, scale, dense[start : (start := start + len(part.dense))]
-            )
+            np.multiply(part.dense, scale, out=dense[start : start + len(part.dense)])
+            start += len(part.dense)
             if part.dummies is not None:
                 dummies.append(_scaled(part.dummies, scale))
         if not dummies:

@@ -123,12 +123,13 @@ def maximize(
     tolerance: float = NEGLIGIBLE,
 ) -> Solution:
     """Climb from each row of `start` for at most `limit` steps."""
+    # On a small fit, NumPy's all, any and max take longer than Python's on a list.
     batch, live = len(start), np.arange(len(start))
     result = Solution(
         start.copy(), np.zeros(batch, bool), np.zeros(batch, int), np.zeros(batch, bool)
     )
     coefs, largest = start, np.zeros(batch)
-    damping, concave = largest + 1.0, ~result.concave
+    damping, concave = np.ones(batch), np.ones(batch, bool)
     # Overflow marks a trial step as too long; it is handled, not reported.
     with np.errstate(all="ignore"):
         gradient, hessian = objective(coefs, live)
@@ -215,13 +216,9 @@ def _newton_step(
     curvatures, axes = eigen(whitened)
     axes, sizes = whitener @ axes, np.abs(curvatures)
     along = (gradient[:, None, :] @ axes)[:, 0] / sizes
+    step = (axes @ along[:, :, None])[:, :, 0]
     sizes.sort()
-    return (
-        (axes @ along[:, :, None])[:, :, 0],
-        curvatures[:, 0] > 0,
-        sizes[:, 0],
-        sizes[:, -1],
-    )
+    return step, curvatures[:, 0] > 0, sizes[:, 0], sizes[:, -1]
 
 
 def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Array:
