@@ -25,7 +25,10 @@ class OwnMeans(Question):
 
     def equations(self, fit: FittedScores) -> Equations:
         means, guide = Means(self.y).equations(fit), fit.study.basis
-        return _Guided(fit, guide, self, means) if isinstance(guide, Guide) else means
+        # Other methods' fits may share a guided fit's study.
+        if fit.spec.how.sees_outcome and isinstance(guide, Guide):
+            return _Guided(fit, guide, self, means)
+        return means
 
 
 class _Guided:

@@ -36,12 +36,18 @@ def _pairs(study: Study) -> list[Pair]:
 
 
 def inside(study: Study, limits: tuple[float, float]) -> Array:
-    """Return the positions of the rows whose every logistic score is within the limits."""
-    kept = np.ones(len(study), bool)
+    """Return the positions of the rows whose every logistic score is within the limits.
+
+    With more than two groups, those are the scores of the target's, whatever their order.
+    """
+    kept, estimand = np.ones(len(study), bool), study.estimand
+    scored = estimand.target.groups if len(estimand.groups) > 2 else (1,)
     for pair in _pairs(study):
         log_odds = _logistic(study, pair).on().log_odds(0)
-        score = special.expit(log_odds)
-        kept &= np.isfinite(log_odds) & (limits[0] <= score) & (score <= limits[1])
+        for sign, (group,) in zip((-1, 1), pair.sides, strict=True):
+            if group in scored:
+                score = special.expit(sign * log_odds)
+                kept &= np.isfinite(log_odds) & (limits[0] <= score) & (score <= limits[1])
     rows = np.flatnonzero(kept)
     counts = np.bincount(study.t[rows].astype(int), minlength=len(study.estimand.groups))
     if counts.min() < 2:

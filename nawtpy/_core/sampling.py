@@ -108,8 +108,9 @@ class Sampling:
         if self.clusters is None:
             return self
         if self.strata is not None:
-            # Emptied clusters still count, but a stratum with no row left does not.
-            counts = np.isin(self.strata, self.strata[self.clusters[rows]])
+            # In the user's strata, emptied clusters count while the stratum has a row.
+            units = self.strata if self.n_strata else np.arange(len(self.strata))
+            counts = np.isin(units, units[self.clusters[rows]])
             strata = np.unique(self.strata[counts], return_inverse=True)[1]
             clusters = (np.cumsum(counts) - 1)[self.clusters[rows]]
             theirs = np.unique(self.strata[counts]) >= len(self.own_sizes)

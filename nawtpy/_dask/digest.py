@@ -20,6 +20,7 @@ from .._errors import InputError
 from .._formula._patsy import MAX_COLUMNS
 from .._formula.coding import Value
 from .._formula.factors import Factor, Memory
+from .._formula.memory import is_of_levels
 from .._formula.transforms import is_centring, pooled_state
 from .._frames.columns import widen
 from .._frames.source import Source
@@ -164,7 +165,7 @@ def check_learnt(factor: Factor, memory: Memory, source: Source, is_pooled: bool
     others = {
         at: state
         for at, state in memory.items()
-        if not is_centring(state) and not set(state) <= {"levels", "cells"}
+        if not is_centring(state) and not is_of_levels(state)
     }
     if is_pooled or any(not set(s) <= {"knots", "breaks"} for s in others.values()):
         raise refusal(factor.label)

@@ -121,6 +121,13 @@ class Partitions:
     def digest(self, factors: Sequence[Factor]) -> Digest:
         reader = self.reader
         self.expect([name for factor in factors for name in factor.columns])
+        for factor in (factor for factor in factors if ".cat.codes" in factor.python):
+            own = needed(self.frame, factor.columns).select_dtypes("category")
+            if not all(own[name].cat.known for name in own.columns):
+                way_out = (
+                    "Each partition has codes of its own: call data.categorize() first."
+                )
+                raise needs_rows(factor.label, way_out)
 
         def used(frame: pd.DataFrame) -> Mask:
             return reader.mask(frame)[1] if reader.about is None else reader(frame)[1]

@@ -81,8 +81,14 @@ class Value(NamedTuple):
         if factor.is_row_by_row:
             return False
         data, positions = np.asarray(self.data), np.arange(len(source))[rows]
-        top = data.reshape(len(data), -1)[:, 0].argmax() if data.dtype.kind in "bif" else -1
-        for part in (np.array([top]), np.arange(min(32, len(data) // 2))):
+        first = data.reshape(len(data), -1)[:, 0]
+        probes: list[Any] = (
+            [first.argmax(), first.argmin()] if data.dtype.kind in "bif" else [-1]
+        )
+        for name in factor.columns:  # a gap may be filled from the other rows
+            if (gaps := missing_rows(source[name])) is not None:
+                probes.append(int(gaps[rows].argmax()))
+        for part in (*np.array(probes)[:, None], np.arange(min(32, len(data) // 2))):
             try:
                 alone = np.asarray(Value.of(factor, source, positions[part], memory).data)
             except InputError:

@@ -5,16 +5,17 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._core.arrays import Array
 from .._core.matrix import Matrix
 from .._errors import InputError, counted
-from .._frames.columns import missing_rows
+from .._frames.columns import Categories, categories_of, missing_rows, with_categories
 from .._frames.source import Rows, Source
 from . import _patsy
 from .coding import Shape, Value, as_matrix, code, recode
@@ -34,6 +35,8 @@ class Layout:
     #: The number of columns of each numeric factor, by position.
     widths: dict[int, int]
     columns: tuple[Column, ...]
+    #: The categories of the columns that terms compute with, as a test of order needs.
+    inputs: dict[str, Categories] = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -74,12 +77,31 @@ class Layout:
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
+    def with_inputs(self, source: Source) -> Layout:
+        """Remember the categories of the rows it was learnt from, for `apply`."""
+        read = {
+            name: source[name]
+            for f in self.factors
+            if not f.is_column
+            for name in f.columns
+        }
+        inputs = {
+            name: categories_of(values)
+            for name, values in read.items()
+            if isinstance(values, pd.Series) and values.dtype.kind == "O"
+        }
+        return replace(self, inputs=inputs) if inputs else self
+
     def keep(self, positions: Array) -> Layout:
         return replace(self, columns=tuple(self.columns[i] for i in positions))
 
     def apply(self, source: Source) -> tuple[Matrix, Array]:
         """Return the matrix of the complete rows of new data, and their positions."""
         source.expecting(*(name for factor in self.factors for name in factor.columns))
+        source = source.scratch()
+        for name, categories in self.inputs.items():
+            if categories != categories_of(source[name]):
+                source.extras[name] = with_categories(source[name], categories)
         complete = np.ones(len(source), bool)
         for name in {name for factor in self.factors for name in factor.required}:
             if (mask := missing_rows(source[name])) is not None:

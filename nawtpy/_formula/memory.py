@@ -18,6 +18,11 @@ State = dict[str, Any]
 Memory = dict[int, State]
 
 
+def is_of_levels(state: State) -> bool:
+    """Whether it holds no more than a category's levels."""
+    return set(state) <= {"levels", "cells"}
+
+
 @dataclass(frozen=True)
 class Remembering:
     """A function whose first argument is its state, which it fills in if it is empty."""

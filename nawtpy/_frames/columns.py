@@ -16,6 +16,9 @@ from .levels import READ_AS_TEXT, how_to_make_numbers, in_order, telling_values
 from .source import Rows, Source
 from .tables import INEXACT
 
+#: A column's categories, and whether they are ordered; None where it has none.
+Categories = tuple[list[Any], bool] | None
+
 _NUMERIC = {"floating", "mixed-integer-float", "decimal", "empty"}
 
 
@@ -201,3 +204,26 @@ def factorize(values: Any, label: str) -> tuple[Array, list[Any]]:
             "Split it into columns of single values."
         ) from None
     return codes, pd.Series(found).tolist()
+
+
+def same_cells(first: Any, second: Any) -> bool:
+    """Whether two widened columns divide the rows alike, whatever they call the parts."""
+    return np.array_equal(factorize(first, "")[0], factorize(second, "")[0])
+
+
+def categories_of(values: pd.Series) -> Categories:
+    dtype = values.dtype
+    is_category = isinstance(dtype, pd.CategoricalDtype)
+    return (dtype.categories.tolist(), bool(dtype.ordered)) if is_category else None
+
+
+def with_categories(values: pd.Series, categories: Categories) -> pd.Series:
+    """Give a column another's categories. A new level has no place in their order."""
+    if categories == categories_of(values):
+        return values
+    plain = values.astype(object)
+    if categories is None:
+        return plain.infer_objects()
+    levels, is_ordered = categories
+    new = [level for level in plain.dropna().unique() if level not in levels]
+    return plain.astype(pd.CategoricalDtype([*levels, *new], is_ordered and not new))

@@ -23,6 +23,7 @@ from .._core.selection import Recipe
 from .._core.spec import Spec
 from .._errors import InputError, listing, quietly
 from .._sample.description import Description
+from .._sample.later import regrouped
 from .._sample.sample import Sample
 from .bootstrap import replicate
 from .covariance import Covariance
@@ -136,6 +137,14 @@ class FittedSample:
     def resampler(self, question: Question | None = None, width: int = 0) -> Resampler:
         """`question` is on the `resampled` rows, and has `width` values."""
         source = self.resampled
+        if self.untrimmed is not None:
+            layouts = self.about.layout, source.sample, source.about.layout
+            for label in regrouped(self.sample, *layouts):
+                raise InputError(
+                    f"Trimming moves the breaks of {label}, so the bootstrap would "
+                    "resample another model. Give the breaks yourself, compute the term "
+                    "as a column, or leave the trimmed rows out with subset=."
+                )
         recipe = Recipe(source.sample.study, self.spec, source.sample.y)
         return Resampler(
             self.fit, recipe, source.sampling, question, None, width, self.translation()

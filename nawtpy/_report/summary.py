@@ -313,6 +313,8 @@ def _choice_notes(record: Record, estimand: str) -> list[str]:
             f"Trimming changes the population: the {estimand} is that of the rows "
             f"whose logistic score lies from {spec.trim[0]:g} to {spec.trim[1]:g}.{after}"
         )
+        if record.covariance.kind == "bootstrap":
+            notes[-1] += " Those of an unadjusted effect do not."
     if isinstance(spec.alpha, str):
         grid, skipped = (
             ", ".join(f"{a:g}" for a in v) for v in (spec.alpha_grid, record.skipped)

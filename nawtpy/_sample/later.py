@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import singledispatch
 from itertools import compress
 from typing import Any, NamedTuple
@@ -13,13 +14,14 @@ import pandas as pd
 from .._core.arrays import Array
 from .._core.matrix import Matrix
 from .._core.subgroups import Subgroups
-from .._errors import InputError, counted, listing, warn
+from .._errors import InputError, counted, listing, quietly, warn
 from .._formula._patsy import sort_levels
 from .._formula.coding import Value
 from .._formula.factors import Factor, Memory
 from .._formula.formula import Formula
 from .._formula.layout import Layout
-from .._frames.columns import factorize, missing_rows, numbers, widen
+from .._formula.memory import is_of_levels
+from .._frames.columns import factorize, missing_rows, numbers, same_cells, widen
 from .._frames.source import Rows, Source
 from .labels import equal_columns, label_in, label_of
 from .mask import OUTSIDE, Mask
@@ -151,8 +153,16 @@ def read_matrix(
     everyone = sample.everyone(argument)
     source = everyone.source.scratch()
     formula = read_terms(sample, source, everyone.rows, text, argument, caller, reserved)
-    sample = sample.everyone(argument, formula.columns)
-    mask, values, memories = evaluate_on(sample, source, formula.factors, argument, learnt)
+    sample.require_target_rows(argument, formula.columns)
+    if learnt is None and sample.outside is not None:
+        # Centres and knots are the sample's, as in the score model. Levels are anyone's.
+        own = replace(everyone, positions=np.arange(sample.n_own))
+        with quietly():
+            memories = evaluate_on(own, source, formula.factors, argument)[2]
+        learnt = [{at: s for at, s in m.items() if not is_of_levels(s)} for m in memories]
+    mask, values, memories = evaluate_on(
+        everyone, source, formula.factors, argument, learnt
+    )
     layout, x = Layout.learn(formula, values, memories, len(mask))
     return x, layout
 
@@ -196,6 +206,20 @@ def evaluate_on(
         mask.drop(~np.isin(np.arange(len(source)), sample.positions), OUTSIDE)
     mask.drop_missing(gaps_in(source, factors))
     return mask, *mask.evaluate(factors, learnt)
+
+
+def regrouped(part: Sample, layout: Layout, whole: Sample, before: Layout) -> Iterator[str]:
+    """Yield the categories that divide some rows otherwise than when read among others."""
+    places = whole.places_of(part)[: part.n_own]
+    for i, factor in enumerate(layout.factors):
+        if layout.levels[i] is not None and not (
+            factor.is_column or factor.reads_neighbours
+        ):
+            with quietly():
+                now = Value.of(factor, part.source, part.rows, layout.memories[i])
+                then = Value.of(factor, whole.source, whole.rows, before.memories[i])
+            if not same_cells(now.data, then.data[places]):
+                yield factor.label
 
 
 class Levels(NamedTuple):

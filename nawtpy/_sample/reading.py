@@ -157,7 +157,7 @@ def _assemble(
     layout, x = Layout.learn(
         formula, values[:split], memories[:split], len(t), spec.is_penalised
     )
-    balance = None
+    layout, balance = layout.with_inputs(source), None
     if request.balance is not None:
         terms, more = Layout.learn(
             request.balance, values[split:], memories[split:], len(t)

@@ -18,7 +18,7 @@ from .._formula.coding import Value
 from .._formula.factors import Memory
 from .._formula.formula import Formula
 from .._formula.layout import Layout
-from .._frames.columns import check_finite, numbers
+from .._frames.columns import check_finite, numbers, same_cells
 from .later import evaluate_on, warn_if_selected
 from .sample import Sample, gaps_in
 
@@ -65,6 +65,13 @@ def read_regression(
     warn_if_selected(sample, pd.Series(known), response.label, again)
     offset = np.zeros(len(y))
     for i, factor in enumerate(formula.factors):
+        is_left = factor.python == request.response.python and not factor.is_column
+        if is_left and learnt is None and not same_cells(values[1 + i].data, part.t):
+            raise InputError(
+                f"On the regression's rows, {factor.label} divides them otherwise than it "
+                "did as the model's left side. Compute it as a column, and use that in "
+                "both."
+            )
         if is_ours and "offset()" in factor.objects:
             formula = _without_offset(formula, i)
             offset += _column(values[1 + i], factor.label)

@@ -18,7 +18,7 @@ from .._core.problem import Study
 from .._errors import InputError, listing, warn
 from .._formula.factors import Factor
 from .._formula.formula import Formula
-from .._frames.columns import check_finite, missing_rows
+from .._frames.columns import categories_of, check_finite, missing_rows, with_categories
 from .._frames.source import Rows, Source
 from .request import Request
 
@@ -125,15 +125,17 @@ class Sample:
             frame.loc[:, ~frame.columns.duplicated(keep=False)]
             for frame in (self.source.frame, self.target_source.frame)
         )
-        own, theirs = own.iloc[self.rows], theirs.iloc[self.outside].filter(own.columns)
-        for name, dtype in own.select_dtypes("category").dtypes.items():
-            if name in theirs and theirs[name].dropna().isin(dtype.categories).all():
-                theirs = theirs.astype({name: dtype})
-        frame = pd.concat([own, theirs], ignore_index=True)
-        extras = {
-            name: values.iloc[self.rows].reset_index(drop=True).reindex(frame.index)
-            for name, values in self.source.extras.items()
-        }
+        own = own.iloc[self.rows].copy()
+        theirs = theirs.iloc[self.outside].filter(own.columns).copy()
+        for name in own.select_dtypes("category").columns.intersection(theirs.columns):
+            values = with_categories(theirs[name], categories_of(own[name]))
+            theirs[name], own[name] = values, own[name].astype(values.dtype)
+        frame, extras = pd.concat([own, theirs], ignore_index=True), {}
+        for name, values in self.source.extras.items():
+            parts = [values.iloc[self.rows]]
+            if self.target_source.has(name):
+                parts.append(self.target_source[name].iloc[self.outside])
+            extras[name] = pd.concat(parts, ignore_index=True).reindex(frame.index)
         request = replace(self.request, source=Source(frame, False, extras), subset=None)
         return replace(self, request=request, positions=None, outside=None)
 

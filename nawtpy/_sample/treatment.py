@@ -156,6 +156,13 @@ def estimand_of(
     )
     if len(levels) <= 2:
         arms = usual.groups[:2] if levels[1:] else ("sample",)
+        for label, role, other in zip(labels, arms, arms[::-1], strict=True):
+            if role != other == label.strip().lower():
+                warn(
+                    f"The level {label!r} of {name!r} is the {role} arm, and tables call "
+                    "it so."
+                )
+                break
         return to_outside(arms, outside) if outside else usual
     has = f"{name!r} has {len(levels)} arms, {listing(levels, MOST_ARMS)}"
     ways = (

@@ -63,6 +63,7 @@ def _of_model(sample: Sample, about: Description) -> Iterator[Variable]:
     """Yield the columns that each term reads, and any category that it makes of them."""
     layout, source, rows = about.layout, sample.source, sample.rows
     is_matrix = about.matrix_names is not None
+    lost_rows = any(f.label in about.missing_in for f in layout.factors if not f.is_column)
     for factor, memory, levels in zip(
         layout.factors, layout.memories, layout.levels, strict=True
     ):
@@ -73,7 +74,11 @@ def _of_model(sample: Sample, about: Description) -> Iterator[Variable]:
             continue
         columns = _columns(factor, source, rows)
         yield from columns or ()
-        if columns is None or levels is not None:
+        # Such a term was worked out on other rows than these, and would now differ.
+        is_lost = factor.label in about.pooled and (
+            lost_rows or factor.reads_neighbours and bool(about.dropped_rows)
+        )
+        if (columns is None or levels is not None) and not is_lost:
             value = Value.of(factor, source, rows, memory)
             yield from _term(factor, value, np.ones(len(value.data), bool), source, rows)
 

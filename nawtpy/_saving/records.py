@@ -148,7 +148,7 @@ KINDS = {
         "dropped_rows missing_in dropped_columns has_intercept pooled estimand unseen "
         "levels target_rows is_partitioned",
     ),
-    "layout": Kind(Layout, "factors memories levels widths columns"),
+    "layout": Kind(Layout, "factors memories levels widths columns inputs"),
     "column": Kind(Column, "name term parts"),
     "sample": Kind(Sample, "request positions x t s y balance estimand outside"),
     "source": Kind(Source, "frame labelled extras"),

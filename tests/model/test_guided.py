@@ -90,3 +90,10 @@ def test_cb_gives_no_advice_on_alpha(lalonde):
 def test_the_ate_at_alpha_0_prints_its_one_model_once(data):
     assert len(fit(MILD, data, estimand="ATE", alpha=0).summary().tables[2].data) == 1 + 3
     assert len(fit(MILD, data, estimand="ATE", alpha=1).summary().tables[2].data) == 1 + 6
+
+
+def test_the_summarys_standard_ipw_is_that_of_a_fit_of_its_own(ks):
+    guided = fit("treat ~ x1 + x2", ks, "HC3", method="guided")._analysis.yardsticks
+    expected = fit("treat ~ x1 + x2", ks, "HC3", alpha=0).effect()
+    found = guided.standard.pick("effect")
+    assert_allclose([*found.values, *found.se], [expected.estimate, expected.se])

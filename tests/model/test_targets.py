@@ -261,3 +261,58 @@ def test_unused_columns_may_share_a_name(people):
 def test_matched_means_leave_no_distance_but_the_weights_noise(people):
     res = fit(MILD, people, target={"age": 45, "educ": 12}, method="cb")
     assert_allclose(distances([res._analysis.fit]), (res.weights**2).sum())
+
+
+@pytest.mark.parametrize("term", ["I(e > 'low')", "e.cat.codes", "as.numeric(e)"])
+def test_new_rows_get_the_samples_order_of_a_category(term, people):
+    people["e"] = pd.cut(people.educ, [0, 10, 14, 99], labels=["low", "mid", "high"])
+    target = people[people.age > 30]
+    expected = fit(f"treat ~ age + {term}", people, target=target, alpha=0)
+    for rows in (
+        target.astype({"e": str}),
+        target.astype({"e": str}).astype({"e": "category"}),
+    ):
+        res = pickle.loads(
+            pickle.dumps(fit(f"treat ~ age + {term}", people, target=rows, alpha=0))
+        )
+        assert_same_effect(res, expected)
+        assert_allclose(res.predict(rows), expected.predict(target))
+        assert_same_effect(
+            *(r.effect(estimator="wls", covariates=term) for r in (res, expected))
+        )
+
+
+def test_a_new_level_has_no_place_in_a_categorys_order(people):
+    people["e"] = pd.cut(people.educ, [0, 12, 99], labels=["low", "high"])
+    new = {"e": ["low", "none"]}
+    assert fit("treat ~ I(e == 'high')", people).predict(new).nunique() == 1
+    with pytest.raises(nawt.InputError, match="Cannot evaluate"):
+        fit("treat ~ I(e > 'low')", people).predict(new)
+
+
+@pytest.mark.parametrize("term", ["income.fillna(income.median())", "I(age / age.max())"])
+def test_a_term_that_pools_rows_is_refused_wherever_they_stand(term, people):
+    people.loc[300:, "income"], people.loc[0, "age"] = np.nan, 70
+    with pytest.raises(nawt.InputError, match="depends on other rows"):
+        fit(f"treat ~ {term}", people, target=people[200:])
+
+
+def test_later_terms_learn_from_the_sample_as_the_models_do(people):
+    terms = "I(age > mean(age)) + educ"
+    res = fit(f"treat ~ {terms}", people, target=people[people.age > 35], method="cb")
+    assert_same_effect(*(res.effect(estimator="aipw", covariates=c) for c in (terms, None)))
+    pd.testing.assert_frame_equal(res.balance(addcov=terms), res.balance())
+
+
+def test_table_one_finds_the_callers_variable_in_the_target(people):
+    age, target = people.age, people[people.age > 35]
+    beside = fit(
+        "treat ~ age",
+        people.drop(columns="age"),
+        target=target,
+        eval_env={"age": age},
+        alpha=0,
+    )
+    assert str(beside.describe()) == str(
+        fit("treat ~ age", people, target=target, alpha=0).describe()
+    )

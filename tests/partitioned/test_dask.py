@@ -313,3 +313,14 @@ def test_an_arm_that_loses_all_its_rows_is_named(data):
     with pytest.warns(nawt.NAWTWarning, match="Every row where 'arm' is 'low' is dropped"):
         res = fit("arm ~ age", uneven(rows), treated="high", alpha=0)
     assert res.nobs == both("arm ~ age", rows, treated="high", alpha=0)[1].nobs
+
+
+def test_codes_need_categories_that_all_partitions_share(data):
+    formula, frame = (
+        "treat ~ age + region.cat.codes",
+        uneven(data).astype({"region": "category"}),
+    )
+    with pytest.raises(nawt.InputError, match=r"codes needs every row.*categorize\(\)"):
+        fit(formula, frame)
+    known = frame.categorize(["region"])
+    assert_same_fit(fit(formula, known, alpha=0), fit(formula, known.compute(), alpha=0))

@@ -47,3 +47,10 @@ def test_treatment_codings(recode, treated, people):
 def test_unclear_treatments_list_their_values(values, treated, message, people):
     with pytest.raises(nawt.InputError, match=message):
         fit(FORMULA, people.assign(treat=np.resize(values, len(people))), treated=treated)
+
+
+def test_a_level_named_like_the_other_arm_is_pointed_out(people):
+    people["group"] = people.treat.map({0: "control", 1: "Treated"})
+    fit("group ~ age", people, treated="Treated")
+    with pytest.warns(nawt.NAWTWarning, match="'Treated' of 'group' is the control arm"):
+        fit("group ~ age", people, treated="control")

@@ -1,11 +1,12 @@
 """Trimming rows by their score."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
-from support import TRUE, assert_same_effect, assert_same_fit, fit, flat
+from support import TRUE, assert_same_effect, assert_same_fit, fit, flat, with_arms
 
 import nawtpy as nawt
 
@@ -104,3 +105,46 @@ def test_a_regression_of_one_arm_can_be_bootstrapped_after_trimming(ks):
     res = fit("treat ~ x1 + x2", ks, *PLAN, estimand="AO", trim=0.2, alpha=0)
     assert_allclose(res.regress("y ~ 1").bse.iloc[0], res.effect().se)
     assert np.isfinite(res.regress("y ~ x1").bse).all()
+
+
+def test_breaks_that_trimming_moves_cannot_be_bootstrapped(ks):
+    options = {"trim": (0.3, 0.9), "alpha": 0}
+    for term in ("cut(x1, 3)", "I(x1 > x1.median())"):
+        res = fit(f"treat ~ x1 + {term}", ks, **options)
+        with pytest.raises(nawt.InputError, match="Trimming moves the breaks of"):
+            res.bootstrap(4)
+    assert fit("treat ~ x1 + cut(x2, c(-9, 0, 9))", ks, *PLAN, **options).effect().se > 0
+
+
+def test_a_regression_cannot_regroup_the_treatment(ks):
+    ks["dose"] = ks.x1 + np.random.default_rng(0).standard_normal(1000)
+    left = "I(dose > median(dose))"
+    res = fit(f"{left} ~ x1", ks, alpha=0)
+    assert_allclose(res.regress(f"y ~ {left}").params.iloc[1], res.effect().estimate)
+    with pytest.raises(nawt.InputError, match="Compute it as a column"):
+        fit(f"{left} ~ x1", ks, alpha=0, trim=(0.3, 1)).regress(f"y ~ {left}")
+
+
+@pytest.mark.parametrize("options", [{"treated": "low"}, {"estimand": "ATE"}], ids=str)
+def test_uneven_limits_do_not_depend_on_the_order_of_the_arms(options, people):
+    data = with_arms(people)
+    first, second = (
+        fit("arm ~ age", rows, trim=(0.3, 1), alpha=0, **options).weights
+        for rows in (data, data.astype({"arm": str}))
+    )
+    assert len(first) < len(data)
+    pd.testing.assert_series_equal(first, second)
+
+
+def test_beside_a_target_emptied_clusters_do_not_count(ks):
+    ks["band"], target = ks.x1.rank() // 10, ks[["x1"]].assign(x1=ks.x1 / 2)
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "band"}, "alpha": 0}
+    with pytest.warns(nawt.NAWTWarning, match="Trimming leaves out"):
+        res = fit("treat ~ x1", ks, target=target, trim=(0.6, 1), **options)
+    assert res.effect().df == ks.band[res.weights.index].nunique() - 1 < 90
+
+
+def test_table_one_leaves_out_a_term_that_other_rows_shaped(ks):
+    formula = "treat ~ x1 + I(x2.diff().fillna(0) > 0)"
+    assert "diff" in str(fit(formula, ks, alpha=0).describe().index.tolist())
+    assert "diff" not in str(fit(formula, ks, alpha=0, trim=0.3).describe().index.tolist())

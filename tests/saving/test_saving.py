@@ -5,6 +5,7 @@ import inspect
 import io
 import os
 import pickle
+import re
 import subprocess
 import sys
 import threading
@@ -45,6 +46,10 @@ def test_files_of_every_format_still_open(version):
             assert saved[name].summary() == again.summary()
     for name, (added, figures) in saved.get("additions", {}).items():
         found = saved_files.figures(added)
+        if (version, name) == (3, "guided"):  # it printed a wrong error for standard IPW
+            row = re.search(r"Standard IPW +(\S+)", str(added.summary()))
+            at = figures.index(float(row[1]))
+            del figures[at + 1 : at + 6]
         assert all(np.isclose(found, value, 1e-3, 2e-3).any() for value in figures), name
 
 
