@@ -62,6 +62,16 @@ def with_follow_up(data, seed=0):
     return data.assign(months=months, died=died, took=1 * took)
 
 
+def with_a_square_left_out(seed, n=50_000):
+    """At seed 6, the pseudo-likelihood of TRUE has several maxima."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, 4))
+    log_odds = x[:, 0] ** 2 * rng.normal() + x[:, 1] - 1
+    data = pd.DataFrame(x, columns=["x1", "x2", "x3", "x4"])
+    data["treat"] = 1 * (rng.random(n) < expit(log_odds))
+    return data.assign(y=x.sum(axis=1) + data.treat)
+
+
 def jackknife(statistic, data, units=None):
     """Return the standard errors from leaving out each row, or each cluster."""
     units = np.arange(len(data)) if units is None else np.asarray(units)

@@ -108,6 +108,13 @@ class Design:
         low, high = self.columns.extremes
         return np.maximum(high, -low)
 
+    @cached_property
+    def usual(self) -> Array:
+        """The size of each column's values on the rows where it is not zero."""
+        some, usual = np.abs(self.columns.spaced_out), np.zeros(len(self.columns))
+        usual[~self.columns.is_dummy] = some.sum(axis=1) / (some > 0).sum(axis=1).clip(1)
+        return np.where(usual > 0, usual, self.reach)
+
     def movement(self, steps: Array) -> Array:
         """Return a bound on how far each step moves any row's linear predictor."""
         x = self.columns

@@ -10,13 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Greatest, Rows
+from .arrays import Array, Greatest, is_ones
 from .estimands import Population
 from .fit import FittedScores, Scored
 from .matrix import Matrix
 
 # A first look at this many rows lets most columns off.
 _LOOK = 2000
+# With a sampling weight this many times the mean, some of the rows cannot stand for all.
+_HEAVY = 20
 # The chance that any column is reported for an arm that is a random sample of the target.
 _FALSE_ALARMS = 0.01
 
@@ -39,14 +41,18 @@ def beyond_range(
     the smallest group's number of rows.
     """
     arms = [arm for arm in fit.arms if arm.is_reweighted]
-    rows: Rows = x.digest if x.is_deferred else slice(0, x.n)
-    if not x.is_deferred and (step := fewest // (4 * _LOOK)) > 1:
-        # At random, since the rows may be in a regular order, as matched sets are.
-        rows = np.arange(0, x.n - step + 1, step)
-        rows += np.random.default_rng(0).integers(step, size=len(rows))
-    suspects = _suspects(
-        fit.on(rows), x.take(rows), arms, least if x.n <= _LOOK else least / 2
-    )
+    s, step = fit.study.s[x.digest], fewest // (4 * _LOOK)
+    is_even = is_ones(s) or s.max() < _HEAVY * s.mean()
+    bar = least if x.n <= _LOOK else least / 2
+    if x.is_deferred and not is_even:
+        suspects = np.arange(len(x))
+    elif x.is_deferred or step < 2 or not is_even:
+        rows = x.digest if x.is_deferred else slice(0, x.n)
+        suspects = _suspects(fit.on(rows), x.take(rows), np.arange(len(s)), arms, bar)
+    else:  # at random, since the rows may be in a regular order, as matched sets are
+        places = np.arange(0, x.n - step + 1, step)
+        places += np.random.default_rng(0).integers(step, size=len(places))
+        suspects = _suspects(fit.on(places), x, places, arms, bar)
     if not len(suspects):
         return
     from scipy.stats import betabinom
@@ -75,8 +81,10 @@ def beyond_range(
             yield Beyond(mass[a, j] / total, suspects[j], arms[a].name, 0.0 - low, high)
 
 
-def _suspects(scored: Scored, x: Matrix, arms: list[Population], least: float) -> Array:
-    """Return the columns that miss `least` of the target on some of the rows.
+def _suspects(
+    scored: Scored, x: Matrix, places: Array, arms: list[Population], least: float
+) -> Array:
+    """Return the columns that miss `least` of the target on the scored rows, `places` of x.
 
     Those of the target are drawn by their weight, and an arm's range can only be wider
     than that of some of its rows.
@@ -88,15 +96,17 @@ def _suspects(scored: Scored, x: Matrix, arms: list[Population], least: float) -
     else:
         reached, jitter = np.cumsum(weights), np.random.default_rng(0).random(_LOOK)
         steps = (np.arange(_LOOK) + jitter) * reached[-1] / _LOOK
-        target, shares = x.take(np.searchsorted(reached, steps)), np.full(_LOOK, 1 / _LOOK)
+        target = x.take(places[np.searchsorted(reached, steps)])
+        shares = np.full(_LOOK, 1 / _LOOK)
     for arm in arms:
-        holds = arm.holds(scored.t)
-        (rows,) = holds.nonzero()
+        rows = places[arm.holds(scored.t)]
         own = x.dense.take(rows[:: 1 + len(rows) // _LOOK], axis=1)
         low, high = own.min(axis=1, keepdims=True), own.max(axis=1, keepdims=True)
         outside = (target.dense < low) | (target.dense > high)
         found[~x.is_dummy] |= outside @ shares > least
         if x.dummies is not None:
-            lacks = (x.sums(1.0 * holds) == 0) & (target.sums(shares) > least)
+            lacks = (x.take(rows).sums(np.ones(len(rows))) == 0) & (
+                target.sums(shares) > least
+            )
             found |= x.is_dummy & lacks
     return found.nonzero()[0]

@@ -181,7 +181,7 @@ class Sampling:
             corner, side = matrix @ meat @ matrix.T, (maps[0] @ meat + cross) @ matrix.T
             # A category of very small scores has terms that cancel, so it needs the rows.
             terms = np.square(matrix) @ meat.diagonal()
-            if any((terms > _MOST_CANCELLED * corner.diagonal()).tolist()):
+            if not all((terms <= _MOST_CANCELLED * corner.diagonal()).tolist()):
                 return self._of_rows(replace(influence, many=0))
             cov = block_diagonal([corner, own])
             cov[first:, :first], cov[:first, first:] = side, side.T

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from .._errors import NoSolutionError
-from .arrays import Array, Rows, is_ones, ones
+from .arrays import Array, Rows
 from .design import Design
 from .equations import estimate
 from .estimands import Pair
@@ -18,6 +18,7 @@ from .fit import FittedScores, ScoreFit, ScoreModel
 from .gmm import Criterion
 from .links import LINKS
 from .penalty import maximize_penalised
+from .pilot import BESIDE, Pilot, find_pilot, is_concave_between, is_even
 from .problem import Problem, Study
 from .separation import find_direction, limits
 from .solver import PATIENCE, Solution, maximize, pseudo_likelihood
@@ -25,14 +26,9 @@ from .spec import Spec
 from .turns import together
 from .weightings import Balancing, Power, Weighting
 
-# A problem with more rows than this, in all and for each column, starts from its fit
-# on a random tenth.
-_PILOT_ABOVE, _PILOT_PER_COLUMN, _PILOT_SHARE = 40_000, 800, 10
 # A logistic Newton step that moves every log-odds by less than 1 proves that no rows are
 # separated, and one this short leaves about a hundredth to go.
 _SETTLING = 0.25
-# A subsample's own error is larger than what a step this short leaves.
-_PILOT_SETTLING = 0.1
 # A concave penalised objective's maximum can be far away where the groups do not overlap.
 _SURE_PATIENCE = 5000
 
@@ -65,13 +61,15 @@ class _Separated(Exception):
 
 @dataclass(frozen=True)
 class Search:
-    """The user's say in the search."""
+    """Where a search starts, and the user's say in it."""
 
     #: Coefficients of the problem's columns to try first, one row per model.
     start: Array | None = None
     maxiter: int | None = None
     #: Called at each step of a penalised search, to show progress.
     tick: Callable[[], object] = lambda: None
+    #: For rows that are not in memory, a digest's logistic coefficients and its own.
+    rehearsed: tuple[Array, Array] | None = None
 
 
 def fit_scores(study: Study, spec: Spec, search: Search | None = None) -> FittedScores:
@@ -107,11 +105,11 @@ def fit_model(
     needed = tuple(set(range(len(study.estimand.groups))) - set(may_stand_alone))
     try:
         if study.x.is_deferred and search.start is None:
-            start, directions = _rehearse(study, pair, spec)
+            rehearsed, directions = _rehearse(study, pair, spec)
             for direction in directions:
                 with suppress(RanOff):  # the digest alone may be separated
                     problem = _set_aside(study, problem, needed, direction)
-            search = replace(search, start=start)
+            search = replace(search, rehearsed=rehearsed)
         while True:
             try:
                 find = _SEARCHES.get(spec.method, _weighted)
@@ -121,7 +119,7 @@ def fit_model(
                 return ScoreModel(pair, problem, found)
             except _Separated as error:
                 problem = _set_aside(study, problem, needed, error.direction)
-                search = replace(search, start=None)
+                search = replace(search, start=None, rehearsed=None)
     except PairFailure as failure:
         failure.pair = pair
         raise
@@ -129,16 +127,28 @@ def fit_model(
 
 def _rehearse(
     study: Study, pair: Pair, spec: Spec
-) -> tuple[Array | None, tuple[Array, ...]]:
-    """Return the coefficients that a digest of the rows gives, and any separation in it."""
+) -> tuple[tuple[Array, Array] | None, tuple[Array, ...]]:
+    """Return what `Search.rehearsed` holds, and any separation in the digest."""
     digest = study.x.digest
+    few, starts = study.take(digest, digest.shares), np.zeros((2, len(study.x)))
     try:
-        found = fit_model(study.take(digest, digest.shares), pair, spec).found
+        for start, own in zip(starts, (Spec(alpha=0.0), spec), strict=True):
+            found = fit_model(few, pair, own).found
+            start[found.kept] = found.coefficients
     except PairFailure as failure:
-        return None, (failure.direction,) if isinstance(failure, NoOverlap) else ()
-    start = np.zeros(len(study.x))
-    start[found.kept] = found.coefficients
-    return start, found.directions
+        if not starts.any():
+            return None, (failure.direction,) if isinstance(failure, NoOverlap) else ()
+        starts[1] = starts[0] * LINKS[spec.link].shrinkage
+    return (starts[0], starts[1]), found.directions
+
+
+def _pilot(weighting: Weighting, problem: Problem, search: Search) -> Pilot | None:
+    design = problem.design
+    if search.rehearsed is None:
+        return find_pilot(weighting, design, problem.t, problem.weights)
+    logistic, own = (design.to_working(start[design.kept]) for start in search.rehearsed)
+    own = logistic if weighting == Power(0.0) else own
+    return Pilot(design.columns.take(design.columns.digest), logistic, own)
 
 
 def _set_aside(
@@ -169,13 +179,15 @@ def _set_aside(
     return problem.separated(directions)
 
 
-def _logistic(problem: Problem) -> Array:
+def _logistic(problem: Problem, search: Search) -> Array:
     """Return the logistic regression's working coefficients, near enough for a start."""
     if "logistic" not in problem.shared:
         design, t, s = problem.design, problem.t, problem.weights
-        objective = pseudo_likelihood(Power(0.0), design, t, s)
-        start = _pilot(Power(0.0), design, t, s)
-        if start is None:  # the curvature is greatest at zero, so this step needs no check
+        pilot = _pilot(Power(0.0), problem, search)
+        objective = pseudo_likelihood(Power(0.0), design, t, s, is_near=pilot is not None)
+        if pilot is not None:
+            start = pilot.own
+        else:  # the curvature is greatest at zero, so this step needs no check
             z = design.columns
             gradient, total = z.reduce(
                 lambda rows: (z.take(rows).sums(s[rows] * (t[rows] - 0.5)), s[rows].sum())
@@ -189,30 +201,6 @@ def _logistic(problem: Problem) -> Array:
             raise RanOff("logistic") if direction is None else _Separated(direction)
         problem.shared["logistic"] = solution.coefs[0]
     return problem.shared["logistic"]
-
-
-def _pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Array | None:
-    """Return the maximum on a subsample of a large problem, if it is a safe start.
-
-    It is safe if the way to it from the logistic fit is concave. Otherwise there
-    may be several maxima, and the subsample's luck must not choose among them.
-    """
-    if design.columns.is_deferred or len(t) <= max(
-        _PILOT_ABOVE, _PILOT_PER_COLUMN * len(design)
-    ):
-        return None
-    offsets = np.random.default_rng(0).integers(_PILOT_SHARE, size=len(t) // _PILOT_SHARE)
-    rows = offsets + _PILOT_SHARE * np.arange(len(offsets))
-    design, t, s = design.take(rows), t[rows], ones(len(rows)) if is_ones(s) else s[rows]
-    start = _pilot(weighting, design, t, s)
-    coefs = np.zeros((1, len(design))) if start is None else start[None]
-    for stage in (weighting,) if start is not None else (Power(0.0), weighting):
-        objective = pseudo_likelihood(stage, design, t, s)
-        solution = maximize(objective, design, coefs, tolerance=_PILOT_SETTLING)
-        if not (solution.verified[0] and solution.concave[0]):
-            return None
-        coefs = solution.coefs
-    return coefs[0]
 
 
 def _climb(
@@ -270,20 +258,57 @@ def _weighted(
     design, t, s = problem.design, problem.t, problem.weights
     weighting = spec.weighting(pair, share)
 
+    shrinkage = LINKS[spec.link].shrinkage
+
+    def climb(starts: Iterator[Array | None], is_near: bool = False) -> ScoreFit:
+        objective = pseudo_likelihood(weighting, design, t, s, is_near=is_near)
+        steps = partial(maximize, objective, design)
+        return _climb(steps, design, starts, search.maxiter, spec.method)
+
     def starts() -> Iterator[Array | None]:
         yield _given(problem, search)
-        yield _pilot(weighting, design, t, s)
-        yield _logistic(problem) * LINKS[spec.link].shrinkage
+        yield _logistic(problem, search) * shrinkage
         if not weighting.concave:
             # Exact balance has one solution, and it may lie on another hill.
             balancing = pseudo_likelihood(pair.adapt(Balancing()), design, t, s)
-            second = maximize(balancing, design, _logistic(problem)[None])
+            second = maximize(balancing, design, _logistic(problem, search)[None])
             if second.verified[0]:
-                yield second.coefs[0] * LINKS[spec.link].shrinkage
+                yield second.coefs[0] * shrinkage
 
-    climb = partial(maximize, pseudo_likelihood(weighting, design, t, s), design)
-    fit = _climb(climb, design, starts(), search.maxiter, spec.method)
+    fit = None
+    if search.start is None and (pilot := _pilot(weighting, problem, search)):
+        pilot = pilot._replace(logistic=pilot.logistic * shrinkage)
+        with suppress(RanOff):
+            fit = _from_pilot(
+                pilot, weighting, problem, partial(climb, iter([pilot.own]), True)
+            )
+    fit = fit or climb(starts())
     return fit if share is None else replace(fit, scratio=share)
+
+
+def _from_pilot(
+    pilot: Pilot, weighting: Weighting, problem: Problem, climb: Callable[[], ScoreFit]
+) -> ScoreFit | None:
+    """Return what `climb` finds from a pilot's start, if that is safe; see `pilot`."""
+    design, t, s = problem.design, problem.t, problem.weights
+    if weighting.concave:  # it has one maximum
+        return climb()
+    distance = pilot.distance(pilot.own, pilot.logistic)
+    if not (is_even(design, s) and (distance < BESIDE or design.columns.is_deferred)):
+        return None
+    if distance < BESIDE:
+        fit, is_safe, anchor = climb(), True, pilot.logistic
+    else:
+        way = (
+            pseudo_likelihood(weighting, design, t, s),
+            pilot.logistic,
+            pilot.own,
+            distance,
+        )
+        fit, is_safe = together([climb, partial(is_concave_between, *way)], share=True)
+        anchor = pilot.own
+    is_beside = pilot.distance(design.to_working(fit.coefs), anchor) < BESIDE
+    return fit if is_safe and is_beside else None
 
 
 def _penalised(problem: Problem, pair: Pair, spec: Spec, search: Search) -> ScoreFit:

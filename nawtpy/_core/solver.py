@@ -43,6 +43,8 @@ TRUSTED = 1e-3
 # A step moves a row's linear predictor by at most CAP + GROWTH * |predictor|:
 # short where scores respond, long in the tails where they do not.
 CAP, GROWTH = 2.0, 0.5
+# A last step's error, from an earlier point's Hessian, is up to a few times this.
+_LEFT = 2.5e-9
 # Beyond this many rows, a first Hessian is taken from one row in so many.
 _MANY_ROWS, _ROUGH = 200_000, 13
 
@@ -62,10 +64,12 @@ def pseudo_likelihood(
     t: Array,
     weights: Array,
     added: Array | None = None,
+    is_near: bool = False,
 ) -> Objective:
     """Return the objective of a weighting; `weights` may have a row per replicate.
 
     `added` is curvature for each replicate, along directions that its rows leave free.
+    `is_near` says that the search starts from a subsample's maximum.
     """
 
     def evaluate(coefs: Array, which: Array, step: int = 1) -> tuple[Array, Array]:
@@ -86,30 +90,45 @@ def pseudo_likelihood(
         gradient, hessian = design.columns.reduce(sums, len(coefs))
         return gradient, hessian if added is None else hessian + added[which]
 
-    is_large = design.columns.n > _MANY_ROWS and weights.ndim == 1
-    return _thrifty(evaluate, design) if is_large else evaluate
+    x = design.columns
+    if x.n <= _MANY_ROWS or weights.ndim > 1 or x.is_deferred:
+        return evaluate
+    return _thrifty(evaluate, design, is_near and not x.has_dummies)
 
 
-def _thrifty(evaluate: Callable[..., tuple[Array, Array]], design: Design) -> Objective:
+def _thrifty(
+    evaluate: Callable[..., tuple[Array, Array]], design: Design, is_first_rough: bool
+) -> Objective:
     """Spare a large problem most of its Hessians, each as dear as two gradients.
 
-    The first step needs only a rough one. Once the steps are short, the last one serves.
+    From a good start, the first step needs only a rough one. Once the steps are short, the
+    last one serves.
     """
     last: list[Array] = []  # the coefficients of the last exact Hessian, and that Hessian
-    is_first = not (design.columns.is_deferred or design.columns.has_dummies)
+
+    def by_last(coefs: Array, which: Array) -> Array:
+        """Return the gradient; for a final step, plus that at its end if need be."""
+        gradient = evaluate(coefs, which, 0)[0]
+        step = np.linalg.lstsq(last[1][0], gradient[0], rcond=None)[0][None]
+        moved, size = coefs - last[0], design.movement(step)[0]
+        # The Hessian's relative change, by the way from there and by what is left to go.
+        change = np.abs(moved * design.reach).max(), 2 * size / design.movement(moved)[0]
+        if np.abs(step * design.usual).max() * max(change) > _LEFT and size <= NEGLIGIBLE:
+            gradient += evaluate(coefs + step, which, 0)[0]
+        return gradient
 
     def objective(coefs: Array, which: Array) -> tuple[Array, Array]:
-        nonlocal is_first
+        nonlocal is_first_rough
         if last and design.movement(coefs - last[0])[0] < _NEAR:
-            return evaluate(coefs, which, 0)[0], last[1]
-        if is_first:
-            is_first, (gradient, hessian) = False, evaluate(coefs, which, _ROUGH)
+            return by_last(coefs, which), last[1]
+        if is_first_rough:
+            is_first_rough, (gradient, hessian) = False, evaluate(coefs, which, _ROUGH)
             whitened = np.nan_to_num(design.whitener.T @ hessian[0] @ design.whitener)
             low, high = eigenvalues(whitened)[[0, -1]]
             if low > 1e-3 * high:
                 return gradient, hessian
         gradient, hessian = evaluate(coefs, which)
-        last[:] = coefs, hessian
+        last[:] = (coefs, hessian) if np.isfinite(hessian).all() else ()
         return gradient, hessian
 
     return objective

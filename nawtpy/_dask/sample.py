@@ -234,7 +234,8 @@ def read_partitioned(
 def read_with(frame: Any, reader: Reader) -> tuple[Sample, Description]:
     """Take one pass for the digest, and one to count the rows and check the columns."""
     store, spec, factors = Partitions(frame, reader), reader.spec, reader.request.factors
-    digest = store.digest(factors)
+    # The heaviest row shows whether the digest can stand for all.
+    digest = store.digest([*factors, *filter(None, [reader.request.weights])])
     request, mask, weights = reader.mask(digest.frame)
     if not len(mask):
         raise InputError(
@@ -242,7 +243,7 @@ def read_with(frame: Any, reader: Reader) -> tuple[Sample, Description]:
             "has a missing value or no weight."
         )
     with quietly():
-        values, memories = mask.evaluate(factors, digest.memories)
+        values, memories = mask.evaluate(factors, digest.memories[: len(factors)])
     check_terms(factors, values, memories, mask)
     few, about = read_rows(request, spec, mask, weights, learnt=memories)
     levels = about.levels if about.levels[1:] else (*about.levels, _other(values[0], about))

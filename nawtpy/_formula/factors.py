@@ -46,7 +46,7 @@ class Factor:
     objects: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
-    @lru_cache(maxsize=_patsy.MAX_COLUMNS)
+    @lru_cache(maxsize=_patsy.MAX_COLUMNS, typed=True)
     def column(cls, name: str, label: str | None = None) -> Factor:
         return cls(label or name, f"Q({name!r})", (name,))
 

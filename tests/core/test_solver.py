@@ -7,10 +7,18 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 from scipy.special import expit
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from support import LINEAR, TRUE, assert_same_effect, assert_same_fit, fit, flat
+from support import (
+    LINEAR,
+    TRUE,
+    assert_same_effect,
+    assert_same_fit,
+    fit,
+    flat,
+    with_a_square_left_out,
+)
 
 import nawtpy as nawt
-from nawtpy._core import arrays, scores
+from nawtpy._core import arrays, pilot, solver
 
 
 def test_random_starts_reach_one_maximum(lalonde):
@@ -83,7 +91,7 @@ def test_chunks_and_pilot_samples_change_nothing(options, monkeypatch):
     whole = fit(TRUE, data, "HC3", **options)
     expected = whole.effect(estimator="wls")
     monkeypatch.setattr(arrays, "CHUNK", 700)
-    monkeypatch.setattr(scores, "_PILOT_ABOVE", 500)
+    monkeypatch.setattr(pilot, "_ABOVE", 500)
     pieces = fit(TRUE, data, "HC3", **options)
     assert_same_fit(pieces, whole)
     assert_same_effect(pieces.effect(estimator="wls"), expected)
@@ -91,7 +99,7 @@ def test_chunks_and_pilot_samples_change_nothing(options, monkeypatch):
 
 
 def test_a_pilot_sample_hides_no_overlap_failure(monkeypatch):
-    monkeypatch.setattr(scores, "_PILOT_ABOVE", 500)
+    monkeypatch.setattr(pilot, "_ABOVE", 500)
     data = nawt.datasets.make_kang_schafer(6000, "a", 0)
     data["lone"] = data.index.isin(data.index[data.treat == 1][:2])
     with pytest.raises(nawt.NoSolutionError, match="lone"):
@@ -140,3 +148,35 @@ def test_a_maximum_lost_in_rounding_is_not_called_infinite():
     data = pd.DataFrame({"big": np.arange(5400) >= 400, "treat": [1, 0] * 205 + [0] * 4990})
     with pytest.raises(nawt.NoSolutionError, match="too flat.*smaller alpha"):
         nawt.from_formula("treat ~ big", data, alpha=6).fit()
+
+
+@pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
+def test_a_pilot_sample_does_not_choose_among_maxima(monkeypatch):
+    data = with_a_square_left_out(6)
+    fits = [fit(TRUE, data.sample(frac=1, random_state=seed)) for seed in range(5)]
+    monkeypatch.setattr(pilot, "_ABOVE", len(data))
+    expected = fit(TRUE, data)
+    for res in fits:
+        assert_same_fit(res, expected)
+
+
+@pytest.mark.parametrize("place", [0, 1])
+def test_a_rough_hessian_hides_no_separated_row(place, monkeypatch):
+    monkeypatch.setattr(solver, "_MANY_ROWS", 1000)
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"treat": rng.integers(2, size=30_000), "y": rng.random(30_000)})
+    data.loc[place, "treat"] = 0
+    with pytest.warns(nawt.NAWTWarning, match="picked out by lone"):
+        res = fit("treat ~ lone", data.assign(lone=data.index == place))
+    assert_same_effect(res, fit("treat ~ 1", data.drop(place)))
+
+
+def test_an_earlier_hessian_costs_no_digits(monkeypatch):
+    data = nawt.datasets.make_kang_schafer(3000, seed=0)
+    model = nawt.from_formula(TRUE + " + rare", data.assign(rare=1.0 * (data.index < 12)))
+    expected = model.fit().params.to_numpy()
+    monkeypatch.setattr(solver, "_MANY_ROWS", 1000)
+    monkeypatch.setattr(solver, "_ROUGH", 1)
+    for gap in np.geomspace(1e-3, 0.3, 30):
+        start = expected + np.r_[np.zeros(5), gap]
+        assert_allclose(model.fit(start).params, expected, rtol=0, atol=1e-8)

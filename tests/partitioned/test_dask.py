@@ -17,11 +17,13 @@ from support import (
     ESTIMANDS,
     ESTIMATORS,
     MILD,
+    TRUE,
     assert_same_effect,
     assert_same_fit,
     fit,
     flat,
     make_people,
+    with_a_square_left_out,
     with_arms,
     with_follow_up,
 )
@@ -324,3 +326,27 @@ def test_codes_need_categories_that_all_partitions_share(data):
         fit(formula, frame)
     known = frame.categorize(["region"])
     assert_same_fit(fit(formula, known, alpha=0), fit(formula, known.compute(), alpha=0))
+
+
+@pytest.mark.parametrize("scenario", "bc")
+def test_a_wrong_model_takes_no_more_passes(scenario, monkeypatch):
+    monkeypatch.setattr(digest, "ROWS", 10_000)
+    monkeypatch.setattr(sample, "_BLOCK", 30_000)
+    rows = nawt.datasets.make_kang_schafer(30_000, scenario, 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nawt.NAWTWarning)
+        lazy, res = (fit("treat ~ x1 + x2", own) for own in (dd.from_pandas(rows, 1), rows))
+    assert_same_fit(lazy, res)
+    assert lazy._analysis.sample.store.passes <= 10
+
+
+def test_the_digest_does_not_choose_among_maxima(monkeypatch):
+    monkeypatch.setattr(digest, "ROWS", 5000)
+    monkeypatch.setattr(sample, "_BLOCK", 50_000)
+    rows = with_a_square_left_out(6)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nawt.NAWTWarning)
+        expected = fit(TRUE, rows)
+        for seed in range(3):
+            shuffled = rows.sample(frac=1, random_state=seed, ignore_index=True)
+            assert_same_fit(fit(TRUE, dd.from_pandas(shuffled, 1)), expected)

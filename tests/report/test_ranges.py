@@ -82,3 +82,19 @@ def test_rows_in_a_regular_order_are_all_looked_at(order):
     share = np.mean(data["x"][treat == 1] > data["x"][treat == 0].max())
     with pytest.warns(nawt.NAWTWarning, match=f"Poor overlap: {share:.0%}"):
         fit("treat ~ x", data, alpha=0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_heavy_rows_beyond_the_range_are_seen(seed):
+    rng, treat = np.random.default_rng(seed), np.arange(100_000) % 2
+    data = {
+        "treat": treat,
+        "x": rng.random(100_000),
+        "y": 1.0 * treat,
+        "w": np.ones(100_000),
+    }
+    heavy = 2 * rng.choice(50_000, 2, replace=False) + 1
+    data["x"][heavy], data["w"][heavy] = 1.1, 4000
+    data["x"][np.flatnonzero(treat)[:30]] = 1.01  # too many to be chance
+    with pytest.warns(nawt.NAWTWarning, match="Poor overlap: 14%"):
+        fit("treat ~ x", data, alpha=0, sample_weights="w")
