@@ -105,10 +105,20 @@ class Moments(NamedTuple):
     gaps: Array
 
     @classmethod
-    def of(cls, fit: FittedScores, x: Matrix, place: Array | None = None) -> Moments:
-        """x is on all of the fit's rows, or on those at the positions `place`."""
+    def of(
+        cls,
+        fit: FittedScores,
+        x: Matrix,
+        place: Array | None = None,
+        is_brief: bool = False,
+    ) -> Moments:
+        """x is on all of the fit's rows, or on those at the positions `place`.
+
+        If `is_brief`, the variances but for the target's are NaN.
+        """
         # Measured from a typical value, a constant is exactly 0 and others keep digits.
         origin, sets = x.typical, _plan(fit.estimand).sums
+        squared_under = sets[-2].nonzero()[0] if is_brief else [slice(None)]
 
         def sums(rows: Rows) -> Array:
             weights = _basic_weights(fit.on(rows if place is None else place[rows]))
@@ -116,12 +126,17 @@ class Moments(NamedTuple):
             part = x.take(rows).shifted(origin)
             first = part.sums(weights)
             np.square(part.dense, out=part.dense)  # a dummy is its own square
-            return np.concatenate([first, part.sums(weights), sizes], axis=1)
+            second = np.zeros_like(first)
+            for at in squared_under:
+                second[at] = part.sums(weights[at])
+            return np.concatenate([first, second, sizes], axis=1)
 
         found, k = sets @ x.reduce(sums), len(x)
         totals, squared = found[:, -2:-1], found[:, -1:]
         with np.errstate(all="ignore"):
             means, second = found[:, :k] / totals, found[:, k:-2] / totals
+            if is_brief:
+                second[:-2] = second[-1] = np.nan
             sizes, spread = totals * totals / squared, second - means * means
             spread[spread <= 1e-12 * second] = 0.0
             variances = spread / np.where(sizes > 1, 1 - 1 / sizes, np.nan)
@@ -151,7 +166,10 @@ class Moments(NamedTuple):
 def standardised_differences(fit: FittedScores, place: Array | None = None) -> Array:
     """Return `Moments.worst` of the model's columns, on all rows or on some."""
     x = fit.study.x if place is None else fit.study.x.take(place)
-    return Moments.of(fit, x, place).worst
+    found = Moments.of(fit, x, place, is_brief=True)
+    if any((found.gaps.any(axis=(0, 1)) & ~(found.variances.target > 0)).tolist()):
+        found = Moments.of(fit, x, place)  # then everyone's variance is needed
+    return found.worst
 
 
 def worst_distances(fit: FittedScores) -> Array:

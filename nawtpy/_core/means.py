@@ -39,6 +39,11 @@ class Estimator:
             return w * y, w if self.self_normalised else g
         return g * m if self.weighted else g * m + w * (y - m), g
 
+    def residual(self, w: Array, g: Array, y: Array, m: Array | None, mean: Array) -> Array:
+        """Return u. Under Hajek's estimator, y has lost its mean already."""
+        upper, lower = self.terms(w, g, y, m)
+        return upper if self.self_normalised else upper - mean * lower
+
 
 ESTIMATORS = {
     "hajek": Estimator("Hajek", self_normalised=True),
@@ -176,14 +181,12 @@ class ArmMean:
             return y, None
         return y, self._varying(learnt[self.arm.groups[0], scored.rows], scored)
 
-    def _terms(self, scored: Scored, y: Array, m: Array | None) -> tuple[Array, Array]:
+    def _weights(self, scored: Scored) -> tuple[Array, Array]:
+        """Return s w, and s d."""
         w = scored.full_weight(self.arm)
-        g = (
-            w
-            if self.estimator.self_normalised
-            else scored.full_weight(self.fit.estimand.target)
-        )
-        return self.estimator.terms(w, g, y, m)
+        if self.estimator.self_normalised:
+            return w, w
+        return w, scored.full_weight(self.fit.estimand.target)
 
     def solve(self, replicates: Replicates | None = None) -> Array:
         means = self._solve(replicates)[0]
@@ -200,7 +203,8 @@ class ArmMean:
 
         def sums(scored: Scored) -> tuple[Any, ...]:
             cells = self.subgroups.indicators(scored)
-            upper, lower = self._terms(scored, *self._values(scored, slopes))
+            values = self._values(scored, slopes)
+            upper, lower = self.estimator.terms(*self._weights(scored), *values)
             return (
                 cells.sums(upper),
                 cells.sums(lower),
@@ -257,14 +261,13 @@ class ArmMean:
         """Append the regression's block, if there is one, and the mean's."""
         estimator, target = self.estimator, self.fit.estimand.target
         (y, m), mean = self._values(scored, slopes), self.subgroups.each_row(means, scored)
+        y = y - mean if estimator.self_normalised else y
         of_w = scored.slopes(self.arm)
         of_g = {} if estimator.self_normalised else scored.slopes(target)
         derivatives, zero = {}, np.zeros(())
         for model in sorted({*of_w, *of_g}):
-            upper, lower = estimator.terms(
-                of_w.get(model, zero), of_g.get(model, zero), y, m
-            )
-            derivatives[model] = upper - mean * lower
+            changes = of_w.get(model, zero), of_g.get(model, zero)
+            derivatives[model] = estimator.residual(*changes, y, m, mean)
         if slopes is not None:
             z, weight = self.z.take(scored.rows), self._regression_weight(scored)
             own, g = {len(stack): -weight}, scored.full_weight(target)
@@ -274,7 +277,7 @@ class ArmMean:
             else:
                 derivatives[len(stack)] = g - scored.full_weight(self.arm)
             stack.append(Block(z, [Moment(z, weight * (y - m), own)]))
-        upper, lower = self._terms(scored, y, m)
-        derivatives[len(stack)] = -lower
-        cells = self.subgroups.indicators(scored)
-        stack.append(Block(cells, [Moment(cells, upper - mean * lower, derivatives)]))
+        w, g = self._weights(scored)
+        derivatives[len(stack)], cells = -g, self.subgroups.indicators(scored)
+        residual = estimator.residual(w, g, y, m, mean)
+        stack.append(Block(cells, [Moment(cells, residual, derivatives)]))

@@ -43,8 +43,9 @@ TRUSTED = 1e-3
 # A step moves a row's linear predictor by at most CAP + GROWTH * |predictor|:
 # short where scores respond, long in the tails where they do not.
 CAP, GROWTH = 2.0, 0.5
-# A last step's error, from an earlier point's Hessian, is up to a few times this.
-_LEFT = 2.5e-9
+# From an earlier point's Hessian, a step errs by a few times its size times the way from
+# there. The last one is refined, at most so often, until that product is this small.
+_REFINEMENTS, _LEFT = 5, 2.5e-9
 # Beyond this many rows, a first Hessian is taken from one row in so many.
 _MANY_ROWS, _ROUGH = 200_000, 13
 
@@ -107,14 +108,16 @@ def _thrifty(
     last: list[Array] = []  # the coefficients of the last exact Hessian, and that Hessian
 
     def by_last(coefs: Array, which: Array) -> Array:
-        """Return the gradient; for a final step, plus that at its end if need be."""
-        gradient = evaluate(coefs, which, 0)[0]
-        step = np.linalg.lstsq(last[1][0], gradient[0], rcond=None)[0][None]
-        moved, size = coefs - last[0], design.movement(step)[0]
-        # The Hessian's relative change, by the way from there and by what is left to go.
-        change = np.abs(moved * design.reach).max(), 2 * size / design.movement(moved)[0]
-        if np.abs(step * design.usual).max() * max(change) > _LEFT and size <= NEGLIGIBLE:
-            gradient += evaluate(coefs + step, which, 0)[0]
+        """Return the gradient. A final step may need those at its end added to it."""
+        gradient = np.zeros_like(coefs)
+        change = np.abs((coefs - last[0]) * design.usual).max()
+        for _ in range(_REFINEMENTS):
+            more = evaluate(coefs, which, 0)[0]
+            step = np.linalg.lstsq(last[1][0], more[0], rcond=None)[0][None]
+            coefs, gradient = coefs + step, gradient + more
+            is_final = design.movement(step)[0] <= NEGLIGIBLE
+            if not (is_final and np.abs(step * design.usual).max() * change > _LEFT):
+                break
         return gradient
 
     def objective(coefs: Array, which: Array) -> tuple[Array, Array]:
