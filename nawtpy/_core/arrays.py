@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -26,6 +27,8 @@ _WIDE = 48
 NARROW = 15
 # BLAS has much faster code for a product of up to about this many multiplications.
 _SMALL_PRODUCT = 10**6
+# So many values stay in a core's own cache.
+_CACHED = 96_000
 _ONE, ONES = np.ones(1), np.ones((1, CHUNK))
 _ONE.flags.writeable = ONES.flags.writeable = False
 
@@ -89,17 +92,13 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
 def gram(x: Array, weights: Array | None) -> Array:
     """Return sum_i w_i x_i x_i'; None stands for weights of 1."""
     k, n = x.shape
+    if n >= LONG and 0 < k <= NARROW:
+        return _narrow_gram(x, weights)
     if n > 1024 and 1024 <= (size := _SMALL_PRODUCT // max(k, 1) ** 2) < n:
         parts = (slice(start, start + size) for start in range(0, n, size))
         return reduce(
             add, (gram(x[:, at], None if weights is None else weights[at]) for at in parts)
         )
-    if n >= LONG and k <= NARROW:
-        found = np.empty((k, k), x.dtype)
-        for j in range(k):
-            column = x[j] if weights is None else x[j] * weights
-            found[j, j:] = found[j:, j] = x[j:] @ column
-        return found
     if weights is None:
         return x @ x.T
     if len(x) < _WIDE or weights.min() < 0 < weights.max():
@@ -109,6 +108,23 @@ def gram(x: Array, weights: Array | None) -> Array:
     root = x.take(used, axis=1)
     root *= np.sqrt(np.abs(weights[used]))
     return np.sign(weights.sum()) * (root @ root.T)
+
+
+def _narrow_gram(x: Array, weights: Array | None) -> Array:
+    """Work out the upper triangle row by row, on blocks that stay in the faster cache."""
+    k, n = x.shape
+    size = math.ceil(n / math.ceil(n * k / _CACHED))
+    # BLAS takes four columns at a time faster than it does three.
+    firsts = [j - 1 if j and (k - j) % 4 == 3 else j for j in range(k)]
+    found = np.zeros((math.ceil(n / size), k, k), x.dtype)
+    for out, start in zip(found, range(0, n, size), strict=True):
+        block = x[:, start : start + size]
+        own = None if weights is None else weights[start : start + size]
+        for j, first in enumerate(firsts):
+            column = block[j] if own is None else block[j] * own
+            np.matmul(block[first:], column, out[j, first:])
+    *upper, place = _pairs(k)
+    return found.sum(axis=0)[tuple(upper)][place]
 
 
 def grams(x: Array, weights: Array) -> Array:

@@ -16,7 +16,6 @@ from scipy import sparse
 from .._caching import cached_property
 from .arrays import (
     ALL,
-    CHUNK,
     LONG,
     ONES,
     Array,
@@ -253,10 +252,7 @@ class Matrix:
     @cached_property
     def extremes(self) -> tuple[Array, Array]:
         """Each column's least and greatest value."""
-        if self.n > CHUNK and len(self.dense):  # both while the column is in the cache
-            low, high = np.array([(x.min(), x.max()) for x in self.dense]).T
-        else:
-            low, high = self.dense.min(1), self.dense.max(1)
+        low, high = self.dense.min(1), self.dense.max(1)
         if self.dummies is None:
             return low, high
         by_column = self.dummies.tocsr()

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
 
-from .._core.arrays import Array
+from .._core.arrays import Array, chunks
 from .._core.matrix import Matrix
 from .._errors import InputError
 from .._frames.columns import check_finite
@@ -37,20 +38,28 @@ def multiply(
     for group in groups:
         is_dummy[group] = True
     own = [columns[j] for j in (~is_dummy).nonzero()[0].tolist()]
-    dense = np.empty((len(own), n))
+    dense, found = np.empty((len(own), n)), []
     with np.errstate(all="ignore"):
-        for out, column in zip(dense, own, strict=True):
-            parts = [
-                arrays[i][:, choice] if isinstance(choice, int) else choice.take(arrays[i])
-                for i, choice in column.parts
-            ]
-            out[:] = parts[0] if parts else 1.0
-            for part in parts[1:]:
-                out *= part
+        for rows in chunks(n):  # the extremes are found while the values are in the cache
+            block = dense[:, rows]
+            for out, column in zip(block, own, strict=True):
+                parts = [
+                    arrays[i][rows, choice]
+                    if isinstance(choice, int)
+                    else choice.take(arrays[i][rows])
+                    for i, choice in column.parts
+                ]
+                out[:] = parts[0] if parts else 1.0
+                for part in parts[1:]:
+                    out *= part
+            found.append((block.min(axis=1), block.max(axis=1)))
         x = Matrix(dense)
-        for j, (low, high) in enumerate(np.transpose(x.extremes).tolist() if n else ()):
-            if not -_LARGE < low <= high < _LARGE and not np.isfinite(dense[j] @ dense[j]):
-                _refuse(own[j], dense[j], arrays, labels)
+        if found:
+            lows, highs = zip(*found, strict=True)
+            x.extremes = reduce(np.minimum, lows), reduce(np.maximum, highs)
+            for j in (~(np.maximum(-x.extremes[0], x.extremes[1]) < _LARGE)).nonzero()[0]:
+                if not np.isfinite(dense[j] @ dense[j]):
+                    _refuse(own[j], dense[j], arrays, labels)
     if not groups:
         return x
     places = np.cumsum(is_dummy) - 1
