@@ -272,8 +272,7 @@ def read_with(frame: Any, reader: Reader) -> tuple[Sample, Description]:
     warn_of_lost_arms(request, mask)
     for label in set(mask.culprits) & {f.label for f in factors if not f.is_column}:
         warn_of_undefined(mask.culprits[label], [label])
-    return found, replace(
-        about,
+    return found, about._replace(
         dropped_rows=mask.dropped,
         missing_in=list(mask.culprits),
         is_partitioned=True,

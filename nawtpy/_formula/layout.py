@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._caching import cached_property
 from .._core.arrays import Array
 from .._core.matrix import Matrix
 from .._errors import InputError, counted
@@ -73,7 +74,7 @@ class Layout:
         layout = cls(formula.factors, tuple(memories), levels, widths, columns)
         return layout, layout._multiply(arrays, n)
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 

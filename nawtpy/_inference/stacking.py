@@ -205,6 +205,8 @@ def _make_zeros_exact(found: Estimates, scale: str, is_contrast: bool) -> None:
     se, noise = found.se, defaultdict[tuple[str, int], float](float)
     with np.errstate(all="ignore"):
         sizes = np.abs(SCALES[scale].slope(found.values) * se)
+    if np.abs(found.values).min() > 1e-7 * sizes.max():
+        return
     for name, size in zip(found.names, sizes.tolist(), strict=True):
         noise[name.kind, name.part] = max(size, noise[name.kind, name.part])
     of_per = max((v for (kind, _), v in noise.items() if kind == "mean of per"), default=0)

@@ -50,7 +50,6 @@ def analyse(
 ) -> Analysis:
     notes, untrimmed = outlier_notes(spec, sample, about), None
     warn_all(notes)
-    label = spec.how.title if spec.how.is_wide else "Penalised fit"
     try:
         if spec.trim is not None:
             untrimmed = Drawn(sample, about, covariance.sampling)
@@ -61,10 +60,12 @@ def analyse(
                 covariance = covariance.of(covariance.sampling.take(rows))
                 warn_all(trimmed_target_notes(untrimmed.about, about))
                 search = replace(search, start=_start(search, untrimmed.about, about))
-        with progress(label, shown=None if spec.is_penalised else False) as tick:
-            fit, skipped = Recipe(sample.study, spec, sample.y).fit(
-                replace(search, tick=tick)
-            )
+        recipe = Recipe(sample.study, spec, sample.y)
+        if spec.is_penalised:
+            with progress(spec.how.title if spec.how.is_wide else "Penalised fit") as tick:
+                fit, skipped = recipe.fit(replace(search, tick=tick))
+        else:
+            fit, skipped = recipe.fit(search)
     except (RanOff, NoOverlap, TrimmedAway) as error:
         raise no_solution(error, spec, sample, about) from None
 

@@ -303,7 +303,7 @@ class Effect(Portable):
         }
 
     def _weakness(self) -> list[str]:
-        if not is_weak(self._terms):
+        if self._asked.per is None or not is_weak(self._terms):
             return []
         return [
             f"The denominator is weak: the effect on {self._asked.per!r} has a z of only "

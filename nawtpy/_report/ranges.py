@@ -66,6 +66,10 @@ def _covariates(sample: Sample, about: Description) -> list[tuple[Matrix, list[s
     A spline's or a product's own range would say little of the data's.
     """
     layout = about.layout
+    if all(f.is_column for f in layout.factors) and all(
+        len(c.parts) < 2 for c in layout.columns
+    ):
+        return [(sample.x, layout.names)]
     is_plain = [
         factor.is_column or levels is not None
         for factor, levels in zip(layout.factors, layout.levels, strict=True)

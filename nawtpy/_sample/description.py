@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,8 +22,7 @@ from .request import matrix_source
 from .treatment import matches
 
 
-@dataclass(frozen=True)
-class Description:
+class Description(NamedTuple):
     formula: str
     layout: Layout
     #: The columns of exog as given, for a model made from arrays.

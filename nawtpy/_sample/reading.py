@@ -119,9 +119,9 @@ def read_trimmed(
     unseen = design.null[sides(design.null, sample.x).any(axis=1)]
     # With more columns than rows, every new row would break some relation.
     if len(unseen) and len(design) < len(rows):
-        told = replace(told, unseen=(about.layout, unseen))
+        told = told._replace(unseen=(about.layout, unseen))
     dropped = dict.fromkeys([*about.dropped_columns, *told.dropped_columns])
-    return kept, replace(told, dropped_columns=list(dropped))
+    return kept, told._replace(dropped_columns=list(dropped))
 
 
 def read_rows(
@@ -234,8 +234,7 @@ def finish_reading(
         raise InputError(
             "To match means, the formula needs its intercept. Leave out '- 1'."
         )
-    return sample, replace(
-        about,
+    return sample, about._replace(
         layout=about.layout.keep(kept) if redundant else about.layout,
         counts=tuple(counts.tolist()),
         dropped_columns=redundant,
