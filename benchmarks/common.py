@@ -32,9 +32,11 @@ LALONDE = {
 }
 
 
-def ten_covariates(n: int, seed: int = 0) -> pd.DataFrame:
-    """Scenario (a) with six more covariates that affect nothing."""
-    data = nawt.datasets.make_kang_schafer(n, seed=2 * seed).filter(regex="^(treat|y|x)")
+def ten_covariates(n: int, seed: int = 0, scenario: str = "a") -> pd.DataFrame:
+    """One of the paper's scenarios, with six more covariates that affect nothing."""
+    data = nawt.datasets.make_kang_schafer(n, scenario, 2 * seed).filter(
+        regex="^(treat|y|x)"
+    )
     rng = np.random.default_rng(2 * seed + 1)
     return data.assign(**{f"x{j}": rng.standard_normal(n) for j in range(5, 11)})
 

@@ -99,7 +99,9 @@ def races(big: pd.DataFrame, huge: pd.DataFrame, rounds: int) -> Iterator[list[s
     )
     yield race(f"{n}, 10 covariates / logit", ours(TEN, big), logit(TEN, big), rounds)
     for name, peer in fastest_peers(big):
-        yield race(f"the same / {name}", ours(TEN, big), peer, rounds)
+        yield race(f"the same / {name}", ours(TEN, big), peer, 3 * rounds)
+    wrong = ours(TEN, ten_covariates(len(big), scenario="b"))
+    yield race(f"{n}, a wrong model / the right one", wrong, ours(TEN, big), rounds)
     levels = np.random.default_rng(2).choice([f"region {j}" for j in range(20)], len(big))
     text = TEN + " + region", big.assign(region=levels)
     yield race(
