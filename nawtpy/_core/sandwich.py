@@ -9,7 +9,7 @@ out a row costs no more than the plain sandwich, up to a constant.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -115,6 +115,7 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
     ends = list(accumulate(unknown.size for unknown in system.unknowns))
     places = [slice(a, b) for a, b in zip([0, *ends], ends, strict=False)]
     kept: dict[tuple[int, int], Sequence[Block]] = {}
+    store: dict[tuple[int, int], Array] = {}
     n_dense = x.is_dummy.tolist().count(False)
 
     def blocks_on(rows: Rows) -> Sequence[Block]:
@@ -126,8 +127,8 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
         blocks = system.blocks(rows)
         if rows == slice(0, x.n):
             kept[rows.start, rows.stop] = blocks
-        elif not leave_out and (light := _residuals_alone(blocks)):
-            kept[rows.start, rows.stop] = light
+        elif not leave_out and _are_light(blocks):
+            kept[rows.start, rows.stop] = [*_residuals_alone(blocks, rows, store, x.n)]
         return blocks
 
     def over_blocks(
@@ -179,17 +180,28 @@ def influence(system: System, x: Matrix, leave_out: bool = False) -> Influence:
     )
 
 
-def _residuals_alone(blocks: Sequence[Block]) -> list[Block]:
-    """Return a few blocks without their slopes; none if they have columns of their own."""
+def _are_light(blocks: Sequence[Block]) -> bool:
+    """Whether they are few, and have no columns of their own."""
     columns = [moment.instruments for block in blocks for moment in block.moments]
-    if len(columns) > 4 or any(
-        x.dense.base is None or x.dummies is not None for x in columns
-    ):
-        return []
-    return [
-        Block(block.x, [Moment(m.instruments, m.residual, {}) for m in block.moments])
-        for block in blocks
-    ]
+    is_view = all(x.dense.base is not None and x.dummies is None for x in columns)
+    return len(columns) <= 4 and is_view
+
+
+def _residuals_alone(
+    blocks: Sequence[Block], rows: slice, store: dict[tuple[int, int], Array], n: int
+) -> Iterator[Block]:
+    """Yield the blocks without their slopes.
+
+    Each residual goes into an array of all n rows, which costs less than many parts.
+    """
+    for a, block in enumerate(blocks):
+        moments = []
+        for m, moment in enumerate(block.moments):
+            if (a, m) not in store:
+                store[a, m] = np.empty(n)
+            store[a, m][rows] = moment.residual
+            moments.append(Moment(moment.instruments, store[a, m][rows], {}))
+        yield Block(block.x, moments)
 
 
 @dataclass(frozen=True)
