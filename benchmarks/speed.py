@@ -73,21 +73,12 @@ def race(
     rounds: int,
     calls: tuple[int, int] = (1, 1),
     per: int = 1,
-    warm: bool = False,
 ) -> list[str]:
-    """Take turns, so that a change in the machine's pace falls on both.
-
-    With `warm`, an untimed call comes before each turn. A virtual machine may hand idle
-    memory back to its host, and is then slow to get a gigabyte again.
-    """
+    """Take turns, so that a change in the machine's pace falls on both."""
     first(), second()
-    times = np.empty((rounds, 2))
-    for turn in times:
-        for side, job in enumerate((first, second)):
-            if warm:
-                job()
-            turn[side] = seconds(job, calls[side])
-    times[:, 0] /= per
+    times = np.array(
+        [(seconds(first, calls[0]) / per, seconds(second, calls[1])) for _ in range(rounds)]
+    )
     low, ratio, high = np.percentile(times[:, 0] / times[:, 1], [25, 50, 75])
     medians = (
         f"{1000 * median:,.{2 if median < 0.1 else 0}f}"
@@ -114,14 +105,18 @@ def races(big: pd.DataFrame, huge: pd.DataFrame, rounds: int) -> Iterator[list[s
     levels = np.random.default_rng(2).choice([f"region {j}" for j in range(20)], len(big))
     text = TEN + " + region", big.assign(region=levels)
     yield race(
-        "the same with a 20-level text column / logit", ours(*text), logit(*text), rounds
+        f"{n} with a 20-level text column / logit", ours(*text), logit(*text), rounds
     )
     yield race(
         f"{n}, alpha 1.3 / alpha 2", ours(TEN, big, alpha=1.3), ours(TEN, big), rounds
     )
-    sizes = ours(TEN, huge), ours(TEN, big), rounds // 2 + 1, (1, 10)
-    yield race(f"n = {len(huge):,} / {n}", *sizes)
-    yield race("the same, each just after an untimed fit", *sizes, warm=True)
+    yield race(
+        f"n = {len(huge):,} / {n}",
+        ours(TEN, huge),
+        ours(TEN, big),
+        rounds // 2 + 1,
+        (1, 10),
+    )
     yield race(
         "n = 1,000 / TreatmentEffect.ipw",
         job,
