@@ -106,6 +106,8 @@ def _thrifty(
     last one serves.
     """
     last: list[Array] = []  # the coefficients of the last exact Hessian, and that Hessian
+    # The user's own coefficients of badly conditioned columns magnify an error.
+    limit = _LEFT if design.basis is None else _LEFT / 100
 
     def by_last(coefs: Array, which: Array) -> Array:
         """Return the gradient. A final step may need those at its end added to it."""
@@ -116,7 +118,7 @@ def _thrifty(
             step = np.linalg.lstsq(last[1][0], more[0], rcond=None)[0][None]
             coefs, gradient = coefs + step, gradient + more
             is_final = design.movement(step)[0] <= NEGLIGIBLE
-            if not (is_final and np.abs(step * design.usual).max() * change > _LEFT):
+            if not (is_final and np.abs(step * design.usual).max() * change > limit):
                 break
         return gradient
 
