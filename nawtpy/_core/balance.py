@@ -11,6 +11,7 @@ from .arrays import Array, Rows, squares, total, weighted
 from .estimands import Estimand
 from .fit import FittedScores, Scored
 from .matrix import Matrix
+from .ties import first_largest
 
 # The Kolmogorov-Smirnov distance first puts about this many rows in a bin.
 _ROWS_PER_BIN = 32
@@ -157,10 +158,14 @@ class Moments(NamedTuple):
     @property
     def worst(self) -> Array:
         """Each column's largest gap over the target's sd, by stage; a constant's is 0."""
-        sd, gaps = self.sd(), self.gaps
+        sd = self.sd()
+        gaps = self.gaps / np.where(sd > 0, sd, 1.0)
         if gaps.shape[1] > 1:
-            gaps = np.take_along_axis(gaps, np.abs(gaps).argmax(axis=1)[:, None], 1)
-        return gaps[:, 0] / np.where(sd > 0, sd, 1.0)
+            # An arm with no weight in a subgroup leaves the worst unknown.
+            sizes = np.where(np.isnan(gaps), np.inf, np.abs(gaps))
+            arms = first_largest(sizes.swapaxes(1, 2))
+            gaps = np.take_along_axis(gaps, arms[:, None], 1)
+        return gaps[:, 0]
 
 
 def standardised_differences(fit: FittedScores, place: Array | None = None) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .matrix import Matrix
+from .ties import first_largest
 
 # No real distribution leaves a gap this wide between its tail and the rest.
 _GAP = 1e4
@@ -37,5 +38,7 @@ def find_outliers(x: Matrix) -> Iterator[Outliers]:
         upper = steps[(len(steps) - 1) // 2 :]
         gaps = upper[1:] / upper[:-1]
         if len(gaps) and gaps.max() > _GAP:
-            far = apart > upper[gaps.argmax()]
-            yield Outliers(j, int(far.sum()), float(column[apart.argmax()]), gaps.max())
+            far = apart > upper[first_largest(gaps)]
+            ends = np.array([low[j], high[j]])
+            furthest = ends[first_largest(np.abs(ends - np.median(inner)))]
+            yield Outliers(j, int(far.sum()), float(furthest), gaps.max())

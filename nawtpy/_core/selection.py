@@ -18,6 +18,7 @@ from .means import Means
 from .problem import Study
 from .scores import RanOff, Search, fit_scores
 from .spec import Spec
+from .ties import first_smallest
 
 #: What penalty="balance" chooses among: half decades, from strong to all but none.
 PENALTIES = tuple(10.0 ** (-np.arange(15) / 2))
@@ -66,7 +67,8 @@ def distances(fits: Sequence[FittedScores]) -> list[float]:
 #: What each rule minimises, for each of some fits.
 RULES: dict[str, Callable[[Sequence[FittedScores], Array | None], Sequence[float]]] = {
     "adaptive": lambda fits, y: [_variance(fit, y) for fit in fits],
-    "entropy": lambda fits, y: [divergence(fit) for fit in fits],
+    # As an exponential, a divergence of 0 keeps its ties whatever its rounding error.
+    "entropy": lambda fits, y: [np.exp(divergence(fit)) for fit in fits],
     "balance": lambda fits, y: distances(fits),
 }
 
@@ -121,7 +123,7 @@ class Recipe:
                 failures[value] = failure
         if not fits:
             raise failures[min(failures)]
-        best = 0 if len(fits) == 1 else int(np.argmin(RULES[rule](fits, self.y)))
+        best = 0 if len(fits) == 1 else int(first_smallest(RULES[rule](fits, self.y)))
         return fits[best], tuple(failures)
 
 

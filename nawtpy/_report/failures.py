@@ -11,6 +11,7 @@ from .._core.estimands import ESTIMANDS, Estimand, Pair, among
 from .._core.overlap import TrimmedAway
 from .._core.scores import NoOverlap, RanOff
 from .._core.spec import Spec
+from .._core.ties import largest_first
 from .._errors import NoSolutionError, counted, listing
 from .._frames.columns import factorize
 from .._sample.description import Description
@@ -207,4 +208,4 @@ def pick_out(
     share = np.abs(direction) * spread
     alone = (np.array(apart) >= 0) & (spread > 0)
     named = np.flatnonzero(alone if alone.any() else share >= 0.1 * share.max())
-    return listing([layout.names[j] for j in named[np.argsort(-share[named])]])
+    return listing([layout.names[j] for j in named[largest_first(share[named])]])

@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._arguments import in_range, whole
 from .._core.arrays import Array
+from .._core.ties import largest_first, ranks
 from .._errors import InputError, warn
 from .canvas import GREY, ORANGE, STYLES, axes, finish, literal
 
@@ -112,9 +113,9 @@ def _chosen(table: pd.DataFrame, top: int | None, sort: bool) -> pd.DataFrame:
             for stage in ("unadjusted", "adjusted")
         )
         # Where the weights balance exactly, rounding error must not decide.
-        worst = np.lexsort((-before, -after.round(6)))[: whole(top, "top", 1)]
-        table = table.iloc[np.sort(worst)]
-    order = np.argsort(-table["diff_unadjusted"].abs().to_numpy(), kind="stable")
+        order = np.lexsort((ranks(before), ranks(after, unit=10.0)))
+        table = table.iloc[np.sort(order[: whole(top, "top", 1)])]
+    order = largest_first(table["diff_unadjusted"].abs().to_numpy(), unit=1.0)
     return table.iloc[order] if sort else table
 
 

@@ -15,6 +15,7 @@ from .._core.guide import Guide
 from .._core.outliers import find_outliers
 from .._core.overlap import without_counterpart
 from .._core.spec import Spec
+from .._core.ties import first_largest, first_smallest, largest_first
 from .._errors import NoSolutionError, capitalised, counted, listing, warn, warn_all
 from .._sample.description import Description
 from .._sample.sample import Sample
@@ -27,12 +28,15 @@ _FEW_ROWS = 10
 # Beside values this many times further out, the rest of a column is rounding error.
 _SWAMPS = 1e8
 _MOST_NAMED = 5
+# A difference this small is the solver's error, and no column is named for it.
+_BALANCED = 1e-6
 
 
 def worst(imbalances: Array, names: Sequence[str]) -> tuple[float, str]:
     """Return the largest absolute standardised difference, and its column."""
-    j = int(np.abs(imbalances).argmax())
-    return abs(float(imbalances[j])), names[j] if imbalances[j] else ""
+    sizes = np.abs(imbalances)
+    size = float(sizes.max())
+    return size, names[int(first_largest(sizes))] if size > _BALANCED else ""
 
 
 def balance_notes(
@@ -145,7 +149,7 @@ def size_notes(fit: FittedScores, sizes: Array) -> list[str]:
     notes = []
     if len(estimand.groups) > 2:  # each model has only its own pair's rows
         wholes = pair_sizes(fit)
-        at = int(np.argmin(scores / wholes))
+        at = int(first_smallest(scores / wholes))
         scores, whole = scores[[at]], wholes[at]
     if scores.min() < whole / 4 and not (fit.spec.how.is_wide or estimand.is_published):
         advice = ""
@@ -189,7 +193,8 @@ def guide_notes(fit: FittedScores, about: Description) -> list[str]:
     terms: Counter[str] = Counter()
     for column, relevance in zip(about.layout.columns, guide.relevance, strict=True):
         terms[column.term] += relevance**2
-    leading = terms.most_common(_MOST_NAMED)
+    sizes = [*terms.items()]
+    leading = [sizes[at] for at in largest_first([*terms.values()])[:_MOST_NAMED]]
     names = [name for name, size in leading if size > max(leading[0][1] / 50, 1e-4)]
     found = "No covariate mattered much to it."
     if names:

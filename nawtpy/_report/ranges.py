@@ -9,6 +9,7 @@ import numpy as np
 from .._core.fit import FittedScores
 from .._core.matrix import Matrix
 from .._core.ranges import Beyond, beyond_range
+from .._core.ties import largest_first
 from .._errors import listing, warn
 from .._frames.columns import widen
 from .._sample.description import Description
@@ -35,7 +36,7 @@ def range_notes(found: list[tuple[Beyond, str]], about: Description) -> list[str
     """Return the note, and give it as a warning too where the share is large."""
     if not found:
         return []
-    found.sort(key=lambda item: -item[0].share)
+    found = [found[at] for at in largest_first([each.share for each, _ in found])]
     (share, _, arm, low, high), name = found[0]
     note = (
         f"Poor overlap: {share:.0%} of the target population lies beyond the {arm} rows' "

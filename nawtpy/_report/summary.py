@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from statsmodels.iolib.summary import Summary
 
+from .._core.ties import first_largest
 from .._errors import listing
 from .._inference.analysis import Analysis
 from .._inference.asked import Asked
@@ -171,7 +172,7 @@ def _balance(analysis: Analysis, yardsticks: Yardsticks) -> Panel:
             rows.append([stage, "not available", ""])
         else:
             size, name = worst(imbalances, analysis.about.layout.names)
-            rows.append([stage, name if size > 1e-8 else "", f"{size:.3f}"])
+            rows.append([stage, name, f"{size:.3f}"])
     return Imbalances(["Worst imbalance", "covariate", "standardised difference"], rows, ())
 
 
@@ -186,7 +187,7 @@ def _scale_note(analysis: Analysis, yardsticks: Yardsticks) -> str:
     if yardsticks.distances is None or not yardsticks.distances.any():
         return note
     size, name = worst(yardsticks.distances[1], analysis.about.layout.names)
-    where = f" ({name!r})" if size > 1e-8 else ""
+    where = f" ({name!r})" if name else ""
     return (
         f"{note} The largest gap between distribution functions (Kolmogorov-Smirnov) is "
         f"{yardsticks.distances[0].max():.3f} before weighting and {size:.3f} after{where}."
@@ -278,7 +279,7 @@ def _comparison(
         return []
     notes = [f"Standard IPW: {note}" for note in standards._estimates.failure_notes]
     with np.errstate(all="ignore"):
-        at = int(np.argmax(effects._estimates.se / standards._estimates.se))
+        at = int(first_largest(effects._estimates.se / standards._estimates.se))
     ours, theirs = effects._estimates.se[at], standards._estimates.se[at]
     standard, which = standards._effects[at], "This standard error"
     if len(effects) > 1:
