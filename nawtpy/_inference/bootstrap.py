@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Integral
@@ -14,6 +15,7 @@ from .._core.arrays import Array
 from .._core.resampling import Resampler
 from .._errors import InputError, NoSolutionError, warn
 from .._parallel import in_parallel, progress
+from .repeats import Said, gathered, held_in_worker
 
 # Beyond this share of failures, the surviving replicates are too select to trust.
 _MOST_FAILED = 0.25
@@ -40,6 +42,13 @@ class Plan:
         return cls(whole(nrep, "nrep", 2), whole(seed, "seed", 0), int(n_jobs), shown)
 
 
+def _run(home: int, resampler: Resampler, *batch: Any) -> tuple[Array, list[Said]]:
+    """Return a batch of replicates, and any warnings that its process held back."""
+    with held_in_worker(home, resampler.statistic is not None) as said:
+        table = resampler.run(*batch)
+    return table, said
+
+
 def replicate(resampler: Resampler, plan: Plan, first: int = 0) -> tuple[Array, int]:
     """Return the replicates that succeeded, from a column on, and how many did not."""
     size = resampler.batch_size
@@ -54,23 +63,28 @@ def replicate(resampler: Resampler, plan: Plan, first: int = 0) -> tuple[Array, 
             yield Resampler.has_rival_maxima, resampler, trial, tries
         for batch in zip(seeds, sizes, strict=True):
             if not (warm and rivals):
-                yield Resampler.run, resampler, *batch, warm
+                yield _run, os.getpid(), resampler, *batch, warm
 
-    with progress("Bootstrap", plan.nrep, plan.progress) as advance:
+    with (
+        gathered(resampler.statistic is not None) as said,
+        progress("Bootstrap", plan.nrep, plan.progress) as advance,
+    ):
         # The trial shares a call with the batches, so that a cluster gets the data once.
         results = in_parallel(tasks(warm=True), plan.n_jobs)
         rivals = next(results)
         if rivals:
             list(results)  # those under way began from the wrong start
-            warn(
-                "The pseudo-likelihood has several maxima, and resamples differ in which "
-                "they reach. The bootstrap allows for that and the sandwich does not. It "
-                "points to a badly specified score model: try squares or interactions."
-            )
             results = in_parallel(tasks(warm=False), plan.n_jobs)
-        for table in results:
+        for table, more in results:
+            said += more
             tables.append(table)
             advance(len(table))
+    if rivals:
+        warn(
+            "The pseudo-likelihood has several maxima, and resamples differ in which "
+            "they reach. The bootstrap allows for that and the sandwich does not. It "
+            "points to a badly specified score model: try squares or interactions."
+        )
     table = np.vstack(tables)[:, first:]
     failed = np.isnan(table).all(axis=1)
     n_failed = int(failed.sum())

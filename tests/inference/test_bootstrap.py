@@ -295,3 +295,21 @@ def test_counts_show_a_lost_cell_as_a_refit_would(estimand, level, people, monke
     monkeypatch.setattr(Resampler, "_is_fixed", False)
     assert_allclose(found, run(), rtol=1e-7)
     assert np.isnan(found).any() or len(found) < 40
+
+
+@pytest.mark.parametrize(
+    "backend, n_jobs", [("threading", 1), ("threading", 2), ("loky", 2)]
+)
+def test_a_statistics_warnings_come_once_for_each_kind(backend, n_jobs, ks):
+    def statistic(data, weights):
+        mean = data.y.mean()
+        warnings.warn(f"The mean is {mean}", RuntimeWarning, stacklevel=1)
+        warnings.warn(f"Row '{data.y.idxmax()}' is the largest", stacklevel=1)
+        return mean
+
+    res = nawt.from_formula("treat ~ x1", ks).fit()
+    with warnings.catch_warnings(record=True) as caught, joblib.parallel_backend(backend):
+        warnings.simplefilter("always")
+        res.bootstrap(20, seed=0, statistic=statistic, n_jobs=n_jobs)
+    assert [each.category for each in caught] == [RuntimeWarning, UserWarning] * 2
+    assert all("20 such warnings" in str(each.message) for each in caught[2:])
