@@ -15,19 +15,24 @@ from .._errors import NoSolutionError
 from .arrays import Array
 from .equations import Name, Question, Solved, by_derivatives
 from .fit import FittedScores, Replicates
-from .survival import FollowUp
+from .survival import FollowUp, LifeTable
 
 _MOST_STEPS = 30
 
 
 @dataclass(frozen=True)
 class Hazards(Question):
-    """Each arm's hazard, over the first arm's."""
+    """The hazard of each of some arms, over that of the first of them.
+
+    An arm without events has a hazard of 0, so leaving it out changes no other's.
+    """
 
     follow_up: FollowUp
+    #: Positions of the arms.
+    arms: tuple[int, ...]
 
     def equations(self, fit: FittedScores) -> _Cox:
-        return _Cox(fit, self.follow_up)
+        return _Cox(fit, self.follow_up, self.arms)
 
 
 def _fit(at_risk: Array, events: Array) -> tuple[Array, Array]:
@@ -52,12 +57,19 @@ def _fit(at_risk: Array, events: Array) -> tuple[Array, Array]:
 
 
 class _Cox:
-    def __init__(self, fit: FittedScores, data: FollowUp):
-        self.fit, self.data = fit, data
-        self.names = [Name("mean", arm.name) for arm in fit.arms]
+    def __init__(self, fit: FittedScores, data: FollowUp, places: tuple[int, ...]):
+        self.fit = fit
+        self.data = data
+        self.places = list(places)
+        self.arms = [fit.arms[place] for place in places]
+        self.names = [Name("mean", arm.name) for arm in self.arms]
+
+    def _table(self, replicates: Replicates | None = None) -> LifeTable:
+        table = self.data.of_arms(self.fit, replicates)
+        return LifeTable(table.events[self.places], table.censored[self.places])
 
     def solve(self, replicates: Replicates | None = None) -> Array:
-        table = self.data.of_arms(self.fit, replicates)
+        table = self._table(replicates)
         if replicates is None:
             return _fit(table.at_risk, table.events)[0]
         each = range(len(replicates.s))
@@ -69,7 +81,8 @@ class _Cox:
         With e marking its arm, that residual is (e - p) at its event, if it has one, less
         the sum over its times at risk of (e - p) times its hazard (Binder 1992).
         """
-        table, codes = self.data.of_arms(self.fit), self.data.sorted[1]
+        table = self._table()
+        codes = self.data.sorted[1]
         hazards, information = _fit(table.at_risk, table.events)
         if np.isnan(hazards).any():
             raise NoSolutionError(
@@ -79,7 +92,7 @@ class _Cox:
         shares = table.at_risk * hazards[:, None]
         total = np.maximum(shares.sum(axis=0), 1e-300)
         shares, baseline = shares[1:] / total, table.events.sum(axis=0) / total
-        marks = np.array([arm.holds(self.fit.study.t) for arm in self.fit.arms])
+        marks = np.array([arm.holds(self.fit.study.t) for arm in self.arms])
         exposure = marks[1:] * np.cumsum(baseline)[codes]
         exposure -= np.cumsum(shares * baseline, axis=1).take(codes, axis=1)
         residuals = self.data.event * (marks[1:] - shares.take(codes, axis=1))
@@ -87,7 +100,7 @@ class _Cox:
         chain = np.diag(hazards)[:, 1:] @ np.linalg.inv(information)
         return by_derivatives(
             hazards,
-            self.fit.arms,
+            self.arms,
             table.at_risk[:, 0],
             lambda rows: chain @ residuals[:, rows],
         )

@@ -16,6 +16,7 @@ from .arrays import Array, Rows
 from .equations import Name, Question, Solved, Stack, by_derivatives
 from .fit import FittedScores, Replicates
 from .means import ArmMean, Means
+from .times import count_by, tie
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,14 @@ class FollowUp(Question):
 
     time: Array
     event: Array
+
+    @classmethod
+    def tied(cls, time: Array, event: Array) -> FollowUp:
+        """Return the follow-up, with times that differ only by rounding made equal."""
+        times, codes = tie(time)
+        found = cls(times[codes], event)
+        vars(found)["sorted"] = times, codes
+        return found
 
     @cached_property
     def sorted(self) -> tuple[Array, Array]:
@@ -112,7 +121,8 @@ class ByHorizon(Question):
         if self.is_area:
             widths = np.diff(np.minimum(times, horizon), append=horizon)
             return _Linear(fit, self.follow_up, min(times[0], horizon), widths)
-        is_last = np.diff(1.0 * (times <= horizon), append=0.0)  # -1 at the last such time
+        is_by_then = np.arange(len(times)) < count_by(times, horizon)
+        is_last = np.diff(1.0 * is_by_then, append=0.0)  # -1 at the last such time
         return _Linear(fit, self.follow_up, -is_last.sum(), is_last)
 
 
@@ -160,6 +170,18 @@ class Curve:
         gone = squares.events * (censored - drop) ** 2 + squares.censored * censored**2
         staying = np.append(squares.at_risk[1:], 0.0) * censored**2
         return self.table.survival * np.sqrt(np.cumsum(gone) + staying)
+
+
+def log_log_limits(survival: Array, margin: Array) -> tuple[Array, Array]:
+    """Return limits of shares S within 0 and 1, formed on the scale of log(-log S).
+
+    They are S ** exp(+-margin / (S |log S|)), where `margin` is the standard error times
+    the critical value. At S = 0 there are none.
+    """
+    with np.errstate(all="ignore"):
+        logs = np.log(survival)
+        factor = np.exp(np.where(survival == 1, 0.0, margin / survival / -logs))
+        return np.exp(logs * factor), np.exp(logs / factor)
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,10 @@ class Asked:
     assumption: str = ""
     #: The outcome whose effect divides this one's.
     per: str | None = None
+    #: The label of the time to an event, where that is known.
+    time: str | None = None
+    #: Where each arm's value is a + (b - a) S for a share S of survivors, a and b.
+    ends: tuple[float, float] | None = None
 
     @property
     def facts(self) -> dict[str, str | None]:

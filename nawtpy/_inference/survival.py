@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,8 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._core.equations import Question
-from .._core.survival import Curve, FollowUp, Points
-from .._errors import InputError, counted, listing, warn_all
+from .._core.survival import Curve, FollowUp, Points, log_log_limits
+from .._errors import InputError, counted, listing, warn, warn_all
 from .._sample.later import read_outcome
 from .._sample.sample import Sample
 from .estimates import critical_values
@@ -19,6 +20,18 @@ from .stacking import Drawn, FittedSample
 
 # The sandwich holds a value for each row and point, and a product for each pair of those.
 _VALUES, _PRODUCTS, _FEWEST_POINTS, _MOST_POINTS = 1e7, 1e9, 8, 600
+# Words in the name of a column that usually marks the rows without the event.
+_CENSORING_WORD = re.compile(r"cnsr|cens|censor(ed|ing)?|censure|alive|survived")
+_NEGATIONS = {"not", "non", "no", "un", "transformed"}
+
+
+def _names_censoring(label: str) -> bool:
+    """Whether a name is like CNSR, is_censored or osCensor, and not like not_censored."""
+    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", label)]
+    is_named = any(
+        _CENSORING_WORD.fullmatch(word) or word.endswith("cnsr") for word in words
+    )
+    return is_named and _NEGATIONS.isdisjoint(words)
 
 
 def read_follow_up(sample: Sample, time: Any, event: Any) -> tuple[FollowUp, str, str]:
@@ -29,6 +42,12 @@ def read_follow_up(sample: Sample, time: Any, event: Any) -> tuple[FollowUp, str
     events, marker, _ = read_outcome(sample, event, "event")
     if np.array_equal(times, events):
         raise InputError("time and event are the same. Write survival('months', 'died').")
+    follow_up = FollowUp.tied(times, events)
+    times = follow_up.time
+    if_censoring = (
+        "If it marks censorings, as CNSR does in a trial's files, where 0 is the event, "
+        "pass that column == 0."
+    )
     if (times < 0).any():
         raise InputError(
             f"The time {label!r} is negative on {counted(int((times < 0).sum()), 'row')}. "
@@ -38,9 +57,12 @@ def read_follow_up(sample: Sample, time: Any, event: Any) -> tuple[FollowUp, str
         found = np.unique(events[sample.estimand.needs_outcome(sample.t)])
         advice = (
             "If it has several causes, pass that column > 0 for any of them. To "
-            "censor a competing cause would overstate the risk of the other."
+            "censor a competing cause would overstate the risk of the other. "
+            f"{if_censoring}"
         )
-        if set(found) <= {1, 2}:
+        if _names_censoring(marker) and 0 in found:
+            advice = if_censoring
+        elif set(found) <= {1, 2}:
             advice = "For R's coding, where 2 is the event, pass that column == 2."
         elif len(found) > 5:
             advice = "The time comes first, as in survival('months', 'died')."
@@ -48,7 +70,12 @@ def read_follow_up(sample: Sample, time: Any, event: Any) -> tuple[FollowUp, str
             f"The event {marker!r} must be 1 for an event and 0 for a censoring, but it "
             f"takes the values {listing(f'{v:g}' for v in found[:9])}. {advice}"
         )
-    return FollowUp(times, events), label, marker
+    if _names_censoring(marker):
+        warn(
+            f"1 in {marker!r} is read as the event, but the name suggests the opposite. "
+            f"{if_censoring} If 1 is the event, rename the column to stop this warning."
+        )
+    return follow_up, label, marker
 
 
 def curve_table(
@@ -115,9 +142,6 @@ def with_bands(curves: pd.DataFrame, alpha: float) -> pd.DataFrame:
     survival, se, df = (curves[name].to_numpy() for name in ("survival", "se", "df"))
     starts = np.flatnonzero(np.r_[True, df[1:] != df[:-1]])
     q = np.repeat(critical_values(df[starts], alpha), np.diff(starts, append=len(df)))
-    with np.errstate(all="ignore"):
-        logs = np.log(survival)
-        factor = np.exp(np.where(survival == 1, 0.0, q * se / survival / -logs))
-        limits = {"lower": np.exp(logs * factor), "upper": np.exp(logs / factor)}
+    lower, upper = log_log_limits(survival, q * se)
     columns = ["survival", "se", "lower", "upper", "at_risk", "events", "censored"]
-    return curves.assign(**limits)[columns]
+    return curves.assign(lower=lower, upper=upper)[columns]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import Array
-from .._errors import capitalised
+from .._core.times import is_same
 from .canvas import STYLES, axes, finish, literal
 
 if TYPE_CHECKING:
@@ -52,6 +52,7 @@ def plot_curves(curves: pd.DataFrame, across: str, up: str, ax: Axes | None) -> 
         )
 
     write("Number at risk", np.nan, 0, fontweight="bold")
+    labels = {}
     styled = zip(arms.items(), cycle(STYLES))
     for line, ((arm, own), (colour, _, dashes)) in enumerate(styled, 1):
         rows = np.unique(np.linspace(0, len(own) - 1, _MOST_STEPS).round().astype(int))
@@ -60,15 +61,23 @@ def plot_curves(curves: pd.DataFrame, across: str, up: str, ax: Axes | None) -> 
             np.r_[1.0, own[name].to_numpy()[rows]]
             for name in ("survival", "lower", "upper")
         )
-        name = capitalised(arm)
-        ax.step(times, survival, where="post", color=colour, ls=dashes, label=literal(name))
+        name = arm.capitalize() if arm in ("treated", "control") else arm
+        # Matplotlib leaves out of a legend any label that starts with an underscore.
+        label = f" {literal(name)}" if name.startswith("_") else literal(name)
+        labels[label] = literal(name)
+        ax.step(times, survival, where="post", color=colour, ls=dashes, label=label)
         ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.16, lw=0)
         write(name, np.nan, line, color=colour)
-        counts = np.append(own["at_risk"], 0)[np.searchsorted(own.index, ticks)]
-        for tick, count in zip(ticks, counts, strict=True):
-            write(f"{count:,}", tick, line)
+        ends = own.index.to_numpy()
+        for tick in ticks:
+            at_risk = own["at_risk"].to_numpy()[(ends >= tick) | is_same(ends, tick)]
+            write(f"{at_risk.max(initial=0):,}", tick, line)
     ax.set_xticks(ticks)
     ax.set_xlim(0, 1.01 * end)
     lowest = float(np.nanmin(curves[["survival", "lower"]].to_numpy()))
     ax.set_ylim(0 if lowest < 0.6 else lowest - 0.1 * (1 - lowest), 1 + 0.02 * (1 - lowest))
-    return finish(ax, across, up, columns=min(len(arms), 4))
+    figure = finish(ax, across, up, columns=min(len(arms), 4))
+    for legend in filter(None, [ax.get_legend()]):
+        for text in legend.get_texts():
+            text.set_text(labels.get(text.get_text(), text.get_text()))
+    return figure

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
+from .._core.arrays import Array
 from .._core.comparison import SCALES
 from .._core.equations import Name
 from .._core.spec import METHODS
+from .._core.survival import log_log_limits
 from .._errors import counted
 from .._inference.analysis import Analysis
 from .._inference.asked import Asked
-from .._inference.estimates import Estimates
+from .._inference.estimates import Estimates, critical_values
 from .._inference.ratios import fieller, is_weak
 from .._pickling import Portable
 from .inference_rows import coefficient_table, inference_header, inference_row
@@ -213,8 +215,22 @@ class Effect(Portable):
         """
         if is_weak(self._terms):
             return fieller(self._terms, alpha)
-        lower, upper = SCALES[self.scale].inverse(self._own.intervals(alpha)[0])
+        own = self._own
+        limits = own.intervals(alpha) if self._is_contrast else self._arm_limits(own, alpha)
+        lower, upper = SCALES[self.scale].inverse(limits[0])
         return float(lower), float(upper)
+
+    def _arm_limits(self, means: Estimates, alpha: float) -> Array:
+        """Return each arm's limits; those of a risk or a restricted mean stay in range."""
+        limits = means.intervals(alpha)
+        if self._asked.ends is None or means.replicates is not None:
+            return limits
+        start, end = self._asked.ends
+        shares = (means.values - start) / (end - start)
+        margins = critical_values(means.df, alpha) * means.se / abs(end - start)
+        bounded = start + (end - start) * np.transpose(log_log_limits(shares, margins))
+        is_inside = (shares > 0) & (shares < 1)
+        return np.where(is_inside[:, None], np.sort(bounded, axis=1), means.values[:, None])
 
     @property
     def means(self) -> pd.DataFrame:
@@ -295,7 +311,8 @@ class Effect(Portable):
 
     def _arm_rows(self, alpha: float) -> dict[str | int, list[object]]:
         means = self._estimates.pick("mean")
-        arms = zip(means.names, means.values, means.se, means.intervals(alpha), strict=True)
+        intervals = self._arm_limits(means, alpha)
+        arms = zip(means.names, means.values, means.se, intervals, strict=True)
         return {
             name.label: [f"{self._asked.measure}, {name.label}", value, se, "", "", *limits]
             for name, value, se, limits in reversed([*arms])

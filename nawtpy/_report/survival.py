@@ -17,7 +17,8 @@ from .._core.comparison import SCALES, Comparison
 from .._core.equations import Question
 from .._core.hazards import Hazards
 from .._core.survival import ByHorizon, FollowUp
-from .._errors import InputError, capitalised, warn, warn_all
+from .._core.times import is_same
+from .._errors import InputError, capitalised, counted, warn, warn_all
 from .._inference.analysis import Analysis
 from .._inference.asked import Asked
 from .._inference.effects import read_contrast
@@ -68,14 +69,29 @@ class Survival(Portable):
             with reading_untrimmed():
                 whole = read_follow_up(analysis.untrimmed.sample, time, event)[0]
         survival = cls(analysis, data, whole, *labels)
-        for arm, rows in zip(analysis.estimand.arms, survival._members, strict=True):
-            if not data.event @ rows:
-                raise InputError(
-                    f"The {arm.name} rows have no event in {labels[1]!r}, so their risk "
-                    "has no standard error and the hazard ratio no estimate. Check that 1 "
-                    "marks the event, or use a longer follow-up or a broader event."
-                )
+        n_arms = len(analysis.estimand.arms)
+        lacking = list(survival._eventless.values())
+        if n_arms - len(lacking) < min(n_arms, 2):
+            raise InputError(
+                f"{lacking[0]} Check that 1 marks the event, or use a longer follow-up or "
+                "a broader event."
+            )
+        warn_all(lacking)
         return survival
+
+    @cached_property
+    def _eventless(self) -> dict[int, str]:
+        """What to say of each arm that has no event, by its position."""
+        return {
+            place: f"The {arm.name} rows have no event in {self._event!r}, so their risk "
+            "has no standard error and their hazard ratio no estimate."
+            for place, arm in enumerate(self._analysis.estimand.arms)
+            if not self._follow_up.event @ self._members[place]
+        }
+
+    def _lacking_events(self, contrast: int) -> list[str]:
+        arms = self._analysis.estimand.contrasts[contrast]
+        return [self._eventless[arm] for arm in arms if arm in self._eventless]
 
     @cached_property
     def _members(self) -> Array:
@@ -85,6 +101,22 @@ class Survival(Portable):
     def _ends(self) -> list[float]:
         """Each arm's last follow-up."""
         return (self._members * self._follow_up.time).max(axis=1).tolist()
+
+    def _reaches_zero(self, arm: int) -> bool:
+        """Whether all who are left at an arm's last follow-up have the event then."""
+        is_last = self._members[arm] & (self._follow_up.time == self._ends[arm])
+        return bool(self._follow_up.event[is_last].all())
+
+    def _check_horizon(self, t: float, arms: set[int]) -> None:
+        """A curve is known up to its last follow-up, and for ever once it is 0."""
+        for arm in sorted(arms, key=self._ends.__getitem__):
+            end = self._ends[arm]
+            if t > end and not is_same(end, t) and not self._reaches_zero(arm):
+                raise InputError(
+                    f"t={t:g} is beyond the {self._analysis.estimand.arms[arm].name} rows' "
+                    "last follow-up, so their curve is not known there. Give at most "
+                    f"{end:.10g}, in the units of {self._time!r}."
+                )
 
     def _ask(self, question: Callable[[FollowUp], Any]) -> Callable[[Drawn], Any]:
         def ask(drawn: Drawn) -> Any:
@@ -116,23 +148,23 @@ class Survival(Portable):
             t, "t", np.nextafter(0, 1), np.inf, f"a positive time in {self._time!r}"
         )
         arms = {arm for contrast in contrasts for arm in estimand.contrasts[contrast]}
-        end, name = min((self._ends[arm], estimand.arms[arm].name) for arm in arms)
-        if t > end:
-            raise InputError(
-                f"t={t:g} is beyond the {name} rows' last follow-up, so their curve is not "
-                f"known there. Give at most {end:.10g}, in the units of {self._time!r}."
-            )
+        self._check_horizon(t, arms)
         if scale != "difference" and not estimand.is_contrast:
             raise InputError(f"scale={scale!r} compares two arms, and there is just one.")
         measure, detail = ("Mean", "restricted mean to") if is_area else ("Risk", "risk by")
+        if_exact = "No row has the event by then, so the data give no interval."
+        if any(self._ends[arm] <= t and self._reaches_zero(arm) for arm in arms):
+            if_exact = "Every row of an arm has the event by then, so there is no interval."
         asked = Asked(
             f"{self._time} without {self._event}" if is_area else self._event,
             "Kaplan-Meier",
             scale,
             measure,
             {"survival": f"{detail} {t:g}"},
-            if_exact="No row has the event by then, so the data give no interval.",
+            if_exact=if_exact,
             assumption=_CENSORING,
+            time=self._time,
+            ends=(0.0, t) if is_area else (1.0, 0.0),
         )
         return self._effects(asked, lambda data: ByHorizon(data, t, is_area), contrasts)
 
@@ -142,9 +174,15 @@ class Survival(Portable):
                 "A hazard ratio compares two arms, and there is just one. Use risk() or "
                 "restricted_mean()."
             )
+        for contrast in contrasts:
+            for note in self._lacking_events(contrast):
+                raise InputError(f"{note} Use risk(), or compare other arms with arms=.")
         details = {"survival": "hazard ratio"}
-        asked = Asked(self._event, "Cox", "ratio", "", details, assumption=_CENSORING)
-        return self._effects(asked, Hazards, contrasts)
+        asked = Asked(
+            self._event, "Cox", "ratio", "", details, assumption=_CENSORING, time=self._time
+        )
+        arms = tuple(arm for arm in range(len(self._ends)) if arm not in self._eventless)
+        return self._effects(asked, lambda data: Hazards(data, arms), contrasts)
 
     def _contrast(self, arms: Any) -> tuple[int]:
         return (read_contrast(self._analysis.about, arms, "summary()"),)
@@ -231,8 +269,11 @@ class Survival(Portable):
         if t is None:
             reach = min(np.quantile(data.time[rows], 0.9) for rows in self._members)
             t = float(round_times(reach or min(self._ends))[-1])
-        contrasts, rows, notes = estimand.against(), [], []
-        families = [self._hazard_ratios(contrasts)] if estimand.is_contrast else []
+        contrasts = estimand.against()
+        rows = []
+        notes = list(self._eventless.values())
+        finite = tuple(each for each in contrasts if not self._lacking_events(each))
+        families = [self._hazard_ratios(finite)] if estimand.is_contrast and finite else []
         for is_area in (False, True):
             families.append(self._by_horizon(t, is_area, "difference", contrasts))
         for effects in families:
@@ -259,6 +300,12 @@ class Survival(Portable):
             title += (
                 " Risks and means are compared by their difference. The hazard ratio's "
                 "test and interval are formed on the log scale."
+            )
+        about = self._analysis.about
+        if about.n_dropped:
+            why = ", ".join(f"{n:,} {why}" for why, n in about.dropped_rows.items() if n)
+            title += (
+                f" {counted(about.nobs, 'row')} used, {about.n_dropped:,} dropped: {why}."
             )
         notes = [title, *dict.fromkeys(notes + effect._remarks(is_alone=False))]
         return Table._of(["", *header], rows, notes)

@@ -130,7 +130,7 @@ KINDS = {
     "asked": Kind(
         Asked,
         "outcome estimator scale measure details learner subgroup if_no_error if_exact "
-        "assumption per",
+        "assumption per time ends",
     ),
     "covariance": Kind(Covariance, "kind sampling plan n_clusters n_strata"),
     "sampling": Kind(Sampling, "clusters leave_out strata outside counted"),

@@ -173,6 +173,9 @@ def test_bad_follow_up_is_refused(change, message, data):
 
 
 def test_what_the_curves_cannot_say_is_refused(data):
+    data = data.assign(
+        died=data.died * (data.months < data.groupby("treat").months.max().min())
+    )
     found = fit(MILD, data).survival("months", "died")
     last = data.groupby("treat").months.max().min()
     assert np.isfinite(found.risk(last).estimate)
