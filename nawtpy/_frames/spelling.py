@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import difflib
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -15,11 +16,48 @@ from .encodings import as_text, composed, was_bytes
 from .levels import READ_AS_TEXT
 from .source import Source
 
+# A slip is so many times rarer than the level it was meant for, and this much like it.
+_RARER = 10
+_ALIKE = 0.75
+
 
 def same_text(level: Any) -> Any:
     """Return one form for text, whether it is bytes and however its accents are stored."""
     level = as_text(level)
     return composed(level) if isinstance(level, str) else level
+
+
+def likely_meant(level: Any, counts: Mapping[Any, int]) -> Any:
+    """Return the level of which this one may be a misspelling, or None.
+
+    `counts` has each level's number of rows. Levels with other digits, such as "site 1"
+    and "site 2", are meant to differ.
+    """
+
+    def letters(value: Any) -> str:
+        return "".join(str(same_text(value)).casefold().split())
+
+    def digits(text: str) -> list[str]:
+        return [character for character in text if character.isdigit()]
+
+    own = letters(level)
+    rarest_first = sorted(
+        (other for other in counts if other != level), key=counts.__getitem__
+    )
+    others = {letters(other): other for other in rarest_first}
+    if own in others:
+        return others[own]
+    common = [
+        text
+        for text, other in others.items()
+        if counts[other] >= _RARER * counts[level]
+        and abs(len(text) - len(own)) <= 1
+        and digits(text) == digits(own)
+    ]
+    close = (
+        difflib.get_close_matches(own, common, 1, _ALIKE) if isinstance(level, str) else []
+    )
+    return others[close[0]] if close else None
 
 
 def source_for_term(

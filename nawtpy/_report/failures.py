@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .._core.spec import Spec
 from .._core.ties import largest_first
 from .._errors import NoSolutionError, counted, listing
 from .._frames.columns import factorize
+from .._frames.spelling import likely_meant
 from .._sample.description import Description
 from .._sample.sample import Sample
 
@@ -174,6 +176,16 @@ def is_complete(error: NoOverlap, sample: Sample, about: Description) -> bool:
     return bool(sample.count_by_group(error.alone).sum() == members)
 
 
+def _slips(levels: list[Any], counts: dict[Any, int]) -> str:
+    """Say which of the levels that a message lists look misspelt."""
+    slips = [
+        f"{level!r} may be a misspelling of {meant!r}"
+        for level in levels[:8]
+        if (meant := likely_meant(level, counts)) is not None
+    ]
+    return f" ({', and '.join(slips)})" if slips else ""
+
+
 def pick_out(
     rows: Array, direction: Array, pair: Pair, sample: Sample, about: Description
 ) -> str:
@@ -196,7 +208,9 @@ def pick_out(
         inside = ~mixed & (np.bincount(codes, ~rows) == 0)
         if (inside[codes] & ~covered).any():
             covered |= inside[codes]
-            found.append(f"{factor.label} = {listing(compress(distinct, inside))}")
+            alone_in = list(compress(distinct, inside))
+            slips = _slips(alone_in, dict(zip(distinct, np.bincount(codes), strict=True)))
+            found.append(f"{factor.label} = {listing(alone_in)}{slips}")
     if (covered == rows).all():
         return "; ".join(found)
     x = sample.x.take(members)
