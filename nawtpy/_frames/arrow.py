@@ -10,6 +10,8 @@ import pandas as pd
 
 from .._core.arrays import Array
 
+_VIEWS = {"string_view": "large_string", "binary_view": "large_binary"}
+
 
 def masked(data: Array, gaps: Array) -> Any:
     """Return a nullable array of numbers or flags."""
@@ -20,10 +22,61 @@ def masked(data: Array, gaps: Array) -> Any:
     return kinds.get(data.dtype.kind, arrays.IntegerArray)(data, gaps)
 
 
+def decoded(chunks: Any) -> Any:
+    """Return an Arrow column in a layout from which Arrow can take rows.
+
+    It cannot from views of text or from runs, nor join dictionaries that hold a null.
+    """
+    pa = import_module("pyarrow")
+    kind = chunks.type
+    if str(kind) in _VIEWS:
+        return chunks.cast(_VIEWS[str(kind)])
+    if str(kind).startswith("run_end_encoded"):
+        return decoded(pa.chunked_array([pa.array(chunks.to_pylist(), kind.value_type)]))
+    if not pa.types.is_dictionary(kind):
+        return chunks
+    parts = getattr(chunks, "chunks", [chunks])
+    if str(kind.value_type) not in _VIEWS and not any(
+        p.dictionary.null_count for p in parts
+    ):
+        return chunks
+    mended = []
+    for part in parts:
+        levels = decoded(part.dictionary).dictionary_encode()  # a null's index is null
+        indices = levels.indices.take(part.indices)
+        mended.append(
+            pa.DictionaryArray.from_arrays(indices, levels.dictionary, ordered=kind.ordered)
+        )
+    return pa.chunked_array(mended) if mended else chunks
+
+
+def workable(values: pd.Series) -> pd.Series:
+    """Return the same column, or a copy in a layout that pandas can work with."""
+    if not isinstance(values.dtype, pd.ArrowDtype):
+        return values
+    chunks = values.array.__arrow_array__()
+    plain = decoded(chunks)
+    if plain is chunks:
+        return values
+    return pd.Series(pd.arrays.ArrowExtensionArray(plain), values.index, name=values.name)
+
+
+def workable_frame(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the same frame, or a shallow copy whose columns are all `workable`."""
+    for place, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype):
+            given = frame.iloc[:, place]
+            if (column := workable(given)) is not given:
+                frame = frame.copy(deep=False)
+                frame.isetitem(place, column.array)
+    return frame
+
+
 def without_arrow(values: Any) -> Any:
     """Return an array of an `ArrowDtype` as a nullable, categorical, time or object one."""
     pa = import_module("pyarrow")  # such an array cannot exist without it
-    chunks, types = values.__arrow_array__(), pa.types
+    chunks = decoded(values.__arrow_array__())
+    types = pa.types
     kind = chunks.type
     if types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind):
         if types.is_float16(kind):

@@ -11,7 +11,7 @@ from pandas.io.stata import StataMissingValue
 
 from .._core.arrays import Array
 from .._errors import listing, warn
-from .arrow import without_arrow
+from .arrow import without_arrow, workable
 
 #: What `pandas.read_sas` makes of a zero in a transport file.
 SAS_ZERO = 2.0**-260
@@ -54,6 +54,7 @@ def as_meant(values: pd.Series, name: str, decode: bool = True) -> pd.Series:
 
     A column that has none of them is returned as it is, at the cost of one pass.
     """
+    values = workable(values)
     dtype = values.dtype
     if dtype.kind == "f":
         plain = isinstance(dtype, np.dtype)

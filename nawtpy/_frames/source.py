@@ -14,6 +14,7 @@ import pandas as pd
 from .._caching import cached_property
 from .._core.arrays import ALL, Array
 from .._errors import InputError, counted, listing, suggestion, warn
+from .arrow import workable, workable_frame
 from .encodings import as_meant, composed, without_sas_zeros
 from .lazy import LazyTable
 from .lost import Lost
@@ -91,7 +92,8 @@ class Source:
     @property
     def frame(self) -> pd.DataFrame:
         """The whole table. For polars and Arrow, this converts every column."""
-        return self._table.frame if isinstance(self._table, ForeignTable) else self._table
+        table = self._table
+        return table.frame if isinstance(table, ForeignTable) else workable_frame(table)
 
     def head(self, n: int) -> pd.DataFrame:
         return self._table.head(n)
@@ -233,7 +235,7 @@ class Source:
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
         if isinstance(value, pd.Series):
-            return self.by_index(value, what, needed)
+            return self.by_index(workable(value), what, needed)
         series = as_series(value, what)
         if len(series) != len(self):
             raise InputError(

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._caching import cached_property
 from .._errors import InputError
-from .arrow import masked, without_arrow
+from .arrow import decoded, masked, without_arrow
 from .lost import Lost
 
 #: From here on, a float cannot tell neighbouring whole numbers apart.
@@ -158,6 +158,8 @@ def _exact(series: pd.Series, cells: Any) -> pd.Series:
 def _from_arrow(column: Any, to_pandas: Callable[[], pd.Series]) -> Any:
     """Convert as Arrow does, except where a null would cost digits or make objects."""
     kind = str(column.type)
+    if (plain := decoded(column)) is not column:
+        return _from_arrow(plain, plain.to_pandas)
     if not (column.null_count and kind == "bool"):
         series = to_pandas()
         if not (kind in ("int64", "uint64") and _is_rounded(series)):
