@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import sys
 import uuid
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -12,10 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .. import _parallel
 from .._core.arrays import add
 from .._errors import InputError, quietly
+from .._frames.arrow import workable_frame
 from .._frames.encodings import composed
-from .._parallel import progress
 
 # So many results are added at a time, and a pass's progress has at most so many steps.
 _FAN_IN, _STEPS = 8, 16
@@ -46,7 +48,7 @@ class _Task:
 
 
 def _run(task: _Task, partition: pd.DataFrame, number: int) -> Any:
-    return task(partition, number)
+    return task(workable_frame(partition), number)
 
 
 def total(*results: Any) -> Any:
@@ -72,27 +74,33 @@ def sum_over(
     while len(steps) > _STEPS:
         size = min(_FAN_IN, -(-len(steps) // _STEPS))
         steps = [delayed(total)(*steps[i : i + size]) for i in range(0, len(steps), size)]
-    with progress(label, len(steps)) as advance:
-        return _compute(delayed(total)(*steps), steps, advance)
+    whole = delayed(total)(*steps)
+    # Dask's own compute knows where to run, and how to wait inside another task.
+    with _watching(steps, label):
+        return whole.compute(optimize_graph=False)
 
 
-def _compute(whole: Any, steps: list[Any], advance: Callable[[int], object]) -> Any:
+@contextmanager
+def _watching(steps: list[Any], label: str) -> Iterator[None]:
+    """Advance a progress bar as the steps are computed, if anyone would see it."""
+    if not _parallel.has_audience():
+        yield
+        return
     from dask.base import get_scheduler
     from dask.callbacks import Callback
 
-    client = getattr(get_scheduler(collections=[whole]), "__self__", None)
-    if not hasattr(client, "scheduler"):
-        keys = {step.key for step in steps}
-        with Callback(posttask=lambda key, *_: advance(int(key in keys))):
-            return whole.compute(optimize_graph=False)
-    from distributed import as_completed
-
-    *parts, result = client.compute([*steps, whole], optimize_graph=False)  # type: ignore[union-attr]
-    for part in as_completed(parts):
-        if part.status == "error":
-            break
-        advance(1)
-    return result.result()
+    client: Any = getattr(get_scheduler(collections=steps), "__self__", None)
+    with _parallel.progress(label, len(steps)) as advance:
+        if hasattr(client, "scheduler"):
+            # While these futures are held, the whole is made from their results.
+            futures = client.compute(steps, optimize_graph=False)
+            for future in futures:
+                future.add_done_callback(lambda _: advance(1))
+            yield
+        else:
+            keys = {step.key for step in steps}
+            with Callback(posttask=lambda key, *_: advance(int(key in keys))):
+                yield
 
 
 def map_rows(

@@ -27,6 +27,7 @@ from .._sample.request import DataOptions, Request
 from .._sample.sample import Sample, gaps_in, labelled
 from .._sample.treatment import warn_of_lost_arms
 from .digest import Digest, check_learnt, digest_of
+from .fingerprint import changed, check_unchanged, fingerprints
 from .passes import map_rows, needed, sum_over, total
 
 # A partition is read in blocks of this many rows, so that no copy of it is large.
@@ -102,6 +103,9 @@ class Partitions:
     def __init__(self, frame: Any, reader: Reader):
         self.frame, self.reader, self.n, self.passes = frame, reader, 0, 1
         self.columns: set[str] = set()
+        #: The columns in the order in which they were asked for, and their fingerprints.
+        self.batches: list[list[str]] = []
+        self.fingerprints: Array = np.empty(0)
         #: The rows left out, by reason, and the columns and terms that cost them.
         self.dropped: Counter[str] = Counter()
         self.culprits: Counter[str] = Counter()
@@ -115,6 +119,7 @@ class Partitions:
     def expect(self, columns: Collection[str]) -> None:
         """Read these columns too from now on."""
         if not self.columns.issuperset(columns):
+            self.batches.append(sorted(set(columns) - self.columns))
             self.columns |= set(columns)
             self.partitions = needed(self.frame, self.columns).to_delayed()
 
@@ -139,6 +144,7 @@ class Partitions:
 
     def _pass(self, sums: Sequence[Any]) -> Sequence[Any]:
         reader = self.reader
+        batches = list(self.batches)
 
         def of_block(frame: pd.DataFrame) -> Any:
             sample, mask = reader(frame)
@@ -149,7 +155,8 @@ class Partitions:
                     reduce(add, (f(Slab(block, rows)) for rows in chunks(len(mask), batch)))
                     for f, batch in sums
                 )
-            return _Read(found, len(mask), Counter(mask.dropped), Counter(mask.culprits))
+            counts = Counter(mask.dropped), Counter(mask.culprits)
+            return _Read(found, len(mask), fingerprints(mask.source, batches), *counts)
 
         def of_partition(frame: pd.DataFrame, number: int) -> Any:
             starts = range(0, len(frame), _BLOCK)
@@ -157,12 +164,12 @@ class Partitions:
 
         self.passes += 1
         read = sum_over(self.partitions, of_partition, f"Pass {self.passes}")
-        if read.n != (self.n or read.n):
-            raise InputError(
-                f"The Dask DataFrame gave {self.n:,} rows to use, and then {read.n:,}. A "
-                "fit reads it several times, so it must not change: seed any random "
-                "step, or call data.persist()."
-            )
+        n = 0 if read is None else read.n
+        if not n or n != (self.n or n):
+            before = f"{self.n:,}" if self.n else "some"
+            raise changed(f"gave {before} rows to use, and then {n:,}")
+        check_unchanged(self.fingerprints, read.fingerprints, n)
+        self.fingerprints = read.fingerprints
         self.n, self.dropped, self.culprits = read.n, read.dropped, read.culprits
         return list(read.sums)
 
@@ -171,12 +178,14 @@ class Partitions:
 class _Read:
     sums: Any
     n: int
+    fingerprints: Array
     dropped: Counter[str]
     culprits: Counter[str]
 
     def __add__(self, other: _Read) -> _Read:
         counts = self.dropped + other.dropped, self.culprits + other.culprits
-        return _Read(total(self.sums, other.sums), self.n + other.n, *counts)
+        prints = self.fingerprints + other.fingerprints
+        return _Read(total(self.sums, other.sums), self.n + other.n, prints, *counts)
 
 
 @dataclass(frozen=True)
