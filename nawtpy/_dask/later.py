@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from .._core.arrays import ALL, Array, Distinct
+from .._core.arrays import ALL, Array
 from .._core.deferred import DeferredMatrix, Slab, needs_rows
 from .._core.matrix import Matrix
 from .._core.sampling import Sampling
 from .._core.spec import Spec
 from .._errors import quietly, warn
 from .._formula.layout import Layout
-from .._frames.columns import missing_rows, widen
-from .._sample.clusters import read_drawn
+from .._frames.identifiers import large_floats, number_labels, stored_labels
+from .._sample.clusters import called, read_drawn
 from .._sample.description import Description
 from .._sample.later import evaluate_on, read_matrix, read_outcome, read_terms
 from .._sample.sample import Sample
+from .fingerprint import changed
 from .sample import (
     PartitionedSample,
     Portion,
@@ -87,40 +87,54 @@ def _matrix(
     return DeferredMatrix(store, make, Slab(Portion(few), ALL)), layout
 
 
+@dataclass(frozen=True)
+class _Seen:
+    """Distinct labels, as keys in the order of their first rows."""
+
+    labels: dict[Any, None]
+    large: set[float]
+
+    def __add__(self, other: _Seen) -> _Seen:
+        return _Seen(self.labels | other.labels, self.large | other.large)
+
+
 @read_drawn.register
 def _drawn(
     sample: PartitionedSample, about: Description, spec: Spec, given: dict[str, Any]
 ) -> tuple[Sample, Description, Sampling]:
-    """A cluster may lie in any partitions, so it is known by a hash of its label."""
+    """A cluster may lie in any partitions, and its label have another type in each."""
     if "strata" in given:
         raise needs_rows("cov_kwds['strata']")
     if not given:
         return sample, about, Sampling()
     name = _column(sample, given["groups"], "groups")
+    what = called("groups", name)
 
-    def is_missing(part: Sample) -> Array:
-        gaps = missing_rows(part.source[name])
-        return np.zeros(part.x.n, bool) if gaps is None else gaps[part.rows]
+    def stored(part: Sample) -> tuple[Array, list[Any]]:
+        return stored_labels(part.source[name], part.rows, what)
 
-    def hashed(part: Sample) -> Array:
-        labels = np.asarray(widen(part.source[name], part.rows))
-        if labels.dtype.kind in "biu":
-            return labels.astype(np.int64).view(np.uint64)
-        if labels.dtype.kind != "f":
-            return pd.util.hash_array(labels)
-        # Gaps make floats of whole numbers, in just the partitions that have them.
-        is_whole = labels == np.rint(labels)
-        whole = np.where(is_whole, labels, 0).astype(np.int64).view(np.uint64)
-        return np.where(is_whole, whole, pd.util.hash_array(labels))
+    def survey(slab: Slab) -> tuple[int, _Seen]:
+        codes, labels = slab.block.once(stored)
+        part = slab.block.sample
+        seen = _Seen(dict.fromkeys(labels), large_floats(part.source[name], part.rows))
+        return int(np.count_nonzero(codes[slab.rows] < 0)), seen
 
-    gaps, hashes = deferred(is_missing), deferred(hashed)
-    missing, known = sample.x.reduce(
-        lambda rows: (gaps[rows].sum(), Distinct(np.unique(hashes[rows][~gaps[rows]]))),
-        1 / 8,
-    )
+    missing, seen = sample.x.reduce(survey, 1 / 8)
+    code_of = number_labels(seen.labels, seen.large, what)
+
+    def clusters(part: Sample) -> Array:
+        codes, labels = stored(part)
+        try:
+            return np.array([code_of[label] for label in labels], np.intp)[codes]
+        except KeyError:
+            raise changed(f"gave other labels in {name!r} when it was read again") from None
+
     fitted: Sample = sample
     if missing:
         reader = replace(sample.store.reader, required={"groups": name}, about=None)
         fitted, about = read_with(sample.store.frame, reader)
-    codes = deferred(lambda part: np.searchsorted(known.values, hashed(part)))
-    return fitted, about, Sampling(codes, counted=len(known.values))
+    return (
+        fitted,
+        about,
+        Sampling(deferred(clusters), counted=max(code_of.values(), default=-1) + 1),
+    )

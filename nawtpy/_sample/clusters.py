@@ -11,7 +11,8 @@ from .._core.arrays import ALL, Array, Distinct
 from .._core.sampling import Sampling
 from .._core.spec import Spec
 from .._errors import InputError, listing
-from .._frames.columns import factorize, missing_rows, widen
+from .._frames.columns import missing_rows
+from .._frames.identifiers import label_codes
 from .._frames.source import Rows, Source
 from .description import Description
 from .later import read_vector
@@ -72,9 +73,15 @@ def read_sampling(
     return own.beside(theirs, len(sample.outside))
 
 
+def called(argument: str, name: Any) -> str:
+    """Return how a message speaks of the groups or the strata."""
+    return f"{argument}={name!r}" if isinstance(name, str) else argument
+
+
 def _of_rows(source: Source, used: Rows, groups: Any, strata: Any, lonely: str) -> Sampling:
     def codes(value: Any, argument: str, rows: Rows) -> tuple[Array, list[Any]]:
-        return factorize(widen(source.vector(value, argument, used), rows), argument)
+        values = source.vector(value, argument, used)
+        return label_codes(values, rows, called(argument, values.name))
 
     if strata is None:
         return Sampling(None if groups is None else codes(groups, "groups", used)[0])

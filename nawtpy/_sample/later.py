@@ -22,6 +22,7 @@ from .._formula.formula import Formula
 from .._formula.layout import Layout
 from .._formula.memory import is_of_levels
 from .._frames.columns import factorize, missing_rows, numbers, same_cells, widen
+from .._frames.identifiers import warn_of_lookalikes
 from .._frames.source import Rows, Source
 from .labels import equal_columns, label_in, label_of
 from .mask import OUTSIDE, Mask
@@ -265,6 +266,7 @@ def read_levels(sample: Sample, value: Any) -> Levels:
             f"by needs 2 to {_MOST_LEVELS} subgroups, and {name!r} has "
             f"{counted(len(labels), 'value')} on the rows used.{advice}"
         )
+    warn_of_lookalikes(labels, f"by={name!r}")
     if (codes < 0).any():
         warn(
             f"{name!r} is missing on {counted(int((codes < 0).sum()), 'row')} of the fit, "
