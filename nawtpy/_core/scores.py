@@ -267,6 +267,9 @@ def _weighted(
 
     def starts() -> Iterator[Array | None]:
         yield _given(problem, search)
+        if spec.how.balances:
+            yield from _balancing_starts(problem, search)
+            return
         yield _logistic(problem, search) * shrinkage
         if not weighting.concave:
             # Exact balance has one solution, and it may lie on another hill.
@@ -284,6 +287,19 @@ def _weighted(
             )
     fit = fit or climb(starts())
     return fit if share is None else replace(fit, scratio=share)
+
+
+def _balancing_starts(problem: Problem, search: Search) -> Iterator[Array]:
+    """Yield the logistic fit, which as a rule is near, and then equal weights.
+
+    Logistic regression pays little for a few rows with huge log-odds. Their odds then
+    drown the other rows' curvature in rounding error, and no step can be found. Equal
+    weights are always a safe start: the objective is concave and each step raises it, so
+    no weight overflows on the way to the maximum, if there is one.
+    """
+    with suppress(RanOff):  # separated rows are still reported, to be set aside
+        yield _logistic(problem, search)
+    yield np.zeros(len(problem.design))
 
 
 def _from_pilot(
