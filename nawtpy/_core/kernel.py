@@ -179,6 +179,15 @@ def _kernel(u: Matrix, points: Array) -> Array:
     return np.exp(values, out=values)
 
 
+def row_keys(u: Matrix) -> Array:
+    """Return a number for each row, which only equal rows share."""
+    generic = np.random.default_rng(0).uniform(1, 2, len(u))
+    key = u.times(generic * u.is_dummy)
+    for factor, column in zip(generic[~u.is_dummy], u.dense, strict=True):
+        key += factor * column  # a matrix product may round equal rows differently
+    return key
+
+
 def _candidates(u: Matrix, t: Array, s: Array) -> tuple[Array, Array, Array]:
     """Return distinct rows that stand for all, their weights, and a number for each.
 
@@ -190,11 +199,7 @@ def _candidates(u: Matrix, t: Array, s: Array) -> tuple[Array, Array, Array]:
     greatest weight / lottery, and raises their weights to the greatest such ratio left
     out, which keeps weighted sums unbiased.
     """
-    generic = np.random.default_rng(0).uniform(1, 2, len(u))
-    key = u.times(generic * u.is_dummy)
-    for factor, column in zip(generic[~u.is_dummy], u.dense, strict=True):
-        key += factor * column  # a matrix product may round equal rows differently
-    _, rows, which = np.unique(key, return_index=True, return_inverse=True)
+    _, rows, which = np.unique(row_keys(u), return_index=True, return_inverse=True)
     weights, mean = np.bincount(which, s), u.sums(s)
     wavy = np.sin(7 * _distances(u, mean[None])[0])
     axes = u.sums(np.array([s * (v - s @ v) for v in (wavy, t)]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import special
 
@@ -35,6 +37,19 @@ def _pairs(study: Study) -> list[Pair]:
     return [*{pair.sides: pair for pair in study.estimand.pooled(False).pairs}.values()]
 
 
+def _evened(study: Study, pair: Pair) -> Study:
+    """Give an outside target the same total weight as the arm that it is paired with.
+
+    Their sizes would otherwise shift every log-odds, and say nothing of overlap. A score
+    of 1/2 then marks a row that is as common in the target as in the arm.
+    """
+    if not study.estimand.outside:
+        return study
+    in_arm, in_target = (study.t == group for (group,) in pair.sides)
+    ratio = study.s[in_arm].sum() / study.s[in_target].sum()
+    return replace(study, s=np.where(in_target, ratio * study.s, study.s), shared={})
+
+
 def inside(study: Study, limits: tuple[float, float]) -> Array:
     """Return the positions of the rows whose every logistic score is within the limits.
 
@@ -43,7 +58,7 @@ def inside(study: Study, limits: tuple[float, float]) -> Array:
     kept, estimand = np.ones(len(study), bool), study.estimand
     scored = estimand.target.groups if len(estimand.groups) > 2 else (1,)
     for pair in _pairs(study):
-        log_odds = _logistic(study, pair).on().log_odds(0)
+        log_odds = _logistic(_evened(study, pair), pair).on().log_odds(0)
         for sign, (group,) in zip((-1, 1), pair.sides, strict=True):
             if group in scored:
                 score = special.expit(sign * log_odds)

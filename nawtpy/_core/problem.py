@@ -39,6 +39,25 @@ class Study:
         return self.x.n
 
     @property
+    def size(self) -> int:
+        """The number of rows that sets the strength of a wide method's penalty."""
+        return len(self._counted(self.s)[0])
+
+    def _counted(self, s: Array) -> tuple[Array, Array]:
+        """Return t and s, with an outside target as so many rows as its weights are worth.
+
+        That is its total weight over the sample's mean weight. Under a penalty it is the
+        sample's number of rows, however many the target was given with.
+        """
+        if not self.estimand.outside:
+            return self.t, s
+        code = self.estimand.n_own
+        own = self.t != code
+        rows = max(1, round(self.s[~own].sum() / self.s[own].mean()))
+        weights = np.full(rows, s[~own].sum() / rows)
+        return np.r_[self.t[own], np.full(rows, code)], np.r_[s[own], weights]
+
+    @property
     def design(self) -> Design:
         """The independent columns of x."""
         if "design" not in self.shared:
@@ -67,7 +86,7 @@ class Study:
             (t, s), sizes = self._sides(pair), self.penalised.shrunk
             if self.basis is not None:
                 sizes = sizes * self.basis.ridge(
-                    self.estimand.reweighted_by(pair), self.t, s
+                    self.estimand.reweighted_by(pair), *self._counted(s)
                 )
             assert sizes is not None
             penalty = Penalty.of(spec.penalty * sizes, spec.l1_ratio)

@@ -97,7 +97,7 @@ class Recipe:
         basis = None if learn is None else learn(study.x, study.t, study.s, self.y, arms)
         study = study.prepared(spec, basis)
         if spec.penalty is None:
-            spec = replace(spec, penalty=spec.how.penalty / len(study))
+            spec = replace(spec, penalty=spec.how.penalty / study.size)
 
         def at(**chosen: float) -> FittedScores:
             own = replace(spec, **chosen) if chosen else spec  # type: ignore[arg-type]

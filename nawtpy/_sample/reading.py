@@ -182,7 +182,7 @@ def _assemble(
         estimand,
     )
     if request.target is not None:
-        sample = _with_target(sample, layout, pooled, outside)
+        sample = _with_target(sample, spec, layout, pooled, outside)
     return sample, Description(
         formula.text,
         layout,
@@ -243,7 +243,7 @@ def finish_reading(
 
 
 def _with_target(
-    sample: Sample, layout: Layout, pooled: list[str], kept: Array | None
+    sample: Sample, spec: Spec, layout: Layout, pooled: list[str], kept: Array | None
 ) -> Sample:
     """Add the target's rows, with the levels, centres and knots of the sample."""
     target, s = sample.request.target, sample.study.s
@@ -255,8 +255,11 @@ def _with_target(
             "compute it as a column of both."
         )
     x, weights, rows = target.read(
-        layout, sample.x, s, kept, sample.request.missing == "drop"
+        layout, pooled, sample.x, s, kept, sample.request.missing == "drop"
     )
+    if spec.is_penalised or spec.trim is not None:
+        # The target's number of rows must not set a penalty's strength, or a score.
+        weights = weights * (s.sum() / weights.sum())
     t = np.r_[sample.t, np.full(len(rows), len(sample.estimand.arms))]
     sample = replace(
         sample, x=sample.x.followed_by(x), t=t, s=np.r_[s, weights], outside=rows

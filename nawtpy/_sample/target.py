@@ -11,16 +11,25 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import ALL, Array
+from .._core.kernel import row_keys
 from .._core.matrix import Matrix
-from .._errors import InputError, counted, listing, suggestion, warn
+from .._errors import InputError, counted, warn
 from .._formula.layout import Layout
 from .._frames.columns import check_weights, numbers
 from .._frames.levels import UNKNOWN_LEVEL
 from .._frames.source import Source
+from .published import read_means, with_text_keys
+
+# A weighted target of fewer rows than this is more likely a table than a sample.
+_FEW_ROWS = 30
+# No table is looked for in a target of more rows, whose sampling error is small anyway.
+_MOST_CELLS = 20_000
+# Where a sample would have this many pairs of equal rows, one with none is a table.
+_EQUAL_PAIRS = 8
 
 
 def is_published(target: Any) -> bool:
-    """A dict of columns is a frame, and one of numbers is means."""
+    """A dict of columns is a frame, and one of numbers, or of dicts by level, is means."""
     if isinstance(target, Mapping):
         return all(np.ndim(value) == 0 for value in target.values())
     return isinstance(target, pd.Series)
@@ -37,9 +46,7 @@ class Target:
     @classmethod
     def of(cls, target: Any, weights: Any) -> Target:
         if is_published(target):
-            if len(target) != len(means := {str(k): v for k, v in target.items()}):
-                raise InputError("target names a column twice. Give each mean once.")
-            return cls(means=means)
+            return cls(means=with_text_keys(target))
         if isinstance(target, str | Real | list | tuple | np.ndarray):
             raise InputError(
                 "target must be a frame of the outside population's rows, or a dict of its "
@@ -61,15 +68,23 @@ class Target:
         return "rows" if self.means is None else "means"
 
     def read(
-        self, layout: Layout, own: Matrix, s: Array, kept: Array | None, may_drop: bool
+        self,
+        layout: Layout,
+        pooled: list[str],
+        own: Matrix,
+        s: Array,
+        kept: Array | None,
+        may_drop: bool,
     ) -> tuple[Matrix, Array, Array]:
         """Return its columns, its weights, and the positions of its rows, among any `kept`.
 
         `own` and s are the sample's. The target's weights get the same mean, since the
         units of either are arbitrary and would otherwise change the score model.
+        `pooled` names the factors whose value on a row depends on the other rows.
         """
         if self.means is not None:
-            return _means(self.means, layout, own), s.sum(keepdims=True), np.zeros(1, int)
+            means = read_means(self.means, layout, pooled, own)
+            return means, s.sum(keepdims=True), np.zeros(1, int)
         assert self.source is not None
         n, weights = len(self.source), self.weights
         if kept is None:
@@ -94,47 +109,44 @@ class Target:
                 f"target has {counted(len(rows), 'row')} to use. Give more, or give its "
                 "means as a dict or a Series, with method='cb'."
             )
+        if weights is not None and _is_table(source.frame, x, own):
+            warn(
+                f"target looks like a table of counts, but its {len(rows):,} rows are "
+                "taken as a sample of that many people, which makes the standard errors "
+                "too large. Give a census's counts or shares by level, which are taken as "
+                "exact, as in target={'region': {'north': 4100, 'south': 2700}} with "
+                "method='cb'. For a table of several variables, make one column of its "
+                "cells."
+            )
         weights = np.ones(len(rows)) if weights is None else weights[kept[rows]]
         return x, weights * (s.mean() / weights.mean()), kept[rows]
 
 
-def _means(given: dict[str, Any], layout: Layout, own: Matrix) -> Matrix:
-    """Return the means as one row, once each is known to be within the sample's reach."""
+def _is_table(frame: pd.DataFrame, x: Matrix, own: Matrix) -> bool:
+    """Whether weighted rows look like a table's cells: very few, or all different.
 
-    def bare(name: str) -> str:
-        return "".join(name.split())
+    Among n people there are about p n (n - 1) / 2 pairs of equal rows, where p is the
+    chance that two are equal. A table has none. That is tried on the model's columns x,
+    with p from the sample's `own`, and then on the frame's columns that repeat their
+    values, since a table may be finer than the model.
+    """
+    if not _FEW_ROWS <= x.n <= _MOST_CELLS:
+        return x.n < _FEW_ROWS
+    pairs = x.n * (x.n - 1) / 2
+    if not _chance_of_equal_rows(x):
+        some = own.take(slice(None, None, 1 + own.n // _MOST_CELLS))
+        return pairs * _chance_of_equal_rows(some) > _EQUAL_PAIRS
+    try:
+        sizes = frame.nunique().to_numpy(float)
+        repeats = (sizes > 1) & (sizes <= len(frame) / 2)
+        if not repeats.any() or frame.loc[:, repeats].duplicated().any():
+            return False
+    except (TypeError, ValueError, NotImplementedError):  # a column of lists, say
+        return False
+    return bool(pairs * np.prod(1 / sizes[repeats]) > _EQUAL_PAIRS)
 
-    names, (lows, highs) = layout.names, own.extremes
-    constants = {
-        name: 1.0 for name, *ends in zip(names, lows, highs, strict=True) if ends == [1, 1]
-    }
-    wanted = [name for name in names if name not in constants]
-    listed = f"The names wanted are {listing(wanted, 200)}."
-    known = {bare(name) for name in names}
-    for name in (name for name in given if bare(name) not in known):
-        raise InputError(
-            f"target has a mean for {name!r}, which is no column of the model."
-            f"{suggestion(name, wanted)} {listed} A category's first level needs no share."
-        )
-    means = {bare(name): value for name, value in (constants | given).items()}
-    if lacking := [name for name in wanted if pd.isna(means.get(bare(name)))]:
-        raise InputError(
-            f"target has no mean for {listing(lacking)}. {listed} Leave a covariate out of "
-            "the formula if its mean is not known."
-        )
-    row = [means[bare(name)] for name in names]
-    for name, mean, low, high in zip(names, row, lows, highs, strict=True):
-        if not isinstance(mean, Real):
-            raise InputError(f"target[{name!r}] must be a number, not {mean!r}.")
-        if (low, high) == (0, 1) and 1 < float(mean) <= 100:
-            raise InputError(
-                f"target[{name!r}] is {mean:g}, but that column runs from 0 to 1. Give a "
-                f"share and not a percentage: {mean / 100:g}."
-            )
-        if not low <= mean <= high:
-            raise InputError(
-                f"target[{name!r}] is {mean:g}, which is out of reach: the sample's values "
-                f"run from {low:g} to {high:g}, so no weights give that mean. Check its "
-                "units."
-            )
-    return Matrix(np.array(row, float)[:, None])
+
+def _chance_of_equal_rows(x: Matrix) -> float:
+    """Return the share of the pairs of rows that are equal in every column."""
+    sizes = np.unique(row_keys(x), return_counts=True)[1]
+    return float(sizes @ (sizes - 1) / max(x.n * (x.n - 1), 1))

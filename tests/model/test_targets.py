@@ -47,6 +47,8 @@ def target():
     "options", [{"alpha": 1}, {"method": "cb"}, {"method": "kernel"}], ids=str
 )
 def test_the_treated_as_a_target_give_the_atts_control_mean(options, covariance, data):
+    if options == {"method": "kernel"}:  # it takes a target to be as large as the sample
+        data = data.groupby("treat").head(data.treat.value_counts().min()).copy()
     data["sw"] = 1 + data.index % 3
     data["sw"] /= data.groupby("treat").sw.transform("mean")
     own, theirs = data[data.treat == 0], data[data.treat == 1].drop(columns="y")
@@ -185,6 +187,42 @@ def test_every_question_sees_the_target(options, left, data, target):
     for name in ("balance", "weights", "overlap", "alpha"):
         assert getattr(res, f"plot_{name}")().axes
     pyplot.close("all")
+
+
+@pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
+@pytest.mark.parametrize("left", ["", "arm"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"trim": 0.25, "alpha": 1},
+        {"trim": 0.25, "method": "cb"},
+        {"method": "kernel"},
+        {"method": "kernel", "penalty": 0.01},
+        {"method": "guided"},
+        {"method": "cb", "penalty": 0.1},
+        {"alpha": "balance", "alpha_grid": (0, 2), "penalty": 0.05, "l1_ratio": 0.5},
+    ],
+    ids=str,
+)
+def test_repeating_a_targets_rows_changes_no_weight(options, left, data, target):
+    once, often = (
+        fit(f"{left} ~ age + educ", data, target=pd.concat([target[:90]] * k), **options)
+        for k in (1, 12)
+    )
+    assert once.weights.index.equals(often.weights.index)
+    assert_allclose(often.weights, once.weights, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
+def test_trim_takes_the_target_to_be_as_large_as_each_arm(data):
+    """With one category, a row's odds are its level's share there over that in an arm."""
+    sizes = {level: 5 if level == "west" else 40 for level in data.region.unique()}
+    target = pd.DataFrame({"region": np.repeat(list(sizes), list(sizes.values()))})
+    in_arms = pd.crosstab(data.arm, data.region, normalize="index")
+    odds = target.region.value_counts(normalize=True) / in_arms
+    inside = odds.columns[((odds > 1 / 3) & (odds < 3)).all()]
+    res = fit("arm ~ region", data, target=target, trim=0.25, method="cb")
+    assert set(data.region[res.weights.index]) == set(inside) == set(sizes) - {"west"}
 
 
 def test_with_means_what_needs_rows_is_refused(data):

@@ -140,7 +140,7 @@ def test_beside_a_target_emptied_clusters_do_not_count(ks):
     ks["band"], target = ks.x1.rank() // 10, ks[["x1"]].assign(x1=ks.x1 / 2)
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "band"}, "alpha": 0}
     with pytest.warns(nawt.NAWTWarning, match="Trimming leaves out"):
-        res = fit("treat ~ x1", ks, target=target, trim=(0.6, 1), **options)
+        res = fit("treat ~ x1", ks, target=target, trim=(0.45, 1), **options)
     assert res.effect().df == ks.band[res.weights.index].nunique() - 1 < 90
 
 

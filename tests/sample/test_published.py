@@ -1,0 +1,132 @@
+"""Published means, shares by level, and tables that are given as rows."""
+
+import pickle
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from support import assert_same_effect, fit
+
+import nawtpy as nawt
+
+TOWNS = {"Ayr": 0.2, "De Kalb": 0.35, "DeKalb": 0.45}
+
+
+@pytest.fixture
+def data():
+    rng = np.random.default_rng(5)
+    columns = {
+        "town": rng.choice(list(TOWNS), 600),
+        "grade": rng.integers(1, 4, 600),
+        "county": rng.integers(40, size=600),
+        "owns": rng.random(600) < 0.5,
+        "x": rng.normal(3, 2, 600),
+    }
+    return pd.DataFrame(columns).assign(y=lambda d: d.x + d.grade + rng.normal(size=600))
+
+
+def rake(formula, data, target, **options):
+    return fit(formula, data, target=target, method="cb", **options)
+
+
+def test_spaces_count_in_a_level_and_nowhere_else(data):
+    means = {"town[T.DeKalb]": 0.45, "town[T.De Kalb]": 0.35, "I( x*2 )": 6.5}
+    weights = rake("~ town + I(x * 2)", data, means).weights
+    assert_allclose(weights.groupby(data.town).sum(), list(TOWNS.values()))
+    means = {"I(town=='De Kalb')[T.True]": 0.35, "I(town=='DeKalb')[T.True]": 0.45}
+    same = rake("~ I(town == 'De Kalb') + I(town == 'DeKalb')", data, means).weights
+    assert_allclose(same.groupby(data.town).sum(), list(TOWNS.values()))
+
+
+@pytest.mark.parametrize("term", ["town", "C(town)", "C(town, Sum)", "0 + town"])
+@pytest.mark.parametrize("total", [1, 0.99, 100, 5e6])
+def test_shares_or_counts_by_level_poststratify(total, term, data):
+    res = rake(f"~ {term}", data, {"town": {k: total * v for k, v in TOWNS.items()}})
+    cells, shares = data.groupby("town").y, pd.Series(TOWNS)
+    assert_allclose(res.effect().estimate, cells.mean() @ shares)
+    assert_allclose(res.effect().se ** 2, (cells.var(ddof=0) / cells.size()) @ shares**2)
+
+
+def test_levels_of_any_type_mix_with_means_and_are_saved(data):
+    target = {"x": 3.2, "grade": {3.0: 5, "1": 3, 2: 2, 9: 0}, "owns": {True: 1, 0: 3}}
+    res = rake("~ x + C(grade) + owns", data, target)
+    assert_allclose(res.weights.groupby(data.grade).sum(), [0.3, 0.2, 0.5])
+    assert_allclose(res.weights @ data[["x", "owns"]].astype(float), [3.2, 0.25])
+    assert_same_effect(pickle.loads(pickle.dumps(res)), res)
+
+
+@pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
+@pytest.mark.parametrize("absent", TOWNS)
+def test_a_level_with_no_share_gets_no_weight(absent, data):
+    counts = pd.Series(TOWNS).mul(100).mask(lambda s: s.index == absent, 0)
+    weights = rake("~ town + x", data, {"town": counts.to_dict(), "x": 3.3}).weights
+    assert_allclose(weights.groupby(data.town).sum(), counts / counts.sum(), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "target, message",
+    [
+        ({"town[T.De Kalb]": 0.3, "town[T.De  Kalb]": 0.3}, "no row used has the level"),
+        ({"town[T.De Kalb]": 0.3, "town[T.Ely]": 0.3}, "no row used has the level 'Ely'"),
+        ({"town[T.De Kalb]": 0.3, "town[T.Ayr]": 0.3}, "'Ayr' is the first level"),
+        ({"town[T.DeKalb]": 0.3, "town [T.DeKalb]": 0.4}, "twice"),
+        ({"town": TOWNS, "town[T.DeKalb]": 0.4}, "twice"),
+        ({"town": TOWNS | {"Ely": 0.1}}, "no row used has that level"),
+        ({"town": {"Ayr": 0.5, "DeKalb": 0.5}}, "no share for 'De Kalb'"),
+        ({"town": TOWNS | {"Ayr": 0.4}}, "add up to 1.2"),
+        ({"town": dict.fromkeys(TOWNS, 0)}, "add up to 0"),
+        ({"town": TOWNS | {"Ayr": -1}}, "must be a share or a count"),
+        ({"city": TOWNS}, "Its categories are 'town'"),
+    ],
+)
+def test_bad_shares_are_refused(target, message, data):
+    with pytest.raises(nawt.InputError, match=message) as caught:
+        rake("~ town", data, target)
+    assert "Did you mean" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        *("center(x)", "scale(x)", "standardize(x)", "poly(x, 2)", "bs(x, df=4)"),
+        *("I(center(x)^2)", "center(x):grade", "I(x - x.mean())", "I(x > x.median())"),
+    ],
+)
+def test_a_mean_on_a_scale_learnt_from_the_sample_is_questioned(term, data):
+    columns = nawt.from_formula(f"owns ~ {term}", data)
+    means = dict(zip(columns.exog_names, np.mean(columns.exog, axis=0), strict=True))
+    with pytest.warns(nawt.NAWTWarning, match="come from this sample"):
+        rake(f"~ {term}", data, means)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("term", ["I(x - 3)", "poly(x, 2, raw=TRUE)", "C(grade)"])
+def test_a_mean_on_a_fixed_scale_is_not(term, data):
+    columns = nawt.from_formula(f"owns ~ {term}", data)
+    means = dict(zip(columns.exog_names, np.mean(columns.exog, axis=0), strict=True))
+    assert_allclose(rake(f"~ {term}", data, means).weights, 1 / len(data))
+
+
+@pytest.mark.parametrize(
+    "by, formula",
+    [
+        (["town"], "~ town"),
+        (["county"], "~ C(county)"),
+        (["county", "town"], "~ C(county) + town"),
+        (["county", "town", "owns"], "~ town"),
+    ],
+)
+def test_a_table_of_counts_is_not_silently_a_sample(by, formula, data):
+    table = pd.DataFrame(product(*(data[name].unique() for name in by)), columns=by)
+    table["people"] = 1000 + np.arange(len(table))
+    with pytest.warns(nawt.NAWTWarning, match="looks like a table of counts.*by level"):
+        rake(formula, data, table, target_weights="people")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("formula", ["~ town", "~ x", "~ town + grade + owns + x"])
+def test_a_weighted_sample_is_no_table(formula, data):
+    target = data[:200].assign(people=1 + data.grade)
+    assert rake(formula, data, target, target_weights="people").effect().se > 0
