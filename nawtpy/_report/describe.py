@@ -161,7 +161,10 @@ class TableOne(TableExports, NotedFrame):
         groups = self._groups
         if list(self) != _columns(groups) or not self._made.issuperset(_fingerprints(self)):
             return super()._table(digits)
-        header = [[s.capitalize() for s in STAGES], [*map(capitalised, groups), "Diff."]]
+        # Three or more arms go by the user's own labels, which stay as they are.
+        is_ours = len(groups) == 2 or groups == ("control", "treated", "target")
+        headings = [capitalised(group) if is_ours else group for group in groups]
+        header = [[s.capitalize() for s in STAGES], [*headings, "Diff."]]
         shown = NotedFrame(
             [_cells(row, digits) for row in self.to_numpy()],
             self.index.set_names([None] * self.index.nlevels),

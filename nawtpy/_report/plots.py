@@ -16,7 +16,7 @@ from .._errors import InputError, NoSolutionError, capitalised
 from .._inference.analysis import Analysis
 from .._inference.effects import outcome_of
 from .balance import compared_names
-from .canvas import BLUE, GREY, ORANGE, STYLES, axes, finish, literal
+from .canvas import BLUE, GREY, ORANGE, STYLES, axes, entry, finish, literal
 from .comparison import comparison_table
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def weights(analysis: Analysis, ax: Axes | None) -> Figure:
             y[shown],
             marker,
             color=colour,
-            label=literal(capitalised(arm.name)),
+            label=entry(arm.name if len(fit.arms) > 2 else capitalised(arm.name)),
             **style,
         )
         top = max(top, x.max(), y.max())
@@ -127,11 +127,13 @@ def omega(fit: FittedScores, relative: bool, ax: Axes | None) -> Figure:
             line,
             marker=marker,
             color=colour,
-            label=None if name is None else literal(f"Omega{name}"),
+            label=None if name is None else entry(f"Omega{name}"),
         )
         own = fit.models[model].problem.s
         density = np.histogram(p, edges, weights=own, density=True)[0]
-        label, shade = (f"Density{name}", 0.18) if n_models <= 2 else (None, 0.4 / n_models)
+        label, shade = (
+            (entry(f"Density{name}"), 0.18) if n_models <= 2 else (None, 0.4 / n_models)
+        )
         behind.stairs(density, edges, fill=True, color=colour, alpha=shade, label=label)
     ax.set_zorder(behind.get_zorder() + 1)
     ax.patch.set_visible(False)
@@ -261,7 +263,7 @@ def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Fi
             marker,
             color=colour,
             markerfacecolor="white",
-            label=literal(label),
+            label=entry(label),
         )
         accent = ORANGE if is_alone else colour
         if used is None:  # the points are those of another method
