@@ -10,6 +10,7 @@ import numpy as np
 from .arrays import Array, Rows, squares, total, weighted
 from .estimands import Estimand
 from .fit import FittedScores, Scored
+from .levels import NO_LEVELS, OmittedLevels
 from .matrix import Matrix
 from .ties import first_largest
 
@@ -112,19 +113,22 @@ class Moments(NamedTuple):
         x: Matrix,
         place: Array | None = None,
         is_brief: bool = False,
+        omitted: OmittedLevels = NO_LEVELS,
     ) -> Moments:
         """x is on all of the fit's rows, or on those at the positions `place`.
 
-        If `is_brief`, the variances but for the target's are NaN.
+        If `is_brief`, the variances but for the target's are NaN. Any `omitted` levels
+        follow the columns of x.
         """
         # Measured from a typical value, a constant is exactly 0 and others keep digits.
-        origin, sets = x.typical, _plan(fit.estimand).sums
+        origin = np.concatenate([x.typical, np.zeros(len(omitted))])
+        sets = _plan(fit.estimand).sums
         squared_under = sets[-2].nonzero()[0] if is_brief else [slice(None)]
 
         def sums(rows: Rows) -> Array:
             weights = _basic_weights(fit.on(rows if place is None else place[rows]))
             sizes = np.array([total(weights), squares(weights)]).T
-            part = x.take(rows).shifted(origin)
+            part = omitted.after(x.take(rows)).shifted(origin)
             first = part.sums(weights)
             np.square(part.dense, out=part.dense)  # a dummy is its own square
             second = np.zeros_like(first)
@@ -132,7 +136,7 @@ class Moments(NamedTuple):
                 second[at] = part.sums(weights[at])
             return np.concatenate([first, second, sizes], axis=1)
 
-        found, k = sets @ x.reduce(sums), len(x)
+        found, k = sets @ x.reduce(sums), len(origin)
         totals, squared = found[:, -2:-1], found[:, -1:]
         with np.errstate(all="ignore"):
             means, second = found[:, :k] / totals, found[:, k:-2] / totals
@@ -168,18 +172,22 @@ class Moments(NamedTuple):
         return gaps[:, 0]
 
 
-def standardised_differences(fit: FittedScores, place: Array | None = None) -> Array:
-    """Return `Moments.worst` of the model's columns, on all rows or on some."""
+def standardised_differences(
+    fit: FittedScores, omitted: OmittedLevels, place: Array | None = None
+) -> Array:
+    """Return `Moments.worst` of the columns and the omitted levels, on all rows or some."""
     x = fit.study.x if place is None else fit.study.x.take(place)
-    found = Moments.of(fit, x, place, is_brief=True)
+    found = Moments.of(fit, x, place, is_brief=True, omitted=omitted)
     if any((found.gaps.any(axis=(0, 1)) & ~(found.variances.target > 0)).tolist()):
-        found = Moments.of(fit, x, place)  # then everyone's variance is needed
+        # Then everyone's variance is needed.
+        found = Moments.of(fit, x, place, omitted=omitted)
     return found.worst
 
 
-def worst_distances(fit: FittedScores) -> Array:
-    """Return each column's largest Kolmogorov-Smirnov distance by stage, (2, k)."""
-    x, sides = fit.study.x, Weighted.rows(fit.on()).sides
+def worst_distances(fit: FittedScores, omitted: OmittedLevels) -> Array:
+    """Return each column's largest Kolmogorov-Smirnov distance by stage, (2, k + r)."""
+    x = omitted.after(fit.study.x)
+    sides = Weighted.rows(fit.on()).sides
     first, second = (w / w.sum(axis=-1, keepdims=True) for w in sides)
     gaps = (second - first).reshape(-1, x.n)
     found = np.abs(x.sums(gaps)).reshape(*first.shape[:-1], -1) * x.is_dummy

@@ -1,6 +1,6 @@
-"""How much of the target lies beyond an arm's range of a covariate.
+"""Overlap, both ways: the target beyond an arm's range, and an arm beyond the target's.
 
-Means can balance although much of the target lies where an arm has no rows.
+Means can balance although much of one's weight lies where the other has no rows.
 """
 
 from __future__ import annotations
@@ -10,16 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .arrays import Array, Greatest, is_ones
+from .arrays import Array, Greatest, squares
 from .estimands import Population
 from .fit import FittedScores, Scored
+from .levels import OmittedLevels
 from .matrix import Matrix
 
-# A first look at this many rows lets most columns off.
+# A first look takes a range from this many rows, and so lets most columns off.
 _LOOK = 2000
-# With a sampling weight this many times the mean, some of the rows cannot stand for all.
-_HEAVY = 20
-# The chance that any column is reported for an arm that is a random sample of the target.
+# It draws this many rows by their weight from each chunk, and more if the chunks are few.
+_DRAWN = 500
+_STEPS = np.arange(_LOOK) + np.random.default_rng(0).random(_LOOK)
+# The chance that any column is reported, each way, where the two have one distribution.
 _FALSE_ALARMS = 0.01
 
 
@@ -27,86 +29,163 @@ class Beyond(NamedTuple):
     share: float
     column: int
     arm: str
+    #: Whether the range is the target's and the weight the arm's, and not the reverse.
+    is_of_target: bool
     low: float
     high: float
 
 
-def beyond_range(
-    fit: FittedScores, x: Matrix, least: float, fewest: int
-) -> Iterator[Beyond]:
-    """Yield the columns and arms that miss over `least` of the target, and not by chance.
+class _Check(NamedTuple):
+    """How much of one population's weight lies beyond the range of another's rows?"""
 
-    If an arm's n rows and the target's m others have one distribution, the number of those
-    beyond the arm's range is beta-binomial, with the parameters m, 2 and n - 1. `fewest` is
-    the smallest group's number of rows.
+    weighted: Population
+    ranged: Population
+    is_of_target: bool
+
+
+def beyond_range(
+    fit: FittedScores, x: Matrix, omitted: OmittedLevels, wanted: Array, least: float
+) -> Iterator[Beyond]:
+    """Yield each case of over `least` of a weight beyond a range, and not by chance.
+
+    The columns are those of x and then the `omitted` levels, and `wanted` marks the ones
+    to check. An arm that is part of the target cannot lie beyond it.
     """
+    target = fit.estimand.target
     arms = [arm for arm in fit.arms if arm.is_reweighted]
-    s, step = fit.study.s[x.digest], fewest // (4 * _LOOK)
-    is_even = is_ones(s) or s.max() < _HEAVY * s.mean()
+    checks = [_Check(target, arm, False) for arm in arms]
+    checks += [_Check(a, target, True) for a in arms if a.groups[0] not in target.groups]
+    shares, limits = _first_look(fit, x, omitted, checks)
     bar = least if x.n <= _LOOK else least / 2
-    if x.is_deferred and not is_even:
-        suspects = np.arange(len(x))
-    elif x.is_deferred or step < 2 or not is_even:
-        rows = x.digest if x.is_deferred else slice(0, x.n)
-        suspects = _suspects(fit.on(rows), x.take(rows), np.arange(len(s)), arms, bar)
-    else:  # at random, since the rows may be in a regular order, as matched sets are
-        places = np.arange(0, x.n - step + 1, step)
-        places += np.random.default_rng(0).integers(step, size=len(places))
-        suspects = _suspects(fit.on(places), x, places, arms, bar)
+    suspects = np.flatnonzero(wanted & (shares > bar).any(axis=0))
     if not len(suspects):
         return
-    from scipy.stats import betabinom
 
-    columns = x.select(suspects)
+    def columns(scored: Scored) -> Matrix:
+        return omitted.after(x.take(scored.rows)).select(suspects)
 
-    def extremes(scored: Scored) -> Greatest:
-        z, owns = columns.take(scored.rows).to_array(), (a.holds(scored.t) for a in arms)
-        found = [[v.max(1, initial=-np.inf) for v in (-z[:, o], z[:, o])] for o in owns]
-        return Greatest(np.array(found))
-
-    limits = fit.reduce(extremes).values[..., None]
+    if limits is None:
+        limits = fit.reduce(lambda scored: _limits(scored, columns(scored), checks)).values
+    else:
+        limits = limits[..., suspects]
 
     def sums(scored: Scored) -> tuple[Array, ...]:
-        z, g = columns.take(scored.rows).to_array(), scored.weight(fit.estimand.target)
-        outside = (z < -limits[:, 0]) | (z > limits[:, 1])
-        own, counts = np.array([arm.holds(scored.t) for arm in arms]), 1.0 * (g > 0)
-        sizes = own.sum(axis=1), ~own @ counts
-        return outside @ (scored.s * g), scored.s @ g, outside @ counts, *sizes
+        z = columns(scored)
+        found = [_sums(scored, z, *each) for each in zip(checks, limits, strict=True)]
+        return tuple(map(np.array, zip(*found, strict=True)))
 
-    mass, total, beyond, n, m = fit.reduce(sums)
-    for a, j in zip(*np.nonzero(mass > least * total), strict=True):
-        chance = betabinom.cdf(m[a] - beyond[a, j], m[a], max(n[a] - 1, 1), 2)
-        if chance * len(x) * len(arms) < _FALSE_ALARMS:
-            low, high = limits[a, :, j, 0]
-            yield Beyond(mass[a, j] / total, suspects[j], arms[a].name, 0.0 - low, high)
+    for check, (below, high), *totals in zip(
+        checks, limits, *fit.reduce(sums), strict=True
+    ):
+        mass, rows, sizes = totals
+        share = mass / sizes[0]
+        arm = check.weighted if check.is_of_target else check.ranged
+        for j in np.flatnonzero(share > least):
+            chance = _chance(check, share[j], rows[j], sizes)
+            if chance * wanted.sum() * len(arms) < _FALSE_ALARMS:
+                low = 0.0 - below[j]
+                yield Beyond(
+                    share[j], suspects[j], arm.name, check.is_of_target, low, high[j]
+                )
 
 
-def _suspects(
-    scored: Scored, x: Matrix, places: Array, arms: list[Population], least: float
-) -> Array:
-    """Return the columns that miss `least` of the target on the scored rows, `places` of x.
+def _chance(check: _Check, share: float, rows: float, sizes: Array) -> float:
+    """Return the chance of so much beyond the range, if the two had one distribution.
 
-    Those of the target are drawn by their weight, and an arm's range can only be wider
-    than that of some of its rows.
+    Of m further rows, the number beyond the range of n is beta-binomial, with the
+    parameters m, 2 and n - 1. An arm is like the target only once it is weighted, so
+    beyond the target's range m and n are effective sizes, and the number is `share` of m.
     """
-    found = np.zeros(len(x), bool)
-    weights = scored.full_weight(scored.fit.estimand.target)
-    if len(weights) <= _LOOK:
-        target, shares = x, weights / weights.sum()
-    else:
-        reached, jitter = np.cumsum(weights), np.random.default_rng(0).random(_LOOK)
-        steps = (np.arange(_LOOK) + jitter) * reached[-1] / _LOOK
-        target = x.take(places[np.searchsorted(reached, steps)])
-        shares = np.full(_LOOK, 1 / _LOOK)
-    for arm in arms:
-        rows = places[arm.holds(scored.t)]
-        own = x.dense.take(rows[:: 1 + len(rows) // _LOOK], axis=1)
-        low, high = own.min(axis=1, keepdims=True), own.max(axis=1, keepdims=True)
-        outside = (target.dense < low) | (target.dense > high)
-        found[~x.is_dummy] |= outside @ shares > least
-        if x.dummies is not None:
-            lacks = (x.take(rows).sums(np.ones(len(rows))) == 0) & (
-                target.sums(shares) > least
-            )
-            found |= x.is_dummy & lacks
-    return found.nonzero()[0]
+    from scipy.stats import betabinom
+
+    total, squared, m, n, ranged_total, ranged_squared = sizes
+    if check.is_of_target:
+        m = np.round(total**2 / squared)
+        n = ranged_total**2 / ranged_squared
+        rows = np.round(share * m)
+    return float(betabinom.cdf(m - rows, m, max(n - 1, 1), 2))
+
+
+def _sums(scored: Scored, z: Matrix, check: _Check, limits: Array) -> tuple[Array, ...]:
+    """Return the weight and the rows beyond each range, and the sizes for `_chance`."""
+    weights = scored.full_weight(check.weighted)
+    is_ranged = check.ranged.holds(scored.t)
+    counts = 1.0 * (weights > 0)
+    s = scored.s[is_ranged]
+    sizes = weights.sum(), squares(weights), ~is_ranged @ counts, len(s), s.sum(), s @ s
+    return _outside(z, weights, limits), _outside(z, counts, limits), np.array(sizes)
+
+
+def _outside(z: Matrix, weights: Array, limits: Array) -> Array:
+    """Return the weight beyond each column's limits, which are minus low and high."""
+    low = -limits[0]
+    high = limits[1]
+    found = np.zeros(len(z))
+    if z.has_dummies:
+        ones = z.sums(weights)
+        found = ones * (high < 1) + (weights.sum() - ones) * (low > 0)
+    dense = ~z.is_dummy
+    found[dense] = ((z.dense < low[dense, None]) | (z.dense > high[dense, None])) @ weights
+    return found
+
+
+def _range(z: Matrix) -> Array:
+    """Return minus each column's least value, and its greatest, (2, k)."""
+    if not z.n:
+        return np.full((2, len(z)), -np.inf)
+    low, high = z.extremes
+    return np.array([-low, high])
+
+
+def _limits(scored: Scored, z: Matrix, checks: list[_Check]) -> Greatest:
+    places = (np.flatnonzero(check.ranged.holds(scored.t)) for check in checks)
+    return Greatest(np.array([_range(z.take(rows)) for rows in places]))
+
+
+def _first_look(
+    fit: FittedScores, x: Matrix, omitted: OmittedLevels, checks: list[_Check]
+) -> tuple[Array, Array | None]:
+    """Return roughly each check's share beyond each range, erring high, and any limits.
+
+    A range can only be wider than that of some of its rows. The other rows are drawn by
+    their weight from all there are, so a few heavy ones are not missed. Where a pass over
+    the rows is dear, this one finds the exact limits too.
+    """
+    at_hand = x.take(x.digest)
+    t = fit.study.t[x.digest]
+    narrow = []
+    for check in checks:
+        rows = np.flatnonzero(check.ranged.holds(t))
+        narrow.append(_range(omitted.after(at_hand.take(rows[:: 1 + len(rows) // _LOOK]))))
+    n = x.n
+
+    def look(scored: Scored) -> tuple[Array | Greatest, ...]:
+        part = x.take(scored.rows)
+        masses = []
+        totals = []
+        for check, limits in zip(checks, narrow, strict=True):
+            weights = scored.full_weight(check.weighted)
+            some = part
+            if n > _LOOK:
+                rows, weights = _drawn(weights, max(_DRAWN, _LOOK * part.n // n))
+                some = part.take(rows)
+            masses.append(_outside(omitted.after(some), weights, limits))
+            totals.append([weights.sum()])
+        exact = [_limits(scored, omitted.after(part), checks)] if x.is_deferred else []
+        return np.array(masses), np.array(totals), *exact
+
+    masses, totals, *exact = fit.reduce(look)
+    return masses / totals, exact[0].values if exact else None
+
+
+def _drawn(weights: Array, size: int) -> tuple[Array, Array]:
+    """Draw a row from each of `size` equal parts of the weight, and give it that part.
+
+    It is drawn at random, since the rows may be in a regular order, as matched sets are.
+    """
+    reached = np.cumsum(weights)
+    if not len(reached):
+        return np.empty(0, int), weights
+    part = reached[-1] / size
+    rows = np.searchsorted(reached, _STEPS[:size] * part)
+    return rows.clip(max=len(weights) - 1), np.full(size, part)

@@ -9,10 +9,12 @@ from .._core.arrays import Array
 from .._core.balance import standardised_differences
 from .._core.estimands import Estimand
 from .._core.fit import FittedScores
+from .._core.levels import NO_LEVELS, OmittedLevels
 from .._core.sampling import Sampling
 from .._errors import DataRemoved
 from .._sample.description import Description
 from .._sample.sample import Sample
+from .levels import omitted_levels
 from .record import Record
 from .stacking import Drawn, FittedSample
 from .yardsticks import Yardsticks, measure, standard_fit
@@ -71,14 +73,27 @@ class Analysis:
         return standard_fit(self.fit)
 
     @cached_property
+    def omitted(self) -> OmittedLevels:
+        """The levels with no column; results saved by 0.3.1 or earlier have none."""
+        checked = self.record.imbalances
+        if checked is not None and checked.shape[1] == len(self.about.layout.columns):
+            return NO_LEVELS
+        return omitted_levels(self.about.layout)
+
+    @property
+    def balance_names(self) -> list[str]:
+        """The model's k columns, and then the r levels that have none."""
+        return self.about.layout.names + self.omitted.names
+
+    @cached_property
     def imbalances(self) -> Array | None:
-        """Each column's standardised difference before and after weighting, (2, k).
+        """The standardised differences before and after weighting, (2, k + r).
 
         Files of format 1 lack them, and those saved without data always will.
         """
         if self.record.imbalances is not None or isinstance(self.data, WithoutRows):
             return self.record.imbalances
-        return standardised_differences(self.fit)
+        return standardised_differences(self.fit, self.omitted)
 
     @cached_property
     def yardsticks(self) -> Yardsticks:
@@ -88,7 +103,7 @@ class Analysis:
         return self.yardsticks_of("hajek", "difference")
 
     def yardsticks_of(self, estimator: str, scale: str) -> Yardsticks:
-        return measure(self.fitted, lambda: self.standard, estimator, scale)
+        return measure(self.fitted, self.omitted, lambda: self.standard, estimator, scale)
 
     def without_data(self, llf: float) -> Analysis:
         covariance = replace(self.record.covariance, sampling=Sampling())

@@ -9,6 +9,7 @@ from functools import partial
 from .._core.arrays import Array
 from .._core.balance import standardised_differences, worst_distances
 from .._core.fit import FittedScores
+from .._core.levels import OmittedLevels
 from .._core.matrix import Matrix
 from .._core.scores import NoOverlap
 from .._core.selection import fit_at
@@ -31,9 +32,10 @@ class Yardsticks:
     standard: Estimates | str | None = None
     #: The contrast of the arms as they are.
     crude: Estimates | None = None
-    #: Each column's standardised difference under standard IPW.
+    #: Each column's, and then each omitted level's, standardised difference under
+    #: standard IPW.
     imbalances: Array | None = None
-    #: Each column's Kolmogorov-Smirnov distance before and after the fit's own weighting.
+    #: Their Kolmogorov-Smirnov distances before and after the fit's own weighting.
     distances: Array | None = None
 
 
@@ -56,6 +58,7 @@ def standard_fit(fit: FittedScores) -> FittedScores:
 
 def measure(
     fitted: FittedSample,
+    omitted: OmittedLevels,
     fit_standard: Callable[[], FittedScores],
     estimator: str,
     scale: str,
@@ -64,10 +67,10 @@ def measure(
     found = Yardsticks(crude=_crude(fitted, scale) if has_outcome else None)
     x, is_published = fitted.sample.x, fitted.fit.estimand.is_published
     if not (x.is_deferred or is_published) and x.dense.size <= _CHEAP:
-        found = replace(found, distances=worst_distances(fitted.fit))
+        found = replace(found, distances=worst_distances(fitted.fit, omitted))
     try:
         standard = fit_standard()
-        found = replace(found, imbalances=standardised_differences(standard)[1])
+        found = replace(found, imbalances=standardised_differences(standard, omitted)[1])
         if not has_outcome or fitted.fit.spec.is_standard:
             return found
         ask = partial(own_outcome, estimator=estimator, scale=scale)

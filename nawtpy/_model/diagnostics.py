@@ -163,7 +163,8 @@ class Diagnostics:
             A row per alpha, and with several arms per arm against the first: the Hajek
             `estimate` with its `se` and 95% limits,
             the smallest `effective_n` of a reweighted arm, that of the score
-            model, the largest absolute adjusted difference in `balance()`, the
+            model, the largest absolute adjusted difference in `balance()` or of a
+            category's first level, the
             `distance` that ``alpha="balance"`` minimises, and a
             `note` that says why a row has no solution. After a bootstrap fit the
             standard errors here are the sandwich's. The method is the fit's own,
@@ -208,7 +209,7 @@ class Diagnostics:
             Other names for the covariates. A category's name serves all its levels.
         top : int, optional
             Show only this many: those with the largest standardised differences
-            after weighting.
+            after weighting. A category's first level can be among them.
         ax : Axes, optional
 
         Examples
@@ -217,7 +218,9 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_balance("wt71", labels={"wt71": "Weight in 1971"})
         """
-        table, units = balance_table(self._analysis, addcov, denominator, binary)
+        table, units = balance_table(
+            self._analysis, addcov, denominator, binary, every_level=top is not None
+        )
         return love(table, absolute, threshold, sort, ax, labels, top, units)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:

@@ -23,6 +23,7 @@ from .._errors import warn, warn_all
 from .._inference.analysis import Analysis
 from .._inference.covariance import PLAIN, Covariance
 from .._inference.estimates import Estimates
+from .._inference.levels import omitted_levels
 from .._inference.record import Record
 from .._inference.stacking import Drawn, FittedSample, own_outcome
 from .._parallel import progress
@@ -36,7 +37,7 @@ from .._report.notes import (
     size_notes,
     trimmed_target_notes,
 )
-from .._report.ranges import find_ranges, range_notes
+from .._report.ranges import range_jobs, range_notes
 from .._sample.clusters import cluster_notes, lonely_notes
 from .._sample.description import Description
 from .._sample.reading import read_trimmed
@@ -70,22 +71,25 @@ def analyse(
         raise no_solution(error, spec, sample, about) from None
 
     fitted = FittedSample(fit, sample, about, spec, covariance, untrimmed)
+    omitted = omitted_levels(about.layout)
     jobs: list[Callable[[], Any]] = [
         partial(cluster_notes, sample, covariance.sampling),
         partial(effective_sizes, fit),
-        partial(standardised_differences, fit),
-        partial(find_ranges, fit, sample, about),
+        partial(standardised_differences, fit, omitted),
+        *range_jobs(fit, sample, about, omitted),
     ]
     # Many rows give the estimates in the same passes. A bootstrap waits for the cautions.
     share = sample.x.is_deferred or (sample.x.n > _MANY_ROWS and covariance.plan is None)
     jobs += [partial(_estimates, fitted)] if share else []
-    few, sizes, imbalances, ranges, *early = together(jobs, share)
+    few, sizes, imbalances, *found = together(jobs, share)
+    early = found.pop() if share else None
+    ranges = [case for cases in found for case in cases]
     warn_all(few)
     notes += few + lonely_notes(covariance.sampling)
     notes += overlap_notes(fit, sample, about) + range_notes(ranges, about)
     warn_all(later := size_notes(fit, sizes))
     notes += later + guide_notes(fit, about)
-    warn_all(balance_notes(spec, imbalances[1], about, above=UNBALANCED))
+    warn_all(balance_notes(spec, imbalances[1], about, omitted, above=UNBALANCED))
     if not all(model.found.converged for model in fit.models):
         notes.insert(
             0,
@@ -94,7 +98,7 @@ def analyse(
         )
         warn(notes[0], ConvergenceWarning)
 
-    estimates = early[0] if early else _estimates(fitted)
+    estimates = _estimates(fitted) if early is None else early
     warn_all(estimates.failure_notes)
     assert not isinstance(fit.spec.alpha, str) and isinstance(fit.spec.penalty, float)
     record = Record(

@@ -13,6 +13,7 @@ from .._core.arrays import ALL, Array, Rows
 from .._core.balance import Moments, Weighted, ks_distances
 from .._core.estimands import Estimand
 from .._core.fit import FittedScores
+from .._core.levels import OmittedLevels
 from .._core.matrix import Matrix
 from .._errors import InputError, listing, warn
 from .._formula.formula import caller_names
@@ -32,7 +33,12 @@ def compared_names(estimand: Estimand) -> tuple[str, str]:
 
 
 def balance_table(
-    analysis: Analysis, addcov: Any, denominator: str, binary: str, by: Any = None
+    analysis: Analysis,
+    addcov: Any,
+    denominator: str,
+    binary: str,
+    by: Any = None,
+    every_level: bool = False,
 ) -> tuple[pd.DataFrame, Array]:
     """Return the table, and what a standardised difference of 1 is on each of its rows."""
     fit, denominator = analysis.fit, choice(denominator, "denominator", DENOMINATORS)
@@ -43,6 +49,8 @@ def balance_table(
         )
     binary_too = choice(binary, "binary", BINARY) == "standardize"
     matrices = [(fit.study.x, analysis.about.layout.names)]
+    if every_level and analysis.omitted:
+        matrices.append((analysis.omitted.of(fit.study.x), analysis.omitted.names))
     if addcov is not None:
         matrices.append(read_covariates(analysis.sample, addcov, caller_names()))
     steps = [_steps(x, fit.estimand) for x, _ in matrices]
@@ -176,9 +184,9 @@ def _rows(
     return table if len(fit.estimand.groups) == 2 else pd.concat(parts, names=["arm"])
 
 
-def worst_imbalance(fit: FittedScores) -> float:
-    """Return the largest absolute adjusted difference in the default table."""
-    x = fit.study.x
+def worst_imbalance(fit: FittedScores, omitted: OmittedLevels) -> float:
+    """Return the largest adjusted difference in the default table or an omitted level."""
+    x = omitted.after(fit.study.x)
     found, steps, varies = Moments.of(fit, x), _steps(x, fit.estimand), np.less(*x.extremes)
     scale = np.where(np.isnan(steps), found.sd(), steps)
     return float(np.abs(found.gaps[1][:, varies] / scale[varies]).max(initial=0.0))

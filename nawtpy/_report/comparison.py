@@ -11,6 +11,7 @@ from .._arguments import powers
 from .._core.arms import effective_sizes
 from .._core.comparison import Comparison
 from .._core.fit import FittedScores
+from .._core.levels import OmittedLevels
 from .._core.means import Means
 from .._core.scores import NoOverlap, RanOff
 from .._core.selection import distances, fit_at
@@ -54,7 +55,7 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
         try:
             other = fit_at(fit.study, replace(base, alpha=alpha))
             solved[len(rows) - 1] = other
-            rows[-1] |= _diagnostics(other)
+            rows[-1] |= _diagnostics(other, analysis.omitted)
             if y is not None:
                 fitted = replace(analysis.fitted, fit=other, covariance=covariance)
                 found = fitted.compare(lambda _: Comparison((Means(y),)))
@@ -94,12 +95,12 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     return table
 
 
-def _diagnostics(fit: FittedScores) -> dict[str, object]:
+def _diagnostics(fit: FittedScores, omitted: OmittedLevels) -> dict[str, object]:
     sizes, n_models = effective_sizes(fit), len(fit.models)
     weighted = [arm.is_reweighted for arm in fit.arms]
     return {
         "effective_n": sizes[n_models:-1][weighted].min(),
         "effective_n_score": sizes[:n_models].min(),
-        "max_imbalance": worst_imbalance(fit),
+        "max_imbalance": worst_imbalance(fit, omitted),
         "note": "standard IPW" if fit.spec.is_standard else "",
     }

@@ -12,6 +12,7 @@ from .._core.arrays import Array
 from .._core.estimands import Estimand
 from .._core.fit import FittedScores, ScoreModel
 from .._core.guide import Guide
+from .._core.levels import OmittedLevels
 from .._core.outliers import find_outliers
 from .._core.overlap import without_counterpart
 from .._core.spec import Spec
@@ -40,9 +41,13 @@ def worst(imbalances: Array, names: Sequence[str]) -> tuple[float, str]:
 
 
 def balance_notes(
-    spec: Spec, imbalances: Array, about: Description, above: float = UNEVEN
+    spec: Spec,
+    imbalances: Array,
+    about: Description,
+    omitted: OmittedLevels,
+    above: float = UNEVEN,
 ) -> list[str]:
-    size, name = worst(imbalances, about.layout.names)
+    size, name = worst(imbalances, about.layout.names + omitted.names)
     if not size > above:
         return []
     if about.estimand.is_published:
@@ -61,9 +66,12 @@ def balance_notes(
         )
     others = int((np.abs(imbalances) > UNEVEN).sum()) - 1
     more = f", and {counted(others, 'more column')} above {UNEVEN}" if others else ""
+    shown = "See balance()."
+    if name in omitted.names:
+        shown = "That level has no row in balance(); describe() shows every level."
     return [
         f"The weights leave {name!r} unbalanced, with a standardised difference of "
-        f"{size:.2f}{more}, so the estimate may be biased. {advice} See balance()."
+        f"{size:.2f}{more}, so the estimate may be biased. {advice} {shown}"
     ]
 
 

@@ -1,12 +1,16 @@
-"""The caution that much of the target lies beyond an arm's range of a covariate."""
+"""The caution that the target lies beyond an arm's range, or an arm beyond the target's."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.arrays import Array
 from .._core.fit import FittedScores
+from .._core.levels import NO_LEVELS, OmittedLevels
 from .._core.matrix import Matrix
 from .._core.ranges import Beyond, beyond_range
 from .._core.ties import largest_first
@@ -15,38 +19,61 @@ from .._frames.columns import widen
 from .._sample.description import Description
 from .._sample.sample import Sample
 
-# The shares of the target above which there is a note, and a warning.
+# The shares of the weight above which there is a note, and a warning.
 _NOTED, _WARNED = 0.05, 0.1
 
 
-def find_ranges(
-    fit: FittedScores, sample: Sample, about: Description
-) -> list[tuple[Beyond, str]]:
-    """Return each covariate and arm that leaves too much out, with the covariate's name."""
+class _Covariates(NamedTuple):
+    x: Matrix
+    omitted: OmittedLevels
+    #: These two are of the columns of x, and then of the omitted levels.
+    names: list[str]
+    wanted: Array
+
+
+def range_jobs(
+    fit: FittedScores, sample: Sample, about: Description, omitted: OmittedLevels
+) -> list[Callable[[], list[tuple[Beyond, str]]]]:
+    """Return jobs that can share their passes over the rows.
+
+    Each finds cases of too much weight beyond a range, with the covariate's name.
+    """
+
+    def find(covariates: _Covariates) -> list[tuple[Beyond, str]]:
+        x, levels, names, wanted = covariates
+        found = beyond_range(fit, x, levels, wanted, _NOTED)
+        return [(each, names[each.column]) for each in found]
+
     if about.estimand.is_published:
         return []
-    return [
-        (each, names[each.column])
-        for x, names in _covariates(sample, about)
-        for each in beyond_range(fit, x, _NOTED, min(about.counts))
-    ]
+    return [partial(find, each) for each in _covariates(sample, about, omitted)]
 
 
 def range_notes(found: list[tuple[Beyond, str]], about: Description) -> list[str]:
-    """Return the note, and give it as a warning too where the share is large."""
+    """Return a note for each way, and give it as a warning too where the share is large."""
     if not found:
         return []
     found = [found[at] for at in largest_first([each.share for each, _ in found])]
-    (share, _, arm, low, high), name = found[0]
+    notes = []
+    for is_of_target, write in ((False, _beyond_an_arm), (True, _beyond_the_target)):
+        cases = [case for case in found if case[0].is_of_target == is_of_target]
+        if not cases:
+            continue
+        worst, name = cases[0]
+        where = f"range of {name!r}, {worst.low:.6g} to {worst.high:.6g}."
+        if others := [*dict.fromkeys(other for _, other in cases if other != name)]:
+            where += f" Over {_NOTED:.0%} does so for {listing(others, 4)} too."
+        notes.append(f"Poor overlap: {worst.share:.0%} of {write(worst.arm, where, about)}")
+        if worst.share > _WARNED:
+            warn(notes[-1])
+    return notes
+
+
+def _beyond_an_arm(arm: str, where: str, about: Description) -> str:
     note = (
-        f"Poor overlap: {share:.0%} of the target population lies beyond the {arm} rows' "
-        f"range of {name!r}, {low:.6g} to {high:.6g}."
-    )
-    if others := [*dict.fromkeys(other for _, other in found if other != name)]:
-        note += f" Over {_NOTED:.0%} does so for {listing(others, 4)} too."
-    note += (
-        " The estimate extrapolates there, however well the means balance. To narrow the "
-        "population, keep the rows in that range"
+        f"the target population lies beyond the {arm} rows' {where} The estimate "
+        "extrapolates there, however well the means balance. To narrow the population, "
+        "keep the rows in that range"
     )
     estimand = about.estimand
     if not about.is_partitioned:
@@ -55,22 +82,26 @@ def range_notes(found: list[tuple[Beyond, str]], about: Description) -> list[str
         names = {"control": "'ATC'", "treated": "'ATT'"} if len(estimand.arms) == 2 else {}
         own = names.get(arm, f"'ATT' with treated={arm!r}")
         note += f", or use estimand={own} for the {arm} rows' own population"
-    note += "."
-    if share > _WARNED:
-        warn(note)
-    return [note]
+    return f"{note}."
 
 
-def _covariates(sample: Sample, about: Description) -> list[tuple[Matrix, list[str]]]:
+def _beyond_the_target(arm: str, where: str, about: Description) -> str:
+    how = "" if about.is_partitioned else " with subset="
+    return (
+        f"the {arm} rows' weight lies beyond the target population's {where} Those rows "
+        "are unlike any in the target, so the estimate may be biased, however well the "
+        f"means balance. Keep the rows in that range{how}, which leaves the target whole."
+    )
+
+
+def _covariates(
+    sample: Sample, about: Description, omitted: OmittedLevels
+) -> list[_Covariates]:
     """Return the model's plain columns, and the numbers behind its other terms.
 
     A spline's or a product's own range would say little of the data's.
     """
     layout = about.layout
-    if all(f.is_column for f in layout.factors) and all(
-        len(c.parts) < 2 for c in layout.columns
-    ):
-        return [(sample.x, layout.names)]
     is_plain = [
         factor.is_column or levels is not None
         for factor, levels in zip(layout.factors, layout.levels, strict=True)
@@ -93,15 +124,14 @@ def _covariates(sample: Sample, about: Description) -> list[tuple[Matrix, list[s
         for name, values in behind.items()
         if isinstance(values, np.ndarray) and values.ndim == 1 and np.isfinite(values).all()
     }
-    # A constant is never out of range, and keeping it saves a copy of the matrix.
-    kept = [j for j, column in enumerate(layout.columns) if j in alone or not column.parts]
-    found = [(sample.x.select(np.array(kept, int)), [names[j] for j in kept])]
+    wanted = np.array([*(j in alone for j in range(len(names))), *omitted.is_level])
+    found = [_Covariates(sample.x, omitted, names + omitted.names, wanted)]
     if behind:
         raw = [*behind]
         x = sample.derived(
             lambda part: Matrix(np.array([_values(part, n) for n in raw], float))
         )
-        found.append((x, raw))
+        found.append(_Covariates(x, NO_LEVELS, raw, np.ones(len(raw), bool)))
     return found
 
 

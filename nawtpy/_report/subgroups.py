@@ -40,8 +40,8 @@ def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[st
     for label, place in zip(labels, places, strict=True):
         sizes, notes = _sizes(analysis, place, label)
         warnings += notes
-        differences = standardised_differences(fit, place)[1]
-        size, name = worst(differences, analysis.about.layout.names)
+        differences = standardised_differences(fit, analysis.omitted, place)[1]
+        size, name = worst(differences, analysis.balance_names)
         if size > UNEVEN:
             notes.append(
                 f"Where {label}, the weights leave {name!r} unbalanced, with a "

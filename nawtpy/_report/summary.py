@@ -123,7 +123,8 @@ def _cautions(analysis: Analysis) -> list[str]:
     record, imbalances = analysis.record, analysis.imbalances
     if imbalances is None:
         return [*record.notes]
-    return [*record.notes, *balance_notes(record.spec, imbalances[1], analysis.about)]
+    uneven = balance_notes(record.spec, imbalances[1], analysis.about, analysis.omitted)
+    return [*record.notes, *uneven]
 
 
 def _repeated(analysis: Analysis) -> list[bool]:
@@ -171,7 +172,7 @@ def _balance(analysis: Analysis, yardsticks: Yardsticks) -> Panel:
         if imbalances is None:
             rows.append([stage, "not available", ""])
         else:
-            size, name = worst(imbalances, analysis.about.layout.names)
+            size, name = worst(imbalances, analysis.balance_names)
             rows.append([stage, name, f"{size:.3f}"])
     return Imbalances(["Worst imbalance", "covariate", "standardised difference"], rows, ())
 
@@ -186,7 +187,7 @@ def _scale_note(analysis: Analysis, yardsticks: Yardsticks) -> str:
         return note.replace("the target's sd", "the sample's sd")
     if yardsticks.distances is None or not yardsticks.distances.any():
         return note
-    size, name = worst(yardsticks.distances[1], analysis.about.layout.names)
+    size, name = worst(yardsticks.distances[1], analysis.balance_names)
     where = f" ({name!r})" if name else ""
     return (
         f"{note} The largest gap between distribution functions (Kolmogorov-Smirnov) is "

@@ -104,6 +104,7 @@ def test_balance_of_a_large_category_and_of_awkward_columns():
 
 
 def test_the_pooled_denominator_is_the_arms_alone(ks):
-    res = fit("treat ~ x1", ks, target=ks.assign(x1=ks.x1 / 3), method="cb")
+    with pytest.warns(nawt.NAWTWarning, match="Poor overlap"):
+        res = fit("treat ~ x1", ks, target=ks.assign(x1=ks.x1 / 3), method="cb")
     expected = np.sqrt(ks.groupby("treat").x1.var().mean())
     assert_allclose(res.balance(denominator="pooled")["denominator"], expected)

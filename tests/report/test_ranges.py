@@ -47,11 +47,11 @@ def test_it_names_the_share_the_covariate_and_the_range(term, options, n):
         assert f"treated rows' range of 'lesions', 1 to {top}" in text
 
 
-def test_a_small_share_is_a_note_and_the_att_is_unharmed():
+def test_a_small_share_is_a_note_and_the_atts_target_is_covered():
     warned, summary = said("treat ~ lesions", study(0.07), estimand="ATE", alpha=0)
     assert "Poor overlap" in summary and "Poor overlap" not in warned
     assert "Poor overlap" not in said("treat ~ lesions", study(0.03), estimand="ATE")[1]
-    assert "Poor overlap" not in said("treat ~ lesions", study(0.4), alpha=0)[1]
+    assert "population lies" not in said("treat ~ lesions", study(0.4), alpha=0)[1]
 
 
 def test_chance_extremes_of_small_samples_pass():
@@ -98,3 +98,94 @@ def test_a_few_heavy_rows_beyond_the_range_are_seen(seed):
     data["x"][np.flatnonzero(treat)[:30]] = 1.01  # too many to be chance
     with pytest.warns(nawt.NAWTWarning, match="Poor overlap: 14%"):
         fit("treat ~ x", data, alpha=0, sample_weights="w")
+
+
+def weight_beyond(res, data, arm, target):
+    """The share of an arm's weight beyond the range of the target's lesions."""
+    weights = res.weights[arm]
+    return weights[~data.lesions[arm].between(target.min(), target.max())].sum()
+
+
+@pytest.mark.parametrize(
+    "term, options",
+    [
+        ("lesions", {"method": "cb"}),
+        ("lesions", {"alpha": 0, "sample_weights": "sw"}),
+        ("lesions", {"alpha": 0, "truncate": 0.9}),
+        ("scale(lesions)", {"method": "gmm"}),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("n", [800, 3000, 120_000])
+def test_an_arms_weight_beyond_the_targets_range(term, options, n):
+    data = study(0.5, n)
+    with pytest.warns(nawt.NAWTWarning) as caught:
+        res = fit(f"treat ~ age + {term}", data, **options)
+    treated = data.lesions[data.treat == 1]
+    share = weight_beyond(res, data, data.treat == 0, treated)
+    expected = (
+        f"{share:.0%} of the control rows' weight lies beyond the target population's "
+        f"range of 'lesions', 1 to {treated.max()}."
+    )
+    assert any(expected in str(each.message) for each in caught)
+    assert expected in flat(res.summary())
+
+
+@pytest.mark.parametrize("kind", ["ATC", "arms", "outside", "no treatment", "dask"])
+def test_weight_beyond_the_target_under_other_designs(kind):
+    data = study(0.5)
+    formula = "treat ~ lesions"
+    options = {}
+    if kind == "ATC":
+        data["treat"] = 1 - data.treat
+        options = {"estimand": "ATC"}
+    elif kind == "arms":
+        data["treat"] = np.where(data.treat, "c", np.where(data.married, "a", "b"))
+        options = {"estimand": "ATT", "treated": "c"}
+    elif kind == "dask":
+        data = pytest.importorskip("dask.dataframe").from_pandas(data, 3)
+    else:
+        formula = "married ~ lesions" if kind == "outside" else "~ lesions"
+        options = {"target": data[data.treat == 1]}
+    warned, _ = said(formula, data, method="cb", **options)
+    assert "weight lies beyond the target population's range of 'lesions'" in warned
+
+
+@pytest.mark.parametrize("first", ["a", "z"])
+@pytest.mark.parametrize("levels", [3, 150])
+def test_weight_on_a_level_that_the_target_lacks(first, levels):
+    data = study(0.5)
+    others = np.char.add("m", (np.arange(len(data)) % levels).astype(str))
+    data["site"] = np.where(data.lesions == 0, first, others)
+    warned, _ = said("treat ~ site", data, alpha=0, penalty=1.0)
+    assert (
+        f"target population's range of 'site[{'a' if first == 'a' else 'T.z'}]'" in warned
+    )
+
+
+def test_a_few_heavy_controls_beyond_the_target_are_seen():
+    rng, treat = np.random.default_rng(0), np.arange(100_000) % 2
+    data = {
+        "treat": treat,
+        "x": rng.random(100_000),
+        "y": 1.0 * treat,
+        "w": 1.0 + 0 * treat,
+    }
+    heavy = 2 * rng.choice(50_000, 4, replace=False)
+    data["x"][heavy] = -0.1, -0.1, 1.1, 1.1
+    data["w"][heavy] = 2500
+    warned, _ = said("treat ~ x", data, alpha=0, sample_weights="w")
+    assert "17% of the control rows' weight" in warned
+
+
+@pytest.mark.parametrize("treated, controls", [(10, 200), (30, 30)])
+def test_a_small_targets_narrow_range_is_chance(treated, controls):
+    rng, noted = np.random.default_rng(1), 0
+    t = np.arange(treated + controls) < treated
+    for _ in range(50):
+        x = rng.standard_normal((len(t), 3)) + 0.3 * t[:, None]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            res = nawt.NAWT(t, np.c_[np.ones(len(t)), x], alpha=0).fit()
+        noted += "weight lies beyond" in res._repr_html_()
+    assert noted <= 1
