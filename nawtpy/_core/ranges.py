@@ -6,7 +6,7 @@ Means can balance although much of one's weight lies where the other has no rows
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -159,7 +159,7 @@ def _first_look(
         narrow.append(_range(omitted.after(at_hand.take(rows[:: 1 + len(rows) // _LOOK]))))
     n = x.n
 
-    def look(scored: Scored) -> tuple[Array | Greatest, ...]:
+    def look(scored: Scored) -> tuple[Any, ...]:
         part = x.take(scored.rows)
         masses = []
         totals = []

@@ -20,6 +20,7 @@ from .._errors import NoSolutionError
 from .algebra import identity
 from .arrays import NARROW, Array, Rows
 from .matrix import Matrix
+from .ties import first_smallest
 
 # Beyond this many parameters, a chunk has fewer rows so that it stays as small.
 _WIDE = 48
@@ -275,7 +276,9 @@ def _left_out(
         if block.share is not None:
             slack -= block.share
         if not (np.abs(slack) > 1e-9).all():
-            raise OneRowDecides(first + int(np.nan_to_num(np.abs(slack)).argmin()))
+            raise OneRowDecides(
+                first + int(first_smallest(np.nan_to_num(np.abs(slack)), 0.01))
+            )
         shifts.append(shift / slack)
         for m in own:
             if block.share is None:

@@ -14,6 +14,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from .._core.arrays import Array
 from .._core.comparison import SCALES
+from .._core.ties import first_smallest
 from .._errors import InputError, listing, warn
 from .._formula._patsy import constraints
 from .._inference.estimates import Estimates
@@ -234,7 +235,7 @@ class Effects(Portable, Mapping[Any, Effect]):
             if effect._asked.subgroup and len(words) == 1:
                 where = f"Where {effect._asked.subgroup}"
             notes += [f"{where}: {caution}" for caution in effect._cautions()]
-        fewest = min(self._effects, key=lambda effect: effect.df)
+        fewest = self._effects[int(first_smallest([each.df for each in self._effects]))]
         if np.isfinite(fewest.df) and not fewest._asked.subgroup:
             notes.append(
                 f"The t intervals have {fewest.df:,.1f} degrees of freedom or more, "

@@ -138,7 +138,7 @@ def warn_of_lost_arms(request: Request, mask: Mask) -> None:
 def check_sizes(counts: Array, levels: Sequence[Any], name: str) -> None:
     counts = counts[: len(levels)]
     if len(counts) > 2 and counts.min() < _FEWEST_ROWS:
-        level, *others = (levels[i] for i in np.argsort(counts))
+        level, *others = (levels[i] for i in np.argsort(counts, kind="stable"))
         raise InputError(
             f"{name!r} is {listing([level])} on only {counted(int(counts.min()), 'row')}, "
             f"and an arm needs {_FEWEST_ROWS}.{suggestion(level, others)} Mend it if it "
