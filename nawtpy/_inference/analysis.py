@@ -14,6 +14,7 @@ from .._core.sampling import Sampling
 from .._errors import DataRemoved
 from .._sample.description import Description
 from .._sample.sample import Sample
+from .._sample.scope import Scope
 from .levels import omitted_levels
 from .record import Record
 from .stacking import Drawn, FittedSample
@@ -26,6 +27,7 @@ class WithoutRows:
 
     llf: float
     yardsticks: Yardsticks
+    scope: Scope | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +104,15 @@ class Analysis:
             return self.data.yardsticks
         return self.yardsticks_of("hajek", "difference")
 
+    @cached_property
+    def scope(self) -> Scope | None:
+        """None where a file of 0.3.1 or earlier was saved without its data."""
+        if isinstance(self.data, WithoutRows):
+            return self.data.scope
+        if self.untrimmed is not None:
+            return Scope.of(self.untrimmed.sample, self.untrimmed.about)
+        return Scope.of(self.data, self.about)
+
     def yardsticks_of(self, estimator: str, scale: str) -> Yardsticks:
         return measure(self.fitted, self.omitted, lambda: self.standard, estimator, scale)
 
@@ -113,4 +124,4 @@ class Analysis:
             imbalances=self.imbalances,
             basis=None,
         )
-        return Analysis(self.about, record, WithoutRows(llf, self.yardsticks))
+        return Analysis(self.about, record, WithoutRows(llf, self.yardsticks, self.scope))

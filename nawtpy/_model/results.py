@@ -391,6 +391,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             notes,
             analysis.record.spec.trim,
             analysis.about.population,
+            analysis.scope,
         )
 
     def sensitivity(

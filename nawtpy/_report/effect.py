@@ -19,6 +19,7 @@ from .._inference.asked import Asked
 from .._inference.estimates import Estimates, critical_values
 from .._inference.ratios import fieller, is_weak
 from .._pickling import Portable
+from .._sample.scope import Scope
 from .inference_rows import coefficient_table, inference_header, inference_row
 from .tables import Table
 
@@ -41,6 +42,7 @@ class WeightingFacts:
     imbalance: float
     #: See `Description.population`.
     population: str = ""
+    scope: Scope | None = None
 
     @classmethod
     def of(cls, analysis: Analysis) -> WeightingFacts:
@@ -67,6 +69,7 @@ class WeightingFacts:
             {arm.name: sizes[arm.name] for arm in analysis.estimand.arms},
             np.nan if imbalances is None else float(np.abs(imbalances[1]).max()),
             analysis.about.population,
+            analysis.scope,
         )
 
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
 from .._errors import InputError, listing, warn_all
 from .._inference.estimates import Estimates
+from .._sample.scope import Scope
 from .effect import Effect, WeightingFacts
 from .effects import Effects
 from .regression import RegressionResults
@@ -23,8 +24,9 @@ def pool(effects: Iterable[_Result]) -> _Result:
     The estimate is the mean of the m estimates. Its variance is
     :math:`\bar U + (1 + 1/m) B`, with :math:`\bar U` their mean variance and B the
     variance among them. The t interval has Barnard and Rubin's degrees of freedom,
-    from the effects' own mean `df`. Ratios are combined on the log scale. Joint tests
-    are Li, Raghunathan and Rubin's.
+    from the effects' own mean `df`. Ratios are combined on the log scale, but with `per`
+    the two effects are combined and then divided. Joint tests are Li, Raghunathan and
+    Rubin's. Results for other treatments, targets, subsets or times are refused.
 
     Parameters
     ----------
@@ -78,6 +80,8 @@ def _of_effects(given: list[Effect]) -> Effect:
     )
     facts = [effect._weighting for effect in given if effect._weighting is not None]
     _check_alike([{"population": own.population} for own in facts if own.population])
+    _check_scopes([own.scope for own in facts])
+    _check_alike([{"time": each._asked.time} for each in given if each._asked.time])
     first = given[0]
     # An imputation may lack a rare category, and then only the effects compare.
     shared = all(effect._coefficients == first._coefficients for effect in given)
@@ -85,7 +89,7 @@ def _of_effects(given: list[Effect]) -> Effect:
     used, dropped = np.mean([effect._rows for effect in given], axis=0).round().astype(int)
     pooled = replace(
         first,
-        _estimates=_rubin([effect._estimates.pick(*kinds) for effect in given]),
+        _estimates=_rubin([each.pick(*kinds) for each in _linearised(given)]),
         _coefficients=first._coefficients if shared else [],
         _rows=(int(used), int(dropped)),
         _weighting=_pooled_facts(facts) if facts else None,
@@ -98,10 +102,16 @@ def _of_effects(given: list[Effect]) -> Effect:
 def _of_families(given: list[Effects]) -> Effects:
     _check_alike([{"keys": (each._axes, *each._keys)} for each in given])
     cautions = dict.fromkeys(note for each in given for note in each._cautions)
+    by_key = [[each[key] for each in given] for key in given[0]]
+    effects = [_of_effects(alike) for alike in by_key]
+    joint = [each._estimates for each in given]
+    if effects[0]._asked.per is not None:
+        by_imputation = zip(*map(_linearised, by_key), strict=True)
+        joint = [*map(_joint_ratios, joint, by_imputation)]
     return replace(
         given[0],
-        _effects=[_of_effects([each[key] for each in given]) for key in given[0]],
-        _estimates=_rubin([each._estimates for each in given]),
+        _effects=effects,
+        _estimates=_rubin(joint),
         _cautions=[f"In an imputation: {note}" for note in list(cautions)[:3]],
     )
 
@@ -122,6 +132,7 @@ def _of_regressions(given: list[RegressionResults]) -> RegressionResults:
         any(each._coefficients.imputations for each in given),
     )
     _check_alike([{"population": own._population} for own in given if own._population])
+    _check_scopes([each._scope for each in given])
     return replace(
         given[0],
         _coefficients=_rubin([each._coefficients for each in given]),
@@ -141,13 +152,69 @@ def _check_alike(facts: list[dict[str, Any]], is_pooled: bool = False) -> None:
     for name in dict.fromkeys(name for each in facts for name in each):
         found = dict.fromkeys(each.get(name) for each in facts)
         if len(found) > 1:
-            raise InputError(
-                "pool combines one analysis of several imputed data sets, but these "
-                f"effects differ in {name}: {listing(found)}. Estimate them all in the "
-                "same way."
-            )
+            _refuse(f"{name}: {listing(found)}")
     if is_pooled:
         raise InputError("An effect is pooled already. Pool all the imputations at once.")
+
+
+def _check_scopes(scopes: list[Scope | None]) -> None:
+    """A result that an earlier release saved has none."""
+    known = [scope for scope in scopes if scope is not None]
+    for other in known[1:]:
+        for difference in known[0].differences(other):
+            _refuse(difference)
+
+
+def _refuse(difference: str) -> NoReturn:
+    raise InputError(
+        "pool combines one analysis of several imputed data sets, but these effects "
+        f"differ in {difference}. Estimate them all in the same way, or show them side by "
+        "side with effect_table."
+    )
+
+
+def _linearised(given: list[Effect]) -> list[Estimates]:
+    """Return each imputation's estimates, with any ratio a / b made linear in a and b.
+
+    With A and B the means of a and b, and r = A / B, it becomes r + (a - r b) / B. Rubin's
+    rules then give r, and the delta method's variance. The mean of the ratios themselves
+    could have any size or sign, since one b may be near zero.
+    """
+    if given[0]._asked.per is None:
+        return [effect._estimates for effect in given]
+    terms = np.array([effect._terms.values for effect in given])
+    top, bottom = terms.mean(axis=0)
+    if abs(bottom) <= 1e-12 * np.abs(terms[:, 1]).max():
+        raise InputError(
+            f"The pooled effect on {given[0]._asked.per!r} is zero, so nothing can be "
+            "divided by it. Pool the effects without per=."
+        )
+    ratio = top / bottom
+    found = []
+    for effect in given:
+        own = effect._estimates
+        (at,) = own.positions("effect")
+        chain = np.eye(len(own.values))
+        chain[at, at] = 0.0
+        chain[at, own.positions("numerator")] = 1 / bottom
+        chain[at, own.positions("denominator")] = -ratio / bottom
+        values = chain @ own.values
+        values[at] += ratio
+        found.append(replace(own, values=values, cov=chain @ own.cov @ chain.T))
+    return found
+
+
+def _joint_ratios(joint: Estimates, linear: Iterable[Estimates]) -> Estimates:
+    """Give one imputation's ratios their linearised values and errors.
+
+    They keep their correlations, as the covariances between their terms are not stored.
+    """
+    ratios = [each.pick("effect") for each in linear]
+    errors = np.concatenate([each.se for each in ratios])
+    factors = np.divide(errors, joint.se, out=np.zeros(len(errors)), where=joint.se > 0)
+    cov = joint.cov * np.outer(factors, factors)
+    np.fill_diagonal(cov, errors**2)
+    return replace(joint, values=np.concatenate([each.values for each in ratios]), cov=cov)
 
 
 def _rubin(parts: list[Estimates]) -> Estimates:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from .._inference.estimates import Estimates
 from .._pickling import Portable
+from .._sample.scope import Scope
 from .hypotheses import Hypotheses
 from .inference_rows import coefficient_table
 from .tables import Table
@@ -43,6 +44,7 @@ class RegressionResults(Portable, Hypotheses):
     _cautions: Sequence[str] = ()
     _trim: tuple[float, float] | None = None
     _population: str = ""
+    _scope: Scope | None = None
 
     def __post_init__(self) -> None:
         super().__init__(

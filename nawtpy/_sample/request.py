@@ -50,6 +50,8 @@ class Request:
     subset: Array | None
     missing: str
     target: Target | None = None
+    #: The name of the Series given as `subset`, which pandas keeps from its column.
+    subset_label: str = ""
 
     @classmethod
     def of_formula(cls, formula: str, data: Any, options: DataOptions) -> Request:
@@ -107,6 +109,7 @@ class Request:
             subset,
             options.missing,
             target,
+            label_of(options.subset, "") if isinstance(options.subset, pd.Series) else "",
         )
         if options.balance is None:
             return request

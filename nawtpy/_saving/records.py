@@ -46,8 +46,10 @@ from .._report.regression import RegressionResults
 from .._report.resamples import BootstrapResults
 from .._report.survival import Survival
 from .._sample.description import Description
+from .._sample.fingerprint import Fingerprint
 from .._sample.request import Request
 from .._sample.sample import Sample
+from .._sample.scope import Scope, Subset, TargetRows
 from .._sample.target import Target
 from ..nawtilus import Fit
 from .user_objects import unwrap, wrap
@@ -84,7 +86,7 @@ KINDS = {
     "regression": Kind(
         RegressionResults,
         "_coefficients _outcome _names _family _estimand nobs cov_type _cautions _trim "
-        "_population",
+        "_population _scope",
     ),
     "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed _effects"),
     "survival": Kind(Survival, "_analysis _follow_up _untrimmed _time _event"),
@@ -98,9 +100,11 @@ KINDS = {
         "spec alpha skipped models sizes covariance estimates notes "
         "penalty imbalances caps basis",
     ),
-    "remains": Kind(WithoutRows, "llf yardsticks"),
+    "remains": Kind(WithoutRows, "llf yardsticks scope"),
     "yardsticks": Kind(Yardsticks, "standard crude imbalances distances"),
-    "weighting_facts": Kind(WeightingFacts, "name label trim sizes imbalance population"),
+    "weighting_facts": Kind(
+        WeightingFacts, "name label trim sizes imbalance population scope"
+    ),
     "basis": Kind(Basis, "scaling ranks coordinates wave_scale landmarks mixing"),
     "guide": Kind(
         Guide, "columns arms prior intercepts slopes noise levels unit relevance"
@@ -136,7 +140,8 @@ KINDS = {
     "sampling": Kind(Sampling, "clusters leave_out strata outside counted"),
     "plan": Kind(Plan, "nrep seed n_jobs progress"),
     "request": Kind(
-        Request, "source formula balance outcome weights treated subset missing target"
+        Request,
+        "source formula balance outcome weights treated subset missing target subset_label",
     ),
     "target": Kind(Target, "source weights means"),
     "formula": Kind(Formula, "text response factors terms by_dot is_matrix"),
@@ -148,6 +153,10 @@ KINDS = {
         "dropped_rows missing_in dropped_columns has_intercept pooled estimand unseen "
         "levels target_rows is_partitioned",
     ),
+    "scope": Kind(Scope, "treatment weights rows subset target means"),
+    "fingerprint": Kind(Fingerprint, "n checksums sketches"),
+    "subset": Kind(Subset, "places column checksum"),
+    "target_rows": Kind(TargetRows, "rows means content weighted_content"),
     "layout": Kind(Layout, "factors memories levels widths columns inputs"),
     "column": Kind(Column, "name term parts"),
     "sample": Kind(Sample, "request positions x t s y balance estimand outside"),
