@@ -275,9 +275,19 @@ def _proposals(
     order, s = np.searchsorted(columns.variables, leading), weights.sum(axis=0)
     z, rows = columns.standardised(x)[order], np.flatnonzero(s)
     generic = np.cos(y - s @ y / s.sum())
-    rows = rows[np.argsort((generic * np.sqrt(s))[rows])][:: -(-len(rows) // _SEARCH_ROWS)]
-    signs = np.where(z @ (s * generic) < 0, -1, 1)
-    marks = np.eye(len(weights))[np.argsort(weights @ generic)]
+    # A sum this small is rounding error, as where half of each arm has a binary outcome.
+    small = 1e-9 * s.sum()
+    signs = np.where(z @ (s * generic) < -small, -1, 1)
+    ranks = _ranks(weights @ generic, small)
+    marks = np.eye(len(weights))[np.argsort(ranks, kind="stable")]
+    arms = (marks @ (weights > 0)).argmax(axis=0)
+    mixture = np.zeros(len(s))
+    for factor, column in zip(signs * np.exp(np.arange(len(z)) / 20), z, strict=True):
+        mixture += factor * column  # a matrix product may round equal rows differently
+    # Rows that tie on their outcome and weight go by their variables, and then their arm.
+    first = _ranks((generic * np.sqrt(s))[rows], 1e-13)
+    rows = rows[np.lexsort([y[rows], arms[rows], mixture[rows], first])]
+    rows = rows[:: -(-len(rows) // _SEARCH_ROWS)]
     searched = np.vstack([z[:, rows] * signs[:, None], marks @ (weights[:, rows] > 0)])
     found, k = search(searched, s[rows] / s[rows].mean(), y[rows]), len(order)
     places, sign = order.tolist(), signs.tolist()
@@ -287,3 +297,11 @@ def _proposals(
     ]
     of_arms = [[(j - k, shape, cut) for j, shape, cut in term if j >= k] for term in found]
     return terms, evaluate(of_arms, marks).T
+
+
+def _ranks(values: Array, rounding: float) -> Array:
+    """Number the distinct values from 0, taking as one those within `rounding`."""
+    order = np.argsort(values)
+    ranks = np.zeros(len(values), int)
+    ranks[order[1:]] = np.cumsum(np.diff(values[order]) > rounding)
+    return ranks
