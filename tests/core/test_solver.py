@@ -160,14 +160,26 @@ def test_a_pilot_sample_does_not_choose_among_maxima(monkeypatch):
         assert_same_fit(res, expected)
 
 
-@pytest.mark.parametrize("place", [0, 1])
+@pytest.mark.parametrize("place", [0, 1, 8])
 def test_a_rough_hessian_hides_no_separated_row(place, monkeypatch):
+    """Of these rows, the rough Hessian has 0 and the pilot's subsample has 8."""
     monkeypatch.setattr(solver, "_MANY_ROWS", 1000)
-    rng = np.random.default_rng(0)
-    data = pd.DataFrame({"treat": rng.integers(2, size=30_000), "y": rng.random(30_000)})
+    thrifty, steps = solver._thrifty, []
+
+    def watched(evaluate, *others):
+        def noted(coefs, which, step=1):
+            steps.append(step)
+            return evaluate(coefs, which, step)
+
+        return thrifty(noted, *others)
+
+    monkeypatch.setattr(solver, "_thrifty", watched)
+    rng, n = np.random.default_rng(0), pilot._ABOVE + 1000  # it needs a pilot's start
+    data = pd.DataFrame({"treat": rng.integers(2, size=n), "y": rng.random(n)})
     data.loc[place, "treat"] = 0
     with pytest.warns(nawt.NAWTWarning, match="picked out by lone"):
         res = fit("treat ~ lone", data.assign(lone=data.index == place))
+    assert solver._ROUGH in steps
     assert_same_effect(res, fit("treat ~ 1", data.drop(place)))
 
 
