@@ -123,6 +123,9 @@ def _survey(
             shown.append((i, value.data, not value.is_numeric or factor is factors[0]))
         except InputError:  # as for a level that this partition lacks; a true fault recurs
             value = None
+        # The digest may lack the few rows on which a term looks at others.
+        if value and value.depends_on_other_rows(factor, source, mask.rows, memories[i]):
+            raise refusal(factor.label)
         for name in () if factor.is_column and value else factor.columns:
             data = widen(source[name], mask.rows)
             shown.append(

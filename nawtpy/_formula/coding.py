@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.arrays import ALL, Array
-from .._errors import InputError, listing, warn
+from .._errors import InputError, listing, quietly, warn
 from .._frames.columns import (
     as_numbers,
     factorize,
@@ -17,6 +17,7 @@ from .._frames.columns import (
     missing_rows,
     numbers,
     rounded,
+    widen,
 )
 from .._frames.encodings import was_bytes
 from .._frames.levels import (
@@ -77,30 +78,82 @@ class Value(NamedTuple):
     def depends_on_other_rows(
         self, factor: Factor, source: Source, rows: Rows, memory: Memory
     ) -> bool:
-        """Whether the factor gives something else on a few of the rows alone."""
+        """Whether the factor fails to give each row the same value among other rows.
+
+        Unless its syntax proves that it cannot, it is worked out again on every row, in
+        shuffled parts, and on the most telling rows alone.
+        """
         if factor.is_row_by_row:
             return False
-        data, positions = np.asarray(self.data), np.arange(len(source))[rows]
-        first = data.reshape(len(data), -1)[:, 0]
-        probes: list[Any] = (
-            [first.argmax(), first.argmin()] if data.dtype.kind in "bif" else [-1]
-        )
-        for name in factor.columns:  # a gap may be filled from the other rows
-            if (gaps := missing_rows(source[name])) is not None:
-                probes.append(int(gaps[rows].argmax()))
-        for part in (*np.array(probes)[:, None], np.arange(min(32, len(data) // 2))):
+        data, positions = self.data, np.arange(len(source))[rows]
+        if self.undefined is not None:
+            data = data[~self.undefined]
+            positions = positions[~self.undefined]
+        if not len(data):
+            return False
+        inputs = [widen(source.values(name), positions) for name in factor.columns]
+        alone = sorted({row for values in (data, *inputs) for row in _telling(values)})
+        data = np.asarray(data)
+        rounding = _rounding(data)
+        for part in (*np.array(alone)[:, None], *_shuffled_parts(len(data))):
             try:
-                alone = np.asarray(Value.of(factor, source, positions[part], memory).data)
+                with quietly():
+                    again = Value.of(factor, source, positions[part], memory)
             except InputError:
                 return True
-            is_real = alone.dtype.kind == data.dtype.kind == "f"
-            same = np.allclose if is_real else np.array_equal
-            if alone.shape != data[part].shape or not same(alone, data[part]):
+            if again.undefined is not None:
+                return True
+            if not _agree(np.asarray(again.data), data[part], rounding):
                 return True
         return False
 
     def take(self, keep: Array) -> Value:
         return self._replace(data=self.data[keep], undefined=None)
+
+
+def _telling(values: Any) -> list[int]:
+    """Return the rows that a summary of the others is likeliest to change.
+
+    They are the last, the first with a gap, and those of the least and greatest number.
+    """
+    rows = [len(values) - 1]
+    if (gaps := missing_rows(values)) is not None:
+        rows.append(int(gaps.argmax()))
+    if isinstance(values, np.ndarray) and values.dtype.kind in "bif":
+        first = values.reshape(len(values), -1)[:, 0]
+        if not np.isnan(first).all():
+            rows += [int(np.nanargmin(first)), int(np.nanargmax(first))]
+    return rows
+
+
+def _shuffled_parts(n: int) -> list[Array]:
+    """Deal n rows at random into parts, each a quarter as long as the next."""
+    ends = {n // 4**power for power in range(1, n.bit_length())} - {0}
+    return np.split(np.random.default_rng(0).permutation(n), sorted(ends))
+
+
+def _rounding(data: Array) -> Any:
+    """Return how far rounding, even in single precision, may move each column's values."""
+    if data.dtype.kind != "f":
+        return 0.0
+    finite = np.where(np.isfinite(data), data, 0.0)
+    return 1e-6 * np.abs(finite - finite.mean(axis=0)).mean(axis=0)
+
+
+def _agree(first: Array, second: Array, rounding: Any) -> bool:
+    if first.shape != second.shape:
+        return False
+    if first.dtype.kind == second.dtype.kind == "f":
+        return bool(np.isclose(first, second, rtol=1e-12, atol=rounding).all())
+    return np.array_equal(first, second)
+
+
+def not_row_by_row(label: str) -> InputError:
+    return InputError(
+        f"{label} depends on other rows, so it would mean something else on new ones. "
+        "Compute it as a column of both frames, or use center(), scale(), mean() or "
+        "quantile(), which remember the rows of the fit."
+    )
 
 
 Shape = int | tuple[list[Any], Any]

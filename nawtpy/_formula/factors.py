@@ -18,7 +18,7 @@ from .._errors import InputError, counted, listing
 from .._frames.columns import check_finite, how_to_convert, is_text, widen
 from .._frames.levels import telling_values
 from .._frames.source import Rows, Source
-from . import _patsy, functions, operators
+from . import _patsy, functions, operators, rowwise
 from .memory import Memory
 from .names import Resolver
 from .rewriting import SEES_MISSING, Rewriter
@@ -27,10 +27,6 @@ from .syntax import Piece
 _READS_NEIGHBOURS = {"shift", "diff", "pct_change", "roll", "rolling", "expanding"} | {
     *("cumsum", "cumprod", "cummax", "cummin", "cumcount", "ffill", "bfill", "interpolate")
 }
-# Calls known to work row by row, or to remember what they learnt from the rows: our
-# own, but for those that can be handed a whole column, and a few methods.
-_ROW_BY_ROW = {*functions.NAMES, "abs"} - {"in", "c", "unique"}
-_ROW_BY_ROW_METHODS = {"abs", "isna"}
 _NO_SUCH_ARGUMENT = re.compile(
     r"unexpected keyword argument '(\w+)'|'(\w+)' is an invalid key"
 )
@@ -93,19 +89,16 @@ class Factor:
     def reads_neighbours(self) -> bool:
         return self._calls(_READS_NEIGHBOURS)
 
-    @property
+    @cached_property
     def is_row_by_row(self) -> bool:
-        """Whether a row's value is sure not to depend on the other rows."""
+        """Whether its syntax proves that a row's value does not depend on other rows."""
         if self.is_column:
             return True
-        rewriter = self._rewritten[1]
-        on_numpy = "np" not in self.objects and "np" not in self.columns
-        return rewriter.ours <= _ROW_BY_ROW and all(
-            call.rpartition(".")[2] in _ROW_BY_ROW_METHODS
-            and call.startswith(".")
-            or (on_numpy and _is_elementwise(call))
-            for call in rewriter.foreign
-        )
+        tree = ast.parse(self.python, mode="eval").body
+        try:
+            return rowwise.Names(self.columns, self.objects).is_row_by_row(tree)
+        except RecursionError:
+            return False
 
     def evaluate(
         self, source: Source, rows: Rows, memory: Memory
@@ -192,11 +185,6 @@ class Factor:
             return widen(value, ALL)
         except (TypeError, ValueError) as error:
             raise InputError(f"{self.label} must give numbers: {error}") from error
-
-
-def _is_elementwise(call: str) -> bool:
-    function = getattr(np, call.removeprefix("np."), None) if call[:3] == "np." else None
-    return isinstance(function, np.ufunc) or function is np.where
 
 
 def _own_copy(values: Any) -> Any:

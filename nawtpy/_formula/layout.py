@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -19,7 +19,7 @@ from .._errors import InputError, counted
 from .._frames.columns import Categories, categories_of, missing_rows, with_categories
 from .._frames.source import Rows, Source
 from . import _patsy
-from .coding import Shape, Value, as_matrix, code, recode
+from .coding import Shape, Value, as_matrix, code, not_row_by_row, recode
 from .factors import Factor, Memory
 from .formula import Formula
 from .products import Column, multiply
@@ -96,8 +96,12 @@ class Layout:
     def keep(self, positions: Array) -> Layout:
         return replace(self, columns=tuple(self.columns[i] for i in positions))
 
-    def apply(self, source: Source) -> tuple[Matrix, Array]:
-        """Return the matrix of the complete rows of new data, and their positions."""
+    def apply(self, source: Source, exempt: Collection[str] = ()) -> tuple[Matrix, Array]:
+        """Return the matrix of the complete rows of new data, and their positions.
+
+        Each factor, but for the labels in `exempt`, must be row by row on these rows too:
+        one that fills gaps with a median shows nothing on rows that have none.
+        """
         source.expecting(*(name for factor in self.factors for name in factor.columns))
         source = source.scratch()
         for name, categories in self.inputs.items():
@@ -112,7 +116,10 @@ class Layout:
             return Matrix(np.empty((len(self.columns), 0))), rows
         values = self.evaluate(source, rows)
         keep = np.ones(len(rows), bool)
-        for value in values:
+        for factor, value, memory in zip(self.factors, values, self.memories, strict=True):
+            if factor.label not in exempt:
+                if value.depends_on_other_rows(factor, source, rows, memory):
+                    raise not_row_by_row(factor.label)
             if value.undefined is not None:
                 keep &= ~value.undefined
         return self.matrix([value.take(keep) for value in values], int(keep.sum())), rows[

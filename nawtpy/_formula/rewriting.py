@@ -32,10 +32,8 @@ class Rewriter(ast.NodeTransformer):
         """`capture` is shown every other name, and says whether it is the caller's."""
         self.is_column, self.capture = is_column, capture
         self.calls: set[str] = set()
-        #: The calls of functions that we provide, and the others as they are spelt. A
-        #: method of a column or of a result is spelt ".name".
+        #: The calls of functions that we provide.
         self.ours: set[str] = set()
-        self.foreign: set[str] = set()
         # Columns that pass through a call of SEES_MISSING, and those that are read
         # where, by R's rules, a missing value makes the whole term missing.
         self._handled: set[str] = set()
@@ -100,8 +98,6 @@ class Rewriter(ast.NodeTransformer):
         ours = name.removeprefix(R) if is_ours else ""
         if ours:
             self.ours.add(ours)
-        else:
-            self.foreign.add(self._spelling(function))
         callee = _call("_object", f"{name}()") if is_global else self.visit(function)
         node.func = _call("_call", position, callee)
         for argument in [*node.args[is_global:], *(k.value for k in node.keywords)]:
@@ -126,14 +122,6 @@ class Rewriter(ast.NodeTransformer):
         if name in SEES_MISSING:
             self._handled.update(self._read[first_read:])
         return node
-
-    def _spelling(self, function: ast.expr) -> str:
-        root = function
-        while isinstance(root, ast.Attribute):
-            root = root.value
-        if isinstance(root, ast.Name) and not self.is_column(root.id, True):
-            return ast.unparse(function)
-        return f".{getattr(function, 'attr', '')}"
 
     def visit_Subscript(self, node: ast.Subscript) -> ast.AST:
         name = getattr(getattr(node.value, "func", None), "id", "")

@@ -14,6 +14,7 @@ from .._core.estimands import Estimand
 from .._core.matrix import Matrix
 from .._core.separation import sides
 from .._errors import InputError, counted, listing, suggestion, warn
+from .._formula.coding import not_row_by_row
 from .._formula.layout import Layout
 from .._frames.columns import numbers
 from .._frames.source import Source
@@ -96,16 +97,21 @@ class Description(NamedTuple):
         pairs = zip(prefixes, kept, strict=True)
         return [prefix + self.layout.columns[j].name for prefix, own in pairs for j in own]
 
-    def read_new(self, data: Any) -> tuple[Matrix, Array, pd.Index]:
-        """Return the matrix of new data's complete rows, their positions, and the index."""
+    def read_new(
+        self, data: Any, own: Matrix | None = None
+    ) -> tuple[Matrix, Array, pd.Index]:
+        """Return the matrix of new data's complete rows, their positions, and the index.
+
+        A term that depends on other rows is refused, unless the matrix is the fit's `own`.
+        """
         names = self.matrix_names
         source = Source.of(data) if names is None else matrix_source(data, names)
-        for label in self.pooled:
-            warn(
-                f"{label} depends on other rows, and predict works it out from the new "
-                "rows, not from those of the fit. Compute it as a column instead, or use "
-                "center() or standardize(), which remember the fit."
-            )
+        if self.pooled:
+            if own is not None and own.n <= len(source):
+                x, rows = self.layout.apply(source, exempt=self.pooled)
+                if x.n == own.n and np.allclose(x.to_array(), own.to_array(), 1e-12, 0):
+                    return x, rows, source.index
+            raise not_row_by_row(self.pooled[0])
         if self.unseen is None:
             return *self.layout.apply(source), source.index
         before, relations = self.unseen

@@ -16,7 +16,7 @@ from .._core.matrix import Matrix
 from .._core.subgroups import Subgroups
 from .._errors import InputError, counted, listing, quietly, warn
 from .._formula._patsy import sort_levels
-from .._formula.coding import Value
+from .._formula.coding import Value, not_row_by_row
 from .._formula.factors import Factor, Memory
 from .._formula.formula import Formula
 from .._formula.layout import Layout
@@ -164,6 +164,10 @@ def read_matrix(
     mask, values, memories = evaluate_on(
         everyone, source, formula.factors, argument, learnt
     )
+    if sample.outside is not None:
+        for factor, value, memory in zip(formula.factors, values, memories, strict=True):
+            if value.depends_on_other_rows(factor, source, mask.rows, memory):
+                raise not_row_by_row(factor.label)
     layout, x = Layout.learn(formula, values, memories, len(mask))
     return x, layout
 

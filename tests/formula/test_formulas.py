@@ -275,9 +275,9 @@ def test_a_long_sum_is_within_the_limits():
     ["I(age - age.mean())", "I(age > np.median(age))", "pd.cut(age, 4, labels=False)"]
     + ["region.astype('category').cat.codes", "region.map(region.value_counts())"],
 )
-def test_predict_warns_of_terms_that_pool_rows(term, people):
+def test_predict_refuses_terms_that_pool_rows(term, people):
     res = fit(f"treat ~ {term}", people, alpha=0)
-    with pytest.warns(nawt.NAWTWarning, match="depends on other rows"):
+    with pytest.raises(nawt.InputError, match="depends on other rows"):
         res.predict(people[:5])
 
 

@@ -72,7 +72,7 @@ def test_a_users_own_transform_remembers(term):
 def test_a_foreign_function_named_like_ours_is_not_trusted(name):
     names = {"tools": SimpleNamespace(**{name: lambda x: x / x.std(ddof=0)})}
     res = nawt.from_formula(f"treat ~ tools.{name}(age)", PEOPLE, eval_env=names).fit()
-    with pytest.warns(nawt.NAWTWarning, match="depends on other rows"):
+    with pytest.raises(nawt.InputError, match="depends on other rows"):
         res.predict(NEW)
 
 
