@@ -1,6 +1,7 @@
 """One list of invariances, run over every method and every output.
 
 A new method joins with a line in METHODS, and a new output with a line in OUTPUTS.
+`test_thresholds.py` runs them again under HC0, and on the code that large data reach.
 """
 
 import pickle
@@ -159,56 +160,56 @@ class Analysis:
     formula: str = "treat ~ age + educ + region"
     options: dict = field(default_factory=lambda: {"sample_weights": "sw"})
 
-    def fit(self, method):
+    def fit(self, method, cov_type="HC3"):
         formula, options = self.formula, self.options | METHODS[method]
         if method.startswith("three arms"):
             formula = formula.replace("treat", "arm")
         if method == "target":
             rows = self.data.loc[DATA.index[DATA.y > 4]].groupby(level=0).head(1)
             options["target"] = rows.drop(columns="treat")
-        res = fit(formula, self.data, "HC3", **options)
+        res = fit(formula, self.data, cov_type, **options)
         res.new = self.data.loc[[3, 4, 5]].groupby(level=0).head(1)
         return res
 
 
-def repeated_rows(method):
-    return Analysis(DATA.loc[DATA.index.repeat(DATA.sw)], options={}).fit(method)
+def repeated_rows(method, cov_type="HC3"):
+    return Analysis(DATA.loc[DATA.index.repeat(DATA.sw)], options={}).fit(method, cov_type)
 
 
-def dropped_rows(method):
+def dropped_rows(method, cov_type="HC3"):
     extra = DATA[:40].set_axis(range(1000, 1040)).assign(y=99.0, educ=30)
     extra.loc[:1009, "age"], extra.loc[1010:1019, "sw"] = np.nan, 0
     extra.loc[1020:1029, "region"] = None
     data = pd.concat([extra[::2], DATA[:100], extra[1::2], DATA[100:]])
     options = {"sample_weights": "sw", "subset": data.index < 1030}
-    return Analysis(data, options=options).fit(method)
+    return Analysis(data, options=options).fit(method, cov_type)
 
 
-def order_and_units(method):
+def order_and_units(method, cov_type="HC3"):
     data = DATA.sample(frac=1, random_state=0).assign(age=lambda d: 365.25 * d.age - 1e5)
-    return Analysis(data, "treat ~ region + educ + age").fit(method)
+    return Analysis(data, "treat ~ region + educ + age").fit(method, cov_type)
 
 
-def saved_and_loaded(method):
-    res = Analysis(DATA).fit(method)
+def saved_and_loaded(method, cov_type="HC3"):
+    res = Analysis(DATA).fit(method, cov_type)
     loaded = pickle.loads(pickle.dumps(res))
     loaded.new = res.new
     return loaded
 
 
-def sparse_dummies(method):
+def sparse_dummies(method, cov_type="HC3"):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(products, "_MANY_COLUMNS", 2)
         patch.setattr(products, "_MANY_VALUES", 0)
-        res = saved_and_loaded(method)
+        res = saved_and_loaded(method, cov_type)
     assert res._analysis.sample.x.dummies is not None
     return res
 
 
-def small_chunks(method):
+def small_chunks(method, cov_type="HC3"):
     """The test keeps the chunks small while it asks for the outputs too."""
     assert len(list(arrays.chunks(len(DATA)))) > 1
-    return Analysis(DATA).fit(method)
+    return Analysis(DATA).fit(method, cov_type)
 
 
 INVARIANCES = {

@@ -1,0 +1,230 @@
+"""The invariances under HC0, and above each size at which other code takes over.
+
+A new threshold joins with a line in FOR_SPEED or APPROXIMATE, and a sign in SIGNS.
+"""
+
+from contextlib import contextmanager
+from functools import cache
+
+import dask.dataframe as dd
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import assert_same_effect, fit, make_people, with_follow_up
+from test_invariance import (
+    DATA,
+    METHODS,
+    OUTPUTS,
+    USE_VARIANCES,
+    Analysis,
+    dropped_rows,
+    order_and_units,
+    outputs,
+    repeated_rows,
+    sparse_dummies,
+)
+
+from nawtpy._core import (
+    arrays,
+    design,
+    guide,
+    kernel,
+    matrix,
+    pilot,
+    ranges,
+    sandwich,
+    scores,
+    solver,
+)
+from nawtpy._dask import digest
+from nawtpy._dask import sample as partitioned
+from nawtpy._inference import survival, yardsticks
+from nawtpy._model import fitting
+
+pytestmark = pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
+
+#: Thresholds that must change no number, lowered to below the 360 rows of DATA.
+FOR_SPEED = [
+    (pilot, {"_ABOVE": 250, "_PER_COLUMN": 1, "_SHARE": 2, "_LEVERAGE": 1.0}),
+    (solver, {"_MANY_ROWS": 250, "_ROUGH": 3}),
+    (arrays, {"CHUNK": 256, "LONG": 64, "_CACHED": 500, "_WIDE": 4}),
+    (matrix, {"LONG": 64}),
+    (sandwich, {"_WIDE": 4}),
+    (fitting, {"_MANY_ROWS": 100}),
+    (ranges, {"_LOOK": 10}),
+    (yardsticks, {"_CHEAP": 0}),
+]
+#: Those above which a method uses some rows or points for all. The invariances still hold.
+APPROXIMATE = [
+    (guide, {"_SEARCH_ROWS": 200}),
+    (kernel, {"_CANDIDATES": 150, "_KNOTS": 16}),
+    (survival, {"_MOST_POINTS": 8}),
+]
+#: For each branch: a function, and what its result and arguments are once the branch runs.
+SIGNS = {
+    "pilot": (scores, "_from_pilot", lambda found, *_: found is not None),
+    "rough Hessian": (solver, "_thrifty", lambda _, evaluate, design, is_rough: is_rough),
+    "narrow product": (arrays, "_narrow_gram", lambda *_: True),
+    "threads": (fitting, "together", lambda _, jobs, share: share),
+    "first look": (ranges, "_drawn", lambda *_: True),
+    "guide": (guide, "search", lambda _, z, s, y: len(y) < len(DATA)),
+    "kernel": (
+        kernel,
+        "_candidates",
+        lambda own, *_: len(own[0]) == kernel._CANDIDATES,
+    ),
+    "bands": (survival, "_some", lambda found, steps, most: len(found) < len(steps)),
+    "design": (design.Design, "_of_some_rows", lambda found, *_: found is not None),
+}
+#: The outputs that the covariance reaches, each by its own way.
+ERRORS = {
+    name: OUTPUTS[name]
+    for name in ("effect", "doubly robust", "curves", "coefficient", "balance", "scores")
+}
+
+
+@contextmanager
+def lowered(thresholds):
+    """Yield the set of the branches that have run."""
+    ran = set()
+
+    def watched(branch, function, has_run):
+        def call(*arguments):
+            found = function(*arguments)
+            if has_run(found, *arguments):
+                ran.add(branch)
+            return found
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for module, values in thresholds:
+            for name, value in values.items():
+                patch.setattr(module, name, value)
+        for branch, (owner, name, has_run) in SIGNS.items():
+            patch.setattr(owner, name, watched(branch, getattr(owner, name), has_run))
+        yield ran
+
+
+def assert_agree(found, expected):
+    for name, values in found.items():
+        assert not np.isnan(values).any(), name
+        assert_allclose(values, expected[name], rtol=2e-6, atol=1e-9, err_msg=name)
+
+
+@cache
+def plain(method, cov_type):
+    return outputs(Analysis(DATA).fit(method, cov_type), ERRORS)
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
+@pytest.mark.parametrize("method", METHODS)
+def test_a_path_for_speed_changes_no_number(method, cov_type):
+    expected = plain(method, cov_type)
+    with lowered(FOR_SPEED) as ran:
+        assert_agree(outputs(Analysis(DATA).fit(method, cov_type), ERRORS), expected)
+    assert "threads" in ran
+
+
+@pytest.mark.parametrize("method", ["score", "cb", "three arms", "trim"])
+def test_nor_does_it_change_any_other_output(method):
+    every = OUTPUTS | {"bootstrap": lambda res: res.bootstrap(3, seed=0).replicates}
+    expected = outputs(Analysis(DATA).fit(method, "HC0"), every)
+    with lowered(FOR_SPEED):
+        assert_agree(outputs(Analysis(DATA).fit(method, "HC0"), every), expected)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_nothing_changes_under_hc0(method):
+    for change in dropped_rows, order_and_units, sparse_dummies:
+        assert_agree(outputs(change(method, "HC0"), ERRORS), plain(method, "HC0"))
+
+
+@pytest.mark.parametrize(
+    "method, cov_type",
+    [(method, "HC0") for method in METHODS]
+    + [(method, "HC3") for method in ("score", "kernel", "guided")],
+)
+def test_nothing_changes_above_every_threshold(method, cov_type):
+    with lowered(FOR_SPEED + APPROXIMATE) as ran:
+        expected = outputs(Analysis(DATA).fit(method, cov_type), ERRORS)
+        for change in dropped_rows, order_and_units, sparse_dummies:
+            assert_agree(outputs(change(method, cov_type), ERRORS), expected)
+        if method not in USE_VARIANCES | {"target"}:
+            found = outputs(repeated_rows(method, cov_type), {"scores": ERRORS["scores"]})
+            assert_agree(found, expected)
+    own = {
+        "score": {"narrow product", "first look"},
+        "cb": {"pilot", "rough Hessian"},
+        "kernel": {"kernel"},
+        "guided": {"guide", "kernel"},
+    }
+    assert ran >= {"threads", "bands"} | own.get(method, set())
+
+
+def test_the_summary_of_large_data_leaves_out_only_the_distances():
+    whole = Analysis(DATA).fit("score").summary()
+    with lowered(FOR_SPEED):
+        large = Analysis(DATA).fit("score").summary()
+    assert "Kolmogorov" in str(whole) and "Kolmogorov" not in str(large)
+    assert [table.data for table in large.tables] == [table.data for table in whole.tables]
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
+@pytest.mark.parametrize("method", ["score", "ATC probit", "cb", "three arms"])
+def test_dasks_subsample_and_blocks_change_no_number(method, cov_type):
+    formula = ("arm" if method == "three arms" else "treat") + " ~ age + educ + region"
+    options = METHODS[method] | {"sample_weights": "sw"}
+    frame = dd.from_pandas(DATA.sort_values("age", ignore_index=True), 2)
+    with lowered([(digest, {"ROWS": 150}), (partitioned, {"_BLOCK": 100})]):
+        res = fit(formula, frame, cov_type, **options)
+        assert res._analysis.sample.digest.x.n < 200
+        assert_allclose(ERRORS["effect"](res), plain(method, cov_type)["effect"], rtol=2e-6)
+
+
+# At the thresholds as they are.
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
+def test_the_order_of_very_many_rows(cov_type):
+    data = make_people(solver._MANY_ROWS + 1000)
+    formula = "treat ~ scale(age) + scale(educ) + married"
+    with lowered([]) as ran:
+        first = fit(formula, data, cov_type)
+        second = fit(formula, data.sort_values(["treat", "age"]), cov_type)
+    assert ran >= {"pilot", "rough Hessian", "narrow product", "threads", "design"}
+    assert_same_effect(first, second, rtol=1e-6)
+
+
+def tied_outcomes(kind, n):
+    """Rows whose outcome has few values, and depends on a corner of the covariates."""
+    rng = np.random.default_rng(1)
+    data = make_people(n).assign(u=rng.normal(size=n), v=rng.normal(size=n))
+    if kind == "whole numbers":
+        data = data.assign(u=data.u.round(), v=data.v.round())
+    signal = (data.u > 0.3) * (data.v < 0.5) * 2 + rng.normal(size=n) / 2
+    if kind == "half of each arm":
+        data = data.assign(treat=np.arange(n) % 2)
+        return data.assign(y=1 * (signal > signal.groupby(data.treat).transform("median")))
+    return data.assign(y=signal.round() if kind == "count" else 1 * (signal > 1))
+
+
+@pytest.mark.parametrize("kind", ["binary", "count", "whole numbers", "half of each arm"])
+def test_guided_balance_of_tied_outcomes_ignores_order_and_units(kind):
+    data, options = tied_outcomes(kind, guide._SEARCH_ROWS + 400), {"method": "guided"}
+    other = data.sort_values("v").assign(u=lambda d: 7 * d.u + 100)
+    first = fit("treat ~ u + v + married", data, estimand="ATE", **options)
+    second = fit("treat ~ married + v + u", other, estimand="ATE", **options)
+    assert_same_effect(first, second, rtol=1e-4)
+
+
+def test_kernel_balance_and_long_curves_ignore_the_order_of_rows():
+    data = with_follow_up(tied_outcomes("binary", kernel._CANDIDATES + 400))
+    asked = {name: OUTPUTS[name] for name in ("effect", "curves")}
+    with lowered([]) as ran:
+        first, second = (
+            outputs(fit("treat ~ u + v", rows, method="kernel", penalty=0.001), asked)
+            for rows in (data, data.sort_values("v"))
+        )
+    assert "kernel" in ran
+    assert_agree(first, second)
