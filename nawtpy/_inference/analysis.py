@@ -10,6 +10,7 @@ from .._core.balance import standardised_differences
 from .._core.estimands import Estimand
 from .._core.fit import FittedScores
 from .._core.levels import NO_LEVELS, OmittedLevels
+from .._core.matrix import Matrix
 from .._core.sampling import Sampling
 from .._errors import DataRemoved
 from .._sample.description import Description
@@ -52,6 +53,13 @@ class Analysis:
         if isinstance(self.data, WithoutRows):
             raise DataRemoved()
         return self.data
+
+    @property
+    def own_matrix(self) -> Matrix | None:
+        """The model's columns on the sample's own rows, unless the data were removed."""
+        if isinstance(self.data, WithoutRows):
+            return None
+        return self.data.x.take(slice(self.data.n_own))
 
     @cached_property
     def coefficient_names(self) -> list[str]:

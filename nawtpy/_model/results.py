@@ -170,7 +170,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         if new_data is None:
             return self.ps
         about, record = self._analysis.about, self._analysis.record
-        read: Callable[[Any], Any] = about.read_new
+        own = self._analysis.own_matrix if about.pooled and not is_dask(new_data) else None
+        read: Callable[[Any], Any] = partial(about.read_new, own=own)
         if not flag(transform, "transform") and about.matrix_names is None:
             read = partial(about.read_design, kept=self.model._columns)
         # The covariance may hold a value for each row, which a worker has no use for.

@@ -39,10 +39,11 @@ def test_the_model_is_glms(line):
         with pytest.raises(nawt.InputError, match="[Ww]rite|Give|Ask"):
             model(right)
     with warnings.catch_warnings():
-        expected = "Dropped|Most rows|bs.. is extrapolated|A spline was given|age.rank"
+        expected = "Dropped|Most rows|bs.. is extrapolated|A spline was given"
         warnings.filterwarnings("ignore", expected, nawt.NAWTWarning)
         res = model(instead or right).fit()
-        predicted = pickle.loads(pickle.dumps(res)).predict(NEW)
+        loaded = pickle.loads(pickle.dumps(res))
+        predicted = loaded.predict(OLD if right.startswith("rank(") else NEW)
     assert res.nobs == glm.nobs
     assert_allclose(res.llf, glm.llf, rtol=1e-9)
     assert_allclose(res.ps[:4], numbers(glm.scores), atol=1e-7)

@@ -90,6 +90,7 @@ def fitted(term, data=OWN, **options):
 def test_a_term_that_looks_at_other_rows_serves_only_the_fits_own(term):
     data = OWN.assign(age=OWN.age - 8)  # so that some ages are years of education
     res = fitted(term, data)
+    assert_allclose(res.predict(data), res.ps)
     for new in OTHERS, OTHERS[:1], data[::-1]:
         with pytest.raises(nawt.InputError, match="depends on other rows"):
             res.predict(new)
@@ -108,6 +109,15 @@ def test_a_term_that_is_row_by_row_serves_anywhere(term):
     assert_same_effect(fitted(term, dd.from_pandas(OWN, 3)), res, rtol=1e-6)
     forwards, backwards = (fitted(term, target=rows) for rows in (OTHERS, OTHERS[::-1]))
     assert_same_effect(forwards, backwards, rtol=1e-6)
+
+
+def test_the_fits_own_rows_are_known_despite_gaps_but_not_once_removed():
+    data = OWN.assign(u=OWN.u.mask(OWN.index == 77))
+    res = fitted("I(u - u.mean())", data)
+    assert_allclose(res.predict(data).dropna(), res.ps)
+    res.remove_data()
+    with pytest.raises(nawt.InputError, match="depends on other rows"):
+        res.predict(data)
 
 
 def test_a_users_function_gives_a_target_what_its_column_would():
