@@ -20,6 +20,7 @@ from .tables import INEXACT
 
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0+)?")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d{1,3})?")
+_INEXACT_IN_SINGLE = 2.0**24
 _FLAGS = {"true": True, "false": False}
 
 
@@ -72,7 +73,8 @@ def large_floats(values: pd.Series, rows: Rows) -> set[float]:
     """Return the labels that are floats too large to hold every whole number."""
     if values.dtype.kind == "f":
         real = floats(values)[rows]
-        return set(real[np.abs(real) >= INEXACT].tolist())
+        limit = _INEXACT_IN_SINGLE if values.dtype.itemsize == 4 else INEXACT
+        return set(real[np.abs(real) >= limit].tolist())
     if values.dtype != object or pd.api.types.infer_dtype(values) == "string":
         return set()
     return {x for x in values.values[rows] if isinstance(x, float) and abs(x) >= INEXACT}
@@ -104,12 +106,15 @@ def _refuse_lost_detail(labels: list[Any], large: Collection[float], what: str) 
             "which are the same. Give them all one, with .dt.tz_localize()."
         )
     for label in labels if large else ():
-        if isinstance(label, int) and label != float(label) and float(label) in large:
-            raise InputError(
-                f"{what} holds {label} and the float {float(label)!r}, which may be the "
-                "same label with its last digits lost. Read the whole column as text or "
-                "as 'Int64', as with dtype_backend='numpy_nullable'."
-            )
+        if not isinstance(label, int):
+            continue
+        for rounded in (float(label), float(np.float32(label))):
+            if rounded != label and rounded in large:
+                raise InputError(
+                    f"{what} holds {label} and the float {rounded!r}, which may be the "
+                    "same label with its last digits lost. Read the whole column as text or "
+                    "as 'Int64', as with dtype_backend='numpy_nullable'."
+                )
 
 
 def _spelled_labels(texts: list[str], others: list[Any], what: str) -> dict[str, Any]:

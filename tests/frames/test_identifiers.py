@@ -118,6 +118,11 @@ def test_labels_that_cannot_be_matched_are_refused(first, second, said, joined):
         clustered(joined(first, second))
 
 
+def test_a_partition_in_single_precision_must_not_have_rounded_its_labels():
+    with pytest.raises(nawt.InputError, match="last digits lost"):
+        clustered(on_dask(SITE + 2**25, (SITE + 2**25).astype("float32")))
+
+
 def test_strata_are_matched_as_clusters_are():
     data = in_memory(SITE % 4, (SITE % 4).astype(str)).assign(site=SITE, plain=SITE % 4)
     with pytest.warns(nawt.NAWTWarning, match="strata='id' holds some labels both as text"):
