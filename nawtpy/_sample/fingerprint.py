@@ -26,6 +26,10 @@ _FEWEST_VALUES = 20
 _MOST_REPEATS = 0.1
 # One set lies within another if it lacks this many of the other's hashes, and adds none.
 _SPARE = 20
+# Hashing is quickest on as many values as the processor's cache holds.
+_BLOCK = 2**15
+_HALF = np.uint64(32)
+_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio
 
 
 class Overlap(NamedTuple):
@@ -54,12 +58,28 @@ class Overlap(NamedTuple):
 
 def sketch(values: Array) -> tuple[Array, float]:
     """Return the smallest hashes of some numbers, and the share of them that repeat."""
-    hashes = (pd.util.hash_array(values + 0.0) >> np.uint64(32)).astype(np.uint32)
+    parts = np.split(values, range(_BLOCK, len(values), _BLOCK))
+    hashes = np.concatenate([_hashes(part) for part in parts])
     enough = 4 * _HASHES
     if len(hashes) > enough:
         hashes = hashes[hashes <= np.partition(hashes, enough)[enough]]
-    distinct = np.unique(hashes)
+    distinct = _distinct(hashes)
     return distinct[:_HASHES], 1 - len(distinct) / max(len(hashes), 1)
+
+
+def _hashes(values: Array) -> Array:
+    """Scramble each number's bits into 32. Saved results hold these, so keep the rule."""
+    bits = (values + 0.0).view(np.uint64)
+    for _ in range(2):
+        bits ^= bits >> _HALF
+        bits *= _SCRAMBLER
+    return (bits >> _HALF).astype(np.uint32)
+
+
+def _distinct(values: Array) -> Array:
+    """As `np.unique`, which takes several times as long on a thousand values."""
+    ordered = np.sort(values)
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
 
 
 def checksum(values: Array) -> int:
@@ -103,12 +123,13 @@ class Fingerprint:
             if (column := numeric(source, name)) is None:
                 continue
             values = column[rows]
-            known = values[~np.isnan(values)]
+            gaps = np.isnan(values)
+            known = values[~gaps] if gaps.any() else values
             if not (known != known[:1]).any():
                 continue
             checksums[name] = checksum(values)
             first = known[: 4 * _HASHES]
-            if len(np.unique(first)) >= max(_FEWEST_VALUES, len(first) / 2):
+            if len(_distinct(first)) >= max(_FEWEST_VALUES, len(first) / 2):
                 hashes, repeats = sketch(known)
                 if repeats <= _MOST_REPEATS:
                     sketches[name] = hashes, repeats

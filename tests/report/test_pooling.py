@@ -196,6 +196,15 @@ def test_imputations_pool_whatever_was_imputed(case, n):
     assert_allclose(nawt.pool(effects).estimate, np.mean([e.estimate for e in effects]))
 
 
+def test_many_rows_are_told_apart_in_any_order():
+    data = people(80_000)
+    whole = analysed(data).effect()
+    shuffled = analysed(imputed(data, 0, "x").sample(frac=1, random_state=0)).effect()
+    assert_allclose(nawt.pool([whole, shuffled]).estimate, whole.estimate, atol=whole.se)
+    with pytest.raises(nawt.InputError, match="the larger holds the smaller"):
+        nawt.pool([whole, analysed(data[data.sex == 1]).effect()])
+
+
 def test_other_times_do_not_pool():
     res = analysed(people().assign(days=lambda d: d.w, weeks=lambda d: d.w * 0.9))
     both = [res.survival(time, "u") for time in ("days", "weeks")]
