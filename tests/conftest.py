@@ -23,8 +23,13 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def one_thread():
-    """On matrices this small, BLAS's threads only wait, and on a busy machine for long."""
-    with threadpool_limits(1):
+    """On matrices this small, BLAS's threads only wait, and on a busy machine for long.
+
+    The variables reach libraries that load later, and the processes that tests start.
+    """
+    with threadpool_limits(1), pytest.MonkeyPatch.context() as patch:
+        for library in ("OMP", "OPENBLAS", "MKL"):
+            patch.setenv(f"{library}_NUM_THREADS", "1")
         yield
 
 

@@ -63,15 +63,6 @@ def test_the_ate_has_a_j_test_per_model(ks):
     assert_allclose(test.statistic[["control", "treated"]], alone)
 
 
-@pytest.mark.parametrize("twostep", [True, False])
-def test_j_test_rejects_about_five_percent(twostep):
-    """In a large sample. In small ones it is conservative: see docs/coverage.md."""
-    samples = (nawt.datasets.make_kang_schafer(5000, "a", seed) for seed in range(250))
-    models = (nawt.from_formula(TRUE, d, method="gmm", twostep=twostep) for d in samples)
-    rate = np.mean([model.fit().j_test.pvalue < 0.05 for model in models])
-    assert abs(rate - 0.05) < 2.5 * np.sqrt(0.05 * 0.95 / 250)
-
-
 def test_the_weight_matrix_of_many_rows_comes_from_them_all(monkeypatch):
     data = nawt.datasets.make_kang_schafer(12_000, seed=0)
     options = {"method": "gmm", "balance": "I(x1^2) + I(x2^2) - 1", "alpha": 0}

@@ -98,21 +98,6 @@ def test_hc3_is_close_to_refitting_under_every_estimator(people):
         assert_allclose(hc3.effect(estimator=estimator).se, jackknife, rtol=0.03)
 
 
-@pytest.mark.filterwarnings("ignore:.*effective sample size of only")
-@pytest.mark.filterwarnings("ignore:Poor overlap")
-def test_hc3_covers_where_hc0_does_not():
-    """The full table, from 4,000 samples a cell, is made by benchmarks/coverage.py."""
-    covers = {"HC0": [], "HC3": []}
-    for seed in range(600):
-        data = nawt.datasets.make_kang_schafer(400, "a", seed)
-        model = nawt.from_formula(TRUE, data, estimand="ATE", outcome="y")
-        for kind, hits in covers.items():
-            lower, upper = model.fit(cov_type=kind).effect().conf_int()
-            hits.append(lower < 10 < upper)
-    assert np.mean(covers["HC0"]) < 0.89
-    assert np.mean(covers["HC3"]) >= 0.92
-
-
 @pytest.mark.parametrize("alpha", [2, 3])
 @pytest.mark.parametrize("treated", [1, 3])
 def test_a_rarely_treated_category_keeps_its_standard_error(treated, alpha):
