@@ -8,14 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._errors import NoSolutionError
-from .arrays import Array, Rows, is_ones, squares, total, weighted
-from .fit import FittedScores, Scored
+from .arrays import ALL, Array, Rows, is_ones, squares, total, weighted
+from .fit import FittedScores
+from .product import WeightedRows, Weights
 
 
-def arm_weights(fit: FittedScores, scored: Scored | None = None) -> Array:
+def arm_weights(weighting: Weights, chunk: WeightedRows | None = None) -> Array:
     """Return s * w, one row per arm, zero off the arm and not yet normalised."""
-    scored = scored or fit.on()
-    return np.array([scored.full_weight(arm) for arm in fit.arms])
+    chunk = chunk or weighting.on()
+    return np.array([chunk.full_weight(arm) for arm in weighting.arms])
 
 
 def normalise(weights: Array) -> Array:
@@ -23,40 +24,44 @@ def normalise(weights: Array) -> Array:
     return (weights / weights.sum(axis=1, keepdims=True)).sum(axis=0)
 
 
-def scaled_weights(fit: FittedScores, sums: Array | None) -> Callable[[Rows], Array]:
+def scaled_weights(weighting: Weights, sums: Array | None) -> Callable[[Rows], Array]:
     """Return what gives any rows' final weights, which add up to `sums` in each arm."""
-    factors = np.ones(len(fit.arms))
+    factors = np.ones(len(weighting.arms))
     if sums is not None:
-        factors = sums / fit.reduce(lambda scored: arm_weights(fit, scored).sum(axis=1))
-    return lambda rows: factors @ arm_weights(fit, fit.on(rows))
+        factors = sums / weighting.reduce(
+            lambda chunk: arm_weights(weighting, chunk).sum(axis=1)
+        )
+    return lambda rows: factors @ arm_weights(weighting, weighting.on(rows))
 
 
-def omegas(fit: FittedScores, scored: Scored | None = None) -> Array:
+def omegas(fit: FittedScores, rows: Rows = ALL) -> Array:
     """Return omega, one row per model; separated rows get its limit."""
-    scored, found = scored or fit.on(), []
+    chunk = fit.on(rows)
+    values = []
     for position, model in enumerate(fit.models):
-        eta, limit = scored.eta(position), model.problem.limit
-        if limit is not None:
-            limit = limit[scored.rows]
+        eta = chunk.eta(position)
+        if model.problem.limit is not None:
+            limit = model.problem.limit[rows]
             eta = np.where(limit == 0, eta, np.copysign(700.0, limit))
-        found.append(fit.weightings[position].omega(eta))
-    return np.array(found)
+        values.append(fit.weightings[position].omega(eta))
+    return np.array(values)
 
 
-def effective_sizes(fit: FittedScores) -> Array:
+def effective_sizes(weighting: Weights) -> Array:
     """Return (sum w)^2 / sum w^2 of each score model, each arm and the sample."""
+    fit = weighting.propensity
     is_power = fit.spec.alpha is not None and not fit.spec.how.combines
 
-    def sums(scored: Scored) -> Array:
+    def sums(chunk: WeightedRows) -> Array:
         parts = []
-        for omega, model in zip(omegas(fit, scored), fit.models, strict=True):
+        for omega, model in zip(omegas(fit, chunk.rows), fit.models, strict=True):
             if not is_power:  # the balancing omega can be too large to square
                 omega = np.minimum(omega, 1e100)
-            parts.append(weighted(omega, model.problem.weights[scored.rows]))
-        parts += [*map(scored.full_weight, fit.arms), scored.s]
+            parts.append(weighted(omega, model.problem.weights[chunk.rows]))
+        parts += [*map(chunk.full_weight, weighting.arms), chunk.s]
         return _moments(parts)
 
-    totals, squared = fit.reduce(sums)
+    totals, squared = weighting.reduce(sums)
     return totals**2 / squared
 
 
@@ -85,19 +90,17 @@ def weighted_quantile(values: Array, weights: Array, share: float | Array) -> Ar
     return values[((reached >= needed) & (weights > 0)).argmax(axis=-1)]
 
 
-def truncated(fit: FittedScores, share: float) -> FittedScores:
+def truncated(weighting: Weights, share: float) -> Weights:
     """Cap each arm's weights, before the sampling weights, at a quantile of them."""
-    scored, caps = fit.on(), []
-    for arm in fit.arms:
-        # A separated row that gets no weight is as good as absent.
-        w = scored.weight(arm)
-        counts = [w > 0, *(np.isfinite(scored.log_odds(term.model)) for term in arm.terms)]
-        own = arm.holds(scored.t) & np.any(counts, axis=0)
+    chunk, caps = weighting.on(), []
+    for arm in weighting.arms:
+        w = chunk.weight(arm)
+        own = chunk.members(arm)
         order = np.flatnonzero(own)[np.argsort(w[own])]
-        caps.append(float(weighted_quantile(w[order], scored.s[order], share)))
+        caps.append(float(weighted_quantile(w[order], chunk.s[order], share)))
     if min(caps) < 1e-100:
         raise NoSolutionError(
             f"truncate={share:g} leaves an arm no weight, since a few rows hold all of it. "
             "Leave it out, and use trim=0.1 for the lack of overlap."
         )
-    return replace(fit, caps=tuple(caps))
+    return replace(weighting, caps=tuple(caps))

@@ -46,7 +46,8 @@ def add(first: Any, second: Any) -> Any:
     if isinstance(first, tuple):
         return tuple(map(add, first, second))
     if isinstance(first, dict):
-        return {key: add(value, second[key]) for key, value in first.items()}
+        shared = first.keys() & second.keys()
+        return first | second | {key: add(first[key], second[key]) for key in shared}
     return first + second
 
 

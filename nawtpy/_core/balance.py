@@ -9,9 +9,9 @@ import numpy as np
 
 from .arrays import Array, Rows, squares, total, weighted
 from .estimands import Estimand
-from .fit import FittedScores, Scored
 from .levels import NO_LEVELS, OmittedLevels
 from .matrix import Matrix
+from .product import WeightedRows, Weights
 from .ties import first_largest
 
 # The Kolmogorov-Smirnov distance first puts about this many rows in a bin.
@@ -46,13 +46,13 @@ def _plan(estimand: Estimand) -> _Plan:
     return _Plan(sums, stages, (stages[:, first], stages[:, second]))
 
 
-def _basic_weights(scored: Scored) -> Array:
+def _basic_weights(chunk: WeightedRows) -> Array:
     """Return each group's sampling weights, and those of each reweighted population."""
-    fit, groups = scored.fit, range(len(scored.fit.estimand.groups))
-    found = [weighted(scored.marks((group,)), scored.s) for group in groups]
-    for each in (*fit.arms, fit.estimand.target):
+    groups = range(len(chunk.estimand.groups))
+    found = [weighted(chunk.marks((group,)), chunk.s) for group in groups]
+    for each in (*chunk.arms, chunk.estimand.target):
         if each.is_reweighted:
-            found.append(scored.full_weight(each))
+            found.append(chunk.full_weight(each))
     return np.array(found)
 
 
@@ -67,10 +67,10 @@ class Weighted(NamedTuple):
     values: Array
 
     @classmethod
-    def rows(cls, scored: Scored) -> Weighted:
+    def rows(cls, chunk: WeightedRows) -> Weighted:
         """Return the weights themselves."""
-        estimand = scored.fit.estimand
-        return cls(estimand, _plan(estimand).sums @ _basic_weights(scored))
+        estimand = chunk.estimand
+        return cls(estimand, _plan(estimand).sums @ _basic_weights(chunk))
 
     @property
     def groups(self) -> Array:
@@ -109,7 +109,7 @@ class Moments(NamedTuple):
     @classmethod
     def of(
         cls,
-        fit: FittedScores,
+        weighting: Weights,
         x: Matrix,
         place: Array | None = None,
         is_brief: bool = False,
@@ -122,11 +122,11 @@ class Moments(NamedTuple):
         """
         # Measured from a typical value, a constant is exactly 0 and others keep digits.
         origin = np.concatenate([x.typical, np.zeros(len(omitted))])
-        sets = _plan(fit.estimand).sums
+        sets = _plan(weighting.estimand).sums
         squared_under = sets[-2].nonzero()[0] if is_brief else [slice(None)]
 
         def sums(rows: Rows) -> Array:
-            weights = _basic_weights(fit.on(rows if place is None else place[rows]))
+            weights = _basic_weights(weighting.on(rows if place is None else place[rows]))
             sizes = np.array([total(weights), squares(weights)]).T
             part = omitted.after(x.take(rows)).shifted(origin)
             first = part.sums(weights)
@@ -145,8 +145,8 @@ class Moments(NamedTuple):
             sizes, spread = totals * totals / squared, second - means * means
             spread[spread <= 1e-12 * second] = 0.0
             variances = spread / np.where(sizes > 1, 1 - 1 / sizes, np.nan)
-        below, above = Weighted(fit.estimand, means).sides
-        under = partial(Weighted, fit.estimand)
+        below, above = Weighted(weighting.estimand, means).sides
+        under = partial(Weighted, weighting.estimand)
         return cls(
             under(means + origin), under(variances), under(sizes[:, 0]), above - below
         )
@@ -173,21 +173,21 @@ class Moments(NamedTuple):
 
 
 def standardised_differences(
-    fit: FittedScores, omitted: OmittedLevels, place: Array | None = None
+    weighting: Weights, omitted: OmittedLevels, place: Array | None = None
 ) -> Array:
     """Return `Moments.worst` of the columns and the omitted levels, on all rows or some."""
-    x = fit.study.x if place is None else fit.study.x.take(place)
-    found = Moments.of(fit, x, place, is_brief=True, omitted=omitted)
+    x = weighting.study.x if place is None else weighting.study.x.take(place)
+    found = Moments.of(weighting, x, place, is_brief=True, omitted=omitted)
     if any((found.gaps.any(axis=(0, 1)) & ~(found.variances.target > 0)).tolist()):
         # Then everyone's variance is needed.
-        found = Moments.of(fit, x, place, omitted=omitted)
+        found = Moments.of(weighting, x, place, omitted=omitted)
     return found.worst
 
 
-def worst_distances(fit: FittedScores, omitted: OmittedLevels) -> Array:
+def worst_distances(weighting: Weights, omitted: OmittedLevels) -> Array:
     """Return each column's largest Kolmogorov-Smirnov distance by stage, (2, k + r)."""
-    x = omitted.after(fit.study.x)
-    sides = Weighted.rows(fit.on()).sides
+    x = omitted.after(weighting.study.x)
+    sides = Weighted.rows(weighting.on()).sides
     first, second = (w / w.sum(axis=-1, keepdims=True) for w in sides)
     gaps = (second - first).reshape(-1, x.n)
     found = np.abs(x.sums(gaps)).reshape(*first.shape[:-1], -1) * x.is_dummy

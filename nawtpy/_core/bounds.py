@@ -9,7 +9,8 @@ import numpy as np
 from .arrays import Array
 from .equations import Question
 from .estimands import Population
-from .fit import FittedScores, Replicates
+from .fit import BatchFit, Scored
+from .product import Weights
 
 
 @dataclass(frozen=True)
@@ -19,31 +20,36 @@ class Bounds(Question):
     y: Array
     gammas: tuple[float, ...]
 
-    def equations(self, fit: FittedScores) -> _Extremes:
-        return _Extremes(fit, self)
+    def solver(self, weighting: Weights) -> _Extremes:
+        return _Extremes(weighting, self)
 
 
 @dataclass(frozen=True)
 class _Extremes:
-    fit: FittedScores
+    weighting: Weights
     bounds: Bounds
 
-    def solve(self, replicates: Replicates | None = None) -> Array:
-        *control, last = (self._of_arm(arm, replicates) for arm in self.fit.arms)
+    def solve(self, batch: BatchFit | None = None) -> Array:
+        *control, last = (self._of_arm(arm, batch) for arm in self.weighting.arms)
         found = last - control[0][..., ::-1] if control else last
         return found.reshape(*found.shape[:-2], -1)
 
-    def _of_arm(self, capped: Population, replicates: Replicates | None) -> Array:
+    def _of_arm(self, capped: Population, batch: BatchFit | None) -> Array:
         """Return the least and greatest Hajek mean, (..., gammas, 2)."""
-        own, arm = np.flatnonzero(capped.holds(self.fit.study.t)), replace(capped, cap=None)
+        own, arm = (
+            np.flatnonzero(capped.holds(self.weighting.study.t)),
+            replace(capped, cap=None),
+        )
         order = own[np.argsort(self.bounds.y[own])]
-        scored, y = self.fit.on(order, replicates), self.bounds.y[order]
+        chunk, y = self.weighting.on(order, batch), self.bounds.y[order]
         # A cap scales a row down, and does not stop it from moving.
-        full, cut = scored.weight(arm), scored.weight(capped)
-        s = scored.s * np.divide(cut, full, out=np.ones_like(full), where=cut < full)
+        (models,) = chunk.stages
+        assert isinstance(models, Scored)
+        full, cut = chunk.weight(arm), chunk.weight(capped)
+        s = chunk.s * np.divide(cut, full, out=np.ones_like(full), where=cut < full)
         found = np.empty((*s.shape[:-1], len(self.bounds.gammas), 2))
         for i, shift in enumerate(np.log(self.bounds.gammas)):
-            light, heavy = (s * scored.weight(arm, d) for d in (-shift, shift))
+            light, heavy = (s * models.shifted_factor(arm, d)[0] for d in (-shift, shift))
             found[..., i, 0] = _means(y, heavy, light).min(axis=-1)
             found[..., i, 1] = _means(y, light, heavy).max(axis=-1)
         return found

@@ -11,8 +11,8 @@ from scipy import special
 
 from .arrays import Array
 from .equations import Derived, Name, Question, Stack
-from .fit import FittedScores
 from .matrix import Matrix
+from .product import Weights
 
 
 @dataclass(frozen=True)
@@ -65,21 +65,21 @@ class Comparison(Question):
     def regressors(self) -> tuple[Matrix, Sequence[str]] | None:
         return self.measures[0].regressors
 
-    def equations(self, fit: FittedScores) -> Stack:
-        measured = [measure.equations(fit) for measure in self.measures]
+    def solver(self, weighting: Weights) -> Stack:
+        measured = [measure.solver(weighting) for measure in self.measures]
         names, parts = [], 0
         for each in measured:
             names += [name._replace(part=name.part + parts) for name in each.names]
             parts = 1 + max(name.part for name in names)
-        every, contrast = fit.estimand.contrasts, SCALES[self.scale].contrast
-        wanted = self.contrasts or range(len(every) if len(fit.arms) > 2 else 1)
+        every, contrast = weighting.estimand.contrasts, SCALES[self.scale].contrast
+        wanted = self.contrasts or range(len(every) if len(weighting.arms) > 2 else 1)
         if self.per is not None:
-            measured.append(self.per.equations(fit))
+            measured.append(self.per.solver(weighting))
             names += [name._replace(kind="mean of per") for name in measured[-1].names]
         derived = []
         for part, label in product(range(parts), wanted):
             effect = Name("effect", label, part)
-            means = [Name("mean", fit.arms[arm].name, part) for arm in every[label]]
+            means = [Name("mean", weighting.arms[arm].name, part) for arm in every[label]]
             if self.per is None:
                 derived.append(Derived(effect, means, contrast))
                 continue

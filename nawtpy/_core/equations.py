@@ -1,9 +1,9 @@
-"""The stack of estimating equations: the score models, then whatever is asked of them.
+"""What every estimator provides, and how its equations join those of the weights.
 
-A *question* holds per-row data, such as an outcome, and turns into *equations*
-once it is put to a fit. Effects, quantiles and regressions are all questions, so
-they share the sandwich and the bootstrap. An estimate that is a function of others,
-such as a difference or a ratio, is *derived*, and needs no equation.
+An estimator holds per-row data, such as an outcome. Given the fitted weights, it turns into
+a *solver* of its estimating equations. Means, quantiles, survival curves and regressions
+all do so, and therefore share the sandwich and the replicates. An estimate that is a
+function of others, such as a difference or a ratio, is *derived*, and needs no equation.
 """
 
 from __future__ import annotations
@@ -11,19 +11,26 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from .._errors import NoSolutionError
-from .algebra import identity
-from .arrays import Array, Rows, block_diagonal, weighted
+from .arrays import Array, Rows, block_diagonal
+from .blocks import (
+    BlockEquations,
+    Equations,
+    EstimatingFunction,
+    Linearised,
+    ParameterBlock,
+)
 from .estimands import Population
-from .fit import FittedScores, Replicates, Scored
-from .gmm import Criterion
+from .fit import BatchFit
 from .matrix import Matrix
+from .product import WeightedRows, Weights
 from .sampling import Sampling, Spread
-from .sandwich import Block, Moment, System, Unknown, influence
+from .sandwich import System, influence
 from .subgroups import Subgroups
 from .turns import together
 
@@ -38,48 +45,38 @@ class Name(NamedTuple):
     part: int = 0
 
 
-class Solved(NamedTuple):
-    """Equations at their solution, as the sandwich needs them."""
-
-    values: Array
-    unknowns: Sequence[Unknown]
-    #: Appends their blocks, for some rows, to the stack.
-    extend: Callable[[list[Block], Scored], None]
-    #: The derivative of each value in each of their parameters.
-    report: Array
-    #: Error that the rows do not show, as each value's loadings on independent
-    #: sources of variance 1.
-    unseen: Array | None = None
-
-
 def by_derivatives(
     values: Array,
     arms: Sequence[Population],
     totals: Array,
     derivatives: Callable[[Rows], Array],
-) -> Solved:
+) -> Linearised:
     """Linearise any smooth function of some arms' weights s w, whose sums are `totals`.
 
-    `derivatives` gives each value's derivative in each row's weight, (values, rows).
+    `derivatives` gives each value's derivative in each row's weight, (values, rows). A
+    row's estimating function is that derivative times its weight.
     """
+    block = ParameterBlock("function of the weights", len(values))
 
-    def extend(stack: list[Block], scored: Scored) -> None:
-        each = np.array([scored.full_weight(arm) for arm in arms])
-        slopes = scored.joint_slopes(arms)
-        x = Matrix(derivatives(scored.rows))
-        stack.append(Block(x, [Moment(x, each.sum(axis=0), slopes)], 1 / totals @ each))
+    def equations(chunk: WeightedRows) -> Equations:
+        weights = np.array([chunk.full_weight(arm) for arm in arms])
+        x = Matrix(derivatives(chunk.rows))
+        function = EstimatingFunction(x, weights.sum(axis=0), chunk.joint_derivatives(arms))
+        return {block: BlockEquations(x, [function], share=1 / totals @ weights)}
 
-    return Solved(values, [Unknown(len(values))], extend, identity(len(values)))
+    return Linearised(values, [block], equations, np.eye(len(values)))
 
 
-class Equations(Protocol):
+class Solver(Protocol):
+    """An estimator's equations under some fitted weights."""
+
     names: list[Name]
 
-    def solve(self, replicates: Replicates | None = None) -> Array:
-        """Return the values; with replicates, a row for each, NaN where there are none."""
+    def solve(self, batch: BatchFit | None = None) -> Array:
+        """Return the values; for a batch, a row per replicate, NaN where there are none."""
 
-    def linearise(self) -> Solved:
-        """Solve the equations at the fit itself."""
+    def linearise(self) -> Linearised:
+        """Solve the equations at the fit itself, for the sandwich."""
 
 
 _Question = TypeVar("_Question", bound="Question")
@@ -89,8 +86,8 @@ _Question = TypeVar("_Question", bound="Question")
 class Question:
     """Its fields that are arrays have the rows along their last axis."""
 
-    def equations(self, fit: FittedScores) -> Any:
-        """Return `Equations`; the bootstrap alone needs only their `solve`."""
+    def solver(self, weighting: Weights) -> Any:
+        """Return its `Solver`; replicates alone need only the method `solve`."""
         raise NotImplementedError
 
     @property
@@ -131,117 +128,99 @@ class Undefined(NoSolutionError):
 
 
 class Stack:
-    """Several sets of equations, and then estimates derived from theirs."""
+    """Several solvers side by side, and then estimates derived from theirs."""
 
     def __init__(
         self,
-        parts: Sequence[Equations],
+        parts: Sequence[Solver],
         derived: Sequence[Derived] = (),
         names: Sequence[Name] | None = None,
     ):
         """`names` takes the place of the parts' own."""
         own = names or [name for part in parts for name in part.names]
-        self.parts, self.names = parts, [*own, *(each.name for each in derived)]
-        place = {name: i for i, name in enumerate(self.names)}
-        self.derived = [
-            (each, place[each.name], [place[name] for name in each.inputs])
-            for each in derived
-        ]
+        self.parts = parts
+        self.derived = derived
+        self.names = [*own, *(each.name for each in derived)]
+        self._place = {name: at for at, name in enumerate(self.names)}
 
-    def solve(self, replicates: Replicates | None = None) -> Array:
-        found = [part.solve(replicates).T for part in self.parts]
-        blank = np.zeros((len(self.derived), *found[0].shape[1:]))
-        values = np.concatenate([*found, blank]).T
-        with np.errstate(all="ignore"):
-            for derived, at, inputs in self.derived:
+    def _places(self, derived: Derived) -> tuple[int, list[int]]:
+        """Return where a derived estimate is among the values, and where its inputs are."""
+        return self._place[derived.name], [self._place[name] for name in derived.inputs]
+
+    def solve(self, batch: BatchFit | None = None) -> Array:
+        solved = [part.solve(batch) for part in self.parts]
+        blank = np.zeros((*solved[0].shape[:-1], len(self.derived)))
+        values = np.concatenate([*solved, blank], axis=-1)
+        for derived in self.derived:
+            at, inputs = self._places(derived)
+            with np.errstate(all="ignore"):
                 values[..., at] = derived.function(values[..., inputs])[0]
         return values
 
-    def linearise(self) -> Solved:
-        """A derived estimate's influence is its gradient times its inputs' influences."""
-        parts = together([part.linearise for part in self.parts])
-        blank = np.zeros((len(self.derived), 0))
-        values = np.concatenate([*[part.values for part in parts], np.zeros(len(blank))])
-        report, unseen = block_diagonal([*[part.report for part in parts], blank]), None
-        if any(part.unseen is not None for part in parts):
-            loadings = [p.report[:, :0] if p.unseen is None else p.unseen for p in parts]
-            unseen = block_diagonal([*loadings, blank])
-        for derived, at, inputs in self.derived:
+    def linearise(self) -> Linearised:
+        """By the delta method, a derived estimate's gradient follows from its inputs'."""
+        blank = Linearised(
+            np.zeros(len(self.derived)), [], lambda _: {}, np.zeros((len(self.derived), 0))
+        )
+        whole = side_by_side([*together([part.linearise for part in self.parts]), blank])
+        values = whole.values
+        for derived in self.derived:
+            at, inputs = self._places(derived)
             with np.errstate(all="ignore"):
-                values[at], gradient = derived.function(values[inputs])
+                values[at], slopes = derived.function(values[inputs])
             if not math.isfinite(values[at]):
                 raise Undefined(derived, values[inputs])
-            report[at] = gradient @ report[inputs]
-            if unseen is not None:
-                unseen[at] = gradient @ unseen[inputs]
+            whole.gradient[at] = slopes @ whole.gradient[inputs]
+            if whole.extra_error is not None:
+                whole.extra_error[at] = slopes @ whole.extra_error[inputs]
+        return whole
 
-        def extend(stack: list[Block], scored: Scored) -> None:
-            for part in parts:
-                part.extend(stack, scored)
 
-        unknowns = [unknown for part in parts for unknown in part.unknowns]
-        return Solved(values, unknowns, extend, report, unseen)
+def side_by_side(parts: Sequence[Linearised]) -> Linearised:
+    """Join sets of estimates, each of which depends on its own blocks alone."""
+
+    def equations(chunk: WeightedRows) -> Equations:
+        joined: Equations = {}
+        for part in parts:
+            joined |= part.equations(chunk)
+        return joined
+
+    extra_error = None
+    if any(part.extra_error is not None for part in parts):
+        extra_error = block_diagonal(
+            [p.gradient[:, :0] if p.extra_error is None else p.extra_error for p in parts]
+        )
+    return Linearised(
+        np.concatenate([part.values for part in parts]),
+        [block for part in parts for block in part.blocks],
+        equations,
+        block_diagonal([part.gradient for part in parts]),
+        extra_error,
+    )
 
 
 def estimate(
-    fit: FittedScores, equations: Equations | None = None, sampling: Sampling | None = None
+    weighting: Weights, solver: Solver | None = None, sampling: Sampling | None = None
 ) -> tuple[Array, Spread]:
-    """Return the coefficients, then the equations' values, and their covariance."""
-    sampling, models = sampling or Sampling(), range(len(fit.models))
-    solved = [_score_model(fit, model) for model in models]
-    if equations is not None:
-        solved += together([equations.linearise], fit.study.x.is_deferred)
-
-    def blocks(rows: Rows) -> list[Block]:
-        stack: list[Block] = []
-        scored = fit.on(rows)
-        for part in solved:
-            part.extend(stack, scored)
-        return stack
-
-    unknowns = [unknown for part in solved for unknown in part.unknowns]
-    report = block_diagonal([part.report for part in solved])
-    kinds = [] if equations is None else [name.kind for name in equations.names]
+    """Return the weights' coefficients, then a solver's values, and their covariance."""
+    sampling = sampling or Sampling()
+    whole = weighting.linearise()
+    kinds = ["coefficient"] * len(whole.values)
+    if solver is not None:
+        (own,) = together([solver.linearise], weighting.study.x.is_deferred)
+        whole = side_by_side([whole, own])
+        kinds += [name.kind for name in solver.names]
     system = System(
-        unknowns,
-        blocks,
-        report,
-        len(models),
-        len(fit.coefficients),
-        len(fit.coefficients) + [*kinds, "effect"].index("effect"),
-        int(fit.estimand.is_published),
+        blocks=whole.blocks,
+        equations=lambda rows: whole.equations(weighting.on(rows)),
+        gradient=whole.gradient,
+        n_before_effects=[*kinds, "effect"].index("effect"),
+        n_rows=len(weighting.study),
+        over_rows=weighting.over_rows,
+        over_sampled_rows=partial(weighting.over_rows, sampled_only=True),
+        columns=max((stage.columns for stage in weighting.stages), key=len),
     )
-    x = fit.models[0].problem.design.columns
-    spread = sampling.spread(influence(system, x, sampling.leave_out))
-    if (unseen := solved[-1].unseen) is not None:
-        spread.cov[-len(unseen) :, -len(unseen) :] += unseen @ unseen.T
-    return np.concatenate([part.values for part in solved]), spread
-
-
-def _score_model(fit: FittedScores, position: int) -> Solved:
-    """Return a score model's equations: sum_i s_i (t_i - p_i) omega_i x_i = 0, or GMM's."""
-    model, weighting = fit.models[position], fit.weightings[position]
-    problem, design, penalty = model.problem, model.problem.design, model.problem.penalty
-    unknown = Unknown(len(model.working), design.invert)
-    if penalty is not None:
-        total, used = problem.s.sum(), model.found.coefs != 0
-        unknown = Unknown(len(used), lambda matrix: penalty.invert(matrix, total, used))
-    if (anchor := model.found.anchor) is not None:
-        anchor = design.to_working(anchor)
-        criterion = Criterion(fit.study, problem, fit.spec, model.pair, anchor)
-        projection = criterion.projection(model.working)
-
-    def extend(stack: list[Block], scored: Scored) -> None:
-        x, eta, rows = scored.columns(position), scored.eta(position), scored.rows
-        if anchor is not None:
-            stack.append(Block(x, criterion.moments(projection, eta, rows, position)))
-            return
-        score, curvature = weighting.derivatives(eta, problem.t[rows])
-        s = problem.weights[rows]
-        moments = [Moment(x, weighted(score, s), {position: -weighted(curvature, s)})]
-        if penalty is not None:  # each row bears its share, which centres the equations
-            pull = -penalty.gradient(model.working)[:, None]
-            moments.append(Moment(Matrix.ones(x.n), s, {}, pull))
-        stack.append(Block(x, moments))
-
-    return Solved(model.found.coefficients, [unknown], extend, design.raw_map)
+    covariance = sampling.spread(influence(system, sampling.leave_out))
+    if whole.extra_error is not None:
+        covariance.cov[:] += whole.extra_error @ whole.extra_error.T
+    return whole.values, covariance

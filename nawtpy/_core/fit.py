@@ -1,30 +1,33 @@
-"""Fitted score models, and the weights that they give to some rows."""
+"""Fitted propensity models, and the factor of the weight that they give to some rows."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from .._caching import cached_property
-from .arrays import ALL, Array, Rows, weighted
-from .estimands import Estimand, Pair, Population, among
-from .links import LINKS, Link
+from .arrays import ALL, Array, Rows, block_diagonal, weighted
+from .blocks import BlockEquations, Equations, EstimatingFunction, ParameterBlock
+from .estimands import Estimand, Pair, Population
+from .gmm import Criterion
+from .links import LINKS
 from .matrix import Matrix
 from .problem import Problem, Study
 from .separation import limits
 from .spec import Spec
 from .weightings import Weighting
 
-_Sum = TypeVar("_Sum")
+# Stands in for a factor of zero in a denominator, where the numerator is zero too.
+_TINY = 1e-300
 
 
 @dataclass(frozen=True)
 class ScoreFit:
-    """What was found for one score model. It holds none of the rows."""
+    """What the search found for one propensity model. It holds none of the rows."""
 
     #: Coefficients of the kept columns, in the user's units, and then of any features.
     coefs: Array
@@ -46,18 +49,17 @@ class ScoreFit:
 
 
 def predict(models: Sequence[ScoreFit], link: str, x: Matrix, offsets: Array) -> Array:
-    """Return each model's scores of any rows; `offsets` is what its features add."""
-    log_odds = [
-        LINKS[link].log_odds(x.select(model.kept).times(model.coefficients) + offset)
-        + limits(model.directions, x)
-        for model, offset in zip(models, offsets, strict=True)
-    ]
+    """Return the propensities of any rows, (models, n); features add the `offsets`."""
+    log_odds = []
+    for model, offset in zip(models, offsets, strict=True):
+        eta = x.select(model.kept).times(model.coefficients) + offset
+        log_odds.append(LINKS[link].log_odds(eta) + limits(model.directions, x))
     return special.expit(log_odds)
 
 
 @dataclass(frozen=True)
 class ScoreModel:
-    """One score model, with the rows that it was fitted to."""
+    """One propensity model, with the rows that it was fitted to."""
 
     pair: Pair
     problem: Problem
@@ -68,31 +70,32 @@ class ScoreModel:
         """The coefficients on the design's working columns."""
         return self.problem.design.to_working(self.found.coefs)
 
+    def parameter_block(self) -> ParameterBlock:
+        name = f"propensity {self.pair.name}".rstrip()
+        penalty = self.problem.penalty
+        if penalty is None:
+            return ParameterBlock(name, len(self.working), self.problem.design.invert)
+        total = self.problem.s.sum()
+        in_use = self.found.coefs != 0
+        return ParameterBlock(
+            name, len(in_use), lambda matrix: penalty.invert(matrix, total, in_use)
+        )
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class FittedScores:
-    """The score models of an estimand; `spec` has the alpha and penalty used."""
+    """The propensity models of an estimand, as a stage of the weights.
+
+    `spec` has the alpha and the penalty that were used.
+    """
 
     study: Study
     spec: Spec
     models: tuple[ScoreModel, ...]
-    #: After truncation, each arm's largest weight.
-    caps: tuple[float, ...] | None = None
-    _last: list[Any] = field(
-        default_factory=lambda: [(None, {})], init=False, compare=False
-    )
 
-    @cached_property
+    @property
     def estimand(self) -> Estimand:
         return self.study.estimand
-
-    @cached_property
-    def arms(self) -> tuple[Population, ...]:
-        """The estimand's arms, with any cap on their weights."""
-        if self.caps is None:
-            return self.estimand.arms
-        pairs = zip(self.estimand.arms, self.caps, strict=True)
-        return tuple(replace(arm, cap=cap) for arm, cap in pairs)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -100,146 +103,167 @@ class FittedScores:
         return np.concatenate([model.found.coefficients for model in self.models])
 
     @cached_property
+    def blocks(self) -> list[ParameterBlock]:
+        """One for each model: its working coefficients."""
+        return [model.parameter_block() for model in self.models]
+
+    @property
+    def gradient(self) -> Array:
+        """The derivative of `coefficients` in the blocks' parameters."""
+        return block_diagonal([model.problem.design.raw_map for model in self.models])
+
+    @property
+    def columns(self) -> Matrix:
+        return self.models[0].problem.design.columns
+
+    @cached_property
     def weightings(self) -> list[Weighting]:
         return [self.spec.weighting(m.pair, m.found.scratio) for m in self.models]
 
+    @cached_property
+    def gmm(self) -> list[tuple[Criterion, list[Array]]]:
+        """Under GMM, each model's criterion, and what turns its moments into equations."""
+        found = []
+        for model in self.models:
+            assert model.found.anchor is not None
+            anchor = model.problem.design.to_working(model.found.anchor)
+            criterion = Criterion(self.study, model.problem, self.spec, model.pair, anchor)
+            found.append((criterion, criterion.projection(model.working)))
+        return found
+
     def scores(self, rows: Rows = ALL) -> Array:
-        """Return each model's scores of the study's rows."""
-        return special.expit([*map(self.on(rows).log_odds, range(len(self.models)))])
+        """Return each model's propensities of the study's rows, (models, n)."""
+        chunk = self.on(rows)
+        return special.expit([chunk.log_odds(at) for at in range(len(self.models))])
 
     def loglike(self) -> float:
         """Return the sum of the models' pseudo-log-likelihoods, without any penalty."""
 
-        def of_model(scored: Scored, at: int) -> float:
-            problem, rows = self.models[at].problem, scored.rows
-            each = self.weightings[at].loglike(scored.eta(at), problem.t[rows])
-            return float(problem.weights[rows] @ each)
+        def of_rows(rows: Rows) -> float:
+            chunk = self.on(rows)
+            total = 0.0
+            for at, model in enumerate(self.models):
+                each = self.weightings[at].loglike(chunk.eta(at), model.problem.t[rows])
+                total += float(model.problem.weights[rows] @ each)
+            return total
 
-        return self.reduce(
-            lambda on: sum(of_model(on, at) for at in range(len(self.models)))
-        )
+        return self.study.x.reduce(of_rows)
 
-    def on(self, rows: Rows = ALL, replicates: Replicates | None = None) -> Scored:
-        """Sums that follow one another on the same chunk share what they work out."""
-        if replicates is not None or not isinstance(rows, slice) or rows.stop is None:
-            return Scored(self, rows, replicates, {})
-        last = self._last[0]
-        if last[0] != rows:
-            last = self._last[0] = rows, {}
-        return Scored(self, rows, None, last[1])
-
-    def reduce(
-        self, function: Callable[[Scored], _Sum], replicates: Replicates | None = None
-    ) -> _Sum:
-        """Return the sum of a function over chunks of the rows."""
-        batch = 1 if replicates is None else len(replicates.s)
-        return self.study.x.reduce(lambda rows: function(self.on(rows, replicates)), batch)
+    def on(self, rows: Rows = ALL, batch: BatchFit | None = None) -> Scored:
+        return Scored(self, rows, batch)
 
 
 @dataclass(frozen=True)
-class Replicates:
-    """B resamples: each model's working coefficients (B, k), and the weights s (B, n)."""
+class BatchFit:
+    """The fits of B replicates, which were solved together."""
 
+    #: Each model's working coefficients, (B, k).
     working: Sequence[Array]
+    #: The replicates' sampling weights, (B, n).
     s: Array
 
 
 class Scored:
-    """The score models on some rows. With replicates, arrays gain a leading axis.
+    """The propensity models on m rows. With a batch, arrays gain a leading axis.
 
     The arrays that it returns may be shared, and must not be changed.
     """
 
-    def __init__(
-        self,
-        fit: FittedScores,
-        rows: Rows,
-        replicates: Replicates | None,
-        known: dict[Any, Any],
-    ):
-        self.fit, self.rows, self.replicates, self.known = fit, rows, replicates, known
-        self.link: Link = LINKS[fit.spec.link]
-        self.t = fit.study.t[rows]
-        self.s = fit.study.s[rows] if replicates is None else replicates.s[:, rows]
+    def __init__(self, fit: FittedScores, rows: Rows, batch: BatchFit | None):
+        self.fit = fit
+        self.rows = rows
+        self.batch = batch
+        self.link = LINKS[fit.spec.link]
+        self._columns: dict[int, Matrix] = {}
+        self._etas: dict[int, Array] = {}
+        self._factors: dict[tuple[str, tuple[int, ...]], tuple[Any, list[Array]]] = {}
 
     def columns(self, model: int) -> Matrix:
-        """Return a model's working columns."""
-        columns = self.fit.models[model].problem.design.columns
-        if (key := id(columns)) not in self.known:
-            self.known[key] = columns.take(self.rows)
-        return self.known[key]
+        """Return a model's working columns, (k, m)."""
+        if model not in self._columns:
+            whole = self.fit.models[model].problem.design.columns
+            is_shared = model > 0 and whole is self.fit.columns
+            self._columns[model] = self.columns(0) if is_shared else whole.take(self.rows)
+        return self._columns[model]
 
     def eta(self, model: int) -> Array:
         """Return the finite part of a model's linear predictor."""
-        if (key := ("eta", model)) not in self.known:
-            if self.replicates is None:
+        if model not in self._etas:
+            if self.batch is None:
                 coefs = self.fit.models[model].working
             else:
-                coefs = self.replicates.working[model]
-            self.known[key] = self.columns(model).times(coefs)
-        return self.known[key]
+                coefs = self.batch.working[model]
+            self._etas[model] = self.columns(model).times(coefs)
+        return self._etas[model]
 
     def log_odds(self, model: int) -> Array:
+        """They are infinite on separated rows."""
         log_odds = self.link.log_odds(self.eta(model))
         limit = self.fit.models[model].problem.limit
         return log_odds if limit is None else log_odds + limit[self.rows]
 
-    def marks(self, groups: tuple[int, ...]) -> Array:
-        """Return 1 on the rows of some groups, and 0 on the others."""
-        if (key := ("marks", groups)) not in self.known:
-            if len(groups) == 1 and len(self.fit.study.estimand.groups) == 2:
-                self.known[key] = self.t if groups[0] else 1.0 - self.t
-            else:
-                self.known[key] = among(self.t, groups).astype(float)
-        return self.known[key]
+    def factor(self, of: Population) -> Array | None:
+        """Return what an arm's or the target's formula gives on every row; None for 1."""
+        return self._factor(of)[0] if of.terms else None
 
-    def weight(self, of: Population, shift: float = 0.0) -> Array:
-        """Return an arm's weight w or the target's g, without s.
+    def log_derivatives(self, of: Population) -> dict[ParameterBlock, Array]:
+        """Return the derivative of log(factor) in each model's linear predictor."""
+        if not of.terms:
+            return {}
+        value, slopes = self._factor(of)
+        value = value + _TINY
+        derivatives = {}
+        for term, slope in zip(of.terms, slopes, strict=True):
+            ratio = slope / value if term.sign > 0 else -slope / value
+            block = self.fit.blocks[term.model]
+            derivatives[block] = self.link.chain(ratio, self.eta(term.model))
+        return derivatives
 
-        `shift` is added to the log-odds behind each term.
-        """
-        value = self._uncapped(of, shift)[0]
-        return value if of.cap is None else np.minimum(value, of.cap)
-
-    def full_weight(self, of: Population) -> Array:
-        """Return s times the weight."""
-        return weighted(self.weight(of), self.s)
-
-    def slopes(self, of: Population) -> dict[int, Array]:
-        """Return the full weight's derivative in the linear predictor of each model."""
-        found: dict[int, Array] = {}
-        if of.terms:
-            value, slopes = self._uncapped(of, 0.0)
-            moves = weighted(self.marks(of.groups), self.s)
-            if of.cap is not None:
-                # The rows that set the cap are not capped, on whichever side they round.
-                moves = moves * (value <= of.cap * (1 + 1e-10))
-            for (model, sign, _), slope in zip(of.terms, slopes, strict=True):
-                slope = slope * (moves if sign > 0 else -moves)
-                found[model] = self.link.chain(slope, self.eta(model))
-        return found
-
-    def joint_slopes(self, arms: Sequence[Population]) -> dict[int, Array]:
-        """Do as `slopes` for the sum of some arms' weights."""
-        found: dict[int, Any] = {}
-        for arm in arms:
-            for model, slope in self.slopes(arm).items():
-                found[model] = found.get(model, 0.0) + slope
-        return found
-
-    def _uncapped(self, of: Population, shift: float) -> tuple[Array, list[Array]]:
-        """Return the weight, and each term's derivative on every row."""
-        if not shift and (known := self.known.get(key := (of.groups, of.own, of.terms))):
-            return known
+    def shifted_factor(self, of: Population, shift: float) -> tuple[Any, list[Array]]:
+        """Return the factor and each term's slope, with `shift` added to its log-odds."""
         total: Any = of.own
         slopes: list[Array] = []
-        marks = self.marks(of.groups)
         for model, sign, function in of.terms:
             log_odds = self.log_odds(model) if sign > 0 else -self.log_odds(model)
             value, slope = function(log_odds + shift if shift else log_odds)
             total = total + value if of.own or slopes else value
             slopes.append(slope)
-        found = total * marks if slopes or total != 1 else marks, slopes
-        if not shift:
-            self.known[key] = found
-        return found
+        return total, slopes
+
+    def _factor(self, of: Population) -> tuple[Any, list[Array]]:
+        key = of.name, of.groups
+        if key not in self._factors:
+            self._factors[key] = self.shifted_factor(of, 0.0)
+        return self._factors[key]
+
+    def takes_part(self, of: Population) -> Array | None:
+        """Mark the rows that separation has not left without weight; None for all."""
+        limits = [self.fit.models[term.model].problem.limit for term in of.terms]
+        if of.own or any(limit is None for limit in limits):
+            return None
+        return np.any([limit[self.rows] == 0 for limit in limits], axis=0)
+
+    def equations(self, earlier: Sequence[Any] = ()) -> Equations:
+        """Return each model's equations. They do not depend on any `earlier` stage."""
+        return {block: self._equations(at) for at, block in enumerate(self.fit.blocks)}
+
+    def _equations(self, at: int) -> BlockEquations:
+        """sum_i s_i (t_i - p_i) omega(p_i) x_i = any penalty's gradient; or GMM's."""
+        model = self.fit.models[at]
+        block = self.fit.blocks[at]
+        x = self.columns(at)
+        eta = self.eta(at)
+        if model.found.anchor is not None:
+            criterion, projection = self.fit.gmm[at]
+            return BlockEquations(x, criterion.moments(projection, eta, self.rows, block))
+        t = model.problem.t[self.rows]
+        s = model.problem.weights[self.rows]
+        score, curvature = self.fit.weightings[at].derivatives(eta, t)
+        functions = [
+            EstimatingFunction(x, weighted(score, s), {block: -weighted(curvature, s)})
+        ]
+        if model.problem.penalty is not None:
+            # Each row bears its share of the penalty, which centres the equations.
+            pull = -model.problem.penalty.gradient(model.working)[:, None]
+            functions.append(EstimatingFunction(Matrix.ones(x.n), s, {}, pull))
+        return BlockEquations(x, functions)

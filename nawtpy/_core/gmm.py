@@ -10,11 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from .arrays import Array, probabilities
+from .blocks import EstimatingFunction, ParameterBlock
 from .design import Design
 from .estimands import Pair
 from .matrix import Matrix
 from .problem import Problem, Study
-from .sandwich import Moment
 from .spec import Spec
 from .weightings import Balancing
 
@@ -86,11 +86,14 @@ class Criterion:
         return np.split(combined @ self.standardize, [len(self.x)], axis=1)
 
     def moments(
-        self, projection: list[Array], eta: Array, rows: slice, block: int
-    ) -> list[Moment]:
+        self, projection: list[Array], eta: Array, rows: slice, block: ParameterBlock
+    ) -> list[EstimatingFunction]:
         """Return the k equations on some rows, for the sandwich."""
         parts = zip(projection, self.columns, *self._scores(eta, rows), strict=True)
-        return [Moment(x.take(rows), r, {block: slope}, p) for p, x, r, slope in parts]
+        return [
+            EstimatingFunction(x.take(rows), r, {block: slope}, p)
+            for p, x, r, slope in parts
+        ]
 
     def _scores(self, eta: Array, rows: slice = slice(None)) -> tuple[Array, Array]:
         """Both kinds of residual and their slopes, each (2, n)."""

@@ -8,11 +8,12 @@ import numpy as np
 
 from .arms import arm_weights
 from .arrays import Array
-from .equations import Equations, Question, Solved, Stack
-from .fit import FittedScores, Replicates, Scored
+from .blocks import Linearised
+from .equations import Question, Solver, Stack
+from .fit import BatchFit
 from .guide import Guide
 from .means import ArmMean, Means
-from .sandwich import Block
+from .product import Weights
 
 
 @dataclass(frozen=True)
@@ -23,11 +24,11 @@ class OwnMeans(Question):
     #: Each row's cluster, from 0; None where rows are independent.
     clusters: Array | None = None
 
-    def equations(self, fit: FittedScores) -> Equations:
-        means, guide = Means(self.y).equations(fit), fit.study.basis
+    def solver(self, weighting: Weights) -> Solver:
+        means, guide = Means(self.y).solver(weighting), weighting.study.basis
         # Other methods' fits may share a guided fit's study.
-        if fit.spec.how.sees_outcome and isinstance(guide, Guide):
-            return _Guided(fit, guide, self, means)
+        if weighting.spec.how.sees_outcome and isinstance(guide, Guide):
+            return _Guided(weighting, guide, self, means)
         return means
 
 
@@ -39,34 +40,28 @@ class _Guided:
     without its row or cluster. The bias that the imbalance may cause adds its variance.
     """
 
-    def __init__(self, fit: FittedScores, guide: Guide, asked: OwnMeans, means: Stack):
-        self.fit, self.guide, self.asked, self.means = fit, guide, asked, means
+    def __init__(self, weighting: Weights, guide: Guide, asked: OwnMeans, means: Stack):
+        self.weighting, self.guide, self.asked, self.means = weighting, guide, asked, means
         self.names = means.names
 
-    def solve(self, replicates: Replicates | None = None) -> Array:
-        return self.means.solve(replicates)
+    def solve(self, batch: BatchFit | None = None) -> Array:
+        return self.means.solve(batch)
 
-    def linearise(self) -> Solved:
-        fit, study, scored = self.fit, self.fit.study, self.fit.on()
+    def linearise(self) -> Linearised:
+        weighting, study, chunk = self.weighting, self.weighting.study, self.weighting.on()
         assert study.penalised is not None
         z = study.penalised.columns
         fitted = self.guide.predictions(z)
         y, clusters = self.asked.y, self.asked.clusters
         clusters = np.arange(z.n) if clusters is None else clusters
         residuals = self.guide.left_out(z, study.t, study.s, y, clusters)
-        weights = arm_weights(fit, scored)
+        weights = arm_weights(weighting, chunk)
         shares = weights / weights.sum(axis=1, keepdims=True)
         noise = weights * (residuals - (shares @ residuals)[:, None])
-        parts = zip(fit.arms, fitted, strict=True)
-        solved = Stack([ArmMean(fit, arm, Means(m)) for arm, m in parts]).linearise()
-
-        def extend(stack: list[Block], scored: Scored) -> None:
-            solved.extend(stack, scored)
-            for at, own in enumerate(noise[:, scored.rows], len(stack) - len(noise)):
-                (moment,) = stack[at].moments
-                moment = moment._replace(residual=moment.residual + own)
-                stack[at] = Block(stack[at].x, [moment])
-
-        target = scored.full_weight(fit.estimand.target)
+        means = [
+            ArmMean(weighting, arm, Means(m), added)
+            for arm, m, added in zip(weighting.arms, fitted, noise, strict=True)
+        ]
+        target = chunk.full_weight(weighting.estimand.target)
         bias = self.guide.bias(z, shares - target / target.sum())
-        return solved._replace(values=self.solve(), extend=extend, unseen=bias)
+        return Stack(means).linearise()._replace(values=self.solve(), extra_error=bias)

@@ -13,8 +13,10 @@ import numpy as np
 
 from .._errors import NoSolutionError
 from .arrays import Array
-from .equations import Name, Question, Solved, by_derivatives
-from .fit import FittedScores, Replicates
+from .blocks import Linearised
+from .equations import Name, Question, by_derivatives
+from .fit import BatchFit
+from .product import Weights
 from .survival import FollowUp, LifeTable
 
 _MOST_STEPS = 30
@@ -31,8 +33,8 @@ class Hazards(Question):
     #: Positions of the arms.
     arms: tuple[int, ...]
 
-    def equations(self, fit: FittedScores) -> _Cox:
-        return _Cox(fit, self.follow_up, self.arms)
+    def solver(self, weighting: Weights) -> _Cox:
+        return _Cox(weighting, self.follow_up, self.arms)
 
 
 def _fit(at_risk: Array, events: Array) -> tuple[Array, Array]:
@@ -57,25 +59,25 @@ def _fit(at_risk: Array, events: Array) -> tuple[Array, Array]:
 
 
 class _Cox:
-    def __init__(self, fit: FittedScores, data: FollowUp, places: tuple[int, ...]):
-        self.fit = fit
+    def __init__(self, weighting: Weights, data: FollowUp, places: tuple[int, ...]):
+        self.weighting = weighting
         self.data = data
         self.places = list(places)
-        self.arms = [fit.arms[place] for place in places]
+        self.arms = [weighting.arms[place] for place in places]
         self.names = [Name("mean", arm.name) for arm in self.arms]
 
-    def _table(self, replicates: Replicates | None = None) -> LifeTable:
-        table = self.data.of_arms(self.fit, replicates)
+    def _table(self, batch: BatchFit | None = None) -> LifeTable:
+        table = self.data.of_arms(self.weighting, batch)
         return LifeTable(table.events[self.places], table.censored[self.places])
 
-    def solve(self, replicates: Replicates | None = None) -> Array:
-        table = self._table(replicates)
-        if replicates is None:
+    def solve(self, batch: BatchFit | None = None) -> Array:
+        table = self._table(batch)
+        if batch is None:
             return _fit(table.at_risk, table.events)[0]
-        each = range(len(replicates.s))
+        each = range(len(batch.s))
         return np.array([_fit(table.at_risk[:, b], table.events[:, b])[0] for b in each])
 
-    def linearise(self) -> Solved:
+    def linearise(self) -> Linearised:
         """The derivative in a row's weight is its score residual over the information.
 
         With e marking its arm, that residual is (e - p) at its event, if it has one, less
@@ -92,7 +94,7 @@ class _Cox:
         shares = table.at_risk * hazards[:, None]
         total = np.maximum(shares.sum(axis=0), 1e-300)
         shares, baseline = shares[1:] / total, table.events.sum(axis=0) / total
-        marks = np.array([arm.holds(self.fit.study.t) for arm in self.arms])
+        marks = np.array([arm.holds(self.weighting.study.t) for arm in self.arms])
         exposure = marks[1:] * np.cumsum(baseline)[codes]
         exposure -= np.cumsum(shares * baseline, axis=1).take(codes, axis=1)
         residuals = self.data.event * (marks[1:] - shares.take(codes, axis=1))

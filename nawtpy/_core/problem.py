@@ -29,6 +29,8 @@ class Study:
     s: Array
     #: The columns that GMM balances, where they differ from x.
     balance: Matrix | None = None
+    #: The outcome, which the method or the choice of alpha may look at.
+    y: Array | None = None
     #: The design that a penalty works on, and the functions that widen it.
     penalised: Design | None = None
     basis: Basis | Guide | None = None
@@ -68,7 +70,8 @@ class Study:
         """Return some rows, to be analysed afresh; `scale` multiplies s."""
         balance = None if self.balance is None else self.balance.take(rows)
         x, t, s = self.x.take(rows), self.t[rows], self.s[rows] * scale
-        return Study(self.estimand, x, t, s, balance)
+        y = None if self.y is None else self.y[rows]
+        return Study(self.estimand, x, t, s, balance, y)
 
     def prepared(self, spec: Spec, basis: Basis | Guide | None) -> Study:
         """Return the study with the design that a specification's penalty needs."""

@@ -10,10 +10,12 @@ from scipy import special
 from .._errors import NoSolutionError
 from .arms import weighted_quantile
 from .arrays import Array
-from .equations import Name, Question, Solved, Stack
+from .blocks import Linearised
+from .equations import Name, Question, Stack
 from .estimands import Population
-from .fit import FittedScores, Replicates
+from .fit import BatchFit
 from .means import ArmMean, Means
+from .product import Weights
 from .subgroups import Subgroups
 
 # Equal values are a lump, and not fine rounding, if they hold this share of the weight,
@@ -29,15 +31,15 @@ class Quantiles(Question):
     share: float
     subgroups: Subgroups = Subgroups()
 
-    def equations(self, fit: FittedScores) -> Stack:
-        return Stack([_ArmQuantile(fit, arm, self) for arm in fit.arms])
+    def solver(self, weighting: Weights) -> Stack:
+        return Stack([_ArmQuantile(weighting, arm, self) for arm in weighting.arms])
 
 
 class _ArmQuantile:
-    def __init__(self, fit: FittedScores, arm: Population, asked: Quantiles):
-        self.fit, self.arm, self.asked = fit, arm, asked
+    def __init__(self, weighting: Weights, arm: Population, asked: Quantiles):
+        self.weighting, self.arm, self.asked = weighting, arm, asked
         self.names = [Name("mean", arm.name, part) for part in range(asked.subgroups.size)]
-        holds = arm.holds(fit.study.t)
+        holds = arm.holds(weighting.study.t)
         places = asked.subgroups.places
         owns = [np.flatnonzero(holds) if at is None else at[holds[at]] for at in places]
         if not all(map(len, owns)):  # as in a resample
@@ -45,29 +47,29 @@ class _ArmQuantile:
         #: The arm's rows in each subgroup, by ascending y.
         self.orders = [own[np.argsort(asked.y[own])] for own in owns]
 
-    def _sorted(self, replicates: Replicates | None) -> list[tuple[Array, Array]]:
-        scored = self.fit.on(replicates=replicates)
-        weights = scored.full_weight(self.arm)
+    def _sorted(self, batch: BatchFit | None) -> list[tuple[Array, Array]]:
+        chunk = self.weighting.on(batch=batch)
+        weights = chunk.full_weight(self.arm)
         return [(self.asked.y[order], weights[..., order]) for order in self.orders]
 
-    def solve(self, replicates: Replicates | None = None) -> Array:
+    def solve(self, batch: BatchFit | None = None) -> Array:
         found = [
             np.where(w.any(axis=-1), weighted_quantile(y, w, self.asked.share), np.nan)
-            for y, w in self._sorted(replicates)
+            for y, w in self._sorted(batch)
         ]
         return np.stack(found, axis=-1)
 
-    def linearise(self) -> Solved:
+    def linearise(self) -> Linearised:
         """Its influence is minus that of the mean of y <= q, over the density at q."""
         asked, values = self.asked, self.solve()
-        is_below = asked.y <= asked.subgroups.each_row(values, self.fit.on())
+        is_below = asked.y <= asked.subgroups.each_row(values, self.weighting.on())
         means = Means(is_below.astype(float), subgroups=asked.subgroups)
-        below = ArmMean(self.fit, self.arm, means).linearise()
+        below = ArmMean(self.weighting, self.arm, means).linearise()
         parts = zip(self._sorted(None), values, strict=True)
         found = [_sparsity(y, w / w.sum(), asked.share, q) for (y, w), q in parts]
         slopes, steps = np.transpose(found)
-        report, rounding = -slopes[:, None] * below.report, np.diag(steps / np.sqrt(12))
-        return below._replace(values=values, report=report, unseen=rounding)
+        report, rounding = -slopes[:, None] * below.gradient, np.diag(steps / np.sqrt(12))
+        return below._replace(values=values, gradient=report, extra_error=rounding)
 
 
 def _sparsity(y: Array, weights: Array, share: float, q: Array) -> tuple[float, float]:

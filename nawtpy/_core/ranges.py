@@ -12,9 +12,9 @@ import numpy as np
 
 from .arrays import Array, Greatest, squares
 from .estimands import Population
-from .fit import FittedScores, Scored
 from .levels import OmittedLevels
 from .matrix import Matrix
+from .product import WeightedRows, Weights
 
 # A first look takes a range from this many rows, and so lets most columns off.
 _LOOK = 2000
@@ -44,38 +44,40 @@ class _Check(NamedTuple):
 
 
 def beyond_range(
-    fit: FittedScores, x: Matrix, omitted: OmittedLevels, wanted: Array, least: float
+    weighting: Weights, x: Matrix, omitted: OmittedLevels, wanted: Array, least: float
 ) -> Iterator[Beyond]:
     """Yield each case of over `least` of a weight beyond a range, and not by chance.
 
     The columns are those of x and then the `omitted` levels, and `wanted` marks the ones
     to check. An arm that is part of the target cannot lie beyond it.
     """
-    target = fit.estimand.target
-    arms = [arm for arm in fit.arms if arm.is_reweighted]
+    target = weighting.estimand.target
+    arms = [arm for arm in weighting.arms if arm.is_reweighted]
     checks = [_Check(target, arm, False) for arm in arms]
     checks += [_Check(a, target, True) for a in arms if a.groups[0] not in target.groups]
-    shares, limits = _first_look(fit, x, omitted, checks)
+    shares, limits = _first_look(weighting, x, omitted, checks)
     bar = least if x.n <= _LOOK else least / 2
     suspects = np.flatnonzero(wanted & (shares > bar).any(axis=0))
     if not len(suspects):
         return
 
-    def columns(scored: Scored) -> Matrix:
-        return omitted.after(x.take(scored.rows)).select(suspects)
+    def columns(chunk: WeightedRows) -> Matrix:
+        return omitted.after(x.take(chunk.rows)).select(suspects)
 
     if limits is None:
-        limits = fit.reduce(lambda scored: _limits(scored, columns(scored), checks)).values
+        limits = weighting.reduce(
+            lambda chunk: _limits(chunk, columns(chunk), checks)
+        ).values
     else:
         limits = limits[..., suspects]
 
-    def sums(scored: Scored) -> tuple[Array, ...]:
-        z = columns(scored)
-        found = [_sums(scored, z, *each) for each in zip(checks, limits, strict=True)]
+    def sums(chunk: WeightedRows) -> tuple[Array, ...]:
+        z = columns(chunk)
+        found = [_sums(chunk, z, *each) for each in zip(checks, limits, strict=True)]
         return tuple(map(np.array, zip(*found, strict=True)))
 
     for check, (below, high), *totals in zip(
-        checks, limits, *fit.reduce(sums), strict=True
+        checks, limits, *weighting.reduce(sums), strict=True
     ):
         mass, rows, sizes = totals
         share = mass / sizes[0]
@@ -106,12 +108,14 @@ def _chance(check: _Check, share: float, rows: float, sizes: Array) -> float:
     return float(betabinom.cdf(m - rows, m, max(n - 1, 1), 2))
 
 
-def _sums(scored: Scored, z: Matrix, check: _Check, limits: Array) -> tuple[Array, ...]:
+def _sums(
+    chunk: WeightedRows, z: Matrix, check: _Check, limits: Array
+) -> tuple[Array, ...]:
     """Return the weight and the rows beyond each range, and the sizes for `_chance`."""
-    weights = scored.full_weight(check.weighted)
-    is_ranged = check.ranged.holds(scored.t)
+    weights = chunk.full_weight(check.weighted)
+    is_ranged = check.ranged.holds(chunk.t)
     counts = 1.0 * (weights > 0)
-    s = scored.s[is_ranged]
+    s = chunk.s[is_ranged]
     sizes = weights.sum(), squares(weights), ~is_ranged @ counts, len(s), s.sum(), s @ s
     return _outside(z, weights, limits), _outside(z, counts, limits), np.array(sizes)
 
@@ -137,13 +141,13 @@ def _range(z: Matrix) -> Array:
     return np.array([-low, high])
 
 
-def _limits(scored: Scored, z: Matrix, checks: list[_Check]) -> Greatest:
-    places = (np.flatnonzero(check.ranged.holds(scored.t)) for check in checks)
+def _limits(chunk: WeightedRows, z: Matrix, checks: list[_Check]) -> Greatest:
+    places = (np.flatnonzero(check.ranged.holds(chunk.t)) for check in checks)
     return Greatest(np.array([_range(z.take(rows)) for rows in places]))
 
 
 def _first_look(
-    fit: FittedScores, x: Matrix, omitted: OmittedLevels, checks: list[_Check]
+    weighting: Weights, x: Matrix, omitted: OmittedLevels, checks: list[_Check]
 ) -> tuple[Array, Array | None]:
     """Return roughly each check's share beyond each range, erring high, and any limits.
 
@@ -152,29 +156,29 @@ def _first_look(
     the rows is dear, this one finds the exact limits too.
     """
     at_hand = x.take(x.digest)
-    t = fit.study.t[x.digest]
+    t = weighting.study.t[x.digest]
     narrow = []
     for check in checks:
         rows = np.flatnonzero(check.ranged.holds(t))
         narrow.append(_range(omitted.after(at_hand.take(rows[:: 1 + len(rows) // _LOOK]))))
     n = x.n
 
-    def look(scored: Scored) -> tuple[Any, ...]:
-        part = x.take(scored.rows)
+    def look(chunk: WeightedRows) -> tuple[Any, ...]:
+        part = x.take(chunk.rows)
         masses = []
         totals = []
         for check, limits in zip(checks, narrow, strict=True):
-            weights = scored.full_weight(check.weighted)
+            weights = chunk.full_weight(check.weighted)
             some = part
             if n > _LOOK:
                 rows, weights = _drawn(weights, max(_DRAWN, _LOOK * part.n // n))
                 some = part.take(rows)
             masses.append(_outside(omitted.after(some), weights, limits))
             totals.append([weights.sum()])
-        exact = [_limits(scored, omitted.after(part), checks)] if x.is_deferred else []
+        exact = [_limits(chunk, omitted.after(part), checks)] if x.is_deferred else []
         return np.array(masses), np.array(totals), *exact
 
-    masses, totals, *exact = fit.reduce(look)
+    masses, totals, *exact = weighting.reduce(look)
     return masses / totals, exact[0].values if exact else None
 
 

@@ -21,12 +21,15 @@ from .arms import arm_weights, normalise
 from .arrays import Array
 from .cells import Cells
 from .equations import Question
-from .fit import FittedScores, Replicates, ScoreModel
+from .fit import BatchFit, ScoreModel
 from .links import LINKS
 from .overlap import inside
+from .problem import Study
+from .product import Weights
 from .sampling import Sampling
-from .selection import Recipe
+from .selection import fit_weights
 from .solver import approach, maximize, pseudo_likelihood
+from .spec import Spec
 from .weightings import Power
 
 # Steps allowed in a batch before a replicate is refitted on its own.
@@ -51,28 +54,32 @@ class _Batch(NamedTuple):
 class Resampler:
     """Everything a worker needs to make replicates.
 
-    All but `fit` are of the rows as they were before any trimming.
+    All but `weighting` are of the rows as they were before any trimming.
     """
 
-    fit: FittedScores
-    recipe: Recipe
+    weighting: Weights
+    study: Study
+    #: As the user gave it, before any choice from the data.
+    spec: Spec
     sampling: Sampling
     question: Question | None = None
     #: Called with a resample's row positions and final weights.
     statistic: Callable[[Array, Array], Array] | None = None
     #: How many values the question, or else the statistic, gives.
     width: int = 0
-    #: Turns coefficients of the recipe's columns into the fit's, where they differ.
+    #: Turns coefficients of the study's columns into the fit's, where they differ.
     translation: Array | None = None
 
     def __sizeof__(self) -> int:
         """joblib sends a large argument to Dask once, and a small one every time."""
-        return 2**20 + self.recipe.study.x.dense.nbytes
+        return 2**20 + self.study.x.dense.nbytes
 
     @property
     def batch_size(self) -> int:
         """Depends on the problem alone, so that a seed fixes the resamples."""
-        largest = max(len(self.recipe.study), len(self.fit.models[0].found.kept) ** 2)
+        largest = max(
+            len(self.study), len(self.weighting.propensity.models[0].found.kept) ** 2
+        )
         return int(np.clip(_BATCH_VALUES // largest, 1, _BATCH))
 
     def run(self, seed: np.random.SeedSequence, size: int, warm: bool) -> Array:
@@ -82,8 +89,8 @@ class Resampler:
         does not identify is NaN on its own. A `warm` search starts from the
         full-sample estimate, and a cold one from each resample's logistic fit.
         """
-        fit, counts = self.fit, self._counts(np.random.default_rng(seed), size)
-        k = len(fit.coefficients)
+        weighting, counts = self.weighting, self._counts(np.random.default_rng(seed), size)
+        k = len(weighting.coefficients)
         table = np.full((size, k + self.width), np.nan)
         settled = np.zeros(size, bool)
         if self._is_fixed:
@@ -99,47 +106,52 @@ class Resampler:
 
     def _values(self, batch: _Batch, counts: Array, solved: Array) -> Array:
         """Return the table's rows for the replicates that a batch has solved."""
-        fit, working = self.fit, [coefs[solved] for coefs in batch.working]
-        s = batch.weights[solved] * fit.study.s
+        weighting, working = self.weighting, [coefs[solved] for coefs in batch.working]
+        s = batch.weights[solved] * weighting.study.s
         columns = [
             np.where(lost[solved], np.nan, model.problem.design.to_raw(coefs.T).T)
             for model, coefs, lost in zip(
-                fit.models, working, batch.unidentified, strict=True
+                weighting.propensity.models, working, batch.unidentified, strict=True
             )
         ]
         if self.question is not None:
-            columns.append(self.question.equations(fit).solve(Replicates(working, s)))
+            columns.append(self.question.solver(weighting).solve(BatchFit(working, s)))
         if self.statistic is not None:
             found = []
             for j, i in enumerate(solved):
-                one = Replicates(
+                one = BatchFit(
                     [c[j : j + 1] for c in working], s[j : j + 1] / counts[i].clip(1)
                 )
                 rows = _rows(counts[i])
                 found.append(
                     self.statistic(
-                        rows, normalise(arm_weights(fit, fit.on(rows, one))[:, 0])
+                        rows,
+                        normalise(arm_weights(weighting, weighting.on(rows, one))[:, 0]),
                     )
                 )
             columns.append(np.array(found))
         return np.hstack(columns)
 
     def _counts(self, rng: np.random.Generator, size: int) -> Array:
-        n = len(self.recipe.study)
-        if not self.fit.estimand.is_published:
+        n = len(self.study)
+        if not self.weighting.estimand.is_published:
             return self.sampling.draw(rng, size, n)
         return np.c_[self.sampling.draw(rng, size, n - 1)[:, : n - 1], np.ones(size)]
 
     def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
         """Whether, on some trial resamples, the two starts lead to different maxima."""
-        if not self._is_fixed or self.fit.weightings[0].concave:
+        if not self._is_fixed or self.weighting.propensity.weightings[0].concave:
             return False
         rng = np.random.default_rng(seed)
         for done in range(0, size, self.batch_size):
             counts = self._counts(rng, min(self.batch_size, size - done))
             a, b = (self._solve_together(counts, warm) for warm in (True, False))
             for model, one, other, lost in zip(
-                self.fit.models, a.working, b.working, a.unidentified, strict=True
+                self.weighting.propensity.models,
+                a.working,
+                b.working,
+                a.unidentified,
+                strict=True,
             ):
                 apart = np.abs(one - other) @ model.problem.design.reach
                 if (apart[a.verified & b.verified & ~lost.any(axis=1)] > 1e-3).any():
@@ -148,18 +160,20 @@ class Resampler:
 
     @cached_property
     def _cells(self) -> dict[Any, Cells]:
-        problems = {model.pair.sides: model.problem for model in self.fit.models}
+        problems = {
+            model.pair.sides: model.problem for model in self.weighting.propensity.models
+        }
         return {sides: Cells.of(problem) for sides, problem in problems.items()}
 
     @property
     def _is_fixed(self) -> bool:
         """Whether every replicate has the same weighting."""
-        spec = self.recipe.spec
+        spec = self.spec
         adapts = spec.is_penalised or spec.trim or spec.truncate
-        return spec == self.fit.spec and not (adapts or spec.how.combines)
+        return spec == self.weighting.spec and not (adapts or spec.how.combines)
 
     def _solve_together(self, counts: Array, warm: bool) -> _Batch:
-        fit = self.fit
+        fit = self.weighting.propensity
         alone = {at: cells.alone(counts, fit.estimand) for at, cells in self._cells.items()}
         hopeless = np.any([each.hopeless for each in alone.values()], axis=0)
         verified = ~hopeless & ~np.any(
@@ -187,25 +201,35 @@ class Resampler:
         return _Batch(working, verified, hopeless, weights, lost)
 
     def _refit(self, rows: Array) -> Array | float:
-        values, study = np.empty(0), self.recipe.study
+        values, study = np.empty(0), self.study
         if len(np.unique(study.t[rows])) < len(study.estimand.groups):
             return np.nan
         scale = np.broadcast_to(self.sampling.inflation, len(study))[rows]
         try:
-            recipe = self.recipe.take(rows, scale)
-            if recipe.spec.trim is not None:
-                kept = inside(recipe.study, recipe.spec.trim)
-                recipe, rows = recipe.take(kept), rows[kept]
-            fit = recipe.fit()[0]
+            study = study.take(rows, scale)
+            if self.spec.trim is not None:
+                kept = inside(study, self.spec.trim)
+                study = study.take(kept)
+                rows = rows[kept]
+            weighting = fit_weights(study, self.spec)[0]
             if self.question is not None:
-                values = self.question.take(rows).equations(fit).solve()
+                values = self.question.take(rows).solver(weighting).solve()
         except NoSolutionError:
             return np.nan
         if not np.isfinite(values).all():
             return np.nan
         if self.statistic is not None:
-            values = self.statistic(rows, normalise(arm_weights(fit)))
-        return np.concatenate([*map(self._comparable, fit.models, self.fit.models), values])
+            values = self.statistic(rows, normalise(arm_weights(weighting)))
+        return np.concatenate(
+            [
+                *map(
+                    self._comparable,
+                    weighting.propensity.models,
+                    self.weighting.propensity.models,
+                ),
+                values,
+            ]
+        )
 
     def _comparable(self, refit: ScoreModel, model: ScoreModel) -> Array:
         """Return a refit's coefficients where they mean what the full sample's do."""

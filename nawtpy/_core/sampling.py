@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .arrays import Array, block_diagonal, gram, squares, total
+from .arrays import Array, gram, squares, total
 from .matrix import Matrix
 from .sandwich import Chunk, Influence
 
@@ -146,50 +146,53 @@ class Sampling:
 
     def totals(self, influence: Influence) -> Array:
         """Return each cluster's total influence, (clusters, estimates)."""
-        clusters, width = self.clusters, len(influence.maps[0])
+        clusters = self.clusters
         assert clusters is not None
         size = self.n_clusters or 0
 
         def gather(chunk: Chunk) -> _Totals:
             present, codes = np.unique(clusters[chunk.rows], return_inverse=True)
             cells = Matrix.indicators(codes, len(present))
-            return _Totals(size, [(present, cells.sums(chunk.times(influence.maps)).T)])
+            return _Totals(size, [(present, cells.sums(influence.of(chunk)).T)])
 
-        return influence.reduce(gather, width).whole()
+        return influence.reduce(gather, len(influence.bread)).whole()
 
     def _of_rows(self, influence: Influence) -> Spread:
-        """Return the sum of d_i d_i', which under HC3 is taken about the mean of d."""
-        # The first estimates' covariance comes from the equations' own. That saves a
-        # product, which for a thousand levels is dense where the equations are not.
-        first = 0 if self.leave_out else influence.many
-        maps = [matrix[first:] for matrix in influence.maps]
+        """Return the sum of d_i d_i', which under HC3 is taken about the mean of d.
+
+        Without HC3, the first estimates' covariance is bread meat bread'. That saves a
+        product, which for a thousand levels is dense where the equations are not. The
+        effects always take the rows, whose fourth powers give their degrees of freedom.
+        """
+        first = 0 if self.leave_out else influence.n_from_meat
+        n_estimates, n_instruments = influence.bread.shape
 
         def sums(chunk: Chunk) -> tuple[Any, ...]:
-            psi, *others = chunk.parts
-            d, meat = psi.times(maps[0]), psi.products() if first else 0.0
-            cross: Any = 0.0
-            for part, matrix in zip(others, maps[1:], strict=True):
-                d += (rest := part.times(matrix))
-                cross = psi.sums(rest) if first else 0.0
-            products, plain = gram(d, None), total(d)
-            return products, plain, squares(np.square(d, out=d)), psi.n, meat, cross
+            meat: Any = chunk.psi.products() if first else 0.0
+            if first and len(meat) < n_instruments:
+                own = meat
+                meat = np.zeros((n_instruments, n_instruments))
+                meat[np.ix_(chunk.instruments, chunk.instruments)] = own
+            d = influence.of(chunk, first)
+            products = gram(d, None)
+            plain = total(d)
+            fourth = squares(np.square(d, out=d))
+            return products, plain, fourth, chunk.psi.n, meat
 
-        own, summed, fourth, n, meat, cross = influence.reduce(sums, len(maps[0]))
-        cov = own
+        products, summed, fourth, n, meat = influence.reduce(sums, n_estimates - first)
+        cov = products
         if first:
-            matrix = influence.maps[0][:first]
-            corner, side = matrix @ meat @ matrix.T, (maps[0] @ meat + cross) @ matrix.T
+            cov = influence.bread @ meat @ influence.bread.T
+            cov[first:, first:] = products
             # A category of very small scores has terms that cancel, so it needs the rows.
-            terms = np.square(matrix) @ meat.diagonal()
-            if not all((terms <= _MOST_CANCELLED * corner.diagonal()).tolist()):
-                return self._of_rows(replace(influence, many=0))
-            cov = block_diagonal([corner, own])
-            cov[first:, :first], cov[:first, first:] = side, side.T
-        endless, behind = np.zeros((2, len(cov))) + np.inf
-        np.divide(np.square(own.diagonal()), fourth, out=behind[first:], where=fourth > 0)
+            terms = np.square(influence.bread[:first]) @ meat.diagonal()
+            if not (terms <= _MOST_CANCELLED * cov.diagonal()[:first]).all():
+                return self._of_rows(replace(influence, n_from_meat=0))
+        df = np.full(n_estimates, np.inf)
+        np.divide(np.square(products.diagonal()), fourth, out=df[first:], where=fourth > 0)
         if self.leave_out:
-            return Spread(cov - np.outer(summed, summed) / n, behind.copy(), behind)
-        return Spread(cov, endless, behind)
+            return Spread(cov - np.outer(summed, summed) / n, df.copy(), df)
+        return Spread(cov, np.full(n_estimates, np.inf), df)
 
     def draw(self, rng: np.random.Generator, size: int, n: int) -> Array:
         """Return how often each of n rows comes up in each of some resamples."""

@@ -20,6 +20,7 @@ from .links import LINKS
 from .penalty import maximize_penalised
 from .pilot import BESIDE, Pilot, find_pilot, is_concave_between, is_even
 from .problem import Problem, Study
+from .product import Weights
 from .separation import find_direction, limits
 from .solver import PATIENCE, Solution, maximize, pseudo_likelihood
 from .spec import Spec
@@ -361,7 +362,8 @@ def _mixture(
     def imprecision(method: str) -> float:
         alone = replace(spec, method=method)
         model = ScoreModel(pair, problem, _weighted(study, problem, pair, alone, Search()))
-        return np.sqrt(np.diag(estimate(FittedScores(study, alone, (model,)))[1].cov)) @ sd
+        weighting = Weights.of(FittedScores(study, alone, (model,)))
+        return np.sqrt(np.diag(estimate(weighting)[1].cov)) @ sd
 
     power, balancing = imprecision("score"), imprecision("cb")
     total = power + balancing  # zero only for a model with no covariates

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._caching import cached_property
 from .arrays import Array
-from .fit import Scored
 from .matrix import Matrix
+from .product import WeightedRows
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,14 @@ class Subgroups:
         order = np.argsort(self.codes, kind="stable")
         return [*np.split(order, np.searchsorted(self.codes[order], range(self.size)))[1:]]
 
-    def indicators(self, scored: Scored) -> Matrix:
+    def indicators(self, chunk: WeightedRows) -> Matrix:
         """Return a column for each subgroup, which is 1 on its rows."""
         if self.codes is None:
-            return Matrix.ones(len(scored.t))
-        return Matrix.indicators(self.codes[scored.rows], self.size)
+            return Matrix.ones(len(chunk.t))
+        return Matrix.indicators(self.codes[chunk.rows], self.size)
 
-    def each_row(self, values: Array, scored: Scored) -> Array:
+    def each_row(self, values: Array, chunk: WeightedRows) -> Array:
         """Return the value of each row's subgroup, or 0 where it has none."""
         if self.codes is None:
             return values[0]
-        return np.append(values, 0.0)[self.codes[scored.rows]]
+        return np.append(values, 0.0)[self.codes[chunk.rows]]

@@ -13,9 +13,11 @@ import numpy as np
 from .._caching import cached_property
 from .arms import arm_weights
 from .arrays import Array, Rows
-from .equations import Name, Question, Solved, Stack, by_derivatives
-from .fit import FittedScores, Replicates
+from .blocks import Linearised
+from .equations import Name, Question, Stack, by_derivatives
+from .fit import BatchFit
 from .means import ArmMean, Means
+from .product import Weights
 from .times import count_by, tie
 
 
@@ -62,9 +64,9 @@ class FollowUp(Question):
         codes = self.sorted[1]
         return censored[codes] - self.event * drop[codes]
 
-    def of_arms(self, fit: FittedScores, replicates: Replicates | None = None) -> LifeTable:
+    def of_arms(self, weighting: Weights, batch: BatchFit | None = None) -> LifeTable:
         """Return the table by arm, and then by any replicate."""
-        return self.table(arm_weights(fit, fit.on(replicates=replicates)))
+        return self.table(arm_weights(weighting, weighting.on(batch=batch)))
 
 
 @dataclass(frozen=True)
@@ -116,39 +118,44 @@ class ByHorizon(Question):
     horizon: float
     is_area: bool
 
-    def equations(self, fit: FittedScores) -> _Linear:
+    def solver(self, weighting: Weights) -> _Linear:
         times, horizon = self.follow_up.sorted[0], self.horizon
         if self.is_area:
             widths = np.diff(np.minimum(times, horizon), append=horizon)
-            return _Linear(fit, self.follow_up, min(times[0], horizon), widths)
+            return _Linear(weighting, self.follow_up, min(times[0], horizon), widths)
         is_by_then = np.arange(len(times)) < count_by(times, horizon)
         is_last = np.diff(1.0 * is_by_then, append=0.0)  # -1 at the last such time
-        return _Linear(fit, self.follow_up, -is_last.sum(), is_last)
+        return _Linear(weighting, self.follow_up, -is_last.sum(), is_last)
 
 
 class _Linear:
     """A constant plus a weighted sum of each arm's curve."""
 
-    def __init__(self, fit: FittedScores, data: FollowUp, constant: float, weights: Array):
-        self.fit, self.data, self.constant, self.weights = fit, data, constant, weights
-        self.names = [Name("mean", arm.name) for arm in fit.arms]
+    def __init__(self, weighting: Weights, data: FollowUp, constant: float, weights: Array):
+        self.weighting, self.data, self.constant, self.weights = (
+            weighting,
+            data,
+            constant,
+            weights,
+        )
+        self.names = [Name("mean", arm.name) for arm in weighting.arms]
 
     def _values(self, table: LifeTable) -> Array:
         return (self.constant + table.survival @ self.weights).T
 
-    def solve(self, replicates: Replicates | None = None) -> Array:
-        return self._values(self.data.of_arms(self.fit, replicates))
+    def solve(self, batch: BatchFit | None = None) -> Array:
+        return self._values(self.data.of_arms(self.weighting, batch))
 
-    def linearise(self) -> Solved:
+    def linearise(self) -> Linearised:
         """Its influence is that of the arm's mean of the derivative in a row's weight.
 
         A time's factor multiplies the curve from there on, which is its stake.
         """
-        table, means = self.data.of_arms(self.fit), []
+        table, means = self.data.of_arms(self.weighting), []
         stakes = np.cumsum((table.survival * self.weights)[:, ::-1], axis=1)[:, ::-1]
-        for i, arm in enumerate(self.fit.arms):
+        for i, arm in enumerate(self.weighting.arms):
             each = self.data.by_row(*table[i].derivatives(stakes[i] * table.at_risk[i, 0]))
-            means.append(ArmMean(self.fit, arm, Means(each)))
+            means.append(ArmMean(self.weighting, arm, Means(each)))
         return Stack(means).linearise()._replace(values=self._values(table))
 
 
@@ -193,23 +200,29 @@ class Points(Question):
     #: The curves of the fit itself; no resample uses them.
     curves: list[Curve]
 
-    def equations(self, fit: FittedScores) -> Stack:
-        return Stack([_ArmPoints(fit, self, arm) for arm in range(len(fit.arms))])
+    def solver(self, weighting: Weights) -> Stack:
+        return Stack(
+            [_ArmPoints(weighting, self, arm) for arm in range(len(weighting.arms))]
+        )
 
 
 class _ArmPoints:
-    def __init__(self, fit: FittedScores, asked: Points, arm: int):
-        self.fit, self.data, self.arm = fit, asked.follow_up, fit.arms[arm]
+    def __init__(self, weighting: Weights, asked: Points, arm: int):
+        self.weighting, self.data, self.arm = (
+            weighting,
+            asked.follow_up,
+            weighting.arms[arm],
+        )
         self.times, self.curve = np.array(asked.times[arm]), asked.curves[arm]
         self.names = [Name("survival", i, arm) for i in range(len(self.times))]
 
-    def solve(self, replicates: Replicates | None = None) -> Array:
-        table = self.data.table(self.fit.on(replicates=replicates).full_weight(self.arm))
+    def solve(self, batch: BatchFit | None = None) -> Array:
+        table = self.data.table(self.weighting.on(batch=batch).full_weight(self.arm))
         at = np.searchsorted(self.data.sorted[0], self.times, "right") - 1
         # A resample may have no time this early.
         return np.where(at < 0, 1.0, table.survival[..., at])
 
-    def linearise(self) -> Solved:
+    def linearise(self) -> Linearised:
         """A row that is still at risk has the derivative of one censored just then."""
         curve, time, times = self.curve, self.data.time, self.times[:, None]
         at = np.searchsorted(curve.data.sorted[0], self.times)
@@ -223,4 +236,4 @@ class _ArmPoints:
             return np.add(found, staying, out=found)
 
         solved = by_derivatives(values, [self.arm], np.array([curve.total]), of_log)
-        return solved._replace(report=np.diag(values / curve.total))
+        return solved._replace(gradient=np.diag(values / curve.total))

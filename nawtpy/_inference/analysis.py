@@ -8,9 +8,9 @@ from .._caching import cached_property
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
 from .._core.estimands import Estimand
-from .._core.fit import FittedScores
 from .._core.levels import NO_LEVELS, OmittedLevels
 from .._core.matrix import Matrix
+from .._core.product import Weights
 from .._core.sampling import Sampling
 from .._errors import DataRemoved
 from .._sample.description import Description
@@ -41,7 +41,7 @@ class Analysis:
     @classmethod
     def of(cls, fitted: FittedSample, record: Record) -> Analysis:
         analysis = cls(fitted.about, record, fitted.sample, fitted.untrimmed)
-        vars(analysis)["fit"] = fitted.fit
+        vars(analysis)["weighting"] = fitted.weighting
         return analysis
 
     @property
@@ -69,18 +69,18 @@ class Analysis:
     def fitted(self) -> FittedSample:
         spec, covariance = self.record.spec, self.record.covariance
         return FittedSample(
-            self.fit, self.sample, self.about, spec, covariance, self.untrimmed
+            self.weighting, self.sample, self.about, spec, covariance, self.untrimmed
         )
 
     @cached_property
-    def fit(self) -> FittedScores:
+    def weighting(self) -> Weights:
         """The fitted models on the rows; after loading, put together from the record."""
         return self.record.fit_on(self.sample.study)
 
     @cached_property
-    def standard(self) -> FittedScores:
+    def standard(self) -> Weights:
         """Standard IPW on the same rows."""
-        return standard_fit(self.fit)
+        return standard_fit(self.weighting)
 
     @cached_property
     def omitted(self) -> OmittedLevels:
@@ -103,7 +103,7 @@ class Analysis:
         """
         if self.record.imbalances is not None or isinstance(self.data, WithoutRows):
             return self.record.imbalances
-        return standardised_differences(self.fit, self.omitted)
+        return standardised_differences(self.weighting, self.omitted)
 
     @cached_property
     def yardsticks(self) -> Yardsticks:

@@ -99,11 +99,11 @@ def replicate(resampler: Resampler, plan: Plan, first: int = 0) -> tuple[Array, 
 
 
 def _way_out(resampler: Resampler) -> str:
-    if resampler.recipe.spec.how.is_wide:
+    if resampler.spec.how.is_wide:
         return "The weights are not the cause; cov_type='HC3' needs no resamples."
-    if resampler.fit.estimand.is_published:
+    if resampler.weighting.estimand.is_published:
         return "The means are barely within reach: match fewer, or use penalty=0.01."
-    method = "kernel" if resampler.recipe.y is None else "guided"
+    method = "kernel" if resampler.study.y is None else "guided"
     return (
         f"The estimate itself is fragile: use method={method!r} (with no other option), "
         "which has a solution on every resample, or trim=0.1 where the groups do not "

@@ -14,6 +14,7 @@ from .._core.guide import Guide
 from .._core.kernel import Basis
 from .._core.matrix import Matrix
 from .._core.problem import Study
+from .._core.product import Weights
 from .._core.spec import Spec
 from .._errors import DataRemoved
 from .covariance import Covariance
@@ -53,7 +54,7 @@ class Record:
         """The columns that have a finite coefficient, in each model."""
         return [model.kept for model in self.models]
 
-    def fit_on(self, study: Study) -> FittedScores:
+    def fit_on(self, study: Study) -> Weights:
         """Put the models together with the rows that they were fitted to."""
         spec = replace(self.spec, alpha=self.alpha, penalty=self.penalty)
         study, models = study.prepared(spec, self.basis), []
@@ -62,7 +63,7 @@ class Record:
             if found.directions or not np.array_equal(found.kept, problem.design.kept):
                 problem = problem.separated(found.directions)
             models.append(ScoreModel(pair, problem, found))
-        return FittedScores(study, spec, tuple(models), self.caps)
+        return Weights.of(FittedScores(study, spec, tuple(models)), self.caps)
 
     def offsets(self, x: Matrix) -> Array:
         """Return what the further functions add to each model's linear predictor."""

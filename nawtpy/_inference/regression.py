@@ -9,14 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arms import arm_weights
 from .._core.arrays import Array, chunks
+from .._core.blocks import (
+    BlockEquations,
+    Equations,
+    EstimatingFunction,
+    Linearised,
+    ParameterBlock,
+)
 from .._core.design import Design
-from .._core.equations import Name, Question, Solved
-from .._core.fit import FittedScores, Replicates, Scored
+from .._core.equations import Name, Question
+from .._core.fit import BatchFit
 from .._core.matrix import Matrix
+from .._core.product import WeightedRows, Weights
 from .._core.sampling import Sampling
-from .._core.sandwich import Block, Moment, Unknown
 from .._errors import InputError, NoSolutionError, listing, warn_all
 from .._formula.formula import caller_names
 from .._sample.regression import read_regression
@@ -41,24 +47,24 @@ class Regression(Question):
     family: Any
     names: tuple[str, ...]
 
-    def equations(self, fit: FittedScores) -> _Equations:
-        return _Equations(fit, self)
+    def solver(self, weighting: Weights) -> _Equations:
+        return _Equations(weighting, self)
 
     @property
     def regressors(self) -> tuple[Matrix, Sequence[str]]:
         return self.x, self.names
 
 
-def _weights(scored: Scored) -> Array:
-    return arm_weights(scored.fit, scored).sum(axis=0)
+def _weights(chunk: WeightedRows) -> Array:
+    return np.sum([chunk.full_weight(arm) for arm in chunk.arms], axis=0)
 
 
 class _Equations:
     """sum_i s_i w_i x_i (y_i - mu_i) mu_i' / V(mu_i) = 0, over the rows of every arm."""
 
-    def __init__(self, fit: FittedScores, asked: Regression):
-        self.fit, self.asked = fit, asked
-        self.design = Design.build(asked.x, np.sign(_weights(fit.on())))
+    def __init__(self, weighting: Weights, asked: Regression):
+        self.weighting, self.asked = weighting, asked
+        self.design = Design.build(asked.x, np.sign(_weights(weighting.on())))
         self.names = [Name("regression", j) for j in range(len(asked.x))]
 
     def _working(self, weights: Array) -> Array:
@@ -68,15 +74,15 @@ class _Equations:
         found = fit_glm(asked.family, x, y, weights[rows], asked.offset[rows])
         return np.full(len(self.design), np.nan) if found is None else found
 
-    def solve(self, replicates: Replicates | None = None) -> Array:
-        weights = _weights(self.fit.on(replicates=replicates))
+    def solve(self, batch: BatchFit | None = None) -> Array:
+        weights = _weights(self.weighting.on(batch=batch))
         if len(self.design) < len(self.names):  # a resample lacks a category
             return np.full((*weights.shape[:-1], len(self.names)), np.nan)
         return self.design.to_raw(np.apply_along_axis(self._working, -1, weights).T).T
 
-    def linearise(self) -> Solved:
+    def linearise(self) -> Linearised:
         asked, design = self.asked, self.design
-        coefs = self._working(_weights(self.fit.on()))
+        coefs = self._working(_weights(self.weighting.on()))
         if np.isnan(coefs).any():
             raise NoSolutionError(
                 "The regression has no finite estimate. The usual causes are a category in "
@@ -85,19 +91,21 @@ class _Equations:
                 "risk ratios, and the default linear model risk differences."
             )
 
-        def extend(stack: list[Block], scored: Scored) -> None:
-            x, weights = design.columns.take(scored.rows), _weights(scored)
-            eta = x.times(coefs) + asked.offset[scored.rows]
-            with np.errstate(all="ignore"):  # a row with no weight may be out of range
-                found = derivatives(asked.family, eta, asked.y[scored.rows])
-            score, slope = np.where(weights > 0, found, 0.0)
-            slopes = {len(stack): weights * slope}
-            for model, change in scored.joint_slopes(self.fit.arms).items():
-                slopes[model] = change * score
-            stack.append(Block(x, [Moment(x, weights * score, slopes)]))
+        block = ParameterBlock("regression", len(design), design.invert)
 
-        unknowns = [Unknown(len(design), design.invert)]
-        return Solved(design.to_raw(coefs), unknowns, extend, design.raw_map)
+        def equations(chunk: WeightedRows) -> Equations:
+            x, weights = design.columns.take(chunk.rows), _weights(chunk)
+            eta = x.times(coefs) + asked.offset[chunk.rows]
+            with np.errstate(all="ignore"):  # a row with no weight may be out of range
+                found = derivatives(asked.family, eta, asked.y[chunk.rows])
+            score, slope = np.where(weights > 0, found, 0.0)
+            slopes = {block: weights * slope}
+            for model, change in chunk.joint_derivatives(self.weighting.arms).items():
+                slopes[model] = change * score
+            function = EstimatingFunction(x, weights * score, slopes)
+            return {block: BlockEquations(x, [function])}
+
+        return Linearised(design.to_raw(coefs), [block], equations, design.raw_map)
 
 
 def estimate_regression(
@@ -113,7 +121,7 @@ def estimate_regression(
             f"{terms.label!r} runs from {terms.y.min():g} to {terms.y.max():g}. Recode it, "
             "or leave family out."
         )
-    weights = _weights(analysis.fit.on())
+    weights = _weights(analysis.weighting.on())
     x, names = independent(terms.x, terms.names, "the regression", np.sign(weights))
 
     def untrimmed(drawn: Drawn) -> Regression:

@@ -51,10 +51,10 @@ def analyse_sensitivity(
     ]
     if not asked:
         raise InputError("gammas must be a list of odds ratios, such as [1, 1.5, 2].")
-    (y, label, _), fit = outcome_of(analysis.sample, outcome), analysis.fit
+    (y, label, _), weighting = outcome_of(analysis.sample, outcome), analysis.weighting
 
     def bounds(at: Any) -> Array:
-        extremes = Bounds(y, tuple(at)).equations(fit)
+        extremes = Bounds(y, tuple(at)).solver(weighting)
         return extremes.solve().reshape(-1, 2)
 
     turn, steps = None, np.empty(0)
@@ -65,7 +65,7 @@ def analyse_sensitivity(
     fitted = analysis.fitted
     y_again = outcome_of(fitted.untrimmed.sample, outcome)[0] if fitted.untrimmed else y
     resampler = fitted.resampler(Bounds(y_again, tuple(every)), 2 * len(every))
-    table, n_failed = replicate(resampler, plan, len(fit.coefficients))
+    table, n_failed = replicate(resampler, plan, len(weighting.coefficients))
     warn_all(notes := failure_notes(table, n_failed))
     if analysis.estimand.outside:
         notes.append("The odds are those of being in the target, in each arm apart.")

@@ -13,13 +13,12 @@ from .._core.arrays import Array
 from .._core.comparison import SCALES, Comparison
 from .._core.design import Design
 from .._core.equations import Name, Question, Undefined, estimate
-from .._core.fit import FittedScores
 from .._core.guided_means import OwnMeans
+from .._core.leave_one_out import OneRowDecides
 from .._core.means import Means
+from .._core.product import Weights
 from .._core.resampling import Resampler
 from .._core.sampling import Sampling
-from .._core.sandwich import OneRowDecides
-from .._core.selection import Recipe
 from .._core.spec import Spec
 from .._errors import InputError, listing, quietly
 from .._sample.description import Description
@@ -65,7 +64,7 @@ Ask = Callable[[Drawn], Question]
 class FittedSample:
     """A fit with its rows: what a question is put to."""
 
-    fit: FittedScores
+    weighting: Weights
     sample: Sample
     about: Description
     #: As the user gave it, before any choice from the data.
@@ -83,15 +82,22 @@ class FittedSample:
 
         `question` is what `ask` reads on the fit's own rows, where that is at hand.
         """
-        fit, covariance, sampling = self.fit, self.covariance, self.covariance.sampling
+        weighting, covariance, sampling = (
+            self.weighting,
+            self.covariance,
+            self.covariance.sampling,
+        )
         question = question or (None if ask is None else ask(self.drawn))
-        equations = None if question is None else question.equations(fit)
+        equations = None if question is None else question.solver(weighting)
         asked = [] if equations is None else equations.names
-        names = [*(Name("coefficient", j) for j in range(len(fit.coefficients))), *asked]
-        if fit.spec.how.is_wide and covariance.kind == "cluster":
+        names = [
+            *(Name("coefficient", j) for j in range(len(weighting.coefficients))),
+            *asked,
+        ]
+        if weighting.spec.how.is_wide and covariance.kind == "cluster":
             sampling = replace(sampling, leave_out=True)
         try:
-            values, spread = estimate(fit, equations, sampling)
+            values, spread = estimate(weighting, equations, sampling)
         except OneRowDecides as error:
             raise OneRowDecides(self._lone_row(error.args[0], question)) from None
         if covariance.plan is None:
@@ -121,7 +127,7 @@ class FittedSample:
         group, cause = self.about.estimand.groups[int(sample.t[row])], ""
         if needs:
             cause = f" No other {group} row is like it in {listing(dict.fromkeys(needs))}."
-        kind = "bootstrap" if self.fit.spec.how.is_wide else "HC0"
+        kind = "bootstrap" if self.weighting.spec.how.is_wide else "HC0"
         return (
             f"These {self.covariance.kind} standard errors leave out one row at a time, "
             f"but a single row, labelled {listing(sample.labels(np.array([row])))}, "
@@ -145,9 +151,15 @@ class FittedSample:
                     "resample another model. Give the breaks yourself, compute the term "
                     "as a column, or leave the trimmed rows out with subset=."
                 )
-        recipe = Recipe(source.sample.study, self.spec, source.sample.y)
         return Resampler(
-            self.fit, recipe, source.sampling, question, None, width, self.translation()
+            self.weighting,
+            source.sample.study,
+            self.spec,
+            source.sampling,
+            question,
+            None,
+            width,
+            self.translation(),
         )
 
     def translation(self) -> Array | None:
@@ -179,7 +191,7 @@ class FittedSample:
             found = self.infer(ask, question)
         except Undefined as error:
             raise InputError(_off_scale(error, question.scale)) from None
-        _make_zeros_exact(found, question.scale, self.fit.estimand.is_contrast)
+        _make_zeros_exact(found, question.scale, self.weighting.estimand.is_contrast)
         return found
 
 

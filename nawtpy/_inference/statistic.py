@@ -98,10 +98,10 @@ def of_statistic(fitted: FittedSample, plan: Plan, function: Any) -> tuple[Any, 
     """Return `function(data, weights)`, its replicates, and how many failed."""
     if not callable(function):
         raise InputError("statistic must be a function of (data, weights).")
-    fit, source = fitted.fit, fitted.resampled.sample
+    weighting, source = fitted.weighting, fitted.resampled.sample
     data = source.source.frame.iloc[source.rows]
     estimate = _Statistic(function, data).call(
-        source.places_of(fitted.sample), normalise(arm_weights(fit))
+        source.places_of(fitted.sample), normalise(arm_weights(weighting))
     )
     values = _as_numbers(estimate)
     if not np.isfinite(values).any():
@@ -111,7 +111,7 @@ def of_statistic(fitted: FittedSample, plan: Plan, function: Any) -> tuple[Any, 
     labels = estimate.index if isinstance(estimate, pd.Series) else None
     statistic = _Statistic(function, data, labels, values.size)
     resampler = replace(fitted.resampler(), statistic=statistic, width=values.size)
-    table, n_failed = replicate(resampler, plan, len(fit.coefficients))
+    table, n_failed = replicate(resampler, plan, len(weighting.coefficients))
     warn_all(failure_notes(table, n_failed))
     gaps = int(np.isnan(table).any(axis=1).sum())
     if gaps:

@@ -88,8 +88,8 @@ def curve_table(
     A long curve has its error worked out in full at some points. Between them, the error
     that known weights would give is multiplied by the interpolated ratio of the two.
     """
-    fit, n, scored = fitted.fit, len(data.time), fitted.fit.on()
-    curves = [Curve(data, scored.full_weight(arm)) for arm in fit.arms]
+    weighting, n, chunk = fitted.weighting, len(data.time), fitted.weighting.on()
+    curves = [Curve(data, chunk.full_weight(arm)) for arm in weighting.arms]
     most = min(np.sqrt(_PRODUCTS / n), _VALUES / n) / len(curves)
     most = int(np.clip(most, _FEWEST_POINTS, _MOST_POINTS))
     steps = [(curve.table.events > 0) & (curve.table.survival > 0) for curve in curves]
@@ -123,7 +123,7 @@ def curve_table(
         )
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     arms = np.repeat(np.arange(len(parts)), [len(part["se"]) for part in parts])
-    levels = [[arm.name for arm in fit.arms], data.sorted[0]]
+    levels = [[arm.name for arm in weighting.arms], data.sorted[0]]
     codes = [arms, columns.pop("time")]
     index = pd.MultiIndex(levels, codes, names=["arm", "time"], verify_integrity=False)
     return pd.DataFrame(columns, index, copy=False)

@@ -8,9 +8,9 @@ from functools import partial
 
 from .._core.arrays import Array
 from .._core.balance import standardised_differences, worst_distances
-from .._core.fit import FittedScores
 from .._core.levels import OmittedLevels
 from .._core.matrix import Matrix
+from .._core.product import Weights
 from .._core.scores import NoOverlap
 from .._core.selection import fit_at
 from .._core.spec import Spec
@@ -39,17 +39,17 @@ class Yardsticks:
     distances: Array | None = None
 
 
-def standard_fit(fit: FittedScores) -> FittedScores:
+def standard_fit(weighting: Weights) -> Weights:
     """Return standard IPW on the same rows."""
-    if fit.estimand.is_published:
+    if weighting.estimand.is_published:
         raise NoStandard("Logistic regression needs the target's rows, not its means.")
     try:
-        return fit_at(fit.study, fit.spec.standard())
+        return fit_at(weighting.study, weighting.spec.standard())
     except NoSolutionError as error:
         why = ""
         if isinstance(error, NoOverlap) and not error.alone.all():
             why = ", for lack of overlap"
-            if fit.spec.trim is None:
+            if weighting.spec.trim is None:
                 why += "; trim=0.01 leaves out rows with no counterpart"
         raise NoStandard(
             f"Plain logistic regression has no solution on these data{why}."
@@ -59,22 +59,22 @@ def standard_fit(fit: FittedScores) -> FittedScores:
 def measure(
     fitted: FittedSample,
     omitted: OmittedLevels,
-    fit_standard: Callable[[], FittedScores],
+    fit_standard: Callable[[], Weights],
     estimator: str,
     scale: str,
 ) -> Yardsticks:
     has_outcome = fitted.sample.y is not None
     found = Yardsticks(crude=_crude(fitted, scale) if has_outcome else None)
-    x, is_published = fitted.sample.x, fitted.fit.estimand.is_published
+    x, is_published = fitted.sample.x, fitted.weighting.estimand.is_published
     if not (x.is_deferred or is_published) and x.dense.size <= _CHEAP:
-        found = replace(found, distances=worst_distances(fitted.fit, omitted))
+        found = replace(found, distances=worst_distances(fitted.weighting, omitted))
     try:
         standard = fit_standard()
         found = replace(found, imbalances=standardised_differences(standard, omitted)[1])
-        if not has_outcome or fitted.fit.spec.is_standard:
+        if not has_outcome or fitted.weighting.spec.is_standard:
             return found
         ask = partial(own_outcome, estimator=estimator, scale=scale)
-        other = replace(fitted, fit=standard, spec=standard.spec)
+        other = replace(fitted, weighting=standard, spec=standard.spec)
         return replace(found, standard=other.compare(ask))
     except (NoSolutionError, InputError) as error:
         return replace(found, standard=str(error))

@@ -72,7 +72,11 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
     def llf(self) -> float:
         """The pseudo-log-likelihood at the estimate."""
         data = self._analysis.data
-        return data.llf if isinstance(data, WithoutRows) else self._analysis.fit.loglike()
+        return (
+            data.llf
+            if isinstance(data, WithoutRows)
+            else self._analysis.weighting.propensity.loglike()
+        )
 
     def wald_test_terms(
         self,
@@ -113,7 +117,7 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
     @property
     def covjhj(self) -> Array:
         """The HC0 sandwich covariance, whatever `cov_type` is."""
-        return estimate(self._analysis.fit)[1].cov
+        return estimate(self._analysis.weighting)[1].cov
 
     aic = _does_not_apply("aic", _NO_CRITERION)
     bic = _does_not_apply("bic", _NO_CRITERION)

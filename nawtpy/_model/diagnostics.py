@@ -59,7 +59,7 @@ class Diagnostics:
             "raw": None,
             "sum": np.ones(arms),
         }
-        weights = scaled_weights(analysis.fit, sums[choice(scale, "scale", sums)])
+        weights = scaled_weights(analysis.weighting, sums[choice(scale, "scale", sums)])
         return analysis.sample.labelled(weights, ["weights"])
 
     def describe(self, addcov: str | Sequence[str] | None = None) -> TableOne:
@@ -245,7 +245,7 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_omega(relative=False)
         """
-        return plots.omega(self._in_memory("plot_omega").fit, relative, ax)
+        return plots.omega(self._in_memory("plot_omega").weighting, relative, ax)
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
         """Draw each group's propensity scores before and after weighting.

@@ -13,10 +13,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from .._core.arms import effective_sizes
 from .._core.arrays import Array
 from .._core.balance import standardised_differences
+from .._core.leave_one_out import OneRowDecides
 from .._core.overlap import TrimmedAway, inside
-from .._core.sandwich import OneRowDecides
 from .._core.scores import NoOverlap, RanOff, Search
-from .._core.selection import Recipe
+from .._core.selection import fit_weights
 from .._core.spec import Spec
 from .._core.turns import together
 from .._errors import warn, warn_all
@@ -61,22 +61,23 @@ def analyse(
                 covariance = covariance.of(covariance.sampling.take(rows))
                 warn_all(trimmed_target_notes(untrimmed.about, about))
                 search = replace(search, start=_start(search, untrimmed.about, about))
-        recipe = Recipe(sample.study, spec, sample.y)
         if spec.is_penalised:
             with progress(spec.how.title if spec.how.is_wide else "Penalised fit") as tick:
-                fit, skipped = recipe.fit(replace(search, tick=tick))
+                weighting, skipped = fit_weights(
+                    sample.study, spec, replace(search, tick=tick)
+                )
         else:
-            fit, skipped = recipe.fit(search)
+            weighting, skipped = fit_weights(sample.study, spec, search)
     except (RanOff, NoOverlap, TrimmedAway) as error:
         raise no_solution(error, spec, sample, about) from None
 
-    fitted = FittedSample(fit, sample, about, spec, covariance, untrimmed)
+    fitted = FittedSample(weighting, sample, about, spec, covariance, untrimmed)
     omitted = omitted_levels(about.layout)
     jobs: list[Callable[[], Any]] = [
         partial(cluster_notes, sample, covariance.sampling),
-        partial(effective_sizes, fit),
-        partial(standardised_differences, fit, omitted),
-        *range_jobs(fit, sample, about, omitted),
+        partial(effective_sizes, weighting),
+        partial(standardised_differences, weighting, omitted),
+        *range_jobs(weighting, sample, about, omitted),
     ]
     # Many rows give the estimates in the same passes. A bootstrap waits for the cautions.
     share = sample.x.is_deferred or (sample.x.n > _MANY_ROWS and covariance.plan is None)
@@ -86,11 +87,11 @@ def analyse(
     ranges = [case for cases in found for case in cases]
     warn_all(few)
     notes += few + lonely_notes(covariance.sampling)
-    notes += overlap_notes(fit, sample, about) + range_notes(ranges, about)
-    warn_all(later := size_notes(fit, sizes))
-    notes += later + guide_notes(fit, about)
+    notes += overlap_notes(weighting, sample, about) + range_notes(ranges, about)
+    warn_all(later := size_notes(weighting, sizes))
+    notes += later + guide_notes(weighting, about)
     warn_all(balance_notes(spec, imbalances[1], about, omitted, above=UNBALANCED))
-    if not all(model.found.converged for model in fit.models):
+    if not all(model.found.converged for model in weighting.propensity.models):
         notes.insert(
             0,
             f"NOT CONVERGED after maxiter={search.maxiter} steps: these numbers "
@@ -100,20 +101,22 @@ def analyse(
 
     estimates = _estimates(fitted) if early is None else early
     warn_all(estimates.failure_notes)
-    assert not isinstance(fit.spec.alpha, str) and isinstance(fit.spec.penalty, float)
+    assert not isinstance(weighting.spec.alpha, str) and isinstance(
+        weighting.spec.penalty, float
+    )
     record = Record(
         spec=spec,
-        alpha=fit.spec.alpha,
+        alpha=weighting.spec.alpha,
         skipped=skipped,
-        models=tuple(model.found for model in fit.models),
+        models=tuple(model.found for model in weighting.propensity.models),
         sizes=sizes,
         covariance=covariance,
         estimates=estimates,
         notes=tuple(notes),
-        penalty=fit.spec.penalty,
+        penalty=weighting.spec.penalty,
         imbalances=imbalances,
-        caps=fit.caps,
-        basis=fit.study.basis,
+        caps=weighting.caps,
+        basis=weighting.study.basis,
     )
     return Analysis.of(fitted, record)
 

@@ -119,7 +119,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         """Return the models' rows, with separated ones set aside like their columns."""
         study = self._rows().study
         if any(len(kept) < len(study.x) for kept in self._kept):
-            return [model.problem for model in self._settled.fit.models]
+            return [model.problem for model in self._settled.weighting.propensity.models]
         return [study.problem(pair) for pair in study.estimand.pairs]
 
     @property
@@ -165,7 +165,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         parts = self._kept, self._vector(params), self._offsets(x), self._problems()
         for model, (kept, coefs, offset, problem) in enumerate(zip(*parts, strict=True)):
             own = (
-                self._settled.fit.weightings[model]
+                self._settled.weighting.propensity.weightings[model]
                 if self._is_open
                 else spec.weighting(pairs[model])
             )

@@ -122,13 +122,15 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
     def ps(self) -> Any:
         """The fitted propensity scores."""
         analysis = self._analysis
-        return analysis.sample.labelled(analysis.fit.scores, self._names_by_model("ps"))
+        return analysis.sample.labelled(
+            analysis.weighting.propensity.scores, self._names_by_model("ps")
+        )
 
     @property
     def omega(self) -> Any:
         """The weighting function at the fitted scores."""
-        fit, names = self._analysis.fit, self._names_by_model("omega")
-        return self._analysis.sample.labelled(lambda rows: omegas(fit, fit.on(rows)), names)
+        fit, names = self._analysis.weighting.propensity, self._names_by_model("omega")
+        return self._analysis.sample.labelled(lambda rows: omegas(fit, rows), names)
 
     @property
     def weights(self) -> pd.Series:

@@ -12,9 +12,9 @@ from .._core.arms import arm_weights
 from .._core.arrays import ALL, Array, Rows
 from .._core.balance import Moments, Weighted, ks_distances
 from .._core.estimands import Estimand
-from .._core.fit import FittedScores
 from .._core.levels import OmittedLevels
 from .._core.matrix import Matrix
+from .._core.product import Weights
 from .._errors import InputError, listing, warn
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
@@ -41,23 +41,26 @@ def balance_table(
     every_level: bool = False,
 ) -> tuple[pd.DataFrame, Array]:
     """Return the table, and what a standardised difference of 1 is on each of its rows."""
-    fit, denominator = analysis.fit, choice(denominator, "denominator", DENOMINATORS)
-    if len(fit.arms) > 2 and denominator in ("treated", "control"):
+    weighting, denominator = (
+        analysis.weighting,
+        choice(denominator, "denominator", DENOMINATORS),
+    )
+    if len(weighting.arms) > 2 and denominator in ("treated", "control"):
         raise InputError(
             f"denominator={denominator!r} does not apply to more than two arms. Use "
             "'target', 'pooled' or 'all'."
         )
     binary_too = choice(binary, "binary", BINARY) == "standardize"
-    matrices = [(fit.study.x, analysis.about.layout.names)]
+    matrices = [(weighting.study.x, analysis.about.layout.names)]
     if every_level and analysis.omitted:
-        matrices.append((analysis.omitted.of(fit.study.x), analysis.omitted.names))
+        matrices.append((analysis.omitted.of(weighting.study.x), analysis.omitted.names))
     if addcov is not None:
         matrices.append(read_covariates(analysis.sample, addcov, caller_names()))
-    steps = [_steps(x, fit.estimand) for x, _ in matrices]
+    steps = [_steps(x, weighting.estimand) for x, _ in matrices]
 
     def on(place: Array | None) -> pd.DataFrame:
         parts = [
-            _rows(fit, x, place, names, step, denominator, binary_too)
+            _rows(weighting, x, place, names, step, denominator, binary_too)
             for (x, names), step in zip(matrices, steps, strict=True)
         ]
         found = _joined(parts)
@@ -65,21 +68,24 @@ def balance_table(
         arms = found.index.get_level_values(0)
         return found.iloc[np.argsort(arms.factorize()[0], kind="stable")]
 
-    first, second = compared_names(fit.estimand)
+    first, second = compared_names(weighting.estimand)
     scaling = "are not standardized"
     if denominator != "none":
-        scaling = f"are divided by the {_spread(fit.estimand, denominator)} (n - 1)"
+        scaling = f"are divided by the {_spread(weighting.estimand, denominator)} (n - 1)"
         raw = "; binary covariates are left raw, as differences in proportions"
         scaling += ", binary covariates too" if binary_too else raw
     note = f"Differences in means, {second} minus {first}, {scaling}."
-    if fit.study.x.is_deferred:
+    if weighting.study.x.is_deferred:
         note += " A Dask DataFrame gives no ks for a continuous covariate."
     if by is None:
         found = on(None)
     else:
         levels = read_levels(analysis.sample, by)
         places, name = levels.on(analysis.sample).places, levels.name
-        has_all = [arm_weights(fit, fit.on(place)).any(axis=1).all() for place in places]
+        has_all = [
+            arm_weights(weighting, weighting.on(place)).any(axis=1).all()
+            for place in places
+        ]
         if lacking := [v for v, has in zip(levels.labels, has_all, strict=True) if not has]:
             warn(
                 f"Where {name!r} is {listing(lacking)}, one group has no rows with any "
@@ -125,7 +131,7 @@ def _steps(x: Matrix, estimand: Estimand) -> Array:
 
 
 def _rows(
-    fit: FittedScores,
+    weighting: Weights,
     x: Matrix,
     place: Array | None,
     names: list[str],
@@ -136,31 +142,33 @@ def _rows(
     """Return the table's rows for the columns that vary, on all rows or a subgroup's."""
     rows, is_binary = ALL if place is None else place, ~np.isnan(steps)
     x = x.take(rows)
-    found, varies = Moments.of(fit, x, place), np.less(*x.extremes)
+    found, varies = Moments.of(weighting, x, place), np.less(*x.extremes)
     variance = {
         "target": found.variances.target,
         "control": found.variances.groups[0],
         "treated": found.variances.groups[1],
-        "pooled": found.variances.groups[: max(len(fit.arms), 2)].mean(axis=0),
+        "pooled": found.variances.groups[: max(len(weighting.arms), 2)].mean(axis=0),
         "all": found.variances.everyone,
         "none": np.ones(len(x)),
     }[denominator]
     sd, raw = found.sd(variance), is_binary & (not binary_too or denominator == "none")
     scale = np.where(raw, steps, sd)
-    scaled_by = np.where(variance > 0, _spread(fit.estimand, denominator), "sd of all")
+    scaled_by = np.where(
+        variance > 0, _spread(weighting.estimand, denominator), "sd of all"
+    )
     below, above = found.variances.sides
     with np.errstate(all="ignore"):
         diffs, ks, unit = found.gaps / scale, np.abs(found.gaps) / steps, sd / scale
         ratios = np.where((below > 0) & ~is_binary, above / below, np.nan)
         # The distance of a continuous column needs its rows in order.
-        if not (fit.estimand.is_published or x.is_deferred):
-            weights = Weighted.rows(fit.on(rows)).sides
+        if not (weighting.estimand.is_published or x.is_deferred):
+            weights = Weighted.rows(weighting.on(rows)).sides
             shares = [w / w.sum(axis=-1, keepdims=True) for w in weights]
             for j in np.flatnonzero(varies & ~is_binary).tolist():
                 ks[..., j] = ks_distances(x.dense[x.place(j)], *shares)
-    sides = [*zip(compared_names(fit.estimand), found.means.sides, strict=True)][::-1]
+    sides = [*zip(compared_names(weighting.estimand), found.means.sides, strict=True)][::-1]
     parts = {}
-    for at, (_, arm) in enumerate(fit.estimand.compared):
+    for at, (_, arm) in enumerate(weighting.estimand.compared):
         staged = {
             what: {f"{what}_{stage}": values[i, at] for i, stage in enumerate(STAGES)}
             for what, values in (("diff", diffs), ("var_ratio", ratios), ("ks", ks))
@@ -180,13 +188,17 @@ def _rows(
             "unit": np.ones(len(x)) if denominator == "none" else unit,
         }
         table = pd.DataFrame(columns, pd.Index(names, name="covariate"))[varies]
-        parts[fit.estimand.groups[arm]] = table
-    return table if len(fit.estimand.groups) == 2 else pd.concat(parts, names=["arm"])
+        parts[weighting.estimand.groups[arm]] = table
+    return table if len(weighting.estimand.groups) == 2 else pd.concat(parts, names=["arm"])
 
 
-def worst_imbalance(fit: FittedScores, omitted: OmittedLevels) -> float:
+def worst_imbalance(weighting: Weights, omitted: OmittedLevels) -> float:
     """Return the largest adjusted difference in the default table or an omitted level."""
-    x = omitted.after(fit.study.x)
-    found, steps, varies = Moments.of(fit, x), _steps(x, fit.estimand), np.less(*x.extremes)
+    x = omitted.after(weighting.study.x)
+    found, steps, varies = (
+        Moments.of(weighting, x),
+        _steps(x, weighting.estimand),
+        np.less(*x.extremes),
+    )
     scale = np.where(np.isnan(steps), found.sd(), steps)
     return float(np.abs(found.gaps[1][:, varies] / scale[varies]).max(initial=0.0))

@@ -10,9 +10,9 @@ import pandas as pd
 from .._arguments import powers
 from .._core.arms import effective_sizes
 from .._core.comparison import Comparison
-from .._core.fit import FittedScores
 from .._core.levels import OmittedLevels
 from .._core.means import Means
+from .._core.product import Weights
 from .._core.scores import NoOverlap, RanOff
 from .._core.selection import distances, fit_at
 from .._errors import InputError, NoSolutionError
@@ -31,7 +31,7 @@ _COLUMNS = [
 
 
 def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFrame:
-    estimand, fit = analysis.estimand, analysis.fit
+    estimand, weighting = analysis.estimand, analysis.weighting
     if not estimand.navigated:
         raise InputError(
             f"The {estimand.name} always uses alpha=0, so there is nothing to compare."
@@ -43,7 +43,7 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     covariance, y = analysis.record.covariance.as_sandwich(), None
     if outcome is not None or analysis.about.outcome is not None:
         y, label, _ = outcome_of(analysis.sample, outcome)
-    base = replace(fit.spec, omega=None)
+    base = replace(weighting.spec, omega=None)
     if base.how.is_wide:  # its penalty belongs to its basis
         base = replace(base, penalty=0.0, l1_ratio=0.0)
     base = replace(base, method="score") if base.how.balances else base
@@ -53,11 +53,11 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     for alpha in grid:
         rows.append({})
         try:
-            other = fit_at(fit.study, replace(base, alpha=alpha))
+            other = fit_at(weighting.study, replace(base, alpha=alpha))
             solved[len(rows) - 1] = other
             rows[-1] |= _diagnostics(other, analysis.omitted)
             if y is not None:
-                fitted = replace(analysis.fitted, fit=other, covariance=covariance)
+                fitted = replace(analysis.fitted, weighting=other, covariance=covariance)
                 found = fitted.compare(lambda _: Comparison((Means(y),)))
                 frame = by_arm(analysis, Asked(label), found).summary_frame()
                 estimates[alpha] = frame.to_dict("records")
@@ -71,7 +71,7 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
             )
         except NoSolutionError as failure:
             rows[-1]["note"] = str(failure)
-    own, *others = distances([fit, *solved.values()])
+    own, *others = distances([weighting, *solved.values()])
     for i, distance in zip(solved, others, strict=True):
         rows[i]["distance"] = distance
     index, arms = pd.Index(grid, name="alpha"), analysis.about.arm_keys[1:] or [None]
@@ -89,18 +89,18 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
         )
         if arms[1:]:
             table.attrs["note"] += f" Each arm is compared with {estimand.arms[0].name}."
-    if fit.spec.alpha is None:
+    if weighting.spec.alpha is None:
         note = table.attrs.get("note", "")
         table.attrs["note"] = f"{note} The fit's own distance is {own:.4g}.".lstrip()
     return table
 
 
-def _diagnostics(fit: FittedScores, omitted: OmittedLevels) -> dict[str, object]:
-    sizes, n_models = effective_sizes(fit), len(fit.models)
-    weighted = [arm.is_reweighted for arm in fit.arms]
+def _diagnostics(weighting: Weights, omitted: OmittedLevels) -> dict[str, object]:
+    sizes, n_models = effective_sizes(weighting), len(weighting.propensity.models)
+    weighted = [arm.is_reweighted for arm in weighting.arms]
     return {
         "effective_n": sizes[n_models:-1][weighted].min(),
         "effective_n_score": sizes[:n_models].min(),
-        "max_imbalance": worst_imbalance(fit, omitted),
-        "note": "standard IPW" if fit.spec.is_standard else "",
+        "max_imbalance": worst_imbalance(weighting, omitted),
+        "note": "standard IPW" if weighting.spec.is_standard else "",
     }

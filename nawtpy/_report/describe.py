@@ -9,8 +9,8 @@ import pandas as pd
 
 from .._core.arrays import Array
 from .._core.balance import Moments
-from .._core.fit import FittedScores
 from .._core.matrix import Matrix
+from .._core.product import Weights
 from .._errors import capitalised, counted
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
@@ -29,11 +29,15 @@ def _columns(groups: tuple[str, ...]) -> list[str]:
 
 
 def describe(analysis: Analysis, addcov: Any) -> TableOne:
-    fit, groups = analysis.fit, analysis.estimand.groups
+    weighting, groups = analysis.weighting, analysis.estimand.groups
     shown = [1, 0] if len(groups) == 2 else [*range(len(groups))]
-    populations = [(*fit.arms, fit.estimand.target)[i] for i in shown]
-    sizes = np.array([[each.holds(fit.study.t).sum() for each in populations]] * 2, float)
-    effective = Moments.of(fit, Matrix.ones(len(fit.study))).sizes.stages[:, shown]
+    populations = [(*weighting.arms, weighting.estimand.target)[i] for i in shown]
+    sizes = np.array(
+        [[each.holds(weighting.study.t).sum() for each in populations]] * 2, float
+    )
+    effective = Moments.of(weighting, Matrix.ones(len(weighting.study))).sizes.stages[
+        :, shown
+    ]
     index = [("n", ""), ("effective n", "")]
     blocks = [_block(count=np.stack([sizes, effective], axis=-1))]
     variables = read_variables(analysis.sample, analysis.about, addcov, caller_names())
@@ -42,11 +46,11 @@ def describe(analysis: Analysis, addcov: Any) -> TableOne:
         if known.any():
             levels = [""] if variable.levels is None else variable.levels
             index += [(name, heading(level)) for level in levels]
-            blocks.append(_described(variable, fit, shown, sizes))
+            blocks.append(_described(variable, weighting, shown, sizes))
         if not known.all():
             gaps = Variable(name, known.astype(np.intp), [False, True], np.ones_like(known))
             index.append((name, _MISSING))
-            blocks.append(_described(gaps, fit, shown, sizes)[:1])
+            blocks.append(_described(gaps, weighting, shown, sizes)[:1])
     groups = tuple(population.name for population in populations)
     table = TableOne(
         np.vstack(blocks),
@@ -59,15 +63,15 @@ def describe(analysis: Analysis, addcov: Any) -> TableOne:
 
 
 def _described(
-    variable: Variable, fit: FittedScores, shown: list[int], sizes: Array
+    variable: Variable, weighting: Weights, shown: list[int], sizes: Array
 ) -> Array:
     """Return the rows of one variable, from the rows of the data where it is known."""
     values, levels, place = variable.values, variable.levels, None
     if not variable.known.all():
         place, known = np.flatnonzero(variable.known), Matrix(1.0 * variable.known[None])
-        sizes = sizes * Moments.of(fit, known).means.stages[:, shown, 0]
+        sizes = sizes * Moments.of(weighting, known).means.stages[:, shown, 0]
     x = Matrix(values[None]) if levels is None else Matrix.indicators(values, len(levels))
-    found = Moments.of(fit, x, place)
+    found = Moments.of(weighting, x, place)
     means, diff = found.means.stages[:, shown], found.worst
     if levels is None:
         return _block(mean=means, sd=np.sqrt(found.variances.stages[:, shown]), diff=diff)

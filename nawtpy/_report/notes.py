@@ -10,11 +10,12 @@ import numpy as np
 from .._core.arms import pair_sizes
 from .._core.arrays import Array
 from .._core.estimands import Estimand
-from .._core.fit import FittedScores, ScoreModel
+from .._core.fit import ScoreModel
 from .._core.guide import Guide
 from .._core.levels import OmittedLevels
 from .._core.outliers import find_outliers
 from .._core.overlap import without_counterpart
+from .._core.product import Weights
 from .._core.spec import Spec
 from .._core.ties import first_largest, first_smallest, largest_first
 from .._errors import NoSolutionError, capitalised, counted, listing, warn, warn_all
@@ -96,18 +97,20 @@ def outlier_notes(spec: Spec, sample: Sample, about: Description) -> list[str]:
     return notes
 
 
-def overlap_notes(fit: FittedScores, sample: Sample, about: Description) -> list[str]:
+def overlap_notes(weighting: Weights, sample: Sample, about: Description) -> list[str]:
     """Warn of rows that stand alone, and return the same without their labels."""
-    separated = {m.pair.sides: m for m in fit.models if m.problem.directions}
+    separated = {
+        m.pair.sides: m for m in weighting.propensity.models if m.problem.directions
+    }
     if separated:
         warn_all(notes := [_separation_note(m, sample, about) for m in separated.values()])
         return notes
-    found = without_counterpart(fit.study) if fit.spec.how.is_wide else None
+    found = without_counterpart(weighting.study) if weighting.spec.how.is_wide else None
     if found is None:
         return []
-    rows = tally(sample.count_by_group(found.alone), fit.estimand)
+    rows = tally(sample.count_by_group(found.alone), weighting.estimand)
     cause = pick_out(found.alone, found.direction, found.pair, sample, about)
-    pair = which(found.pair, fit.estimand)
+    pair = which(found.pair, weighting.estimand)
     if is_complete(found, sample, about):
         warn(
             note := f"No row has a counterpart in the other group: {pair}{cause} separate "
@@ -119,7 +122,7 @@ def overlap_notes(fit: FittedScores, sample: Sample, about: Description) -> list
         f"{capitalised(pair + 'the')} other group has no "
         f"counterpart to {rows}, picked out by {cause}. The "
         "estimate keeps them, and extrapolates for lack of overlap. To leave out such "
-        f"rows, and narrow the population, use {trim_call(fit.spec, about)}."
+        f"rows, and narrow the population, use {trim_call(weighting.spec, about)}."
     )
     warn(f"{note} Their index labels: {listing(sample.labels(found.alone))}.")
     return [note]
@@ -151,17 +154,27 @@ def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> s
     )
 
 
-def size_notes(fit: FittedScores, sizes: Array) -> list[str]:
-    estimand = fit.estimand
-    scores, arms, whole = sizes[: len(fit.models)], sizes[len(fit.models) : -1], sizes[-1]
+def size_notes(weighting: Weights, sizes: Array) -> list[str]:
+    estimand = weighting.estimand
+    scores, arms, whole = (
+        sizes[: len(weighting.propensity.models)],
+        sizes[len(weighting.propensity.models) : -1],
+        sizes[-1],
+    )
     notes = []
     if len(estimand.groups) > 2:  # each model has only its own pair's rows
-        wholes = pair_sizes(fit)
+        wholes = pair_sizes(weighting.propensity)
         at = int(first_smallest(scores / wholes))
         scores, whole = scores[[at]], wholes[at]
-    if scores.min() < whole / 4 and not (fit.spec.how.is_wide or estimand.is_published):
+    if scores.min() < whole / 4 and not (
+        weighting.spec.how.is_wide or estimand.is_published
+    ):
         advice = ""
-        if fit.spec.alpha and estimand.navigated and not fit.study.x.is_deferred:
+        if (
+            weighting.spec.alpha
+            and estimand.navigated
+            and not weighting.study.x.is_deferred
+        ):
             advice = " See compare() for other values of alpha."
         notes.append(
             f"The score model's effective sample size is {scores.min():,.0f}, under a "
@@ -194,9 +207,9 @@ def trimmed_target_notes(before: Description, after: Description) -> list[str]:
     ]
 
 
-def guide_notes(fit: FittedScores, about: Description) -> list[str]:
+def guide_notes(weighting: Weights, about: Description) -> list[str]:
     """Say that the weights have seen the outcome, and what they made of it."""
-    if not isinstance(guide := fit.study.basis, Guide):
+    if not isinstance(guide := weighting.study.basis, Guide):
         return []
     terms: Counter[str] = Counter()
     for column, relevance in zip(about.layout.columns, guide.relevance, strict=True):

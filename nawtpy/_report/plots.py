@@ -10,8 +10,8 @@ from .._core.arms import arm_weights, omegas
 from .._core.arrays import Array, safe_exp
 from .._core.balance import Weighted
 from .._core.comparison import Comparison
-from .._core.fit import FittedScores
 from .._core.means import Means
+from .._core.product import Weights
 from .._errors import InputError, NoSolutionError, capitalised
 from .._inference.analysis import Analysis
 from .._inference.effects import outcome_of
@@ -28,7 +28,7 @@ _STEEP = 1e3
 
 
 def weights(analysis: Analysis, ax: Axes | None) -> Figure:
-    fit = analysis.fit
+    weighting = analysis.weighting
     try:
         naive = analysis.standard
     except NoSolutionError as error:
@@ -39,12 +39,16 @@ def weights(analysis: Analysis, ax: Axes | None) -> Figure:
     ax = axes(ax, (5.2, 5.0))
     top = 0.0
     pairs = zip(
-        fit.estimand.arms, arm_weights(naive), arm_weights(fit), STYLES, strict=False
+        weighting.estimand.arms,
+        arm_weights(naive),
+        arm_weights(weighting),
+        STYLES,
+        strict=False,
     )
     for arm, *both, (colour, marker, _) in pairs:
         if not arm.is_reweighted:
             continue
-        rows = arm.holds(fit.study.t)
+        rows = arm.holds(weighting.study.t)
         x, y = (w[rows] / w[rows].mean() for w in both)
         shown = _distinct_points(x, y)
         style: dict[str, Any] = {"markerfacecolor": "none", "markersize": 4, "alpha": 0.7}
@@ -53,7 +57,7 @@ def weights(analysis: Analysis, ax: Axes | None) -> Figure:
             y[shown],
             marker,
             color=colour,
-            label=entry(arm.name if len(fit.arms) > 2 else capitalised(arm.name)),
+            label=entry(arm.name if len(weighting.arms) > 2 else capitalised(arm.name)),
             **style,
         )
         top = max(top, x.max(), y.max())
@@ -85,37 +89,39 @@ def _edges(scores: Array) -> Array:
     return np.linspace(low, max(high, low + 0.05), bins + 1)
 
 
-def omega(fit: FittedScores, relative: bool, ax: Axes | None) -> Figure:
-    if fit.spec.how.is_wide:
+def omega(weighting: Weights, relative: bool, ax: Axes | None) -> Figure:
+    if weighting.spec.how.is_wide:
         raise InputError(
-            f"plot_omega does not apply to method={fit.spec.method!r}, whose weights come "
-            "from balancing and have no omega to choose. See plot_weights() and "
-            "plot_balance()."
+            f"plot_omega does not apply to method={weighting.spec.method!r}, whose "
+            "weights come from balancing and have no omega to choose. See plot_weights() "
+            "and plot_balance()."
         )
-    if fit.estimand.is_published:
+    if weighting.estimand.is_published:
         raise InputError(
             "plot_omega does not apply to a target of means. See plot_balance()."
         )
     ax = axes(ax)
     behind = ax.twinx()
     scores, values = (
-        fit.scores(),
-        np.minimum(omegas(fit), 1e100),
+        weighting.propensity.scores(),
+        np.minimum(omegas(weighting.propensity), 1e100),
     )  # or a mean could overflow
-    weights = np.array([model.problem.weights for model in fit.models])
-    edges, n_models = _edges(scores), len(fit.models)
-    names = [f", {name} model" for name in fit.estimand.model_names] or [""]
+    weights = np.array([model.problem.weights for model in weighting.propensity.models])
+    edges, n_models = _edges(scores), len(weighting.propensity.models)
+    names = [f", {name} model" for name in weighting.estimand.model_names] or [""]
     for model, (name, p, w, s) in enumerate(
         zip(names, scores, values, weights, strict=True)
     ):
         # An arm's models share its colour.
-        arm = fit.estimand.reweighted_by(fit.models[model].pair)[0]
+        arm = weighting.estimand.reweighted_by(weighting.propensity.models[model].pair)[0]
         colour, _, line = STYLES[model if n_models <= 2 else arm]
         if n_models > 6:
-            is_first = fit.arms[arm].terms[0].model == model
-            name = f", {fit.arms[arm].name} models" if is_first else None  # type: ignore[assignment]
+            is_first = weighting.arms[arm].terms[0].model == model
+            name = f", {weighting.arms[arm].name} models" if is_first else None  # type: ignore[assignment]
         elif n_models > 2:
-            line = STYLES[[term.model for term in fit.arms[arm].terms].index(model)][2]
+            line = STYLES[[term.model for term in weighting.arms[arm].terms].index(model)][
+                2
+            ]
         order = np.flatnonzero(s > 0)[np.argsort(p[s > 0])]
         steps = np.searchsorted(p[order], np.linspace(p[order[0]], p[order[-1]], 400))
         shown = order[np.unique(steps.clip(max=len(order) - 1))]
@@ -129,7 +135,7 @@ def omega(fit: FittedScores, relative: bool, ax: Axes | None) -> Figure:
             color=colour,
             label=None if name is None else entry(f"Omega{name}"),
         )
-        own = fit.models[model].problem.s
+        own = weighting.propensity.models[model].problem.s
         density = np.histogram(p, edges, weights=own, density=True)[0]
         label, shade = (
             (entry(f"Density{name}"), 0.18) if n_models <= 2 else (None, 0.4 / n_models)
@@ -144,16 +150,16 @@ def omega(fit: FittedScores, relative: bool, ax: Axes | None) -> Figure:
     behind.spines["top"].set_visible(False)
     behind.set_ylabel("Density of the propensity score")
     return finish(
-        ax, _score_label(fit), "Omega / its mean" if relative else "Omega", behind
+        ax, _score_label(weighting), "Omega / its mean" if relative else "Omega", behind
     )
 
 
-def _score_label(fit: FittedScores) -> str:
-    if fit.estimand.outside:
+def _score_label(weighting: Weights) -> str:
+    if weighting.estimand.outside:
         return "Probability of being in the target"
     return (
         "Propensity score"
-        if fit.estimand.is_contrast
+        if weighting.estimand.is_contrast
         else "Probability that the outcome is missing"
     )
 
@@ -163,13 +169,14 @@ def _common_score(analysis: Analysis) -> tuple[Array, str]:
 
     The ATE's two models, and the kernel's, each fit only the rows that they reweight.
     """
-    fit, whose = analysis.fit, ""
-    if len(fit.models) > 1 or fit.spec.how.is_wide:
+    weighting, whose = analysis.weighting, ""
+    if len(weighting.propensity.models) > 1 or weighting.spec.how.is_wide:
         try:
-            fit, whose = analysis.standard, ", from logistic regression"
+            weighting, whose = analysis.standard, ", from logistic regression"
         except NoSolutionError:
-            whose = f", from the {(*fit.estimand.model_names, fit.spec.method)[0]} model"
-    return fit.scores()[0], whose
+            model = (*weighting.estimand.model_names, weighting.spec.method)[0]
+            whose = f", from the {model} model"
+    return weighting.propensity.scores()[0], whose
 
 
 def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
@@ -177,12 +184,15 @@ def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
         analysis.sample.everyone("plot_overlap")
     if len(analysis.estimand.groups) > 2:
         return _overlap_by_arm(analysis, ax)
-    fit, (p, whose) = analysis.fit, _common_score(analysis)
+    weighting, (p, whose) = analysis.weighting, _common_score(analysis)
     ax, edges = axes(ax), _edges(p)
-    names, after = compared_names(fit.estimand), Weighted.rows(fit.on()).stages[1]
+    names, after = (
+        compared_names(weighting.estimand),
+        Weighted.rows(weighting.on()).stages[1],
+    )
     for level, sign in ((1, 1), (0, -1)):
-        group, colour = fit.estimand.groups[level], STYLES[level][0]
-        own = fit.study.s * (fit.study.t == level)
+        group, colour = weighting.estimand.groups[level], STYLES[level][0]
+        own = weighting.study.s * (weighting.study.t == level)
         plain, weighted = (
             sign * np.histogram(p, edges, weights=w / w.sum())[0]
             for w in (own, after[level])
@@ -194,25 +204,25 @@ def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
         ax.stairs(weighted, edges, color=colour, linewidth=1.6, label=capitalised(label))
     ax.axhline(0, color="black", linewidth=0.8)
     ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.3g}")
-    return finish(ax, _score_label(fit) + whose, "Share of group")
+    return finish(ax, _score_label(weighting) + whose, "Share of group")
 
 
 def _overlap_by_arm(analysis: Analysis, ax: Axes | None) -> Figure:
     """Give each reweighted arm a lane: its rows above the line, and the target below."""
-    fit, whose = analysis.fit, ", from logistic regressions"
+    weighting, whose = analysis.weighting, ", from logistic regressions"
     try:
-        scored = analysis.standard.on()
+        chunk = analysis.standard.propensity.on()
     except NoSolutionError:
-        scored, whose = fit.on(), ""
-    arms = [arm for _, arm in fit.estimand.compared]
+        chunk, whose = weighting.propensity.on(), ""
+    arms = [arm for _, arm in weighting.estimand.compared]
     odds = [
         sum(
-            safe_exp(term.sign * scored.log_odds(term.model))
-            for term in scored.fit.arms[arm].terms
+            safe_exp(term.sign * chunk.log_odds(term.model))
+            for term in chunk.fit.estimand.arms[arm].terms
         )
         for arm in arms
     ]
-    scores, (before, after) = 1 / (1 + np.array(odds)), Weighted.rows(fit.on()).stages
+    scores, (before, after) = 1 / (1 + np.array(odds)), Weighted.rows(weighting.on()).stages
     ax, edges = axes(ax, (6.0, 1.4 + 1.3 * len(arms))), _edges(scores)
     styles: dict[str, dict[str, Any]] = {
         "Arm, unadjusted": {"fill": True, "color": BLUE, "alpha": 0.3},
@@ -228,28 +238,37 @@ def _overlap_by_arm(analysis: Analysis, ax: Axes | None) -> Figure:
                 height - lane, edges, baseline=-lane, label=None if lane else label, **style
             )
         ax.axhline(-lane, color="black", linewidth=0.8)
-    ax.set_yticks(-np.arange(len(arms)), [literal(fit.arms[arm].name) for arm in arms])
+    ax.set_yticks(
+        -np.arange(len(arms)), [literal(weighting.arms[arm].name) for arm in arms]
+    )
     return finish(ax, f"Probability of being in that arm{whose}", "", columns=3)
 
 
 def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Figure:
-    fit, used = analysis.fit, analysis.record.alpha
+    weighting, used = analysis.weighting, analysis.record.alpha
     y, name, _ = outcome_of(analysis.sample, outcome)
-    table, contrasts = comparison_table(analysis, values, outcome), fit.estimand.against()
+    table, contrasts = (
+        comparison_table(analysis, values, outcome),
+        weighting.estimand.against(),
+    )
     grid, ax = (
         table.index.get_level_values(0).unique().sort_values().to_numpy(float),
         axes(ax),
     )
     own = (
         Comparison((Means(y),), contrasts=contrasts)
-        .equations(fit)
+        .solver(weighting)
         .solve()[-len(contrasts) :]
     )
     for i, (colour, marker, _) in enumerate(STYLES[: len(contrasts)]):
         rows = table.iloc[i :: len(contrasts)].sort_index()
         estimate, is_alone = rows["estimate"].to_numpy(float), len(contrasts) == 1
         at = grid + 0.03 * (np.ptp(grid) or 1.0) * (i - (len(contrasts) - 1) / 2)
-        label = "Estimate" if is_alone else f"{fit.arms[i + 1].name} vs {fit.arms[0].name}"
+        label = (
+            "Estimate"
+            if is_alone
+            else f"{weighting.arms[i + 1].name} vs {weighting.arms[0].name}"
+        )
         ax.vlines(
             at,
             rows["lower"],
@@ -267,7 +286,8 @@ def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Fi
         )
         accent = ORANGE if is_alone else colour
         if used is None:  # the points are those of another method
-            label = f"This fit ({'own omega' if fit.spec.omega else fit.spec.method})"
+            method = "own omega" if weighting.spec.omega else weighting.spec.method
+            label = f"This fit ({method})"
             ax.axhline(
                 own[i],
                 color=accent,
@@ -283,7 +303,7 @@ def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Fi
                 color=accent,
                 label=None if i else "Alpha used",
             )
-    if fit.estimand.is_contrast:
+    if weighting.estimand.is_contrast:
         ax.axhline(0, color="black", linewidth=0.8, zorder=1)
     for alpha in grid[np.isnan(estimate)]:
         where: dict[str, Any] = {
@@ -298,4 +318,4 @@ def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Fi
         ax.set_xticks(grid, [f"{alpha:g}" for alpha in grid])
     has_standard = (table["note"] == "standard IPW").any()
     across = "Alpha (0 is standard IPW)" if has_standard else "Alpha"
-    return finish(ax, across, f"{fit.estimand.name} on {name}", columns=3)
+    return finish(ax, across, f"{weighting.estimand.name} on {name}", columns=3)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.arrays import Array
-from .._core.fit import FittedScores
 from .._core.levels import NO_LEVELS, OmittedLevels
 from .._core.matrix import Matrix
+from .._core.product import Weights
 from .._core.ranges import Beyond, beyond_range
 from .._core.ties import largest_first
 from .._errors import listing, warn
@@ -32,7 +32,7 @@ class _Covariates(NamedTuple):
 
 
 def range_jobs(
-    fit: FittedScores, sample: Sample, about: Description, omitted: OmittedLevels
+    weighting: Weights, sample: Sample, about: Description, omitted: OmittedLevels
 ) -> list[Callable[[], list[tuple[Beyond, str]]]]:
     """Return jobs that can share their passes over the rows.
 
@@ -41,7 +41,7 @@ def range_jobs(
 
     def find(covariates: _Covariates) -> list[tuple[Beyond, str]]:
         x, levels, names, wanted = covariates
-        found = beyond_range(fit, x, levels, wanted, _NOTED)
+        found = beyond_range(weighting, x, levels, wanted, _NOTED)
         return [(each, names[each.column]) for each in found]
 
     if about.estimand.is_published:

@@ -33,14 +33,14 @@ class Subgroup(NamedTuple):
 
 def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[str]]:
     """Return the subgroups and the cautions about them, and warn of the worst."""
-    fit = analysis.fit
+    weighting = analysis.weighting
     labels = [f"{levels.name} = {label}" for label in levels.labels]
     places, whole = levels.on(analysis.sample).places, WeightingFacts.of(analysis)
     cautions, warnings, found = [], [], []
     for label, place in zip(labels, places, strict=True):
         sizes, notes = _sizes(analysis, place, label)
         warnings += notes
-        differences = standardised_differences(fit, analysis.omitted, place)[1]
+        differences = standardised_differences(weighting, analysis.omitted, place)[1]
         size, name = worst(differences, analysis.balance_names)
         if size > UNEVEN:
             notes.append(
@@ -78,8 +78,10 @@ def _sizes(
     analysis: Analysis, place: Array, label: str
 ) -> tuple[dict[str, float], list[str]]:
     """Return each arm's effective size in a subgroup, and cautions about too few."""
-    fit, sizes, notes = analysis.fit, {}, []
-    for arm, w in zip(fit.arms, arm_weights(fit, fit.on(place)), strict=True):
+    weighting, sizes, notes = analysis.weighting, {}, []
+    for arm, w in zip(
+        weighting.arms, arm_weights(weighting, weighting.on(place)), strict=True
+    ):
         if not w.any():
             raise InputError(
                 f"Where {label}, no {arm.name} row has any weight, so there is no effect "
@@ -87,7 +89,7 @@ def _sizes(
             )
         sizes[arm.name] = float(1 / np.square(w / w.sum()).sum())
         notes += few_rows_notes(arm.name, sizes[arm.name], f"Where {label}, ")
-    if not fit.on(place).weight(fit.estimand.target).any():
+    if not weighting.on(place).weight(weighting.estimand.target).any():
         raise InputError(
             f"Where {label}, the target has no rows. Merge that subgroup with another, or "
             "set it to NaN."

@@ -95,7 +95,7 @@ class Survival(Portable):
 
     @cached_property
     def _members(self) -> Array:
-        return arm_weights(self._analysis.fit) > 0
+        return arm_weights(self._analysis.weighting) > 0
 
     @cached_property
     def _ends(self) -> list[float]:

@@ -54,7 +54,7 @@ class Sample:
     @cached_property
     def study(self) -> Study:
         s = ones(self.x.n) if self.s is None else self.s
-        return Study(self.estimand, self.x, self.t, s, self.balance)
+        return Study(self.estimand, self.x, self.t, s, self.balance, self.y)
 
     @property
     def n_own(self) -> int:

@@ -117,7 +117,7 @@ class Fit(Portable, Fields):
     @property
     def naive_coef(self) -> pd.Series:
         """The coefficients of plain logistic regression."""
-        standard = self.results._analysis.standard.models[0].found
+        standard = self.results._analysis.standard.propensity.models[0].found
         names = self._columns(standard.kept)
         return pd.Series(standard.coefs, names, copy=True)
 
@@ -159,13 +159,13 @@ class Fit(Portable, Fields):
     @property
     def prior_weights(self) -> pd.Series:
         """The sampling weights; ones if none were given."""
-        study = self.results._analysis.fit.study
+        study = self.results._analysis.weighting.study
         return self._per_row(study.s.copy(), "prior_weights")
 
     @property
     def treat(self) -> pd.Series:
         """The treatment as 0 and 1."""
-        study = self.results._analysis.fit.study
+        study = self.results._analysis.weighting.study
         return self._per_row(study.t.astype(int), "treat")
 
     @property

@@ -298,7 +298,7 @@ def test_unused_columns_may_share_a_name(people):
 
 def test_matched_means_leave_no_distance_but_the_weights_noise(people):
     res = fit(MILD, people, target={"age": 45, "educ": 12}, method="cb")
-    assert_allclose(distances([res._analysis.fit]), (res.weights**2).sum())
+    assert_allclose(distances([res._analysis.weighting]), (res.weights**2).sum())
 
 
 @pytest.mark.parametrize("term", ["I(e > 'low')", "e.cat.codes", "as.numeric(e)"])

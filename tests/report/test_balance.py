@@ -89,7 +89,7 @@ def test_balance_of_a_large_category_and_of_awkward_columns():
     data["site"] = np.random.default_rng(0).integers(0, 40, len(data))
     data = data.assign(skewed=np.exp(4 * data.x1), tied=data.x2.round(), far=data.x3 + 1e9)
     res = fit(f"{TRUE} + C(site)", data)
-    assert res._analysis.fit.study.x.dummies is not None
+    assert res._analysis.weighting.study.x.dummies is not None
     table = res.balance(["skewed", "tied", "far"], binary="standardize")
     gap = res.weights * (2 * data.treat - 1)
     columns = {name: data[name] for name in ("x1", "x4", "skewed", "tied")}
