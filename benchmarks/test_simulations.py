@@ -27,8 +27,8 @@ def test_hc3_covers_where_hc0_does_not():
 def test_j_test_rejects_about_five_percent(twostep):
     """In a large sample. In small ones it is conservative: see docs/coverage.md."""
     samples = (nawt.datasets.make_kang_schafer(5000, "a", seed) for seed in range(250))
-    models = (nawt.from_formula(KANG_SCHAFER, d, method="gmm", twostep=twostep) for d in samples)
+    models = (
+        nawt.from_formula(KANG_SCHAFER, d, method="gmm", twostep=twostep) for d in samples
+    )
     rate = np.mean([model.fit().j_test.pvalue < 0.05 for model in models])
     assert abs(rate - 0.05) < 2.5 * np.sqrt(0.05 * 0.95 / 250)
-
-

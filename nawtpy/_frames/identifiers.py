@@ -112,8 +112,8 @@ def _refuse_lost_detail(labels: list[Any], large: Collection[float], what: str) 
             if rounded != label and rounded in large:
                 raise InputError(
                     f"{what} holds {label} and the float {rounded!r}, which may be the "
-                    "same label with its last digits lost. Read the whole column as text or "
-                    "as 'Int64', as with dtype_backend='numpy_nullable'."
+                    "same label with its last digits lost. Read the whole column as text "
+                    "or as 'Int64', as with dtype_backend='numpy_nullable'."
                 )
 
 

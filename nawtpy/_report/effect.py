@@ -224,7 +224,11 @@ class Effect(Portable):
         return float(lower), float(upper)
 
     def _arm_limits(self, means: Estimates, alpha: float) -> Array:
-        """Return each arm's limits; those of a risk or a restricted mean stay in range."""
+        """Return each arm's limits, as (arms, 2).
+
+        Where those of a risk or a restricted mean would leave its possible range, they
+        are formed on the log-log scale.
+        """
         limits = means.intervals(alpha)
         if self._asked.ends is None or means.replicates is not None:
             return limits
@@ -233,7 +237,9 @@ class Effect(Portable):
         margins = critical_values(means.df, alpha) * means.se / abs(end - start)
         bounded = start + (end - start) * np.transpose(log_log_limits(shares, margins))
         is_inside = (shares > 0) & (shares < 1)
-        return np.where(is_inside[:, None], np.sort(bounded, axis=1), means.values[:, None])
+        bounded = np.where(is_inside[:, None], np.sort(bounded), means.values[:, None])
+        is_possible = (limits[:, 0] >= min(start, end)) & (limits[:, 1] <= max(start, end))
+        return np.where(is_possible[:, None], limits, bounded)
 
     @property
     def means(self) -> pd.DataFrame:

@@ -302,6 +302,7 @@ def test_matched_means_leave_no_distance_but_the_weights_noise(people):
 
 
 @pytest.mark.parametrize("term", ["I(e > 'low')", "e.cat.codes", "as.numeric(e)"])
+@pytest.mark.filterwarnings("ignore:Poor overlap.*target population's range of 'age'")
 def test_new_rows_get_the_samples_order_of_a_category(term, people):
     people["e"] = pd.cut(people.educ, [0, 10, 14, 99], labels=["low", "mid", "high"])
     target = people[people.age > 30]
@@ -342,6 +343,7 @@ def test_later_terms_learn_from_the_sample_as_the_models_do(people):
     pd.testing.assert_frame_equal(res.balance(addcov=terms), res.balance())
 
 
+@pytest.mark.filterwarnings("ignore:Poor overlap.*target population's range of 'age'")
 def test_table_one_finds_the_callers_variable_in_the_target(people):
     age, target = people.age, people[people.age > 35]
     beside = fit(

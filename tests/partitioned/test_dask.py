@@ -190,7 +190,8 @@ def test_a_fit_takes_few_passes_and_reads_only_its_columns(estimand, monkeypatch
 def test_terms_that_need_every_row_are_refused_by_name(term, data):
     with pytest.raises(nawt.InputError, match="needs every row at once.*knots=") as caught:
         fit(f"treat ~ {term}", uneven(data))
-    assert str(caught.value).startswith(term[:3])
+    message = str(caught.value).removeprefix("In a part of the Dask DataFrame: ")
+    assert message.startswith(term[:3])
 
 
 def test_the_rest_is_refused_by_name(data):
