@@ -9,12 +9,12 @@ from . import datasets, nawtilus
 from ._errors import InputError, NAWTWarning, NoSolutionError
 from ._model.model import NAWT
 from ._model.results import JTest, NAWTResults
-from ._report.effect import Effect
-from ._report.effect_table import effect_table
-from ._report.effects import Effects
-from ._report.pooling import pool
-from ._report.resamples import BootstrapResults
-from ._report.tables import Table, format_table
+from ._results.effect import Effect
+from ._results.effects import Effects
+from ._results.pooling import pool
+from ._results.resamples import BootstrapResults
+from ._summaries.effect_table import effect_table
+from ._tables.table import Table, format_table
 
 __version__ = "0.3.1"
 

@@ -1,6 +1,6 @@
 """`functools.cached_property` without the lock that it holds before Python 3.12.
 
-That lock is slow, and would deadlock jobs that take turns; see `_core/turns.py`.
+That lock is slow, and would deadlock jobs that take turns; see `_linalg/scheduler.py`.
 """
 
 import functools

@@ -8,8 +8,8 @@ import pytest
 from matplotlib import pyplot
 
 import nawtpy as nawt
-from nawtpy._report.regression import RegressionResults
-from nawtpy._report.survival import Survival
+from nawtpy._results.regression import RegressionResults
+from nawtpy._results.survival import Survival
 
 #: These mean what they mean in statsmodels, or are shown in their class's example.
 PLAIN = {

@@ -14,7 +14,7 @@ import pytest
 from matplotlib import pyplot
 
 import nawtpy as nawt
-from nawtpy._report.survival import Survival
+from nawtpy._results.survival import Survival
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -30,20 +30,25 @@ def test_import_is_light():
     assert run.stdout.strip() == "[]"
 
 
+NUMERICS = [
+    "_linalg",
+    "_variance",
+    "_likelihood",
+    "_features",
+    "_propensity",
+    "_weights",
+    "_estimators",
+    "_fitting",
+    "_balance",
+]
 #: A module may import from its own layer and from those before it.
 LAYERS = [
-    *(
-        "_errors",
-        "_caching",
-        "_arguments",
-        "_pickling",
-        "_parallel",
-        "_core",
-        "_frames",
-        "_formula",
-    ),
-    *("_sample", "_dask"),
-    *("_inference", "_report", "_model", "nawtilus", "_saving", "datasets", "__init__"),
+    *("_errors", "_caching", "_arguments", "_pickling", "_parallel"),
+    *NUMERICS,
+    *("_frames", "_formula", "_sample", "_dask"),
+    *("_diagnostics", "_inference", "_effects"),
+    *("_tables", "_plots", "_results", "_summaries"),
+    *("_model", "nawtilus", "_saving", "datasets", "__init__"),
 ]
 
 
@@ -80,8 +85,8 @@ def test_imports_point_one_way():
     assert not any("nawtpy" in packages for packages in others.values())
 
 
-def test_the_core_needs_only_numpy_and_scipy():
-    needed = set().union(*(v for name, v in imports()[1].items() if name[0] == "_core"))
+def test_the_numerics_need_only_numpy_and_scipy():
+    needed = set().union(*(v for name, v in imports()[1].items() if name[0] in NUMERICS))
     assert needed - set(sys.stdlib_module_names) == {"numpy", "scipy"}
 
 

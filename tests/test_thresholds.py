@@ -24,22 +24,18 @@ from test_invariance import (
     sparse_dummies,
 )
 
-from nawtpy._core import (
-    arrays,
-    design,
-    guide,
-    kernel,
-    matrix,
-    pilot,
-    ranges,
-    sandwich,
-    scores,
-    solver,
-)
-from nawtpy._dask import digest
+from nawtpy._balance import ranges
 from nawtpy._dask import sample as partitioned
-from nawtpy._inference import survival, yardsticks
+from nawtpy._dask import subsample as digest
+from nawtpy._effects import time_to_event as survival
+from nawtpy._features import guide, kernel
+from nawtpy._fitting import search as scores
+from nawtpy._inference import reference_estimates as yardsticks
+from nawtpy._likelihood import newton as solver
+from nawtpy._likelihood import pilot
+from nawtpy._linalg import arrays, design, matrix
 from nawtpy._model import fitting
+from nawtpy._variance import sandwich
 
 pytestmark = pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
 

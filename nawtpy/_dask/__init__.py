@@ -5,7 +5,7 @@ Dask itself is imported only once the user has passed one of its frames.
 
 from __future__ import annotations
 
-from . import later as later  # importing it registers its readers
+from . import further_columns as further_columns  # importing it registers its readers
 from .passes import is_dask, map_rows
 from .sample import read_partitioned
 

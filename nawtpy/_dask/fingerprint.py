@@ -12,10 +12,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
 from .._errors import InputError
 from .._frames.columns import floats
 from .._frames.source import Source
+from .._linalg.arrays import Array
 
 # One step in a float's last digit turns the angle by about this share of a circle.
 _TURN = 2.0**-40

@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from .. import _parallel
-from .._core.arrays import add
 from .._errors import InputError, quietly
 from .._frames.arrow import workable_frame
 from .._frames.encodings import composed
+from .._linalg.arrays import add
 
 # So many results are added at a time, and a pass's progress has at most so many steps.
 _FAN_IN, _STEPS = 8, 16

@@ -11,24 +11,24 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import ALL, Array, Rows, add, chunks, ones
-from .._core.deferred import Deferred, DeferredMatrix, Slab, needs_rows
-from .._core.matrix import Matrix
-from .._core.spec import Spec
-from .._core.turns import ask
 from .._errors import InputError, quietly
 from .._formula.coding import Value, recode
 from .._formula.factors import Factor, Memory
 from .._frames.source import Source
-from .._sample.description import Description
+from .._linalg.arrays import ALL, Array, Rows, add, chunks, ones
+from .._linalg.deferred import Deferred, DeferredMatrix, Slab, needs_rows
+from .._linalg.matrix import Matrix
+from .._linalg.scheduler import ask
+from .._propensity.spec import Spec
 from .._sample.mask import Mask, warn_of_undefined
+from .._sample.model_info import Description
 from .._sample.reading import finish_reading, mask_rows, read_own_outcome, read_rows
 from .._sample.request import DataOptions, Request
 from .._sample.sample import Sample, gaps_in, labelled
 from .._sample.treatment import warn_of_lost_arms
-from .digest import Digest, check_learnt, digest_of
 from .fingerprint import changed, check_unchanged, fingerprints
 from .passes import map_rows, needed, sum_over, total
+from .subsample import Digest, check_learnt, digest_of
 
 # A partition is read in blocks of this many rows, so that no copy of it is large.
 _BLOCK = 2**17

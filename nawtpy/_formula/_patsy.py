@@ -24,8 +24,8 @@ from patsy.desc import Evaluator
 from patsy.parse_formula import parse_formula
 from patsy.util import SortAnythingKey
 
-from .._core.arrays import Array
 from .._errors import InputError, warn_all
+from .._linalg.arrays import Array
 
 MAX_COLUMNS = 2000
 #: The steps that see no data are kept for so many formulas, for loops of small fits.

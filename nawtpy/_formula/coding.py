@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import ALL, Array
 from .._errors import InputError, listing, quietly, warn
 from .._frames.columns import (
     as_numbers,
@@ -28,6 +27,7 @@ from .._frames.levels import (
 )
 from .._frames.source import Rows, Source
 from .._frames.spelling import same_text, source_for_term
+from .._linalg.arrays import ALL, Array
 from . import _patsy
 from .factors import Factor, Memory
 

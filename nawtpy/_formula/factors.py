@@ -13,16 +13,18 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
-from .._core.arrays import ALL, Array
 from .._errors import InputError, counted, listing
 from .._frames.columns import check_finite, how_to_convert, is_text, widen
 from .._frames.levels import telling_values
 from .._frames.source import Rows, Source
-from . import _patsy, functions, operators, rowwise
-from .memory import Memory
+from .._linalg.arrays import ALL, Array
+from . import _patsy
+from .functions import namespace, operators
+from .functions.state import Memory
 from .names import Resolver
-from .rewriting import SEES_MISSING, Rewriter
-from .syntax import Piece
+from .syntax import rowwise
+from .syntax.parser import Piece
+from .syntax.rewriting import SEES_MISSING, Rewriter
 
 _READS_NEIGHBOURS = {"shift", "diff", "pct_change", "roll", "rolling", "expanding"} | {
     *("cumsum", "cumprod", "cummax", "cummin", "cumcount", "ffill", "bfill", "interpolate")
@@ -53,7 +55,7 @@ class Factor:
         """Look up each name; the caller's per-row values are added to the source."""
         if piece.python.isidentifier() and source.has(piece.python):
             return cls.column(piece.python)
-        if piece.python in functions.CONSTANTS and piece.python not in caller:
+        if piece.python in namespace.CONSTANTS and piece.python not in caller:
             raise InputError(source.no_column(piece.python))
         resolver = Resolver(source, caller, needed)
         Rewriter(resolver.is_column, resolver.capture).run(_parse(piece), piece.typed)
@@ -137,7 +139,7 @@ class Factor:
         return value, None if self._calls(SEES_MISSING) else tests.undecided
 
     def _object(self, key: str) -> Any:
-        return self.objects.get(key, functions.provided(key.rstrip("()")))
+        return self.objects.get(key, namespace.provided(key.rstrip("()")))
 
     def _failure(self, error: Exception, values: dict[str, Any]) -> str:
         message = f"Cannot evaluate {self.label}: {str(error).rstrip('.')}."
@@ -148,7 +150,7 @@ class Factor:
         if found := _NO_SUCH_ARGUMENT.search(message):
             name = found[1] or found[2]
             name = name if name in self.label else name.replace("_", ".")
-            advice = functions.INSTEAD_OF_ARGUMENT.get(
+            advice = namespace.INSTEAD_OF_ARGUMENT.get(
                 name, "Check its spelling, or compute the term as a column of the data"
             )
             return (
@@ -196,7 +198,7 @@ def _calling(
     position: int, function: Any, *, memory: Memory, label: str, done: set[int]
 ) -> Any:
     """Return the function of one call, with its memory if it has one."""
-    remembering = functions.with_memory(function)
+    remembering = namespace.with_memory(function)
     if remembering is None:
         return partial(operators.call, function)
 
@@ -226,7 +228,7 @@ def _parse(piece: Piece) -> ast.Expression:
                 "R's m[, 1], write np.asarray(m)[:, 0]."
             ) from None
         stata = re.search(r"(^| )(c|i|ib\d+)\.\w", piece.typed)
-        hint = f" {functions.FROM_STATA}" if stata else ""
+        hint = f" {namespace.FROM_STATA}" if stata else ""
         raise InputError(
             f"Cannot read the term {piece.typed[:200]!r}. Check the spelling of its "
             "names, join terms with +, and put a name with spaces or signs in `backticks`."

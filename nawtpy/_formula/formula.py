@@ -13,7 +13,7 @@ from .._errors import InputError, is_ours
 from .._frames.source import Rows, Source
 from . import _patsy
 from .factors import Factor
-from .syntax import Piece, parse
+from .syntax.parser import Piece, parse
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ import pandas as pd
 
 from .._errors import InputError
 from .._frames.source import Rows, Source
-from . import _patsy, functions
+from . import _patsy
+from .functions import namespace
 
 # Ours that can stand without a call, as in C(x, Sum), x.apply(log) and np.log(x).
 _PASSED = {*_patsy.BUILTINS, "np", "factor", "poly", "sqrt", "exp"} | {
@@ -48,7 +49,7 @@ class Resolver:
     def capture(self, key: str, spelled: str) -> bool:
         """Keep the caller's object of this name, and say whether there is one."""
         name, called = key.rstrip("()"), key.endswith("()")
-        value, provided = self.caller.get(name), functions.provided(name)
+        value, provided = self.caller.get(name), namespace.provided(name)
         # A variable named like one of our functions, or math's scalar version of
         # it, is not what the formula means to call.
         shadow = not callable(value) or getattr(value, "__module__", None) == "math"
@@ -63,7 +64,7 @@ class Resolver:
                 mutable = isinstance(value, list | dict | set | np.ndarray | pd.Series)
                 self.objects[key] = copy.copy(value) if mutable else value
             return key in self.objects
-        if name in functions.CONSTANTS:
+        if name in namespace.CONSTANTS:
             usable = not called and "." not in spelled
         else:
             # R's functions have everyday names: left uncalled, one is a missing column.
@@ -74,10 +75,10 @@ class Resolver:
         return False
 
     def _unknown(self, name: str, spelled: str, called: bool) -> str:
-        r_name = spelled if spelled in functions.INSTEAD else name
-        if r_name in functions.INSTEAD and (called or "." in r_name):
+        r_name = spelled if spelled in namespace.INSTEAD else name
+        if r_name in namespace.INSTEAD and (called or "." in r_name):
             return (
-                f"The formula cannot use R's {r_name}: write {functions.INSTEAD[r_name]}."
+                f"The formula cannot use R's {r_name}: write {namespace.INSTEAD[r_name]}."
             )
         if called:
             hint = (
@@ -87,7 +88,7 @@ class Resolver:
             )
             return f"The formula calls {name}(), which is not defined. {hint}"
         if _STATA_PREFIX.fullmatch(name) and self.source.has(spelled.partition(".")[2]):
-            return f"The data have no column {spelled!r}. {functions.FROM_STATA}"
+            return f"The data have no column {spelled!r}. {namespace.FROM_STATA}"
         return self.source.no_column(spelled if "." in spelled else name)
 
 

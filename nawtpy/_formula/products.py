@@ -9,10 +9,10 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from .._core.arrays import Array, chunks
-from .._core.matrix import Matrix
 from .._errors import InputError
 from .._frames.columns import check_finite
+from .._linalg.arrays import Array, chunks
+from .._linalg.matrix import Matrix
 from . import _patsy
 
 # A term's dummies are kept sparse from this many columns and this many values.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._linalg.arrays import Array
 
 _VIEWS = {"string_view": "large_string", "binary_view": "large_binary"}
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import ALL, Array
 from .._errors import InputError, counted, listing
+from .._linalg.arrays import ALL, Array
 from .arrow import without_arrow
 from .encodings import was_bytes
 from .levels import READ_AS_TEXT, how_to_make_numbers, in_order, telling_values

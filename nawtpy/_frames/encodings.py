@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.io.stata import StataMissingValue
 
-from .._core.arrays import Array
 from .._errors import listing, warn
+from .._linalg.arrays import Array
 from .arrow import without_arrow, workable
 
 #: What `pandas.read_sas` makes of a zero in a transport file.

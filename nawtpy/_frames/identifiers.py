@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
 from .._errors import InputError, listing, warn
+from .._linalg.arrays import Array
 from .columns import factorize, floats, widen
 from .encodings import composed
 from .source import Rows

@@ -21,8 +21,8 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 from pandas.io.stata import StataMissingValue
 
-from .._core.arrays import Array
 from .._errors import warn
+from .._linalg.arrays import Array
 from .arrow import describe_type, masked, with_arrow, without_arrow
 from .lost import Lost
 

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
-from .._core.arrays import ALL, Array
 from .._errors import InputError, counted, listing, suggestion, warn
+from .._linalg.arrays import ALL, Array
 from .arrow import workable, workable_frame
 from .encodings import as_meant, composed, without_sas_zeros
 from .lazy import LazyTable

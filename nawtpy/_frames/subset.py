@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
 from .._errors import InputError, listing, warn
+from .._linalg.arrays import Array
 from .source import Source
 from .tables import as_series
 

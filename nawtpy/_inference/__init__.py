@@ -1,1 +1,1 @@
-"""A finished analysis, and the estimates and covariances that come of it."""
+"""A finished analysis, and the covariance of its estimates: sandwich or bootstrap."""

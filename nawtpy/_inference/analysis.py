@@ -4,22 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+from .._balance.moments import standardised_differences
+from .._balance.omitted_levels import NO_LEVELS, OmittedLevels
 from .._caching import cached_property
-from .._core.arrays import Array
-from .._core.balance import standardised_differences
-from .._core.estimands import Estimand
-from .._core.levels import NO_LEVELS, OmittedLevels
-from .._core.matrix import Matrix
-from .._core.product import Weights
-from .._core.sampling import Sampling
+from .._diagnostics.first_levels import omitted_levels
 from .._errors import DataRemoved
-from .._sample.description import Description
+from .._linalg.arrays import Array
+from .._linalg.matrix import Matrix
+from .._propensity.estimands import Estimand
+from .._sample.model_info import Description
 from .._sample.sample import Sample
 from .._sample.scope import Scope
-from .levels import omitted_levels
+from .._variance.survey import Sampling
+from .._weights.product import Weights
 from .record import Record
+from .reference_estimates import Yardsticks, measure, standard_fit
 from .stacking import Drawn, FittedSample
-from .yardsticks import Yardsticks, measure, standard_fit
 
 
 @dataclass(frozen=True)

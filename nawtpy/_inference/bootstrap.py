@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from .._arguments import flag, whole
-from .._core.arrays import Array
-from .._core.resampling import Resampler
 from .._errors import InputError, NoSolutionError, warn
+from .._fitting.replicates import Resampler
+from .._linalg.arrays import Array
 from .._parallel import in_parallel, progress
-from .repeats import Said, gathered, held_in_worker
+from .repeated_warnings import Said, gathered, held_in_worker
 
 # Beyond this share of failures, the surviving replicates are too select to trust.
 _MOST_FAILED = 0.25

@@ -10,8 +10,8 @@ from scipy import special
 
 from .._arguments import significance
 from .._caching import cached_property
-from .._core.arrays import Array
-from .._core.equations import Name
+from .._estimators.equations import Name
+from .._linalg.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from .._core.arrays import Array
-from .._core.estimands import Estimand
-from .._core.fit import FittedScores, ScoreFit, ScoreModel
-from .._core.guide import Guide
-from .._core.kernel import Basis
-from .._core.matrix import Matrix
-from .._core.problem import Study
-from .._core.product import Weights
-from .._core.spec import Spec
 from .._errors import DataRemoved
-from .covariance import Covariance
+from .._features.guide import Guide
+from .._features.kernel import Basis
+from .._linalg.arrays import Array
+from .._linalg.matrix import Matrix
+from .._propensity.estimands import Estimand
+from .._propensity.fit import FittedScores, ScoreFit, ScoreModel
+from .._propensity.spec import Spec
+from .._propensity.study import Study
+from .._weights.product import Weights
+from .covariance_choice import Covariance
 from .estimates import Estimates
 
 

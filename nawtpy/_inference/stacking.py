@@ -9,23 +9,23 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._core.arrays import Array
-from .._core.comparison import SCALES, Comparison
-from .._core.design import Design
-from .._core.equations import Name, Question, Undefined, estimate
-from .._core.guided_means import OwnMeans
-from .._core.leave_one_out import OneRowDecides
-from .._core.means import Means
-from .._core.product import Weights
-from .._core.resampling import Resampler
-from .._core.sampling import Sampling
-from .._core.spec import Spec
 from .._errors import InputError, listing, quietly
-from .._sample.description import Description
-from .._sample.later import regrouped
+from .._estimators.comparison import SCALES, Comparison
+from .._estimators.equations import Name, Question, Undefined, estimate
+from .._estimators.guided_means import OwnMeans
+from .._estimators.means import Means
+from .._fitting.replicates import Resampler
+from .._linalg.arrays import Array
+from .._linalg.design import Design
+from .._propensity.spec import Spec
+from .._sample.further.outcome_columns import regrouped
+from .._sample.model_info import Description
 from .._sample.sample import Sample
+from .._variance.leave_one_out import OneRowDecides
+from .._variance.survey import Sampling
+from .._weights.product import Weights
 from .bootstrap import replicate
-from .covariance import Covariance
+from .covariance_choice import Covariance
 from .estimates import Estimates
 
 _NO_DENOMINATOR = (

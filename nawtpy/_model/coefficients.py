@@ -15,12 +15,12 @@ from statsmodels.base.model import GenericLikelihoodModelResults
 from statsmodels.stats.contrast import WaldTestResults
 
 from .._caching import cached_property
-from .._core.arrays import Array
-from .._core.equations import estimate
 from .._errors import InputError
+from .._estimators.equations import estimate
 from .._inference.analysis import Analysis, WithoutRows
 from .._inference.estimates import Estimates
-from .._report.hypotheses import Hypotheses
+from .._linalg.arrays import Array
+from .._results.hypotheses import Hypotheses
 from .likelihood import PseudoLikelihood
 
 

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import choice
-from .._core.arms import scaled_weights
 from .._inference.analysis import Analysis
-from .._report import plots
-from .._report.balance import balance_table
-from .._report.comparison import comparison_table
-from .._report.describe import TableOne, describe
-from .._report.love import love
+from .._plots import weight_plots
+from .._plots.love import love
+from .._summaries import alpha_plot
+from .._summaries.alpha_comparison import comparison_table
+from .._tables.balance_table import balance_table
+from .._tables.table_one import TableOne, describe
+from .._weights.arms import scaled_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -232,7 +233,7 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_weights()
         """
-        return plots.weights(self._in_memory("plot_weights"), ax)
+        return weight_plots.weights(self._in_memory("plot_weights"), ax)
 
     def plot_omega(self, *, relative: bool = True, ax: Axes | None = None) -> Figure:
         """Draw omega, if `relative` over its mean, against the propensity score.
@@ -245,7 +246,7 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_omega(relative=False)
         """
-        return plots.omega(self._in_memory("plot_omega").weighting, relative, ax)
+        return weight_plots.omega(self._in_memory("plot_omega").weighting, relative, ax)
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:
         """Draw each group's propensity scores before and after weighting.
@@ -259,7 +260,7 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_overlap()
         """
-        return plots.overlap(self._in_memory("plot_overlap"), ax)
+        return weight_plots.overlap(self._in_memory("plot_overlap"), ax)
 
     def plot_alpha(
         self,
@@ -278,4 +279,4 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_alpha([0, 1, 2], "death")
         """
-        return plots.alphas(self._in_memory("plot_alpha"), alphas, outcome, ax)
+        return alpha_plot.alphas(self._in_memory("plot_alpha"), alphas, outcome, ax)

@@ -10,25 +10,10 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._core.arms import effective_sizes
-from .._core.arrays import Array
-from .._core.balance import standardised_differences
-from .._core.leave_one_out import OneRowDecides
-from .._core.overlap import TrimmedAway, inside
-from .._core.scores import NoOverlap, RanOff, Search
-from .._core.selection import fit_weights
-from .._core.spec import Spec
-from .._core.turns import together
-from .._errors import warn, warn_all
-from .._inference.analysis import Analysis
-from .._inference.covariance import PLAIN, Covariance
-from .._inference.estimates import Estimates
-from .._inference.levels import omitted_levels
-from .._inference.record import Record
-from .._inference.stacking import Drawn, FittedSample, own_outcome
-from .._parallel import progress
-from .._report.failures import no_solution
-from .._report.notes import (
+from .._balance.moments import standardised_differences
+from .._diagnostics.failures import no_solution
+from .._diagnostics.first_levels import omitted_levels
+from .._diagnostics.notes import (
     UNBALANCED,
     balance_notes,
     guide_notes,
@@ -37,11 +22,26 @@ from .._report.notes import (
     size_notes,
     trimmed_target_notes,
 )
-from .._report.ranges import range_jobs, range_notes
-from .._sample.clusters import cluster_notes, lonely_notes
-from .._sample.description import Description
+from .._diagnostics.range_notes import range_jobs, range_notes
+from .._errors import warn, warn_all
+from .._fitting.overlap import TrimmedAway, inside
+from .._fitting.search import NoOverlap, RanOff, Search
+from .._fitting.selection import fit_weights
+from .._inference.analysis import Analysis
+from .._inference.covariance_choice import PLAIN, Covariance
+from .._inference.estimates import Estimates
+from .._inference.record import Record
+from .._inference.stacking import Drawn, FittedSample, own_outcome
+from .._linalg.arrays import Array
+from .._linalg.scheduler import together
+from .._parallel import progress
+from .._propensity.spec import Spec
+from .._sample.further.clusters import cluster_notes, lonely_notes
+from .._sample.model_info import Description
 from .._sample.reading import read_trimmed
 from .._sample.sample import Sample
+from .._variance.leave_one_out import OneRowDecides
+from .._weights.arms import effective_sizes
 
 _MANY_ROWS = 100_000
 

@@ -11,17 +11,17 @@ from scipy import linalg
 from statsmodels.base.model import GenericLikelihoodModel
 
 from .._caching import cached_property
-from .._core.arrays import Array
-from .._core.fit import ScoreFit, predict
-from .._core.matrix import Matrix
-from .._core.problem import Problem
-from .._core.scores import Search
-from .._core.spec import Spec
-from .._core.weightings import Weighting
 from .._errors import DataRemoved, InputError, quietly
+from .._fitting.search import Search
 from .._inference.analysis import Analysis
-from .._inference.covariance import PLAIN
-from .._sample.description import Description
+from .._inference.covariance_choice import PLAIN
+from .._likelihood.objectives import Weighting
+from .._linalg.arrays import Array
+from .._linalg.matrix import Matrix
+from .._propensity.fit import ScoreFit, predict
+from .._propensity.spec import Spec
+from .._propensity.study import Problem
+from .._sample.model_info import Description
 from .._sample.sample import Sample
 from .fitting import analyse
 

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import refuse_unknown, whole
-from .._core.arrays import Array
-from .._core.scores import Search
 from .._dask import is_dask, read_partitioned
-from .._inference.covariance import Covariance, read_covariance
+from .._fitting.search import Search
+from .._inference.covariance_choice import Covariance, read_covariance
+from .._linalg.arrays import Array
 from .._pickling import Portable
-from .._sample.clusters import read_drawn
+from .._sample.further.clusters import read_drawn
 from .._sample.reading import read_sample
 from .._sample.request import Request
 from .fitting import analyse

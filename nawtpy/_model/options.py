@@ -18,11 +18,11 @@ from .._arguments import (
     refuse_clashes,
     refuse_unknown,
 )
-from .._core.estimands import ESTIMANDS
-from .._core.links import LINKS
-from .._core.selection import RULES
-from .._core.spec import METHODS, Spec
 from .._errors import InputError, warn
+from .._fitting.selection import RULES
+from .._likelihood.links import LINKS
+from .._propensity.estimands import ESTIMANDS
+from .._propensity.spec import METHODS, Spec
 from .._sample.request import DataOptions
 from .._sample.target import is_published
 

@@ -14,27 +14,27 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from .._arguments import flag, refuse_unknown, significance
-from .._core.arms import omegas, scaled_weights
-from .._core.deferred import needs_rows
-from .._core.fit import predict
 from .._dask import is_dask, map_rows
+from .._effects.mean_effects import Options
+from .._effects.sensitivity import analyse_sensitivity
+from .._effects.weighted_regression import estimate_regression
 from .._errors import InputError
 from .._inference.bootstrap import Plan
-from .._inference.covariance import PLAIN
-from .._inference.effects import Options
-from .._inference.regression import estimate_regression
-from .._inference.sensitivity import analyse_sensitivity
+from .._inference.covariance_choice import PLAIN
+from .._linalg.deferred import needs_rows
 from .._pickling import Portable, warn_if_carries_rows, write_whole
-from .._report.effect import Effect
-from .._report.effects import Effects
-from .._report.families import family as effect_family
-from .._report.families import one_effect
-from .._report.regression import RegressionResults
-from .._report.resamples import BootstrapResults, bootstrap
-from .._report.sensitivity import sensitivity_table
-from .._report.summary import glance, summarize
-from .._report.survival import Survival
+from .._propensity.fit import predict
+from .._results.effect import Effect
+from .._results.effect_sets import family as effect_family
+from .._results.effect_sets import one_effect
+from .._results.effects import Effects
+from .._results.regression import RegressionResults
+from .._results.resamples import BootstrapResults, bootstrap
+from .._results.survival import Survival
 from .._sample.sample import Sample, labelled
+from .._summaries.summary import glance, summarize
+from .._tables.sensitivity_table import sensitivity_table
+from .._weights.arms import omegas, scaled_weights
 from .coefficients import CoefficientResults
 from .diagnostics import Diagnostics
 

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
 from .._frames.columns import floats
 from .._frames.source import Rows, Source
+from .._linalg.arrays import Array
 
 _HASHES = 256
 _MOST_COLUMNS = 6

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._core.arrays import ALL, Array
 from .._errors import InputError, counted, listing, warn
 from .._formula.coding import Value
 from .._formula.factors import Factor, Memory
 from .._frames.source import Rows, Source
+from .._linalg.arrays import ALL, Array
 
 OUTSIDE, MISSING, WEIGHTLESS = "outside the subset", "with missing values", "of zero weight"
 TRIMMED = "trimmed"

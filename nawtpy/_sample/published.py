@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
-from .._core.matrix import Matrix
 from .._errors import InputError, listing, suggestion, warn
-from .._formula.layout import Layout
-from .._formula.memory import is_of_levels
+from .._formula.design_info import Layout
+from .._formula.functions.state import is_of_levels
+from .._linalg.arrays import Array
+from .._linalg.matrix import Matrix
 
 # Printed shares may miss a total of 1 by this much, from rounding.
 _ROUNDING = 0.03

@@ -8,21 +8,21 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array, ones
-from .._core.design import Design
-from .._core.estimands import ESTIMANDS, Estimand
-from .._core.matrix import Matrix
-from .._core.separation import sides
-from .._core.spec import Spec
-from .._core.turns import together
 from .._errors import InputError, counted, quietly, warn
 from .._formula.coding import Value
+from .._formula.design_info import Layout
 from .._formula.factors import Factor, Memory
-from .._formula.layout import Layout
 from .._frames.columns import check_weights, numbers
 from .._frames.source import Rows
-from .description import Description
+from .._likelihood.separation import sides
+from .._linalg.arrays import Array, ones
+from .._linalg.design import Design
+from .._linalg.matrix import Matrix
+from .._linalg.scheduler import together
+from .._propensity.estimands import ESTIMANDS, Estimand
+from .._propensity.spec import Spec
 from .mask import OUTSIDE, TRIMMED, WEIGHTLESS, Mask, shortage
+from .model_info import Description
 from .request import ONE_ARM, Request
 from .sample import (
     Sample,

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import ALL, Array
 from .._errors import InputError, warn
 from .._formula import _patsy
 from .._formula.factors import Factor
@@ -16,6 +15,7 @@ from .._formula.formula import Formula, caller_names
 from .._frames.source import Rows, Source
 from .._frames.subset import subset_mask
 from .._frames.tables import as_series
+from .._linalg.arrays import ALL, Array
 from .labels import equal_columns, label_in, label_of
 from .target import Target
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
-from .._core.arrays import ALL, Array, ones
-from .._core.design import Design
-from .._core.estimands import Estimand
-from .._core.matrix import Matrix
-from .._core.problem import Study
 from .._errors import InputError, listing, warn
 from .._formula.factors import Factor
 from .._formula.formula import Formula
 from .._frames.columns import categories_of, check_finite, missing_rows, with_categories
 from .._frames.source import Rows, Source
+from .._linalg.arrays import ALL, Array, ones
+from .._linalg.design import Design
+from .._linalg.matrix import Matrix
+from .._propensity.estimands import Estimand
+from .._propensity.study import Study
 from .request import Request
 
 

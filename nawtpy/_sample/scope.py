@@ -9,9 +9,9 @@ from numbers import Real
 
 import numpy as np
 
-from .._core.arrays import ALL, Array
-from .description import Description
+from .._linalg.arrays import ALL, Array
 from .fingerprint import Fingerprint, Overlap, checksum, row_hashes, sketch
+from .model_info import Description
 from .request import Request
 from .sample import Sample
 

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import ALL, Array
-from .._core.kernel import row_keys
-from .._core.matrix import Matrix
 from .._errors import InputError, counted, warn
-from .._formula.layout import Layout
+from .._features.kernel import row_keys
+from .._formula.design_info import Layout
 from .._frames.columns import check_weights, numbers
 from .._frames.levels import UNKNOWN_LEVEL
 from .._frames.source import Source
+from .._linalg.arrays import ALL, Array
+from .._linalg.matrix import Matrix
 from .published import read_means, with_text_keys
 
 # A weighted target of fewer rows than this is more likely a table than a sample.

@@ -10,15 +10,15 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import refuse_clashes
-from .._core.arrays import Array
-from .._core.estimands import ESTIMANDS, Estimand, pairwise, to_outside
-from .._core.spec import Spec
 from .._errors import InputError, counted, listing, suggestion, warn
 from .._formula.coding import Value
 from .._frames.columns import factorize
 from .._frames.encodings import SAS_ZERO
 from .._frames.levels import in_order
 from .._frames.spelling import same_text
+from .._linalg.arrays import Array
+from .._propensity.estimands import ESTIMANDS, Estimand, pairwise, to_outside
+from .._propensity.spec import Spec
 from .mask import MISSING, Mask, reasons
 from .request import Request
 

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .._core.estimands import ESTIMANDS
-from .._formula.memory import State
+from .._effects.label import Asked
+from .._effects.mean_effects import of_quantile
+from .._formula.functions.state import State
 from .._frames.encodings import SAS_ZERO
-from .._inference.asked import Asked
-from .._inference.effects import of_quantile
+from .._propensity.estimands import ESTIMANDS
 from .._sample.mask import TRIMMED
 from .records import TAG, decode
 

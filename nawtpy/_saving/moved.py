@@ -10,15 +10,27 @@ import sys
 from types import ModuleType
 
 from .._model.results import JTest
-from .._report.effects import JointTest
-from .._report.hypotheses import Contrasts
-from .._report.panels import Facts, Panel, Sheet
-from .._report.tables import Table
+from .._results.effects import JointTest
+from .._results.hypotheses import Contrasts
+from .._tables.panels import Facts, Imbalances, Panel, Sheet
+from .._tables.table import NotedFrame, Table
+from .._tables.table_one import TableOne
 
 _PLACES: dict[str, dict[str, type]] = {
     "nawtpy._coefficients": {"_Contrasts": Contrasts},
     "nawtpy._model.hypotheses": {"Contrasts": Contrasts},
+    "nawtpy._report": {},  # importing a module imports its parent
+    "nawtpy._report.describe": {"TableOne": TableOne},
+    "nawtpy._report.effects": {"JointTest": JointTest},
+    "nawtpy._report.hypotheses": {"Contrasts": Contrasts},
+    "nawtpy._report.panels": {
+        "Facts": Facts,
+        "Imbalances": Imbalances,
+        "Panel": Panel,
+        "Sheet": Sheet,
+    },
     "nawtpy._report.subgroups": {"EqualityTest": JointTest},
+    "nawtpy._report.tables": {"NotedFrame": NotedFrame, "Table": Table},
     "nawtpy._results": {"JTest": JTest},
     "nawtpy._summary": {"_Facts": Facts, "_Panel": Panel, "_Summary": Sheet},
     "nawtpy._tables": {"Table": Table},

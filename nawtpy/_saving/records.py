@@ -12,45 +12,45 @@ from typing import Any, NamedTuple
 
 from scipy import sparse
 
-from .._core.equations import Name
-from .._core.estimands import ESTIMANDS, Estimand, pairwise
-from .._core.fit import ScoreFit
-from .._core.guide import Columns, Guide
-from .._core.guide_ridge import Prior
-from .._core.kernel import Basis
-from .._core.matrix import Matrix
-from .._core.penalty import Standardiser
-from .._core.sampling import Sampling
-from .._core.spec import Spec
-from .._core.survival import FollowUp
+from .._effects.label import Asked
 from .._errors import InputError
+from .._estimators.equations import Name
+from .._estimators.survival.curves import FollowUp
+from .._features.guide import Columns, Guide
+from .._features.guide_ridge import Prior
+from .._features.kernel import Basis
+from .._formula.design_info import Layout
 from .._formula.factors import Factor
 from .._formula.formula import Formula
-from .._formula.layout import Layout
 from .._formula.products import Column
 from .._frames import plain
 from .._frames.source import Source
 from .._inference.analysis import Analysis, WithoutRows
-from .._inference.asked import Asked
 from .._inference.bootstrap import Plan
-from .._inference.covariance import Covariance
+from .._inference.covariance_choice import Covariance
 from .._inference.estimates import Estimates
 from .._inference.record import Record
+from .._inference.reference_estimates import Yardsticks
 from .._inference.stacking import Drawn
-from .._inference.yardsticks import Yardsticks
+from .._likelihood.penalty import Standardiser
+from .._linalg.matrix import Matrix
 from .._model.model import NAWT
 from .._model.results import NAWTResults
-from .._report.effect import Effect, WeightingFacts
-from .._report.effects import Effects
-from .._report.regression import RegressionResults
-from .._report.resamples import BootstrapResults
-from .._report.survival import Survival
-from .._sample.description import Description
+from .._propensity.estimands import ESTIMANDS, Estimand, pairwise
+from .._propensity.fit import ScoreFit
+from .._propensity.spec import Spec
+from .._results.effect import Effect, WeightingFacts
+from .._results.effects import Effects
+from .._results.regression import RegressionResults
+from .._results.resamples import BootstrapResults
+from .._results.survival import Survival
 from .._sample.fingerprint import Fingerprint
+from .._sample.model_info import Description
 from .._sample.request import Request
 from .._sample.sample import Sample
 from .._sample.scope import Scope, Subset, TargetRows
 from .._sample.target import Target
+from .._variance.survey import Sampling
 from ..nawtilus import Fit
 from .user_objects import unwrap, wrap
 

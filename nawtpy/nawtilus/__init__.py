@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._errors import InputError
-from .._report.love import love
+from .._plots.love import love
 from ._balance import complete_terms, in_r_columns
 from ._call import nawt
 from ._fit import Fit

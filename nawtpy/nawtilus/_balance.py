@@ -10,7 +10,7 @@ from .._errors import listing, warn
 from .._formula.coding import Value
 from .._formula.factors import Factor
 from .._formula.formula import caller_names
-from .._sample.later import as_formula, read_terms
+from .._sample.further.outcome_columns import as_formula, read_terms
 from .._sample.sample import Sample, gaps_in
 
 _COLUMNS = {

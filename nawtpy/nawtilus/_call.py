@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from .._arguments import flag, refuse_unknown, whole
-from .._core.spec import Spec
 from .._errors import InputError
 from .._model.model import NAWT
+from .._propensity.spec import Spec
 from .._sample.request import DataOptions
 from ._fit import Fit
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._effects.mean_effects import outcome_of
 from .._errors import suggestion
-from .._inference.effects import outcome_of
+from .._linalg.arrays import Array
 from .._model.results import NAWTResults
 from .._pickling import Portable
 from ._names import Fields, aliased

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._report.panels import Sheet
-from .._report.tables import number
+from .._tables.panels import Sheet
+from .._tables.table import number
 from ._fit import Fit
 from ._names import Fields
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from support import assert_same_effect, fit, make_people
 
 import nawtpy as nawt
-from nawtpy._dask import digest
+from nawtpy._dask import subsample as digest
 
 pytestmark = pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
 

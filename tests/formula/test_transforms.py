@@ -10,10 +10,10 @@ from numpy.testing import assert_allclose
 from support import is_plain, make_people
 
 import nawtpy as nawt
-from nawtpy._core.arrays import ALL
+from nawtpy._formula.design_info import Layout
 from nawtpy._formula.formula import Formula
-from nawtpy._formula.layout import Layout
 from nawtpy._frames.source import Source
+from nawtpy._linalg.arrays import ALL
 from nawtpy._sample.mask import Mask
 from nawtpy._saving.migrations import upgrade_memory
 

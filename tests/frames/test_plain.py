@@ -16,10 +16,10 @@ from numpy.testing import assert_array_equal
 from pandas.testing import assert_frame_equal, assert_index_equal, assert_series_equal
 
 import nawtpy as nawt
-from nawtpy._core.arrays import ALL
 from nawtpy._frames.columns import missing_rows, widen
 from nawtpy._frames.plain import from_plain, to_plain
 from nawtpy._frames.source import Source
+from nawtpy._linalg.arrays import ALL
 
 DAYS = pd.date_range("2021-10-30", periods=3)
 LEVELS = pa.array(["low", "mid", "high"])

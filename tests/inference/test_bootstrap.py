@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from support import LINEAR, MILD, TRUE, WRONG, fit, flat, make_people
 
 import nawtpy as nawt
-from nawtpy._core.resampling import Resampler
+from nawtpy._fitting.replicates import Resampler
 from nawtpy._parallel import has_audience
 
 

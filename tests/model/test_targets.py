@@ -24,7 +24,7 @@ from support import (
 )
 
 import nawtpy as nawt
-from nawtpy._core.selection import distances
+from nawtpy._fitting.selection import distances
 from nawtpy._formula import products
 
 MEANS = {"age": 44, "educ": 12.5}

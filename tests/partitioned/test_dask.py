@@ -30,7 +30,7 @@ from support import (
 
 import nawtpy as nawt
 from nawtpy import _parallel
-from nawtpy._dask import digest, sample
+from nawtpy._dask import sample, subsample
 from nawtpy._formula import products
 
 FORMULA = "treat ~ scale(age) + center(educ) + log(income) + region + I(age > 40)"
@@ -39,7 +39,7 @@ FORMULA = "treat ~ scale(age) + center(educ) + log(income) + region + I(age > 40
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
     """The digest is a part of the rows, and a partition has several blocks."""
-    monkeypatch.setattr(digest, "ROWS", 300)
+    monkeypatch.setattr(subsample, "ROWS", 300)
     monkeypatch.setattr(sample, "_BLOCK", 400)
     with dask.config.set(scheduler="synchronous"):
         yield
@@ -168,7 +168,7 @@ def test_rows_without_a_cluster_are_dropped(data):
 
 @pytest.mark.parametrize("estimand", ["ATT", "ATE"])
 def test_a_fit_takes_few_passes_and_reads_only_its_columns(estimand, monkeypatch):
-    monkeypatch.setattr(digest, "ROWS", 4000)
+    monkeypatch.setattr(subsample, "ROWS", 4000)
     monkeypatch.setattr(sample, "_BLOCK", 4000)
     rows, reads = make_people(12_000), []
 
@@ -331,7 +331,7 @@ def test_codes_need_categories_that_all_partitions_share(data):
 
 @pytest.mark.parametrize("scenario", "bc")
 def test_a_wrong_model_takes_no_more_passes(scenario, monkeypatch):
-    monkeypatch.setattr(digest, "ROWS", 10_000)
+    monkeypatch.setattr(subsample, "ROWS", 10_000)
     monkeypatch.setattr(sample, "_BLOCK", 30_000)
     rows = nawt.datasets.make_kang_schafer(30_000, scenario, 0)
     with warnings.catch_warnings():
@@ -342,7 +342,7 @@ def test_a_wrong_model_takes_no_more_passes(scenario, monkeypatch):
 
 
 def test_the_digest_does_not_choose_among_maxima(monkeypatch):
-    monkeypatch.setattr(digest, "ROWS", 5000)
+    monkeypatch.setattr(subsample, "ROWS", 5000)
     monkeypatch.setattr(sample, "_BLOCK", 50_000)
     rows = with_a_square_left_out(6)
     with warnings.catch_warnings():

@@ -1,0 +1,145 @@
+"""Further columns of a Dask DataFrame, read once the model is made."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import quietly, warn
+from .._formula.design_info import Layout
+from .._frames.identifiers import large_floats, number_labels, stored_labels
+from .._linalg.arrays import ALL, Array
+from .._linalg.deferred import DeferredMatrix, Slab, needs_rows
+from .._linalg.matrix import Matrix
+from .._propensity.spec import Spec
+from .._sample.further.clusters import called, read_drawn
+from .._sample.further.outcome_columns import (
+    evaluate_on,
+    read_matrix,
+    read_outcome,
+    read_terms,
+)
+from .._sample.model_info import Description
+from .._sample.sample import Sample
+from .._variance.survey import Sampling
+from .fingerprint import changed
+from .sample import (
+    PartitionedSample,
+    Portion,
+    check_terms,
+    deferred,
+    read_with,
+    require_name,
+)
+
+
+def _column(sample: PartitionedSample, value: Any, argument: str) -> str:
+    require_name(value, argument)
+    sample.source.vector(value, argument)
+    sample.store.expect([value])
+    return value
+
+
+@read_outcome.register
+def _outcome(sample: PartitionedSample, value: Any, argument: str = "outcome") -> Any:
+    name, own = _column(sample, value, argument), sample.request.outcome
+    if own is not None and own.label != name and own.label in sample.store.culprits:
+        warn(
+            f"The fit dropped the rows where {own.label!r} is missing, so the effect on "
+            f"{name!r} may be for a selected sample. To use them, fit again with "
+            f"outcome={name!r}."
+        )
+    return deferred(lambda part: read_outcome(part, name, argument)[0]), name, {name}
+
+
+@read_matrix.register
+def _matrix(
+    sample: PartitionedSample,
+    text: str,
+    argument: str,
+    caller: Mapping[str, Any],
+    reserved: Collection[str] = (),
+    learnt: None = None,
+) -> tuple[Matrix, Layout]:
+    source = sample.source.scratch()
+    formula = read_terms(sample, source, ALL, text, argument, caller, reserved)
+    factors, store = formula.factors, sample.store
+    if not factors:
+        ones = sample.derived(lambda part: Matrix.ones(part.x.n))
+        return ones, Layout.learn(formula, [], [], 1)[0]
+    digest = store.digest(factors)
+    with quietly():
+        few = store.reader(digest.frame)[0]
+    assert few is not None
+    mask, values, memories = evaluate_on(
+        few, few.source, factors, argument, digest.memories
+    )
+    check_terms(factors, values, memories, mask)
+    layout, some = Layout.learn(formula, values, memories, len(mask))
+    is_dummy = some.is_dummy
+
+    def of_block(part: Sample) -> Matrix:
+        values = evaluate_on(part, part.source, factors, argument, memories)[1]
+        return layout.matrix(values, part.x.n).stored_as(is_dummy)
+
+    def make(slab: Slab) -> Matrix:
+        x: Matrix = slab.block.once(of_block)
+        return x.take(slab.rows)
+
+    return DeferredMatrix(store, make, Slab(Portion(few), ALL)), layout
+
+
+@dataclass(frozen=True)
+class _Seen:
+    """Distinct labels, as keys in the order of their first rows."""
+
+    labels: dict[Any, None]
+    large: set[float]
+
+    def __add__(self, other: _Seen) -> _Seen:
+        return _Seen(self.labels | other.labels, self.large | other.large)
+
+
+@read_drawn.register
+def _drawn(
+    sample: PartitionedSample, about: Description, spec: Spec, given: dict[str, Any]
+) -> tuple[Sample, Description, Sampling]:
+    """A cluster may lie in any partitions, and its label have another type in each."""
+    if "strata" in given:
+        raise needs_rows("cov_kwds['strata']")
+    if not given:
+        return sample, about, Sampling()
+    name = _column(sample, given["groups"], "groups")
+    what = called("groups", name)
+
+    def stored(part: Sample) -> tuple[Array, list[Any]]:
+        return stored_labels(part.source[name], part.rows, what)
+
+    def survey(slab: Slab) -> tuple[int, _Seen]:
+        codes, labels = slab.block.once(stored)
+        part = slab.block.sample
+        seen = _Seen(dict.fromkeys(labels), large_floats(part.source[name], part.rows))
+        return int(np.count_nonzero(codes[slab.rows] < 0)), seen
+
+    missing, seen = sample.x.reduce(survey, 1 / 8)
+    code_of = number_labels(seen.labels, seen.large, what)
+
+    def clusters(part: Sample) -> Array:
+        codes, labels = stored(part)
+        try:
+            return np.array([code_of[label] for label in labels], np.intp)[codes]
+        except KeyError:
+            raise changed(f"gave other labels in {name!r} when it was read again") from None
+
+    fitted: Sample = sample
+    if missing:
+        reader = replace(sample.store.reader, required={"groups": name}, about=None)
+        fitted, about = read_with(sample.store.frame, reader)
+    return (
+        fitted,
+        about,
+        Sampling(deferred(clusters), counted=max(code_of.values(), default=-1) + 1),
+    )

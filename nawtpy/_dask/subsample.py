@@ -1,0 +1,195 @@
+"""The first pass: what a formula must learn from all rows, and a bounded digest of them.
+
+The digest is a random sample, with a row for every level and for each column's extremes.
+Read as a frame in memory, it gives the levels, the checks and a start for the search.
+"""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError
+from .._formula._patsy import MAX_COLUMNS
+from .._formula.coding import Value
+from .._formula.factors import Factor, Memory
+from .._formula.functions.state import is_of_levels
+from .._formula.functions.transforms import is_centring, pooled_state
+from .._frames.columns import widen
+from .._frames.source import Source
+from .._linalg.arrays import Array
+from .._linalg.deferred import needs_rows
+from .._sample.mask import Mask
+from .._sample.treatment import MOST_ARMS
+from .passes import sum_over
+
+#: The number of rows drawn at random.
+ROWS = 50_000
+_CENTRING = {"center", "scale", "standardize"}
+
+
+@dataclass(frozen=True)
+class Digest:
+    frame: pd.DataFrame
+    #: A random number for each row. The sample is those with the least.
+    lots: Array
+    #: What some rows are there to show, in the columns `what`, `size` and `row`. Of the
+    #: rows that show the same, the one of least size is kept.
+    witnesses: pd.DataFrame
+    #: Each factor's centres and scales.
+    memories: Sequence[Memory]
+
+    def __add__(self, other: Digest) -> Digest:
+        from dask.dataframe.dispatch import concat
+
+        later = other.witnesses.assign(row=other.witnesses["row"] + len(self.frame))
+        memories = [
+            own
+            | theirs
+            | {at: pooled_state(own[at], theirs[at]) for at in own if at in theirs}
+            for own, theirs in zip(self.memories, other.memories, strict=True)
+        ]
+        frame, lots = concat([self.frame, other.frame]), np.r_[self.lots, other.lots]
+        witnesses = pd.concat([self.witnesses, later], ignore_index=True)
+        return Digest(frame, lots, witnesses, memories).bounded()
+
+    @property
+    def is_drawn(self) -> Array:
+        bar = np.partition(self.lots, ROWS)[ROWS] if len(self.lots) > ROWS else 1.0
+        return self.lots < bar
+
+    def bounded(self) -> Digest:
+        witnesses = self.witnesses.sort_values("size", kind="stable").drop_duplicates(
+            "what"
+        )
+        witnesses = witnesses[: 20 * MAX_COLUMNS]  # beyond that, the model is too wide
+        rows = np.union1d(np.flatnonzero(self.is_drawn), witnesses["row"]).astype(int)
+        witnesses = witnesses.assign(row=np.searchsorted(rows, witnesses["row"]))
+        frame = self.frame.iloc[rows].reset_index(drop=True)
+        return Digest(frame, self.lots[rows], witnesses, self.memories)
+
+
+def digest_of(
+    partitions: Sequence[Any],
+    factors: Sequence[Factor],
+    masked: Callable[[pd.DataFrame], Mask],
+) -> Digest:
+    """`masked` says which of a partition's rows are used."""
+    for factor in factors:
+        calls = ast.walk(ast.parse(factor.python))
+        if factor.reads_neighbours or any(
+            _centrings(call) > 1 for call in calls if _centres(call)
+        ):
+            raise refusal(factor.label)
+
+    def of_partition(frame: pd.DataFrame, number: int) -> Digest:
+        mask = masked(frame)
+        rows, memories, witnesses = _survey(mask, factors)
+        lots = np.full(len(frame), np.inf)
+        lots[rows] = np.random.default_rng(number).random(len(rows))
+        return Digest(frame, lots, witnesses, memories).bounded()
+
+    found: Digest = sum_over(partitions, of_partition, "Reading")
+    return found
+
+
+def _centres(node: ast.AST) -> bool:
+    return isinstance(node, ast.Call) and ast.unparse(node.func) in _CENTRING
+
+
+def _centrings(node: ast.AST) -> int:
+    return sum(map(_centres, ast.walk(node)))
+
+
+def _survey(
+    mask: Mask, factors: Sequence[Factor]
+) -> tuple[Array, list[Memory], pd.DataFrame]:
+    """Return the rows on which every term is defined, the centres, and the witnesses."""
+    source, rows = mask.source, np.flatnonzero(mask.keep)
+    memories: list[Memory] = [{} for _ in factors]
+    shown: list[tuple[Any, Any, bool]] = []
+    defined = np.ones(len(rows), bool)
+    for i, factor in enumerate(factors if len(rows) else ()):
+        try:
+            value = Value.of(factor, source, mask.rows, memories[i])
+            is_centred = any(map(is_centring, memories[i].values()))
+            if value.undefined is not None and not is_centred:
+                defined &= ~value.undefined
+            shown.append((i, value.data, not value.is_numeric or factor is factors[0]))
+        except InputError:  # as for a level that this partition lacks; a true fault recurs
+            value = None
+        # The digest may lack the few rows on which a term looks at others.
+        if value and value.depends_on_other_rows(factor, source, mask.rows, memories[i]):
+            raise refusal(factor.label)
+        for name in () if factor.is_column and value else factor.columns:
+            data = widen(source[name], mask.rows)
+            shown.append(
+                ((i, name), data, value is None or not isinstance(data, np.ndarray))
+            )
+    places, found = np.flatnonzero(defined), []
+    for what, data, has_levels in shown if len(places) else ():
+        if data.ndim > 1:
+            continue
+        data = data if defined.all() else data[places]
+        if has_levels:
+            first = pd.Series(data).drop_duplicates()[: MAX_COLUMNS + 2]
+            found += [
+                (f"{what} {level!r}", 0.0, rows[places[at]]) for at, level in first.items()
+            ]
+        else:
+            ends = (data.argmin(), 1.0), (data.argmax(), -1.0)
+            found += [
+                (f"{what} {sign}", sign * data[at], rows[places[at]]) for at, sign in ends
+            ]
+    if len(rows) < len(source) and len(factors[0].columns) == 1:
+        # An arm may have lost all its rows, which then deserves a warning.
+        lost = source[factors[0].columns[0]].reset_index(drop=True)[~mask.keep]
+        first = lost.drop_duplicates()[: MOST_ARMS + 1]
+        found += [(f"lost {level!r}", np.inf, row) for row, level in first.items()]
+    centres = [{at: s for at, s in memory.items() if is_centring(s)} for memory in memories]
+    witnesses = pd.DataFrame(found, columns=["what", "size", "row"])
+    return (
+        rows[defined],
+        centres,
+        witnesses.astype({"what": object, "size": float, "row": int}),
+    )
+
+
+def check_learnt(factor: Factor, memory: Memory, source: Source, is_pooled: bool) -> None:
+    """Refuse a term that has learnt more from the digest than its levels.
+
+    Knots and breaks may stay if two rows give the same, for then the user has set them.
+    """
+    others = {
+        at: state
+        for at, state in memory.items()
+        if not is_centring(state) and not is_of_levels(state)
+    }
+    if is_pooled or any(not set(s) <= {"knots", "breaks"} for s in others.values()):
+        raise refusal(factor.label)
+    # Each partition found its centre by its own levels, which need not be everyone's.
+    if len({is_centring(state) for at, state in memory.items() if at not in others}) > 1:
+        raise refusal(factor.label)
+    again = {at: state for at, state in memory.items() if at not in others}
+    try:
+        if others:
+            Value.of(factor, source, np.arange(2), again)
+    except InputError:
+        raise refusal(factor.label) from None
+    for at, state in others.items():
+        if not all(np.array_equal(value, again[at][key]) for key, value in state.items()):
+            raise refusal(factor.label)
+
+
+def refusal(label: str) -> InputError:
+    return needs_rows(
+        label,
+        "Give its numbers yourself, as in bs(x, knots=c(30, 50), Boundary.knots=c(18, "
+        "90)), cut(x, c(0, 30, 90)) or poly(x, 2, raw=TRUE); use center() or scale() for "
+        "a mean or an sd; or compute the term as a column.",
+    )

@@ -1,0 +1,225 @@
+"""Why there is no estimate, in a researcher's words, and the call that gives one."""
+
+from __future__ import annotations
+
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from .._errors import NoSolutionError, counted, listing
+from .._fitting.overlap import TrimmedAway
+from .._fitting.search import NoOverlap, RanOff
+from .._frames.columns import factorize
+from .._frames.spelling import likely_meant
+from .._linalg.arrays import Array
+from .._linalg.ties import largest_first
+from .._propensity.estimands import ESTIMANDS, Estimand, Pair, among
+from .._propensity.spec import Spec
+from .._sample.model_info import Description
+from .._sample.sample import Sample
+
+#: What a search that ran off has shown, by stage.
+REASONS = {
+    "score": "no finite maximum of the pseudo-likelihood was found",
+    "both": "no finite maximum of the mixed pseudo-likelihood was found",
+    "cb": "no weights can balance the covariate means exactly",
+    "lasso": "no weights bring every imbalance within the lasso's bound",
+    "wide": "the search for the weights did not settle",
+    "gmm": "no finite minimum of the GMM criterion was found near the logistic fit",
+    "logistic": "even plain logistic regression does not settle",
+    "flat": "the pseudo-likelihood is too flat to locate its maximum",
+}
+_CAUSES = {
+    "cb": "The target population's means lie outside the range that the other group's "
+    "rows can reach: the groups overlap too little.",
+    "lasso": "The bound is the penalty, and it is too tight for these groups.",
+    "wide": "The penalty is too small for groups that overlap so little.",
+    "gmm": "The score and balance conditions contradict each other too strongly.",
+    "logistic": "Some covariate has extreme values or all but separates the groups.",
+    "flat": "Some coefficient rests only on rows whose omega is lost in rounding error "
+    "beside the others', such as a large category with very few treated rows.",
+}
+_SAME_CODING = "First check that target has the same coding and units as the data."
+
+
+def sure_call(spec: Spec, about: Description) -> str:
+    """Name the method that always answers, and the options that must go for it."""
+    method = "kernel" if about.outcome is None else "guided"
+    call = f"method={spec.method if spec.how.is_wide else method!r}"
+    options = {
+        "alpha": spec.alpha is not None and ESTIMANDS[spec.estimand].navigated,
+        "alpha_grid": isinstance(spec.alpha, str),
+        "omega": spec.omega is not None,
+        "link": spec.link != "logit",
+        "twostep": not spec.twostep,
+        "balance": spec.method == "gmm",
+        "penalty": bool(spec.penalty),
+        "l1_ratio": spec.l1_ratio != 0,
+    }
+    unwanted = " or ".join(name for name, given in options.items() if given)
+    call = f"{call} (with no {unwanted})" if unwanted else call
+    return f"{call} on a sample in pandas" if about.is_partitioned else call
+
+
+def trim_call(spec: Spec, about: Description, size: float = 0.01) -> str:
+    if about.is_partitioned:
+        return "a filter on the frame"
+    return f"trim={size}" if spec.trim is None else "a larger trim"
+
+
+def no_solution(
+    error: RanOff | NoOverlap | TrimmedAway, spec: Spec, sample: Sample, about: Description
+) -> NoSolutionError:
+    if about.estimand.is_published and not isinstance(error, TrimmedAway):
+        message = _out_of_reach(error.pair, sample, about)
+    elif isinstance(error, RanOff):
+        message = _ran_off(error.stage, error.pair, spec, about)
+    elif isinstance(error, NoOverlap):
+        message = _no_overlap(error, spec, sample, about)
+    else:
+        assert spec.trim is not None
+        message = (
+            f"The {about.estimand.name} has no estimate: only "
+            f"{tally(error.counts, about.estimand) or '0 rows'} have a logistic "
+            f"score from {spec.trim[0]:g} to {spec.trim[1]:g}. Widen the limits, or leave "
+            f"trim out and use {sure_call(spec, about)}."
+        )
+    if about.estimand.outside == "rows":
+        message = message.replace(". ", f". {_SAME_CODING} ", 1)
+    return NoSolutionError(about.shortage + message)
+
+
+def tally(counts: Array, estimand: Estimand) -> str:
+    pairs = zip(counts, estimand.groups, strict=False)
+    return " and ".join(counted(int(n), f"{group} row") for n, group in pairs if n)
+
+
+def which(pair: Pair, estimand: Estimand) -> str:
+    """Return "for 'a' against 'b', ", where there is more than one pair of groups."""
+    if len(estimand.groups) == 2:
+        return ""
+    first, second = (listing(estimand.groups[g] for g in side) for side in pair.sides)
+    return f"for {first} against {second}, "
+
+
+def _out_of_reach(pair: Pair, sample: Sample, about: Description) -> str:
+    (arm,), cause = pair.sides[0], ""
+    means, own = (
+        sample.x.row(sample.x.n - 1),
+        sample.x.take(np.flatnonzero(sample.t == arm)),
+    )
+    if (beyond := (means < own.extremes[0]) | (means > own.extremes[1])).any():
+        names = listing(compress(about.layout.names, beyond))
+        cause = f" The mean of {names} is beyond their range."
+    return (
+        f"The {about.estimand.name} has no estimate: the target's means are out of reach "
+        f"together, as no weights of the {about.estimand.groups[arm]} rows give them all."
+        f"{cause} Check that a category's shares add up to at most 1, and that a square's "
+        "mean is the mean squared plus the variance. Or match fewer means, or use "
+        "penalty=0.01 to come near them."
+    )
+
+
+def _ran_off(stage: str, pair: Pair, spec: Spec, about: Description) -> str:
+    rows = tally(np.array(about.counts), about.estimand)
+    why = _CAUSES.get(stage) or (
+        "From each start, the coefficients grew without bound as the fit gave up on rows "
+        "with low scores. That is common with a rare group, many columns or a small "
+        f"sample (here {rows}{' after trimming' if spec.trim else ''})."
+    )
+    advice = f"Use {sure_call(spec, about)}, which always has a solution."
+    if stage == "logistic" and spec.trim is not None:
+        advice = f"Leave out trim, which needs that regression. {advice}"
+    elif stage == "lasso":
+        advice += " A larger penalty, or l1_ratio=0, also serves."
+    elif stage in ("score", "both", "flat") and isinstance(spec.alpha, str):
+        if 0 not in spec.alpha_grid:
+            advice += " Add 0 to alpha_grid to allow standard IPW."
+    elif stage in ("score", "both", "flat") and spec.alpha:
+        advice += (
+            " Or try a smaller alpha (0 is standard IPW): alpha='balance' picks one, "
+            "and so does 'adaptive', given outcome=."
+        )
+    if isinstance(spec.alpha, str):
+        at = f" at any alpha in {list(spec.alpha_grid)}"
+    else:
+        at = f" at alpha={spec.alpha:g}" if spec.alpha and stage != "cb" else ""
+    reason = which(pair, about.estimand) + REASONS[stage]
+    return f"The {about.estimand.name} has no estimate{at}: {reason}. {why} {advice}"
+
+
+def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description) -> str:
+    estimand = about.estimand
+    cause = pick_out(error.alone, error.direction, error.pair, sample, about)
+    pair = which(error.pair, estimand)
+    if is_complete(error, sample, about):
+        return (
+            f"The {estimand.name} has no estimate, because {pair}the groups do not "
+            f"overlap at all: complete separation by {cause}. If that is measured after, "
+            "or defines, the treatment, remove it from the formula. If the cause is too "
+            f"many columns for the rows, use {sure_call(spec, about)} without trim, and "
+            "read its balance."
+        )
+    rows = tally(sample.count_by_group(error.alone), estimand)
+    return (
+        f"The {estimand.name} has no estimate, for lack of overlap: {pair}the other group "
+        f"has no row like the {rows} picked out by {cause}. Use {trim_call(spec, about)} "
+        "to leave out such rows, which narrows the population; or "
+        f"{sure_call(spec, about)}, which keeps them and balances what it can; or merge a "
+        "rare category with another."
+    )
+
+
+def is_complete(error: NoOverlap, sample: Sample, about: Description) -> bool:
+    members = sum(about.counts[group] for side in error.pair.sides for group in side)
+    return bool(sample.count_by_group(error.alone).sum() == members)
+
+
+def _slips(levels: list[Any], counts: dict[Any, int]) -> str:
+    """Say which of the levels that a message lists look misspelt."""
+    slips = [
+        f"{level!r} may be a misspelling of {meant!r}"
+        for level in levels[:8]
+        if (meant := likely_meant(level, counts)) is not None
+    ]
+    return f" ({', and '.join(slips)})" if slips else ""
+
+
+def pick_out(
+    rows: Array, direction: Array, pair: Pair, sample: Sample, about: Description
+) -> str:
+    """Name the categories, or else the columns, that single out some of a pair's rows."""
+    rows, sample = rows[sample.x.digest], sample.digest
+    layout, members = about.layout, np.flatnonzero(among(sample.t, sum(pair.sides, ())))
+    rows, treated = rows[members], among(sample.t[members], pair.sides[1])
+    covered, found, values = np.zeros(len(rows), bool), [], []
+    if not about.estimand.is_published:
+        everyone = sample.everyone()
+        values = layout.evaluate(everyone.source, everyone.rows)
+    for factor, value, levels in zip(layout.factors, values, layout.levels, strict=False):
+        if value.data.ndim > 1 or len(value.data) != len(sample.t):
+            continue
+        codes, distinct = factorize(value.data[members], factor.label)
+        if levels is None and len(distinct) > 2:
+            continue
+        # A level counts if it lies within the rows and within one group.
+        mixed = np.bincount(codes, treated) % np.bincount(codes) > 0
+        inside = ~mixed & (np.bincount(codes, ~rows) == 0)
+        if (inside[codes] & ~covered).any():
+            covered |= inside[codes]
+            alone_in = list(compress(distinct, inside))
+            slips = _slips(alone_in, dict(zip(distinct, np.bincount(codes), strict=True)))
+            found.append(f"{factor.label} = {listing(alone_in)}{slips}")
+    if (covered == rows).all():
+        return "; ".join(found)
+    x = sample.x.take(members)
+    apart = [
+        max(c[treated].min() - c[~treated].max(), c[~treated].min() - c[treated].max())
+        for c in x
+    ]
+    spread = np.array([column.std() for column in x])
+    share = np.abs(direction) * spread
+    alone = (np.array(apart) >= 0) & (spread > 0)
+    named = np.flatnonzero(alone if alone.any() else share >= 0.1 * share.max())
+    return listing([layout.names[j] for j in named[largest_first(share[named])]])

@@ -1,0 +1,226 @@
+"""Cautions about a fit, in a researcher's words."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._balance.omitted_levels import OmittedLevels
+from .._balance.outliers import find_outliers
+from .._errors import NoSolutionError, capitalised, counted, listing, warn, warn_all
+from .._features.guide import Guide
+from .._fitting.overlap import without_counterpart
+from .._linalg.arrays import Array
+from .._linalg.ties import first_largest, first_smallest, largest_first
+from .._propensity.estimands import Estimand
+from .._propensity.fit import ScoreModel
+from .._propensity.spec import Spec
+from .._sample.model_info import Description
+from .._sample.sample import Sample
+from .._weights.arms import pair_sizes
+from .._weights.product import Weights
+from .failures import is_complete, pick_out, sure_call, tally, trim_call, which
+
+#: Standardised differences above which there is a note, and a warning.
+UNEVEN, UNBALANCED = 0.1, 0.25
+# An arm's mean that rests on fewer effective rows has no trustworthy interval.
+_FEW_ROWS = 10
+# Beside values this many times further out, the rest of a column is rounding error.
+_SWAMPS = 1e8
+_MOST_NAMED = 5
+# A difference this small is the solver's error, and no column is named for it.
+_BALANCED = 1e-6
+
+
+def worst(imbalances: Array, names: Sequence[str]) -> tuple[float, str]:
+    """Return the largest absolute standardised difference, and its column."""
+    sizes = np.abs(imbalances)
+    size = float(sizes.max())
+    return size, names[int(first_largest(sizes))] if size > _BALANCED else ""
+
+
+def balance_notes(
+    spec: Spec,
+    imbalances: Array,
+    about: Description,
+    omitted: OmittedLevels,
+    above: float = UNEVEN,
+) -> list[str]:
+    size, name = worst(imbalances, about.layout.names + omitted.names)
+    if not size > above:
+        return []
+    if about.estimand.is_published:
+        advice = "Without penalty and truncate, the means are matched exactly."
+    elif not spec.how.is_wide or spec.penalty:
+        advice = (
+            f"Try {sure_call(spec, about)}{', without truncate' if spec.truncate else ''}."
+        )
+    elif spec.truncate is not None:
+        advice = "Capping the weights costs balance: leave truncate out."
+    else:
+        overlap = " or estimand='ATO'" if _may_use_ato(about.estimand) else ""
+        advice = (
+            "The groups overlap too little there. Where they overlap at all, "
+            f"{trim_call(spec, about, 0.1)}{overlap} narrows the population to that part."
+        )
+    others = int((np.abs(imbalances) > UNEVEN).sum()) - 1
+    more = f", and {counted(others, 'more column')} above {UNEVEN}" if others else ""
+    shown = "See balance()."
+    if name in omitted.names:
+        shown = "That level has no row in balance(); describe() shows every level."
+    return [
+        f"The weights leave {name!r} unbalanced, with a standardised difference of "
+        f"{size:.2f}{more}, so the estimate may be biased. {advice} {shown}"
+    ]
+
+
+def _may_use_ato(estimand: Estimand) -> bool:
+    return estimand.navigated and len(estimand.groups) == len(estimand.arms) == 2
+
+
+def outlier_notes(spec: Spec, sample: Sample, about: Description) -> list[str]:
+    notes = []
+    for found in find_outliers(sample.x.take(sample.x.digest)):
+        some = "values" if sample.x.is_deferred else counted(found.rows, "value")
+        notes.append(
+            f"{about.layout.names[found.column]!r} has {some} such "
+            f"as {found.value:.6g}, at least {found.gap:,.3g} times further out than all "
+            "the rest. If that is a code for missing, replace it by NaN."
+        )
+        if found.gap > _SWAMPS and not spec.how.is_wide:
+            raise NoSolutionError(
+                f"{notes[-1]} As it is, the column's other values are lost in rounding "
+                f"error. If it is real, use {sure_call(spec, about)}, which works on ranks."
+            )
+    return notes
+
+
+def overlap_notes(weighting: Weights, sample: Sample, about: Description) -> list[str]:
+    """Warn of rows that stand alone, and return the same without their labels."""
+    separated = {
+        m.pair.sides: m for m in weighting.propensity.models if m.problem.directions
+    }
+    if separated:
+        warn_all(notes := [_separation_note(m, sample, about) for m in separated.values()])
+        return notes
+    found = without_counterpart(weighting.study) if weighting.spec.how.is_wide else None
+    if found is None:
+        return []
+    rows = tally(sample.count_by_group(found.alone), weighting.estimand)
+    cause = pick_out(found.alone, found.direction, found.pair, sample, about)
+    pair = which(found.pair, weighting.estimand)
+    if is_complete(found, sample, about):
+        warn(
+            note := f"No row has a counterpart in the other group: {pair}{cause} separate "
+            "the groups completely, so there is no overlap and the estimate is an "
+            "extrapolation. Remove any column that is measured after the treatment."
+        )
+        return [note]
+    note = (
+        f"{capitalised(pair + 'the')} other group has no "
+        f"counterpart to {rows}, picked out by {cause}. The "
+        "estimate keeps them, and extrapolates for lack of overlap. To leave out such "
+        f"rows, and narrow the population, use {trim_call(weighting.spec, about)}."
+    )
+    warn(f"{note} Their index labels: {listing(sample.labels(found.alone))}.")
+    return [note]
+
+
+def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> str:
+    problem, estimand = model.problem, about.estimand
+    rows = sample.x.per_row(lambda some: problem.weights[some] < problem.s[some])
+    lost = [about.layout.names[j] for j in problem.design.dropped]
+    counts = sample.count_by_group(rows)
+    present = np.flatnonzero(counts)
+    if estimand.is_published:
+        return (
+            "The target's means lie at the very edge of the sample's reach, so "
+            f"{counted(int(counts.sum()), 'row')} get no weight. That is right for a "
+            "share of 0 or 1. Otherwise check the means: a square's is the mean squared "
+            "plus the variance."
+        )
+    groups = [estimand.groups[group] for group in present]
+    fate = (
+        "they count unweighted" if estimand.arms[present[0]].own else "they get no weight"
+    )
+    return (
+        f"Only {' or only '.join(groups)} rows are picked out by "
+        f"{pick_out(rows, problem.directions[0], model.pair, sample, about)} "
+        f"({counted(int(counts.sum()), 'row')}). Their score is exactly 0 or 1, {fate}, "
+        f"and the {estimand.name} is unharmed. The score model is fitted to the other "
+        f"rows, without {listing(lost)}."
+    )
+
+
+def size_notes(weighting: Weights, sizes: Array) -> list[str]:
+    estimand = weighting.estimand
+    scores, arms, whole = (
+        sizes[: len(weighting.propensity.models)],
+        sizes[len(weighting.propensity.models) : -1],
+        sizes[-1],
+    )
+    notes = []
+    if len(estimand.groups) > 2:  # each model has only its own pair's rows
+        wholes = pair_sizes(weighting.propensity)
+        at = int(first_smallest(scores / wholes))
+        scores, whole = scores[[at]], wholes[at]
+    if scores.min() < whole / 4 and not (
+        weighting.spec.how.is_wide or estimand.is_published
+    ):
+        advice = ""
+        if (
+            weighting.spec.alpha
+            and estimand.navigated
+            and not weighting.study.x.is_deferred
+        ):
+            advice = " See compare() for other values of alpha."
+        notes.append(
+            f"The score model's effective sample size is {scores.min():,.0f}, under a "
+            f"quarter of the sample's {whole:,.0f}, so its fit may be unstable.{advice}"
+        )
+    for arm, size in zip(estimand.arms, arms, strict=True):
+        notes += few_rows_notes(arm.name, size)
+    return notes
+
+
+def few_rows_notes(arm: str, size: float, where: str = "") -> list[str]:
+    """`where` opens the sentence, for a subgroup."""
+    if not size < _FEW_ROWS:
+        return []
+    return [
+        f"{capitalised(where + 'the')} {arm} rows have an effective sample size of only "
+        f"{size:.1f}. The estimate and its standard error are unreliable."
+    ]
+
+
+def trimmed_target_notes(before: Description, after: Description) -> list[str]:
+    given, kept = before.counts[-1], after.counts[-1]
+    if not after.estimand.outside or kept > 0.9 * given:
+        return []
+    return [
+        f"Trimming leaves out {given - kept:,} of the target's {given:,} rows, so the "
+        "estimate is for the others. A score is the chance of being a row of the target, "
+        "which is high where the target has more rows than the sample: give both limits, "
+        "as in trim=(0, 0.99), or choose the target's rows yourself."
+    ]
+
+
+def guide_notes(weighting: Weights, about: Description) -> list[str]:
+    """Say that the weights have seen the outcome, and what they made of it."""
+    if not isinstance(guide := weighting.study.basis, Guide):
+        return []
+    terms: Counter[str] = Counter()
+    for column, relevance in zip(about.layout.columns, guide.relevance, strict=True):
+        terms[column.term] += relevance**2
+    sizes = [*terms.items()]
+    leading = [sizes[at] for at in largest_first([*terms.values()])[:_MOST_NAMED]]
+    names = [name for name, size in leading if size > max(leading[0][1] / 50, 1e-4)]
+    found = "No covariate mattered much to it."
+    if names:
+        found = f"The covariates that mattered most, in order: {listing(names)}."
+    return [
+        f"These weights have seen the outcome: they balance what predicts "
+        f"{about.outcome!r}, and its interval allows for the bias that may remain. {found}"
+    ]

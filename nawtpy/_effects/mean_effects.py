@@ -1,0 +1,250 @@
+"""From the user's arguments to the estimates of an effect on a mean or a quantile."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence, Set
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments import choice, in_range, refuse_clashes, whole
+from .._errors import InputError, listing, warn, warn_all
+from .._estimators.comparison import SCALES, Comparison
+from .._estimators.equations import Name, Question
+from .._estimators.guided_means import OwnMeans
+from .._estimators.means import ESTIMATORS, Means
+from .._estimators.quantiles import Quantiles
+from .._estimators.subgroups import Subgroups
+from .._formula.factors import Factor, Memory
+from .._formula.formula import caller_names
+from .._inference.analysis import Analysis
+from .._inference.estimates import Estimates
+from .._inference.stacking import Drawn
+from .._linalg.arrays import Array, Greatest
+from .._sample.further.outcome_columns import Levels, read_outcome, read_regressors
+from .._sample.model_info import Description
+from .._sample.sample import Sample
+from .label import Asked
+from .learners import Training, cross_fit
+
+
+class Options(NamedTuple):
+    """The keyword arguments of `effect`."""
+
+    estimator: str = "hajek"
+    covariates: str | None = None
+    scale: str = "difference"
+    learner: Any = None
+    seed: int = 0
+    quantile: float | None = None
+    name: str | None = None
+    per: Any = None
+    arms: Any = None
+
+    @classmethod
+    def read(cls, analysis: Analysis, **given: Any) -> Options:
+        """Check them singly, and against one another."""
+        raw, estimand = cls(**given), analysis.estimand
+        estimator = choice(raw.estimator, "estimator", ESTIMATORS)
+        scale, quantile = choice(raw.scale, "scale", SCALES), raw.quantile
+        if quantile is not None:
+            form = "between 0 and 1, as 0.5 is for the median (effects() takes a list)"
+            quantile = in_range(quantile, "quantile", 1e-9, 1 - 1e-9, form)
+        refuse_clashes(
+            (
+                not isinstance(raw.name, str | None),
+                f"name must be a label for the outcome, not {raw.name!r}.",
+            ),
+            (
+                raw.covariates is not None and not ESTIMATORS[estimator].regression,
+                f"covariates do not apply to estimator={estimator!r}. Use 'aipw' or 'wls'.",
+            ),
+            (
+                raw.learner is not None and estimator != "aipw",
+                f"learner does not apply to estimator={estimator!r}. Use estimator='aipw'.",
+            ),
+            (
+                scale != "difference" and not estimand.is_contrast,
+                f"scale={scale!r} compares two means, and the {estimand.name} is just one.",
+            ),
+            (
+                quantile is not None and estimator != "hajek",
+                f"quantile does not apply to estimator={estimator!r}, which estimates "
+                "means. Leave estimator out.",
+            ),
+            (
+                raw.per is not None and (quantile is not None or scale != "difference"),
+                "per divides one difference in means by another. Leave out quantile and "
+                "scale.",
+            ),
+            (
+                quantile is not None and scale == "odds_ratio",
+                "scale='odds_ratio' does not apply to a quantile. Use 'difference' or "
+                "'ratio'.",
+            ),
+        )
+        seed = whole(raw.seed, "seed", 0)
+        return raw._replace(estimator=estimator, scale=scale, quantile=quantile, seed=seed)
+
+
+def outcome_of(
+    sample: Sample, outcome: Any, argument: str = "outcome"
+) -> tuple[Array, str, set[str]]:
+    """Return an outcome on a sample's rows, its label, and the columns behind it."""
+    if outcome is not None:
+        return read_outcome(sample, outcome, argument)
+    if sample.y is None or sample.request.outcome is None:
+        raise InputError(
+            "The model has no outcome. Name one, as in effect('y'), or give "
+            "from_formula an outcome=."
+        )
+    return sample.y, sample.request.outcome.label, {sample.request.outcome.label}
+
+
+def read_contrast(about: Description, arms: Any, every: str = "effects()") -> int:
+    """Return the position in `Estimand.contrasts` of the user's pair of arms."""
+    keys, estimand = about.arm_keys, about.estimand
+    if arms is None and len(keys) <= 2:
+        return 0
+    if not estimand.is_contrast:
+        raise InputError(f"arms compares two arms, and the {estimand.name} has just one.")
+    example = f"arms=({listing([keys[-1], keys[0]])})"
+    if arms is None:
+        raise InputError(
+            f"{about.treatment!r} has {len(keys)} arms, {listing(keys, 10)}. Name two, as "
+            f"in {example} for the first against the second, or use {every} for all."
+        )
+    given = list(arms) if np.iterable(arms) and not isinstance(arms, str | Set) else []
+    pair = tuple(about.arm(arm, "arms") for arm in given[::-1])
+    if pair not in estimand.contrasts:
+        raise InputError(f"arms must be two different arms, as in {example}, not {arms!r}.")
+    return estimand.contrasts.index(pair)
+
+
+def estimate_effects(
+    analysis: Analysis,
+    wanted: Sequence[tuple[Any, Options]],
+    contrasts: tuple[int, ...],
+    levels: Levels | None = None,
+) -> tuple[list[Asked], Estimates]:
+    """Estimate the effects on some outcomes jointly; they share their scale and `per`."""
+    (outcome, options), own, known = wanted[0], analysis.about.outcome, analysis.record
+    is_plain = (options.estimator, options.scale) == ("hajek", "difference")
+    is_plain &= all(given is None for given in (options.quantile, options.per, levels))
+    is_plain &= all(Name("effect", label) in known.estimates.places for label in contrasts)
+    if is_plain and own and len(wanted) == 1 and _is_own_outcome(analysis, outcome):
+        return [Asked(options.name or own)], known.estimates
+
+    *learnt, of_per = (_Learnt() for _ in range(len(wanted) + 1))
+
+    def read(drawn: Drawn) -> tuple[list[Asked], Comparison]:
+        found = [
+            _measure(analysis, drawn, *each, levels, own)
+            for each, own in zip(wanted, learnt, strict=True)
+        ]
+        asked, per = [own for own, _ in found], None
+        if options.per is not None:
+            unnamed = options._replace(name=None)
+            divisor, per = _measure(
+                analysis, drawn, options.per, unnamed, levels, of_per, "per"
+            )
+            asked = [replace(own, per=divisor.outcome) for own in asked]
+        measures = tuple(measure for _, measure in found)
+        return asked, Comparison(measures, options.scale, contrasts, per)
+
+    asked, question = read(analysis.fitted.drawn)
+    found = analysis.fitted.compare(lambda drawn: read(drawn)[1], question)
+    warn_all(found.failure_notes)
+    for at in found.positions("effect"):
+        if np.isnan(found.cov[at, at]):
+            parts = 1 if levels is None else len(levels.labels)
+            warn(asked[found.names[at].part // parts].if_no_error)
+            break
+    return asked, found
+
+
+@dataclass
+class _Learnt:
+    """What an outcome model has from the fit's own rows, and keeps on any trimmed ones."""
+
+    memories: Sequence[Memory] | None = None
+    predictions: Array | None = None
+
+
+def _measure(
+    analysis: Analysis,
+    drawn: Drawn,
+    outcome: Any,
+    options: Options,
+    levels: Levels | None,
+    learnt: _Learnt,
+    argument: str = "outcome",
+) -> tuple[Asked, Question]:
+    """Read what is to be measured in each arm, and train any learner."""
+    sample = drawn.sample
+    y, label, columns = outcome_of(sample, outcome, argument)
+    if options.scale == "odds_ratio":
+        low, high = sample.x.reduce(lambda rows: Greatest.of_both_signs(y[rows])).range
+        if not 0 <= low <= high <= 1:
+            raise InputError(
+                f"scale='odds_ratio' needs an outcome between 0 and 1, but {label!r} runs "
+                f"from {low:g} to {high:g}. Use scale='ratio' or 'difference'."
+            )
+    asked = Asked(options.name or label, options.estimator, options.scale)
+    subgroups = Subgroups() if levels is None else levels.on(sample)
+    if options.quantile is not None:
+        sample.require_rows("quantile")
+        return of_quantile(asked, options.quantile), Quantiles(
+            y, options.quantile, subgroups
+        )
+    is_plain = options.estimator == "hajek" and levels is None
+    if is_plain and analysis.record.spec.how.sees_outcome and np.array_equal(y, sample.y):  # type: ignore[arg-type]
+        return asked, OwnMeans(y, drawn.sampling.clusters)
+    x, names = None, drawn.about.layout.names
+    if options.covariates is not None:
+        x, names, learnt.memories = read_regressors(
+            sample, options.covariates, caller_names(), columns, learnt.memories
+        )
+    if options.learner is None:
+        return asked, Means(y, options.estimator, x, None, subgroups, tuple(names))
+    sample.require_rows("learner")
+    sample.require_target_rows("learner")
+    arms, study = sample.estimand.arms, sample.study
+    wanted = {arm.name: arm.groups[0] for arm in arms if arm.is_reweighted}
+    rows = Training(
+        study.x if x is None else x,
+        *(names, y, label, study.t, study.s, wanted),
+        drawn.sampling.clusters,
+        subgroups.codes,
+        None if x is None else study.x,
+        kept := sample.places_of(analysis.sample),
+    )
+    found = cross_fit(options.learner, rows, options.seed, analysis.record.covariance.plan)
+    predictions = np.array([found.get(arm.name, y) for arm in arms])
+    if learnt.predictions is None:
+        learnt.predictions = predictions
+    predictions[:, kept] = learnt.predictions
+    asked = replace(asked, learner=type(options.learner).__name__)
+    return asked, Means(y, options.estimator, None, predictions, subgroups)
+
+
+def of_quantile(asked: Asked, share: float) -> Asked:
+    return replace(
+        asked,
+        measure="Quantile",
+        details={"quantile": f"quantile {share:g}"},
+        if_no_error="The outcome has a lump of equal values at that quantile, or no values "
+        "beyond it, so it has no density there and no formula gives a standard error. Use "
+        "fit(cov_type='bootstrap').",
+        if_exact="The quantile falls on the same lump of equal values in every resample. "
+        "To see a difference, compare the shares above that value.",
+    )
+
+
+def _is_own_outcome(analysis: Analysis, name: Any) -> bool:
+    """A Series given as the outcome may bear the name of a column it differs from."""
+    if not isinstance(name, str) or name != analysis.about.outcome:
+        return name is None
+    data = analysis.data
+    return not isinstance(data, Sample) or data.request.outcome == Factor.column(name)

@@ -1,0 +1,105 @@
+"""Bounds on the effect under confounding that the covariates do not hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arguments import in_range
+from .._errors import InputError, warn_all
+from .._estimators.bounds import Bounds
+from .._inference.analysis import Analysis
+from .._inference.bootstrap import Plan, replicate
+from .._inference.estimates import failure_notes
+from .._linalg.arrays import Array
+from .mean_effects import outcome_of
+
+# Beyond this gamma, the estimate counts as never reaching no effect.
+_FARTHEST = 1e4
+# The interval's turning point is interpolated between this many gammas.
+_STEPS = 12
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    outcome: str
+    gammas: list[float]
+    #: A row per gamma: the estimate's bounds, then the interval's.
+    bounds: Array
+    #: The gammas at which the estimate and the interval reach no effect; None for a mean.
+    turning_points: tuple[float, float] | None
+    notes: list[str]
+
+
+def analyse_sensitivity(
+    analysis: Analysis, gammas: Any, outcome: Any, plan: Plan
+) -> Sensitivity:
+    if len(analysis.estimand.arms) > 2:
+        raise InputError(
+            "sensitivity does not apply to more than two arms, whose odds would each "
+            "need a bound. Fit the two that matter with subset=, which is their own "
+            "population."
+        )
+    is_list = isinstance(gammas, Iterable) and not isinstance(gammas, str)
+    form = "an odds ratio of at least 1"
+    asked = [
+        in_range(gamma, "Each of gammas", 1, np.inf, form)
+        for gamma in (gammas if is_list else [gammas])
+    ]
+    if not asked:
+        raise InputError("gammas must be a list of odds ratios, such as [1, 1.5, 2].")
+    (y, label, _), weighting = outcome_of(analysis.sample, outcome), analysis.weighting
+
+    def bounds(at: Any) -> Array:
+        extremes = Bounds(y, tuple(at)).solver(weighting)
+        return extremes.solve().reshape(-1, 2)
+
+    turn, steps = None, np.empty(0)
+    if analysis.estimand.is_contrast:
+        turn = _turning_point(bounds)
+        steps = np.geomspace(1, min(turn, _FARTHEST), _STEPS)
+    every = np.r_[asked, steps]
+    fitted = analysis.fitted
+    y_again = outcome_of(fitted.untrimmed.sample, outcome)[0] if fitted.untrimmed else y
+    resampler = fitted.resampler(Bounds(y_again, tuple(every)), 2 * len(every))
+    table, n_failed = replicate(resampler, plan, len(weighting.coefficients))
+    warn_all(notes := failure_notes(table, n_failed))
+    if analysis.estimand.outside:
+        notes.append("The odds are those of being in the target, in each arm apart.")
+    limits = np.column_stack(
+        [
+            np.quantile(table[:, ::2], 0.025, axis=0),
+            np.quantile(table[:, 1::2], 0.975, axis=0),
+        ]
+    )
+    points = None if turn is None else (turn, _crossing(steps, limits[len(asked) :], turn))
+    found = np.hstack([bounds(asked), limits[: len(asked)]])
+    return Sensitivity(label, asked, found, points, notes)
+
+
+def _clearance(bounds: Array) -> Array:
+    """How far zero lies outside each pair of bounds; negative where it is inside."""
+    return np.maximum(bounds[:, 0], -bounds[:, 1])
+
+
+def _turning_point(bounds: Any) -> float:
+    from scipy.optimize import brentq
+
+    def clearance(log_gamma: float) -> float:
+        return float(_clearance(bounds([np.exp(log_gamma)]))[0])
+
+    if clearance(0.0) <= 0:
+        return 1.0
+    if clearance(np.log(_FARTHEST)) > 0:
+        return np.inf
+    return float(np.exp(brentq(clearance, 0.0, np.log(_FARTHEST))))
+
+
+def _crossing(gammas: Array, limits: Array, otherwise: float) -> float:
+    clearance = _clearance(limits)
+    if clearance[-1] > 0:
+        return otherwise
+    return float(np.exp(np.interp(0.0, -clearance, np.log(gammas))))

@@ -1,0 +1,1 @@
+"""What is estimated with the weights, each with its estimating equations."""

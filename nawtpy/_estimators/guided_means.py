@@ -1,0 +1,67 @@
+"""Each arm's mean of the outcome that guided balance has learnt from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._features.guide import Guide
+from .._linalg.arrays import Array
+from .._propensity.fit import BatchFit
+from .._variance.blocks import Linearised
+from .._weights.arms import arm_weights
+from .._weights.product import Weights
+from .equations import Question, Solver, Stack
+from .means import ArmMean, Means
+
+
+@dataclass(frozen=True)
+class OwnMeans(Question):
+    """The Hajek means of the model's own outcome, which the weights may have seen."""
+
+    y: Array
+    #: Each row's cluster, from 0; None where rows are independent.
+    clusters: Array | None = None
+
+    def solver(self, weighting: Weights) -> Solver:
+        means, guide = Means(self.y).solver(weighting), weighting.study.basis
+        # Other methods' fits may share a guided fit's study.
+        if weighting.spec.how.sees_outcome and isinstance(guide, Guide):
+            return _Guided(weighting, guide, self, means)
+        return means
+
+
+class _Guided:
+    """The same means, with influences that do not trust the fit to its own rows.
+
+    With m the arm's fitted outcome, its mean is the weighted mean of m plus that of y - m.
+    The first has the sandwich's influence. In the second, each residual is that of the fit
+    without its row or cluster. The bias that the imbalance may cause adds its variance.
+    """
+
+    def __init__(self, weighting: Weights, guide: Guide, asked: OwnMeans, means: Stack):
+        self.weighting, self.guide, self.asked, self.means = weighting, guide, asked, means
+        self.names = means.names
+
+    def solve(self, batch: BatchFit | None = None) -> Array:
+        return self.means.solve(batch)
+
+    def linearise(self) -> Linearised:
+        weighting, study, chunk = self.weighting, self.weighting.study, self.weighting.on()
+        assert study.penalised is not None
+        z = study.penalised.columns
+        fitted = self.guide.predictions(z)
+        y, clusters = self.asked.y, self.asked.clusters
+        clusters = np.arange(z.n) if clusters is None else clusters
+        residuals = self.guide.left_out(z, study.t, study.s, y, clusters)
+        weights = arm_weights(weighting, chunk)
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        noise = weights * (residuals - (shares @ residuals)[:, None])
+        means = [
+            ArmMean(weighting, arm, Means(m), added)
+            for arm, m, added in zip(weighting.arms, fitted, noise, strict=True)
+        ]
+        target = chunk.full_weight(weighting.estimand.target)
+        bias = self.guide.bias(z, shares - target / target.sum())
+        return Stack(means).linearise()._replace(values=self.solve(), extra_error=bias)

@@ -1,0 +1,98 @@
+"""Each arm's quantile of an outcome."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from .._errors import NoSolutionError
+from .._linalg.arrays import Array
+from .._propensity.estimands import Population
+from .._propensity.fit import BatchFit
+from .._variance.blocks import Linearised
+from .._weights.arms import weighted_quantile
+from .._weights.product import Weights
+from .equations import Name, Question, Stack
+from .means import ArmMean, Means
+from .subgroups import Subgroups
+
+# Equal values are a lump, and not fine rounding, if they hold this share of the weight,
+# or this many times their neighbours'.
+_COARSE, _HEAPED = 0.06, 4.0
+
+
+@dataclass(frozen=True)
+class Quantiles(Question):
+    """The least y at which an arm's weighted distribution function reaches `share`."""
+
+    y: Array
+    share: float
+    subgroups: Subgroups = Subgroups()
+
+    def solver(self, weighting: Weights) -> Stack:
+        return Stack([_ArmQuantile(weighting, arm, self) for arm in weighting.arms])
+
+
+class _ArmQuantile:
+    def __init__(self, weighting: Weights, arm: Population, asked: Quantiles):
+        self.weighting, self.arm, self.asked = weighting, arm, asked
+        self.names = [Name("mean", arm.name, part) for part in range(asked.subgroups.size)]
+        holds = arm.holds(weighting.study.t)
+        places = asked.subgroups.places
+        owns = [np.flatnonzero(holds) if at is None else at[holds[at]] for at in places]
+        if not all(map(len, owns)):  # as in a resample
+            raise NoSolutionError(f"A subgroup has no {arm.name} rows.")
+        #: The arm's rows in each subgroup, by ascending y.
+        self.orders = [own[np.argsort(asked.y[own])] for own in owns]
+
+    def _sorted(self, batch: BatchFit | None) -> list[tuple[Array, Array]]:
+        chunk = self.weighting.on(batch=batch)
+        weights = chunk.full_weight(self.arm)
+        return [(self.asked.y[order], weights[..., order]) for order in self.orders]
+
+    def solve(self, batch: BatchFit | None = None) -> Array:
+        found = [
+            np.where(w.any(axis=-1), weighted_quantile(y, w, self.asked.share), np.nan)
+            for y, w in self._sorted(batch)
+        ]
+        return np.stack(found, axis=-1)
+
+    def linearise(self) -> Linearised:
+        """Its influence is minus that of the mean of y <= q, over the density at q."""
+        asked, values = self.asked, self.solve()
+        is_below = asked.y <= asked.subgroups.each_row(values, self.weighting.on())
+        means = Means(is_below.astype(float), subgroups=asked.subgroups)
+        below = ArmMean(self.weighting, self.arm, means).linearise()
+        parts = zip(self._sorted(None), values, strict=True)
+        found = [_sparsity(y, w / w.sum(), asked.share, q) for (y, w), q in parts]
+        slopes, steps = np.transpose(found)
+        report, rounding = -slopes[:, None] * below.gradient, np.diag(steps / np.sqrt(12))
+        return below._replace(values=values, gradient=report, extra_error=rounding)
+
+
+def _sparsity(y: Array, weights: Array, share: float, q: Array) -> tuple[float, float]:
+    """Return one over the density at q, and the step that y is rounded to there, or 0.
+
+    The first is the slope of the quantile function, over Hall and Sheather's window. It is
+    NaN at a lump and at the end of the data. Where ties outweigh the sampling error but
+    are only rounding, the function is interpolated between the steps.
+    """
+    if not (weights[y > q].any() and weights[y < q].any()):
+        return np.nan, 0.0
+    n, tied, z = 1 / (weights @ weights), weights[y == q], special.ndtri(share)
+    shape = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
+    half = np.cbrt(special.ndtri(0.975) ** 2 * shape / n)
+    # Near an end the window shrinks, lest the most extreme value set the slope.
+    ends = share + np.array([-1, 1]) * min(half, 0.9 * share, 0.9 * (1 - share))
+    rise = np.ptp(weighted_quantile(y, weights, ends))
+    if rise and tied.sum() - tied.max() <= np.sqrt(share * (1 - share) / n):
+        return float(rise / np.ptp(ends)), 0.0
+    steps, which = np.unique(y[weights > 0], return_inverse=True)
+    mass, at = np.bincount(which, weights[weights > 0]), int(np.searchsorted(steps, q))
+    neighbours = np.r_[mass[max(at - 2, 0) : at], mass[at + 1 : at + 3]]
+    if mass[at] > min(_COARSE, _HEAPED * neighbours.mean()):
+        return np.nan, 0.0
+    rise = np.ptp(np.interp(ends, np.cumsum(mass) - mass / 2, steps))
+    return float(rise / np.ptp(ends)), float(steps[at + 1] - steps[at - 1]) / 2

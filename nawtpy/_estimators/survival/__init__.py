@@ -1,0 +1,1 @@
+"""Times to an event: Kaplan-Meier curves, what they give, and the Cox model."""

@@ -1,0 +1,1 @@
+"""The columns that kernel balance and guided balance learn from the data."""

@@ -1,0 +1,251 @@
+"""Bootstrap replicates.
+
+A resample is a vector of counts, so replicates are weighted fits of the same
+matrix and many are solved at once, starting from the full-sample estimate. Any
+replicate that this leaves unverified is refitted from scratch on its own rows,
+exactly as a user would refit it. So is every replicate of a method that makes
+choices from the data (a mixture, GMM, a rule, a penalty's scales, trimming or a cap).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._caching import cached_property
+from .._errors import NoSolutionError
+from .._estimators.equations import Question
+from .._likelihood.links import LINKS
+from .._likelihood.newton import approach, maximize, pseudo_likelihood
+from .._likelihood.objectives import Power
+from .._linalg.arrays import Array
+from .._propensity.fit import BatchFit, ScoreModel
+from .._propensity.spec import Spec
+from .._propensity.study import Study
+from .._variance.survey import Sampling
+from .._weights.arms import arm_weights, normalise
+from .._weights.product import Weights
+from .cells import Cells
+from .overlap import inside
+from .selection import fit_weights
+
+# Steps allowed in a batch before a replicate is refitted on its own.
+_STEPS = 25
+# The most replicates in a batch, and the most values in one of its arrays.
+_BATCH, _BATCH_VALUES = 128, 2**21
+
+
+class _Batch(NamedTuple):
+    #: Each model's coefficients, (B, k).
+    working: list[Array]
+    #: Replicates that are solved, and those that are known to have no solution.
+    verified: Array
+    hopeless: Array
+    #: What multiplies each row's sampling weight.
+    weights: Array
+    #: The coefficients that a resample leaves without a value.
+    unidentified: list[Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """Everything a worker needs to make replicates.
+
+    All but `weighting` are of the rows as they were before any trimming.
+    """
+
+    weighting: Weights
+    study: Study
+    #: As the user gave it, before any choice from the data.
+    spec: Spec
+    sampling: Sampling
+    question: Question | None = None
+    #: Called with a resample's row positions and final weights.
+    statistic: Callable[[Array, Array], Array] | None = None
+    #: How many values the question, or else the statistic, gives.
+    width: int = 0
+    #: Turns coefficients of the study's columns into the fit's, where they differ.
+    translation: Array | None = None
+
+    def __sizeof__(self) -> int:
+        """joblib sends a large argument to Dask once, and a small one every time."""
+        return 2**20 + self.study.x.dense.nbytes
+
+    @property
+    def batch_size(self) -> int:
+        """Depends on the problem alone, so that a seed fixes the resamples."""
+        largest = max(
+            len(self.study), len(self.weighting.propensity.models[0].found.kept) ** 2
+        )
+        return int(np.clip(_BATCH_VALUES // largest, 1, _BATCH))
+
+    def run(self, seed: np.random.SeedSequence, size: int, warm: bool) -> Array:
+        """Return one row per replicate: the coefficients, then the other values.
+
+        A replicate with no solution is all NaN. A coefficient that a resample
+        does not identify is NaN on its own. A `warm` search starts from the
+        full-sample estimate, and a cold one from each resample's logistic fit.
+        """
+        weighting, counts = self.weighting, self._counts(np.random.default_rng(seed), size)
+        k = len(weighting.coefficients)
+        table = np.full((size, k + self.width), np.nan)
+        settled = np.zeros(size, bool)
+        if self._is_fixed:
+            batch = self._solve_together(counts, warm)
+            settled = batch.verified | batch.hopeless
+            if len(solved := np.flatnonzero(batch.verified)):
+                table[solved] = self._values(batch, counts, solved)
+            if self.question is not None:
+                settled[solved] = np.isfinite(table[solved, k:]).all(axis=1)
+        for i in np.flatnonzero(~settled):
+            table[i] = self._refit(_rows(counts[i]))
+        return table
+
+    def _values(self, batch: _Batch, counts: Array, solved: Array) -> Array:
+        """Return the table's rows for the replicates that a batch has solved."""
+        weighting, working = self.weighting, [coefs[solved] for coefs in batch.working]
+        s = batch.weights[solved] * weighting.study.s
+        columns = [
+            np.where(lost[solved], np.nan, model.problem.design.to_raw(coefs.T).T)
+            for model, coefs, lost in zip(
+                weighting.propensity.models, working, batch.unidentified, strict=True
+            )
+        ]
+        if self.question is not None:
+            columns.append(self.question.solver(weighting).solve(BatchFit(working, s)))
+        if self.statistic is not None:
+            found = []
+            for j, i in enumerate(solved):
+                one = BatchFit(
+                    [c[j : j + 1] for c in working], s[j : j + 1] / counts[i].clip(1)
+                )
+                rows = _rows(counts[i])
+                found.append(
+                    self.statistic(
+                        rows,
+                        normalise(arm_weights(weighting, weighting.on(rows, one))[:, 0]),
+                    )
+                )
+            columns.append(np.array(found))
+        return np.hstack(columns)
+
+    def _counts(self, rng: np.random.Generator, size: int) -> Array:
+        n = len(self.study)
+        if not self.weighting.estimand.is_published:
+            return self.sampling.draw(rng, size, n)
+        return np.c_[self.sampling.draw(rng, size, n - 1)[:, : n - 1], np.ones(size)]
+
+    def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
+        """Whether, on some trial resamples, the two starts lead to different maxima."""
+        if not self._is_fixed or self.weighting.propensity.weightings[0].concave:
+            return False
+        rng = np.random.default_rng(seed)
+        for done in range(0, size, self.batch_size):
+            counts = self._counts(rng, min(self.batch_size, size - done))
+            a, b = (self._solve_together(counts, warm) for warm in (True, False))
+            for model, one, other, lost in zip(
+                self.weighting.propensity.models,
+                a.working,
+                b.working,
+                a.unidentified,
+                strict=True,
+            ):
+                apart = np.abs(one - other) @ model.problem.design.reach
+                if (apart[a.verified & b.verified & ~lost.any(axis=1)] > 1e-3).any():
+                    return True
+        return False
+
+    @cached_property
+    def _cells(self) -> dict[Any, Cells]:
+        problems = {
+            model.pair.sides: model.problem for model in self.weighting.propensity.models
+        }
+        return {sides: Cells.of(problem) for sides, problem in problems.items()}
+
+    @property
+    def _is_fixed(self) -> bool:
+        """Whether every replicate has the same weighting."""
+        spec = self.spec
+        adapts = spec.is_penalised or spec.trim or spec.truncate
+        return spec == self.weighting.spec and not (adapts or spec.how.combines)
+
+    def _solve_together(self, counts: Array, warm: bool) -> _Batch:
+        fit = self.weighting.propensity
+        alone = {at: cells.alone(counts, fit.estimand) for at, cells in self._cells.items()}
+        hopeless = np.any([each.hopeless for each in alone.values()], axis=0)
+        verified = ~hopeless & ~np.any(
+            [each.needs_refit for each in alone.values()], axis=0
+        )
+        weights, live = counts * self.sampling.inflation, np.flatnonzero(verified)
+        for each in alone.values():
+            weights = np.where(each.rows, 0.0, weights)
+        working = [
+            np.repeat(model.working[None], len(counts), axis=0) for model in fit.models
+        ]
+        for position, model in enumerate(fit.models) if len(live) else ():
+            problem, weighting = model.problem, fit.weightings[position]
+            added = alone[model.pair.sides].curvatures(live)
+            data = problem.design, problem.t, weights[live] * problem.weights, added
+            start = working[position][live]
+            if not warm:
+                start = approach(Power(0.0), *data, np.zeros_like(start), _STEPS)
+                start *= LINKS[fit.spec.link].shrinkage
+            start = approach(weighting, *data, start, _STEPS)
+            solution = maximize(pseudo_likelihood(weighting, *data), data[0], start, _STEPS)
+            working[position][live] = solution.coefs
+            verified[live] &= solution.verified
+        lost = [alone[model.pair.sides].unidentified for model in fit.models]
+        return _Batch(working, verified, hopeless, weights, lost)
+
+    def _refit(self, rows: Array) -> Array | float:
+        values, study = np.empty(0), self.study
+        if len(np.unique(study.t[rows])) < len(study.estimand.groups):
+            return np.nan
+        scale = np.broadcast_to(self.sampling.inflation, len(study))[rows]
+        try:
+            study = study.take(rows, scale)
+            if self.spec.trim is not None:
+                kept = inside(study, self.spec.trim)
+                study = study.take(kept)
+                rows = rows[kept]
+            weighting = fit_weights(study, self.spec)[0]
+            if self.question is not None:
+                values = self.question.take(rows).solver(weighting).solve()
+        except NoSolutionError:
+            return np.nan
+        if not np.isfinite(values).all():
+            return np.nan
+        if self.statistic is not None:
+            values = self.statistic(rows, normalise(arm_weights(weighting)))
+        return np.concatenate(
+            [
+                *map(
+                    self._comparable,
+                    weighting.propensity.models,
+                    self.weighting.propensity.models,
+                ),
+                values,
+            ]
+        )
+
+    def _comparable(self, refit: ScoreModel, model: ScoreModel) -> Array:
+        """Return a refit's coefficients where they mean what the full sample's do."""
+        design, full = refit.problem.design, model.problem.design
+        coefs = np.zeros(len(refit.problem.x))
+        coefs[design.kept] = refit.found.coefficients
+        if self.translation is None:
+            lost = [design.null[np.isin(design.dropped, full.kept)]]
+            lost.append(full.null[np.isin(full.dropped, design.kept)])
+        else:
+            coefs = coefs @ self.translation
+            terms = np.abs(design.null) @ np.abs(self.translation)
+            lost = [np.abs(design.null @ self.translation) > 1e-7 * terms, full.null]
+        coefs[np.vstack(lost).any(axis=0)] = np.nan
+        return coefs[full.kept]
+
+
+def _rows(counts: Array) -> Array:
+    return np.repeat(np.arange(len(counts)), counts.astype(int))

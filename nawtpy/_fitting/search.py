@@ -1,0 +1,390 @@
+"""Fitting the score models of an estimand, by each method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._errors import NoSolutionError
+from .._estimators.equations import estimate
+from .._likelihood.links import LINKS
+from .._likelihood.newton import PATIENCE, Solution, maximize, pseudo_likelihood
+from .._likelihood.objectives import Balancing, Power, Weighting
+from .._likelihood.penalty import maximize_penalised
+from .._likelihood.pilot import BESIDE, Pilot, find_pilot, is_concave_between, is_even
+from .._likelihood.separation import find_direction, limits
+from .._linalg.arrays import Array, Rows
+from .._linalg.design import Design
+from .._linalg.scheduler import together
+from .._propensity.estimands import Pair
+from .._propensity.fit import FittedScores, ScoreFit, ScoreModel
+from .._propensity.gmm import Criterion
+from .._propensity.spec import Spec
+from .._propensity.study import Problem, Study
+from .._weights.product import Weights
+
+# A logistic Newton step that moves every log-odds by less than 1 proves that no rows are
+# separated, and one this short leaves about a hundredth to go.
+_SETTLING = 0.25
+# A concave penalised objective's maximum can be far away where the groups do not overlap.
+_SURE_PATIENCE = 5000
+
+
+class PairFailure(NoSolutionError):
+    #: The score model that has no solution.
+    pair = Pair()
+
+
+class RanOff(PairFailure):
+    """A search found no finite optimum. `stage` is a method, or else the obstacle."""
+
+    def __init__(self, stage: str):
+        super().__init__(stage)
+        self.stage = stage
+
+
+class NoOverlap(PairFailure):
+    """The rows marked in `alone` need counterparts and have none."""
+
+    def __init__(self, alone: Array, direction: Array):
+        super().__init__(alone, direction)
+        self.alone, self.direction = alone, direction
+
+
+class _Separated(Exception):
+    def __init__(self, direction: Array):
+        self.direction = direction
+
+
+@dataclass(frozen=True)
+class Search:
+    """Where a search starts, and the user's say in it."""
+
+    #: Coefficients of the problem's columns to try first, one row per model.
+    start: Array | None = None
+    maxiter: int | None = None
+    #: Called at each step of a penalised search, to show progress.
+    tick: Callable[[], object] = lambda: None
+    #: For rows that are not in memory, a digest's logistic coefficients and its own.
+    rehearsed: tuple[Array, Array] | None = None
+
+
+def fit_scores(study: Study, spec: Spec, search: Search | None = None) -> FittedScores:
+    """Fit every score model of the estimand at a given alpha."""
+    if (estimand := study.estimand.pooled(spec.how.is_wide)) is not study.estimand:
+        study = replace(study, estimand=estimand)
+    search, pairs = search or Search(), study.estimand.pairs
+    searches = [search] * len(pairs)
+    if search.start is not None:
+        searches = [replace(search, start=start) for start in search.start]
+    jobs = [
+        partial(fit_model, study, pair, spec, own)
+        for pair, own in zip(pairs, searches, strict=True)
+    ]
+    return FittedScores(study, spec, tuple(together(jobs, study.x.is_deferred)))
+
+
+def fit_model(
+    study: Study,
+    pair: Pair,
+    spec: Spec,
+    search: Search | None = None,
+    may_stand_alone: Collection[int] | None = None,
+) -> ScoreModel:
+    """Fit one score model, from a search that holds only its own start.
+
+    Separated rows are set aside as they are found, where the estimand can do without
+    them, so the model's problem may be a narrower one than the study's.
+    """
+    problem, search = study.problem(pair, spec), search or Search()
+    if may_stand_alone is None:
+        may_stand_alone = study.estimand.may_stand_alone
+    needed = tuple(set(range(len(study.estimand.groups))) - set(may_stand_alone))
+    try:
+        if study.x.is_deferred and search.start is None:
+            rehearsed, directions = _rehearse(study, pair, spec)
+            for direction in directions:
+                with suppress(RanOff):  # the digest alone may be separated
+                    problem = _set_aside(study, problem, needed, direction)
+            search = replace(search, rehearsed=rehearsed)
+        while True:
+            try:
+                find = _SEARCHES.get(spec.method, _weighted)
+                found = find(study, problem, pair, spec, search)
+                if problem.directions:
+                    found = replace(found, directions=problem.directions)
+                return ScoreModel(pair, problem, found)
+            except _Separated as error:
+                problem = _set_aside(study, problem, needed, error.direction)
+                search = replace(search, start=None, rehearsed=None)
+    except PairFailure as failure:
+        failure.pair = pair
+        raise
+
+
+def _rehearse(
+    study: Study, pair: Pair, spec: Spec
+) -> tuple[tuple[Array, Array] | None, tuple[Array, ...]]:
+    """Return what `Search.rehearsed` holds, and any separation in the digest."""
+    digest = study.x.digest
+    few, starts = study.take(digest, digest.shares), np.zeros((2, len(study.x)))
+    try:
+        for start, own in zip(starts, (Spec(alpha=0.0), spec), strict=True):
+            found = fit_model(few, pair, own).found
+            start[found.kept] = found.coefficients
+    except PairFailure as failure:
+        if not starts.any():
+            return None, (failure.direction,) if isinstance(failure, NoOverlap) else ()
+        starts[1] = starts[0] * LINKS[spec.link].shrinkage
+    return (starts[0], starts[1]), found.directions
+
+
+def _pilot(weighting: Weighting, problem: Problem, search: Search) -> Pilot | None:
+    design = problem.design
+    if search.rehearsed is None:
+        return find_pilot(weighting, design, problem.t, problem.weights)
+    logistic, own = (design.to_working(start[design.kept]) for start in search.rehearsed)
+    own = logistic if weighting == Power(0.0) else own
+    return Pilot(design.columns.take(design.columns.digest), logistic, own)
+
+
+def _set_aside(
+    study: Study, problem: Problem, needed: tuple[int, ...], direction: Array
+) -> Problem:
+    """`needed` are the groups whose rows must have counterparts."""
+    directions, x, t = (*problem.directions, direction), problem.x, study.t
+
+    def marks(rows: Rows) -> Array:
+        members, limit = problem.s[rows] > 0, limits(directions, x.take(rows))
+        separated = members & (limit != 0)
+        wrong = separated & ((limit > 0) != (problem.t[rows] == 1))
+        has_column = (
+            members & ~separated & (x.take(rows).squared().times(np.ones(len(x))) > 0)
+        )
+        return np.array(
+            [members, separated, separated & np.isin(t[rows], needed), wrong, has_column]
+        )
+
+    members, separated, alone, wrong, others = x.reduce(
+        lambda rows: marks(rows).sum(axis=1)
+    )
+    if not wrong and (separated == members or alone):
+        which = 1 if separated == members else 2
+        raise NoOverlap(x.per_row(lambda rows: marks(rows)[which]), direction)
+    if wrong or not others:  # or no column is left for the other rows
+        raise RanOff("logistic")
+    return problem.separated(directions)
+
+
+def _logistic(problem: Problem, search: Search) -> Array:
+    """Return the logistic regression's working coefficients, near enough for a start."""
+    if "logistic" not in problem.shared:
+        design, t, s = problem.design, problem.t, problem.weights
+        pilot = _pilot(Power(0.0), problem, search)
+        objective = pseudo_likelihood(Power(0.0), design, t, s, is_near=pilot is not None)
+        if pilot is not None:
+            start = pilot.own
+        else:  # the curvature is greatest at zero, so this step needs no check
+            z = design.columns
+            gradient, total = z.reduce(
+                lambda rows: (z.take(rows).sums(s[rows] * (t[rows] - 0.5)), s[rows].sum())
+            )
+            start = 4 * design.whitener @ (gradient / total @ design.whitener)
+        solution = maximize(objective, design, start[None], tolerance=_SETTLING)
+        if not solution.verified[0]:
+            rows = problem.x.digest
+            eta = design.columns.take(rows).times(solution.coefs[0])
+            direction = find_direction(problem.x.take(rows), t[rows], s[rows], eta)
+            raise RanOff("logistic") if direction is None else _Separated(direction)
+        problem.shared["logistic"] = solution.coefs[0]
+    return problem.shared["logistic"]
+
+
+def _climb(
+    climb: Callable[[Array, int], Solution],
+    design: Design,
+    starts: Iterator[Array | None],
+    maxiter: int | None,
+    stage: str,
+    patience: int = PATIENCE,
+) -> ScoreFit:
+    """Return the maximum from the first start that leads to one.
+
+    The search is followed to its end whatever `maxiter` is, so that an early
+    stop is never a point on the way to infinity.
+    """
+    moved, maxiter = False, patience if maxiter is None else maxiter
+    for start in starts:
+        if start is None:
+            continue
+        solution = climb(start[None], max(maxiter, patience))
+        if not solution.verified[0]:
+            moved = moved or bool(solution.iterations[0])
+            continue
+        if solution.iterations[0] > maxiter:
+            solution = climb(start[None], maxiter)
+        return ScoreFit(
+            design.to_raw(solution.coefs[0]),
+            design.kept,
+            (),
+            int(solution.iterations[0]),
+            bool(solution.verified[0]),
+        )
+    # A search that cannot take even one step has not run off: it has nothing to go by.
+    raise RanOff(stage if moved or stage == "gmm" else "flat")
+
+
+def _given(problem: Problem, search: Search) -> Array | None:
+    if search.start is None:
+        return None
+    design = problem.design
+    features = len(design.columns) - len(design)
+    return design.to_working(np.pad(search.start[design.kept], (0, features)))
+
+
+def _weighted(
+    study: Study,
+    problem: Problem,
+    pair: Pair,
+    spec: Spec,
+    search: Search,
+    share: float | None = None,
+) -> ScoreFit:
+    if problem.penalty is not None:
+        return _penalised(problem, pair, spec, search)
+    design, t, s = problem.design, problem.t, problem.weights
+    weighting = spec.weighting(pair, share)
+
+    shrinkage = LINKS[spec.link].shrinkage
+
+    def climb(starts: Iterator[Array | None], is_near: bool = False) -> ScoreFit:
+        objective = pseudo_likelihood(weighting, design, t, s, is_near=is_near)
+        steps = partial(maximize, objective, design)
+        return _climb(steps, design, starts, search.maxiter, spec.method)
+
+    def starts() -> Iterator[Array | None]:
+        yield _given(problem, search)
+        if spec.how.balances:
+            yield from _balancing_starts(problem, search)
+            return
+        yield _logistic(problem, search) * shrinkage
+        if not weighting.concave:
+            # Exact balance has one solution, and it may lie on another hill.
+            balancing = pseudo_likelihood(pair.adapt(Balancing()), design, t, s)
+            second = maximize(balancing, design, _logistic(problem, search)[None])
+            if second.verified[0]:
+                yield second.coefs[0] * shrinkage
+
+    fit = None
+    if search.start is None and (pilot := _pilot(weighting, problem, search)):
+        pilot = pilot._replace(logistic=pilot.logistic * shrinkage)
+        with suppress(RanOff):
+            fit = _from_pilot(
+                pilot, weighting, problem, partial(climb, iter([pilot.own]), True)
+            )
+    fit = fit or climb(starts())
+    return fit if share is None else replace(fit, scratio=share)
+
+
+def _balancing_starts(problem: Problem, search: Search) -> Iterator[Array]:
+    """Yield the logistic fit, which as a rule is near, and then equal weights.
+
+    Logistic regression pays little for a few rows with huge log-odds. Their odds then
+    drown the other rows' curvature in rounding error, and no step can be found. Equal
+    weights are always a safe start: the objective is concave and each step raises it, so
+    no weight overflows on the way to the maximum, if there is one.
+    """
+    with suppress(RanOff):  # separated rows are still reported, to be set aside
+        yield _logistic(problem, search)
+    yield np.zeros(len(problem.design))
+
+
+def _from_pilot(
+    pilot: Pilot, weighting: Weighting, problem: Problem, climb: Callable[[], ScoreFit]
+) -> ScoreFit | None:
+    """Return what `climb` finds from a pilot's start, if that is safe; see `pilot`."""
+    design, t, s = problem.design, problem.t, problem.weights
+    if weighting.concave:  # it has one maximum
+        return climb()
+    distance = pilot.distance(pilot.own, pilot.logistic)
+    if not (is_even(design, s) and (distance < BESIDE or design.columns.is_deferred)):
+        return None
+    if distance < BESIDE:
+        fit, is_safe, anchor = climb(), True, pilot.logistic
+    else:
+        way = (
+            pseudo_likelihood(weighting, design, t, s),
+            pilot.logistic,
+            pilot.own,
+            distance,
+        )
+        fit, is_safe = together([climb, partial(is_concave_between, *way)], share=True)
+        anchor = pilot.own
+    is_beside = pilot.distance(design.to_working(fit.coefs), anchor) < BESIDE
+    return fit if is_safe and is_beside else None
+
+
+def _penalised(problem: Problem, pair: Pair, spec: Spec, search: Search) -> ScoreFit:
+    assert problem.penalty is not None
+    design, weighting = problem.design, spec.weighting(pair)
+    data = design.columns, problem.t, problem.s, problem.penalty
+    zeros = np.zeros(len(design.columns))
+
+    def climb(start: Array, limit: int, weighting: Weighting = weighting) -> Solution:
+        return maximize_penalised(weighting, *data, start[0], limit, search.tick)
+
+    def starts() -> Iterator[Array | None]:
+        yield _given(problem, search)
+        if weighting.concave:
+            yield zeros
+            return
+        for first in (Power(0.0), pair.adapt(Balancing())):
+            yield climb(zeros[None], PATIENCE, first).coefs[0] * LINKS[spec.link].shrinkage
+
+    stage = "wide" if spec.how.is_wide else spec.method
+    if weighting.concave and spec.l1_ratio == 1:
+        stage = "lasso"
+    patience = _SURE_PATIENCE if weighting.concave else PATIENCE
+    return _climb(climb, design, starts(), search.maxiter, stage, patience)
+
+
+def _mixture(
+    study: Study, problem: Problem, pair: Pair, spec: Spec, search: Search
+) -> ScoreFit:
+    """Mix the power and the balancing weightings, in inverse ratio to their errors."""
+    used = problem.weights > 0
+    sd = np.array([x[used].std(ddof=1) for x in problem.x.select(problem.design.kept)])
+
+    def imprecision(method: str) -> float:
+        alone = replace(spec, method=method)
+        model = ScoreModel(pair, problem, _weighted(study, problem, pair, alone, Search()))
+        weighting = Weights.of(FittedScores(study, alone, (model,)))
+        return np.sqrt(np.diag(estimate(weighting)[1].cov)) @ sd
+
+    power, balancing = imprecision("score"), imprecision("cb")
+    total = power + balancing  # zero only for a model with no covariates
+    share = float(balancing / total) if total > 0 else 0.5
+    return _weighted(study, problem, pair, spec, search, share)
+
+
+def _gmm(
+    study: Study, problem: Problem, pair: Pair, spec: Spec, search: Search
+) -> ScoreFit:
+    design = problem.design
+    logistic = _weighted(study, problem, Pair(), Spec(alpha=0.0), Search())
+    anchor = design.to_working(logistic.coefs)
+    criterion = Criterion(study, problem, spec, pair, anchor)
+    starts = iter([_given(problem, search), anchor])
+    fit = _climb(
+        partial(maximize, criterion, design), design, starts, search.maxiter, "gmm"
+    )
+    statistic = criterion.statistic(design.to_working(fit.coefs))
+    return replace(fit, anchor=logistic.coefs, j_statistic=statistic, j_df=criterion.df)
+
+
+#: The methods that do more than maximise one weighting's objective.
+_SEARCHES: dict[str, Callable[..., ScoreFit]] = {"both": _mixture, "gmm": _gmm}

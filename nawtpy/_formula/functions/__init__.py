@@ -1,0 +1,1 @@
+"""The functions and operators of R that a formula can use."""

@@ -1,0 +1,1 @@
+"""From the text of an R or patsy formula to Python expressions."""

@@ -1,0 +1,79 @@
+"""The user's choice of covariance."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._arguments import choice, refuse_unknown
+from .._errors import InputError
+from .._variance.survey import Sampling
+from .bootstrap import Plan
+
+_KEYWORDS = {
+    "HC0": (),
+    "HC3": (),
+    "cluster": ("groups", "strata", "lonely"),
+    "bootstrap": ("nrep", "seed", "groups", "strata", "lonely", "n_jobs", "progress"),
+}
+
+
+@dataclass(frozen=True)
+class Covariance:
+    kind: str
+    sampling: Sampling
+    plan: Plan | None = None
+    #: These outlast the rows, unlike the codes in `sampling`.
+    n_clusters: int | None = None
+    n_strata: int | None = None
+
+    def of(self, sampling: Sampling) -> Covariance:
+        """Return the same kind of covariance, for rows that were drawn in some way."""
+        clusters = sum(sampling.own_sizes.tolist()) or None
+        return Covariance(self.kind, sampling, self.plan, clusters, sampling.n_strata)
+
+    def as_sandwich(self) -> Covariance:
+        """Return this, or for the bootstrap the sandwich of the same sampling."""
+        if self.plan is None:
+            return self
+        kind = "HC0" if self.n_clusters is None else "cluster"
+        return replace(self, kind=kind, plan=None)
+
+
+#: The paper's sandwich, for independent rows.
+PLAIN = Covariance("HC0", Sampling())
+
+
+def read_covariance(
+    cov_type: Any, cov_kwds: Any
+) -> tuple[str, dict[str, Any], Plan | None]:
+    """Return the kind of covariance, any groups and strata, and the bootstrap's plan."""
+    kind = choice(cov_type, "cov_type", _KEYWORDS)
+    if not isinstance(cov_kwds, Mapping | None):
+        raise InputError("cov_kwds must be a dict, as in cov_kwds={'groups': 'site'}.")
+    keywords = dict(cov_kwds or {})
+    for name in keywords:
+        fits = [other for other, known in _KEYWORDS.items() if name in known]
+        if fits and kind not in fits:
+            raise InputError(
+                f"cov_kwds[{name!r}] does not apply to cov_type={kind!r}. Use "
+                f"cov_type={fits[0]!r}."
+            )
+    refuse_unknown(
+        keywords,
+        _KEYWORDS[kind],
+        f"cov_kwds, with cov_type={kind!r},",
+        {"B": "Did you mean 'nrep'?"},
+    )
+    given = {name: keywords.pop(name, None) for name in ("groups", "strata")}
+    groups = {name: value for name, value in given.items() if value is not None}
+    if kind == "cluster" and not groups:
+        raise InputError("cov_type='cluster' needs cov_kwds={'groups': 'column name'}.")
+    if (lonely := keywords.pop("lonely", None)) is not None:
+        if "strata" not in groups:
+            raise InputError("cov_kwds['lonely'] applies only with cov_kwds['strata'].")
+        if lonely == "adjust":
+            raise InputError("For R's 'adjust', write cov_kwds['lonely']='center'.")
+        groups["lonely"] = choice(lonely, "cov_kwds['lonely']", ("error", "center"))
+    return kind, groups, Plan.read(**keywords) if kind == "bootstrap" else None

@@ -1,0 +1,95 @@
+"""What the summary sets a fit beside: standard IPW, and no adjustment at all."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from .._balance.moments import standardised_differences, worst_distances
+from .._balance.omitted_levels import OmittedLevels
+from .._errors import InputError, NoSolutionError
+from .._fitting.search import NoOverlap
+from .._fitting.selection import fit_at
+from .._linalg.arrays import Array
+from .._linalg.matrix import Matrix
+from .._propensity.spec import Spec
+from .._weights.product import Weights
+from .estimates import Estimates
+from .stacking import FittedSample, own_outcome
+
+# Up to this many values, the summary can afford Kolmogorov-Smirnov distances.
+_CHEAP = 2_500_000
+
+
+class NoStandard(NoSolutionError, AttributeError):
+    """As an AttributeError, it lets inspection of the results pass."""
+
+
+@dataclass(frozen=True)
+class Yardsticks:
+    #: Standard IPW's estimates, the reason it has none, or None if it is not wanted.
+    standard: Estimates | str | None = None
+    #: The contrast of the arms as they are.
+    crude: Estimates | None = None
+    #: Each column's, and then each omitted level's, standardised difference under
+    #: standard IPW.
+    imbalances: Array | None = None
+    #: Their Kolmogorov-Smirnov distances before and after the fit's own weighting.
+    distances: Array | None = None
+
+
+def standard_fit(weighting: Weights) -> Weights:
+    """Return standard IPW on the same rows."""
+    if weighting.estimand.is_published:
+        raise NoStandard("Logistic regression needs the target's rows, not its means.")
+    try:
+        return fit_at(weighting.study, weighting.spec.standard())
+    except NoSolutionError as error:
+        why = ""
+        if isinstance(error, NoOverlap) and not error.alone.all():
+            why = ", for lack of overlap"
+            if weighting.spec.trim is None:
+                why += "; trim=0.01 leaves out rows with no counterpart"
+        raise NoStandard(
+            f"Plain logistic regression has no solution on these data{why}."
+        ) from None
+
+
+def measure(
+    fitted: FittedSample,
+    omitted: OmittedLevels,
+    fit_standard: Callable[[], Weights],
+    estimator: str,
+    scale: str,
+) -> Yardsticks:
+    has_outcome = fitted.sample.y is not None
+    found = Yardsticks(crude=_crude(fitted, scale) if has_outcome else None)
+    x, is_published = fitted.sample.x, fitted.weighting.estimand.is_published
+    if not (x.is_deferred or is_published) and x.dense.size <= _CHEAP:
+        found = replace(found, distances=worst_distances(fitted.weighting, omitted))
+    try:
+        standard = fit_standard()
+        found = replace(found, imbalances=standardised_differences(standard, omitted)[1])
+        if not has_outcome or fitted.weighting.spec.is_standard:
+            return found
+        ask = partial(own_outcome, estimator=estimator, scale=scale)
+        other = replace(fitted, weighting=standard, spec=standard.spec)
+        return replace(found, standard=other.compare(ask))
+    except (NoSolutionError, InputError) as error:
+        return replace(found, standard=str(error))
+
+
+def _crude(fitted: FittedSample, scale: str) -> Estimates | None:
+    """With an intercept alone, the weights are the sampling weights."""
+    t = fitted.sample.t
+    ones = fitted.sample.x.derived(lambda rows: Matrix.ones(len(t[rows])))
+    sample = replace(fitted.sample, x=ones, balance=None)
+    spec = Spec(fitted.spec.estimand, alpha=0.0)
+    try:
+        crude = FittedSample(
+            fit_at(sample.study, spec), sample, fitted.about, spec, fitted.covariance
+        )
+        return crude.compare(partial(own_outcome, scale=scale))
+    except (NoSolutionError, InputError):
+        return None

@@ -1,0 +1,1 @@
+"""The objectives of a two-group model, and how they are maximised."""

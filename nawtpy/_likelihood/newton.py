@@ -1,0 +1,268 @@
+"""A safeguarded Newton search for a finite local maximum, in batches.
+
+The objective need not be concave and its gradient also vanishes at infinity, so
+a small gradient proves nothing. A maximum is *verified* when the Hessian is
+negative definite and the Newton step moves no row's linear predictor.
+
+Steps are judged from the gradient and Hessian at both of their ends. That needs
+no hypergeometric function, and it still resolves a direction whose gain is far
+below the rounding error of the objective itself.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._linalg.algebra import eigen, eigenvalues
+from .._linalg.arrays import Array, Greatest, Rows, weighted
+from .._linalg.design import Design
+from .objectives import Weighting
+
+#: Maps (coefficients, which replicates they belong to) to the gradients, (B, k),
+#: and minus the Hessians, (B, k, k).
+Objective = Callable[[Array, Array], tuple[Array, Array]]
+
+#: Steps after which a search that has not settled counts as running off.
+PATIENCE = 200
+#: Curvature below this share of the largest one seen is rounding error.
+FLAT = 3e-13
+# Above this share it is clearly positive, which is worth testing for on its own
+# beyond this many coefficients in a batch.
+_CLEAR, _FEW = 1e-7, 16
+# The step that passes this test is still taken, so the error left is its square.
+NEGLIGIBLE = 2e-5
+# From a step this short, one more iteration as a rule passes that test.
+_NEAR = 2e-2
+# Below this the quadratic model is exact enough to need no check.
+TRUSTED = 1e-3
+# A step moves a row's linear predictor by at most CAP + GROWTH * |predictor|:
+# short where scores respond, long in the tails where they do not.
+CAP, GROWTH = 2.0, 0.5
+# From an earlier point's Hessian, a step errs by a few times its size times the way from
+# there. The last one is refined, at most so often, until that product is this small.
+_REFINEMENTS, _LEFT = 5, 2.5e-9
+# Beyond this many rows, a first Hessian is taken from one row in so many.
+_MANY_ROWS, _ROUGH = 200_000, 13
+
+
+@dataclass(frozen=True)
+class Solution:
+    coefs: Array
+    verified: Array
+    iterations: Array
+    #: Whether the objective was concave at every point on the way.
+    concave: Array
+
+
+def pseudo_likelihood(
+    weighting: Weighting,
+    design: Design,
+    t: Array,
+    weights: Array,
+    added: Array | None = None,
+    is_near: bool = False,
+) -> Objective:
+    """Return the objective of a weighting; `weights` may have a row per replicate.
+
+    `added` is curvature for each replicate, along directions that its rows leave free.
+    `is_near` says that the search starts from a subsample's maximum.
+    """
+
+    def evaluate(coefs: Array, which: Array, step: int = 1) -> tuple[Array, Array]:
+        """The Hessian comes from every `step`-th row; at 0 it is left out."""
+        own = weights if weights.ndim == 1 or len(which) == len(weights) else weights[which]
+
+        def sums(rows: Rows) -> tuple[Array, Array]:
+            x, s = design.columns.take(rows), own[..., rows]
+            eta = x.times(coefs.astype(x.dense.dtype, copy=False))
+            score, curvature = weighting.derivatives(eta, t[rows])
+            gradient = np.asarray(x.sums(weighted(score, s)), float)
+            if step > 1:
+                some = slice(None, None, step)
+                x, curvature, s = x.take(some), step * curvature[:, some], s[some]
+            hessian = x.grams(weighted(curvature, s)) if step else 0.0
+            return gradient, np.asarray(hessian, float)
+
+        gradient, hessian = design.columns.reduce(sums, len(coefs))
+        return gradient, hessian if added is None else hessian + added[which]
+
+    x = design.columns
+    if x.n <= _MANY_ROWS or weights.ndim > 1 or x.is_deferred:
+        return evaluate
+    return _thrifty(evaluate, design, is_near and not x.has_dummies)
+
+
+def _thrifty(
+    evaluate: Callable[..., tuple[Array, Array]], design: Design, is_first_rough: bool
+) -> Objective:
+    """Spare a large problem most of its Hessians, each as dear as two gradients.
+
+    From a good start, the first step needs only a rough one. Once the steps are short, the
+    last one serves.
+    """
+    last: list[Array] = []  # the coefficients of the last exact Hessian, and that Hessian
+    # The user's own coefficients of badly conditioned columns magnify an error.
+    limit = _LEFT if design.basis is None else _LEFT / 100
+
+    def by_last(coefs: Array, which: Array) -> Array:
+        """Return the gradient. A final step may need those at its end added to it."""
+        gradient = np.zeros_like(coefs)
+        change = np.abs((coefs - last[0]) * design.usual).max()
+        for _ in range(_REFINEMENTS):
+            more = evaluate(coefs, which, 0)[0]
+            step = np.linalg.lstsq(last[1][0], more[0], rcond=None)[0][None]
+            coefs, gradient = coefs + step, gradient + more
+            is_final = design.movement(step)[0] <= NEGLIGIBLE
+            if not (is_final and np.abs(step * design.usual).max() * change > limit):
+                break
+        return gradient
+
+    def objective(coefs: Array, which: Array) -> tuple[Array, Array]:
+        nonlocal is_first_rough
+        if last and design.movement(coefs - last[0])[0] < _NEAR:
+            return by_last(coefs, which), last[1]
+        if is_first_rough:
+            is_first_rough, (gradient, hessian) = False, evaluate(coefs, which, _ROUGH)
+            whitened = np.nan_to_num(design.whitener.T @ hessian[0] @ design.whitener)
+            low, high = eigenvalues(whitened)[[0, -1]]
+            if low > 1e-3 * high:
+                return gradient, hessian
+        gradient, hessian = evaluate(coefs, which)
+        last[:] = (coefs, hessian) if np.isfinite(hessian).all() else ()
+        return gradient, hessian
+
+    return objective
+
+
+def maximize(
+    objective: Objective,
+    design: Design,
+    start: Array,
+    limit: int = PATIENCE,
+    tolerance: float = NEGLIGIBLE,
+) -> Solution:
+    """Climb from each row of `start` for at most `limit` steps."""
+    # On a small fit, NumPy's all, any and max take longer than Python's on a list.
+    batch, live = len(start), np.arange(len(start))
+    result = Solution(
+        start.copy(), np.zeros(batch, bool), np.zeros(batch, int), np.zeros(batch, bool)
+    )
+    coefs, largest = start, np.zeros(batch)
+    damping, concave = np.ones(batch), np.ones(batch, bool)
+    # Overflow marks a trial step as too long; it is handled, not reported.
+    with np.errstate(all="ignore"):
+        gradient, hessian = objective(coefs, live)
+        for iteration in range(limit + 1):
+            step, is_peak, least, most = _newton_step(gradient, hessian, design, largest)
+            concave &= is_peak
+            largest = np.maximum(largest, most)
+            resolved, movement = least > FLAT * largest, design.movement(step)
+            moving = movement > tolerance
+            goes_on = moving & (resolved if iteration < limit else False)
+            if not all(goes_on.tolist()):
+                # Those that go on will be written again.
+                result.verified[live] = verified = ~moving & resolved & is_peak
+                result.coefs[live] = np.where(verified[:, None], coefs + step, coefs)
+                result.iterations[live], result.concave[live] = iteration, concave
+                if not any(goes_on.tolist()):
+                    break
+                state = live, coefs, gradient, hessian, step, movement
+                live, coefs, gradient, hessian, step, movement = (a[goes_on] for a in state)
+                damping, largest, concave = (
+                    a[goes_on] for a in (damping, largest, concave)
+                )
+
+            length = damping
+            if max(movement.tolist()) > CAP:
+                length = damping * _longest(design, coefs, step, movement)
+            step *= length[:, None]
+            further, good = coefs + step, length * movement < TRUSTED
+            trial = objective(further, live)
+            if not all(good.tolist()):
+                good |= _climbs(step, gradient, hessian, *trial)
+            if all(good.tolist()):
+                coefs, (gradient, hessian), damping[:] = further, trial, 1.0
+                continue
+            coefs = np.where(good[:, None], further, coefs)
+            gradient = np.where(good[:, None], trial[0], gradient)
+            hessian = np.where(good[:, None, None], trial[1], hessian)
+            damping = np.where(good, 1.0, damping * 0.4)
+    return result
+
+
+def approach(
+    weighting: Weighting,
+    design: Design,
+    t: Array,
+    weights: Array,
+    added: Array | None,
+    start: Array,
+    limit: int,
+) -> Array:
+    """Return a closer start for `maximize`, from a rough search in single precision.
+
+    Single precision is about three times as fast, and `maximize` still takes the
+    last steps and gives the verdict in double.
+    """
+    rough = replace(design, columns=design.columns.astype(np.float32))
+    objective = pseudo_likelihood(
+        weighting, rough, t.astype(np.float32), weights.astype(np.float32), added
+    )
+    solution = maximize(objective, rough, start, limit, _NEAR)
+    return np.where(solution.verified[:, None], solution.coefs, start)
+
+
+def _newton_step(
+    gradient: Array, hessian: Array, design: Design, largest: Array
+) -> tuple[Array, Array, Array, Array]:
+    """Return an uphill step, whether all curvatures are positive, and their extreme sizes.
+
+    A wrong-signed one is flipped. Where all are clearly positive, their rough range
+    stands in for them: that takes a Cholesky factor, at a tenth of the eigenvalues' cost.
+    """
+    if len(hessian) * len(design) > _FEW:
+        along = np.diagonal(hessian, axis1=1, axis2=2) / np.diag(design.gram)
+        top = np.maximum(largest, along.max(axis=1))
+        with suppress(np.linalg.LinAlgError):
+            root = np.linalg.cholesky(hessian - _CLEAR * top[:, None, None] * design.gram)
+            if np.isfinite(root[:, -1, -1]).all():
+                step = np.linalg.solve(hessian, gradient[:, :, None])[:, :, 0]
+                return step, top > 0, _CLEAR * top, top
+    whitener = design.whitener
+    whitened = whitener.T @ hessian @ whitener
+    if not math.isfinite(np.vdot(whitened, whitened)):
+        whitened[~np.isfinite(whitened).all(axis=(1, 2))] = 0.0
+    curvatures, axes = eigen(whitened)
+    axes, sizes = whitener @ axes, np.abs(curvatures)
+    along = (gradient[:, None, :] @ axes)[:, 0] / sizes
+    step = (axes @ along[:, :, None])[:, :, 0]
+    sizes.sort()
+    return step, curvatures[:, 0] > 0, sizes[:, 0], sizes[:, -1]
+
+
+def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Array:
+    """Return the share of each step that respects the cap."""
+    excess, (long,) = np.ones(len(coefs)), (movement > CAP).nonzero()
+
+    def ratios(rows: Rows) -> Greatest:
+        x = design.columns.take(rows)
+        room, change = (
+            x.times(a[long].astype(x.dense.dtype)) for a in (coefs * GROWTH, step)
+        )
+        return Greatest((np.abs(change) / (CAP + np.abs(room))).max(1))
+
+    excess[long] = np.maximum(1.0, design.columns.reduce(ratios, len(long)).values)
+    return 1.0 / excess
+
+
+def _climbs(step: Array, g0: Array, h0: Array, g1: Array, h1: Array) -> Array:
+    """Whether the trapezoid rule and its cubic correction both find a gain."""
+    along = step[:, None, :]
+    slopes = np.array([g0, g1, (along @ (h1 - h0))[:, 0]])
+    rise, at_end, bend = (along @ slopes[..., None])[:, :, 0, 0]
+    return rise + at_end + np.minimum(bend / 6, 0.0) > 2e-4 * rise

@@ -1,0 +1,83 @@
+"""The plot of survival curves, with the numbers at risk beneath."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimators.survival.times import is_same
+from .._linalg.arrays import Array
+from .helpers import STYLES, axes, finish, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# A longer curve is drawn through this many of its steps, which no eye can tell apart.
+_MOST_STEPS = 4000
+# In points: the height of a line of the table, and how far below the axis it starts.
+_LINE, _BELOW = 13, 40
+
+
+def round_times(end: float) -> Array:
+    """Return from four to ten round times, from 0 up to at most `end`."""
+    power = 10.0 ** np.floor(np.log10(end / 7))
+    step = next(power * m for m in (1, 2, 5, 10) if end / (power * m) < 10)
+    return step * np.arange(int(end / step + 1e-9) + 1)
+
+
+def plot_curves(curves: pd.DataFrame, across: str, up: str, ax: Axes | None) -> Figure:
+    arms = {str(arm): own.droplevel(0) for arm, own in curves.groupby(level=0, sort=False)}
+    end = max(own.index[-1] for own in arms.values()) or 1.0
+    ax, ticks = axes(ax, (6.4, 4.4 + 0.19 * len(arms))), round_times(end)
+
+    def write(text: str, x: float, line: int, **style: Any) -> None:
+        """Put text in a line of the table; `x` is a time, or NaN for the margin."""
+        place: dict[str, Any] = {"xycoords": ("data", "axes fraction"), "ha": "center"}
+        if np.isnan(x):
+            place = {"xycoords": "axes fraction", "ha": "right" if line else "left"}
+        shift = -20 if line and np.isnan(x) else 0, -_BELOW - _LINE * line
+        ax.annotate(
+            literal(text),
+            (np.nan_to_num(x), 0),
+            shift,
+            textcoords="offset points",
+            va="top",
+            fontsize=9,
+            annotation_clip=False,
+            **place | style,
+        )
+
+    write("Number at risk", np.nan, 0, fontweight="bold")
+    labels = {}
+    styled = zip(arms.items(), cycle(STYLES))
+    for line, ((arm, own), (colour, _, dashes)) in enumerate(styled, 1):
+        rows = np.unique(np.linspace(0, len(own) - 1, _MOST_STEPS).round().astype(int))
+        times = np.r_[0.0, own.index[rows]]
+        survival, lower, upper = (
+            np.r_[1.0, own[name].to_numpy()[rows]]
+            for name in ("survival", "lower", "upper")
+        )
+        name = arm.capitalize() if arm in ("treated", "control") else arm
+        # Matplotlib leaves out of a legend any label that starts with an underscore.
+        label = f" {literal(name)}" if name.startswith("_") else literal(name)
+        labels[label] = literal(name)
+        ax.step(times, survival, where="post", color=colour, ls=dashes, label=label)
+        ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.16, lw=0)
+        write(name, np.nan, line, color=colour)
+        ends = own.index.to_numpy()
+        for tick in ticks:
+            at_risk = own["at_risk"].to_numpy()[(ends >= tick) | is_same(ends, tick)]
+            write(f"{at_risk.max(initial=0):,}", tick, line)
+    ax.set_xticks(ticks)
+    ax.set_xlim(0, 1.01 * end)
+    lowest = float(np.nanmin(curves[["survival", "lower"]].to_numpy()))
+    ax.set_ylim(0 if lowest < 0.6 else lowest - 0.1 * (1 - lowest), 1 + 0.02 * (1 - lowest))
+    figure = finish(ax, across, up, columns=min(len(arms), 4))
+    for legend in filter(None, [ax.get_legend()]):
+        for text in legend.get_texts():
+            text.set_text(labels.get(text.get_text(), text.get_text()))
+    return figure

@@ -1,0 +1,240 @@
+"""Plots of the propensity scores and of the weights."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._balance.moments import Weighted
+from .._errors import InputError, NoSolutionError, capitalised
+from .._inference.analysis import Analysis
+from .._linalg.arrays import Array, safe_exp
+from .._tables.balance_table import compared_names
+from .._weights.arms import arm_weights, omegas
+from .._weights.product import Weights
+from .helpers import BLUE, GREY, ORANGE, STYLES, axes, entry, finish, literal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# An omega that reaches this, as the balancing one can, is drawn on a log scale.
+_STEEP = 1e3
+
+
+def weights(analysis: Analysis, ax: Axes | None) -> Figure:
+    weighting = analysis.weighting
+    try:
+        naive = analysis.standard
+    except NoSolutionError as error:
+        raise NoSolutionError(
+            f"plot_weights has nothing to set the weights against. {error} To see them "
+            "alone, use get_weights().hist()."
+        ) from None
+    ax = axes(ax, (5.2, 5.0))
+    top = 0.0
+    pairs = zip(
+        weighting.estimand.arms,
+        arm_weights(naive),
+        arm_weights(weighting),
+        STYLES,
+        strict=False,
+    )
+    for arm, *both, (colour, marker, _) in pairs:
+        if not arm.is_reweighted:
+            continue
+        rows = arm.holds(weighting.study.t)
+        x, y = (w[rows] / w[rows].mean() for w in both)
+        shown = _distinct_points(x, y)
+        style: dict[str, Any] = {"markerfacecolor": "none", "markersize": 4, "alpha": 0.7}
+        ax.plot(
+            x[shown],
+            y[shown],
+            marker,
+            color=colour,
+            label=entry(arm.name if len(weighting.arms) > 2 else capitalised(arm.name)),
+            **style,
+        )
+        top = max(top, x.max(), y.max())
+    ax.plot(
+        [0, top],
+        [0, top],
+        ":",
+        color=GREY,
+        linewidth=1,
+        label="Same as logistic",
+        zorder=1,
+    )
+    ax.set_aspect("equal")
+    return finish(
+        ax, "Logistic regression weight (arm mean = 1)", "NAWT weight (arm mean = 1)"
+    )
+
+
+def _distinct_points(x: Array, y: Array, cells: int = 400) -> Array:
+    """Keep one point per cell of a fine grid: outliers stay, and the file is small."""
+    column, row = (np.rint(v / max(x.max(), y.max()) * cells).astype(int) for v in (x, y))
+    return np.unique(column * (cells + 1) + row, return_index=True)[1]
+
+
+def _edges(scores: Array) -> Array:
+    """Return bin edges from 0, or near the lowest score, to 1, or near the highest."""
+    low, high = np.floor(scores.min() * 20) / 20, np.ceil(scores.max() * 20) / 20
+    bins = int(np.clip(np.sqrt(scores.shape[-1]) / 1.5, 10, 60))
+    return np.linspace(low, max(high, low + 0.05), bins + 1)
+
+
+def omega(weighting: Weights, relative: bool, ax: Axes | None) -> Figure:
+    if weighting.spec.how.is_wide:
+        raise InputError(
+            f"plot_omega does not apply to method={weighting.spec.method!r}, whose "
+            "weights come from balancing and have no omega to choose. See plot_weights() "
+            "and plot_balance()."
+        )
+    if weighting.estimand.is_published:
+        raise InputError(
+            "plot_omega does not apply to a target of means. See plot_balance()."
+        )
+    ax = axes(ax)
+    behind = ax.twinx()
+    scores, values = (
+        weighting.propensity.scores(),
+        np.minimum(omegas(weighting.propensity), 1e100),
+    )  # or a mean could overflow
+    weights = np.array([model.problem.weights for model in weighting.propensity.models])
+    edges, n_models = _edges(scores), len(weighting.propensity.models)
+    names = [f", {name} model" for name in weighting.estimand.model_names] or [""]
+    for model, (name, p, w, s) in enumerate(
+        zip(names, scores, values, weights, strict=True)
+    ):
+        # An arm's models share its colour.
+        arm = weighting.estimand.reweighted_by(weighting.propensity.models[model].pair)[0]
+        colour, _, line = STYLES[model if n_models <= 2 else arm]
+        if n_models > 6:
+            is_first = weighting.arms[arm].terms[0].model == model
+            name = f", {weighting.arms[arm].name} models" if is_first else None  # type: ignore[assignment]
+        elif n_models > 2:
+            line = STYLES[[term.model for term in weighting.arms[arm].terms].index(model)][
+                2
+            ]
+        order = np.flatnonzero(s > 0)[np.argsort(p[s > 0])]
+        steps = np.searchsorted(p[order], np.linspace(p[order[0]], p[order[-1]], 400))
+        shown = order[np.unique(steps.clip(max=len(order) - 1))]
+        scale = np.average(w[order], weights=s[order]) if relative else 1.0
+        marker = "o" if len(shown) < 20 else ""
+        ax.plot(
+            p[shown],
+            w[shown] / scale,
+            line,
+            marker=marker,
+            color=colour,
+            label=None if name is None else entry(f"Omega{name}"),
+        )
+        own = weighting.propensity.models[model].problem.s
+        density = np.histogram(p, edges, weights=own, density=True)[0]
+        label, shade = (
+            (entry(f"Density{name}"), 0.18) if n_models <= 2 else (None, 0.4 / n_models)
+        )
+        behind.stairs(density, edges, fill=True, color=colour, alpha=shade, label=label)
+    ax.set_zorder(behind.get_zorder() + 1)
+    ax.patch.set_visible(False)
+    if values[weights > 0].max() > _STEEP:
+        ax.set_yscale("log")
+    else:
+        ax.set_ylim(bottom=0)
+    behind.spines["top"].set_visible(False)
+    behind.set_ylabel("Density of the propensity score")
+    return finish(
+        ax, _score_label(weighting), "Omega / its mean" if relative else "Omega", behind
+    )
+
+
+def _score_label(weighting: Weights) -> str:
+    if weighting.estimand.outside:
+        return "Probability of being in the target"
+    return (
+        "Propensity score"
+        if weighting.estimand.is_contrast
+        else "Probability that the outcome is missing"
+    )
+
+
+def _common_score(analysis: Analysis) -> tuple[Array, str]:
+    """Return one score on which both groups can be compared, and whose it is.
+
+    The ATE's two models, and the kernel's, each fit only the rows that they reweight.
+    """
+    weighting, whose = analysis.weighting, ""
+    if len(weighting.propensity.models) > 1 or weighting.spec.how.is_wide:
+        try:
+            weighting, whose = analysis.standard, ", from logistic regression"
+        except NoSolutionError:
+            model = (*weighting.estimand.model_names, weighting.spec.method)[0]
+            whose = f", from the {model} model"
+    return weighting.propensity.scores()[0], whose
+
+
+def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
+    if analysis.estimand.is_published:
+        analysis.sample.everyone("plot_overlap")
+    if len(analysis.estimand.groups) > 2:
+        return _overlap_by_arm(analysis, ax)
+    weighting, (p, whose) = analysis.weighting, _common_score(analysis)
+    ax, edges = axes(ax), _edges(p)
+    names, after = (
+        compared_names(weighting.estimand),
+        Weighted.rows(weighting.on()).stages[1],
+    )
+    for level, sign in ((1, 1), (0, -1)):
+        group, colour = weighting.estimand.groups[level], STYLES[level][0]
+        own = weighting.study.s * (weighting.study.t == level)
+        plain, weighted = (
+            sign * np.histogram(p, edges, weights=w / w.sum())[0]
+            for w in (own, after[level])
+        )
+        label = f"{capitalised(group)}, unadjusted"
+        ax.stairs(plain, edges, fill=True, color=colour, alpha=0.3, label=label)
+        # Missing rows get no weights; the observed ones are to resemble everyone.
+        label = f"{group}, adjusted" if names[level] == group else f"{names[level]} rows"
+        ax.stairs(weighted, edges, color=colour, linewidth=1.6, label=capitalised(label))
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.3g}")
+    return finish(ax, _score_label(weighting) + whose, "Share of group")
+
+
+def _overlap_by_arm(analysis: Analysis, ax: Axes | None) -> Figure:
+    """Give each reweighted arm a lane: its rows above the line, and the target below."""
+    weighting, whose = analysis.weighting, ", from logistic regressions"
+    try:
+        chunk = analysis.standard.propensity.on()
+    except NoSolutionError:
+        chunk, whose = weighting.propensity.on(), ""
+    arms = [arm for _, arm in weighting.estimand.compared]
+    odds = [
+        sum(
+            safe_exp(term.sign * chunk.log_odds(term.model))
+            for term in chunk.fit.estimand.arms[arm].terms
+        )
+        for arm in arms
+    ]
+    scores, (before, after) = 1 / (1 + np.array(odds)), Weighted.rows(weighting.on()).stages
+    ax, edges = axes(ax, (6.0, 1.4 + 1.3 * len(arms))), _edges(scores)
+    styles: dict[str, dict[str, Any]] = {
+        "Arm, unadjusted": {"fill": True, "color": BLUE, "alpha": 0.3},
+        "Arm, adjusted": {"color": BLUE, "linewidth": 1.6},
+        "Target": {"fill": True, "color": ORANGE, "alpha": 0.4},
+    }
+    for lane, (arm, p) in enumerate(zip(arms, scores, strict=True)):
+        weights = before[arm], after[arm], after[-1]
+        shares = np.array([np.histogram(p, edges, weights=w / w.sum())[0] for w in weights])
+        heights = 0.46 * shares / shares.max() * [[1], [1], [-1]]
+        for height, (label, style) in zip(heights, styles.items(), strict=True):
+            ax.stairs(
+                height - lane, edges, baseline=-lane, label=None if lane else label, **style
+            )
+        ax.axhline(-lane, color="black", linewidth=0.8)
+    ax.set_yticks(
+        -np.arange(len(arms)), [literal(weighting.arms[arm].name) for arm in arms]
+    )
+    return finish(ax, f"Probability of being in that arm{whose}", "", columns=3)

@@ -1,0 +1,1 @@
+"""Estimands, methods, the rows of a study, and its fitted propensity models."""

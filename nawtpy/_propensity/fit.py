@@ -1,0 +1,269 @@
+"""Fitted propensity models, and the factor of the weight that they give to some rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from .._caching import cached_property
+from .._likelihood.links import LINKS
+from .._likelihood.objectives import Weighting
+from .._likelihood.separation import limits
+from .._linalg.arrays import ALL, Array, Rows, block_diagonal, weighted
+from .._linalg.matrix import Matrix
+from .._variance.blocks import BlockEquations, Equations, EstimatingFunction, ParameterBlock
+from .estimands import Estimand, Pair, Population
+from .gmm import Criterion
+from .spec import Spec
+from .study import Problem, Study
+
+# Stands in for a factor of zero in a denominator, where the numerator is zero too.
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class ScoreFit:
+    """What the search found for one propensity model. It holds none of the rows."""
+
+    #: Coefficients of the kept columns, in the user's units, and then of any features.
+    coefs: Array
+    #: The columns that have a finite coefficient, and the directions of separation.
+    kept: Array
+    directions: tuple[Array, ...] = ()
+    iterations: int = 0
+    converged: bool = True
+    scratio: float | None = None
+    #: GMM: the logistic coefficients it started from, and the J test.
+    anchor: Array | None = None
+    j_statistic: float | None = None
+    j_df: int | None = None
+
+    @property
+    def coefficients(self) -> Array:
+        """Those of the user's columns."""
+        return self.coefs[: len(self.kept)]
+
+
+def predict(models: Sequence[ScoreFit], link: str, x: Matrix, offsets: Array) -> Array:
+    """Return the propensities of any rows, (models, n); features add the `offsets`."""
+    log_odds = []
+    for model, offset in zip(models, offsets, strict=True):
+        eta = x.select(model.kept).times(model.coefficients) + offset
+        log_odds.append(LINKS[link].log_odds(eta) + limits(model.directions, x))
+    return special.expit(log_odds)
+
+
+@dataclass(frozen=True)
+class ScoreModel:
+    """One propensity model, with the rows that it was fitted to."""
+
+    pair: Pair
+    problem: Problem
+    found: ScoreFit
+
+    @cached_property
+    def working(self) -> Array:
+        """The coefficients on the design's working columns."""
+        return self.problem.design.to_working(self.found.coefs)
+
+    def parameter_block(self) -> ParameterBlock:
+        name = f"propensity {self.pair.name}".rstrip()
+        penalty = self.problem.penalty
+        if penalty is None:
+            return ParameterBlock(name, len(self.working), self.problem.design.invert)
+        total = self.problem.s.sum()
+        in_use = self.found.coefs != 0
+        return ParameterBlock(
+            name, len(in_use), lambda matrix: penalty.invert(matrix, total, in_use)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class FittedScores:
+    """The propensity models of an estimand, as a stage of the weights.
+
+    `spec` has the alpha and the penalty that were used.
+    """
+
+    study: Study
+    spec: Spec
+    models: tuple[ScoreModel, ...]
+
+    @property
+    def estimand(self) -> Estimand:
+        return self.study.estimand
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The coefficients of the user's columns, one model after the other."""
+        return np.concatenate([model.found.coefficients for model in self.models])
+
+    @cached_property
+    def blocks(self) -> list[ParameterBlock]:
+        """One for each model: its working coefficients."""
+        return [model.parameter_block() for model in self.models]
+
+    @property
+    def gradient(self) -> Array:
+        """The derivative of `coefficients` in the blocks' parameters."""
+        return block_diagonal([model.problem.design.raw_map for model in self.models])
+
+    @property
+    def columns(self) -> Matrix:
+        return self.models[0].problem.design.columns
+
+    @cached_property
+    def weightings(self) -> list[Weighting]:
+        return [self.spec.weighting(m.pair, m.found.scratio) for m in self.models]
+
+    @cached_property
+    def gmm(self) -> list[tuple[Criterion, list[Array]]]:
+        """Under GMM, each model's criterion, and what turns its moments into equations."""
+        found = []
+        for model in self.models:
+            assert model.found.anchor is not None
+            anchor = model.problem.design.to_working(model.found.anchor)
+            criterion = Criterion(self.study, model.problem, self.spec, model.pair, anchor)
+            found.append((criterion, criterion.projection(model.working)))
+        return found
+
+    def scores(self, rows: Rows = ALL) -> Array:
+        """Return each model's propensities of the study's rows, (models, n)."""
+        chunk = self.on(rows)
+        return special.expit([chunk.log_odds(at) for at in range(len(self.models))])
+
+    def loglike(self) -> float:
+        """Return the sum of the models' pseudo-log-likelihoods, without any penalty."""
+
+        def of_rows(rows: Rows) -> float:
+            chunk = self.on(rows)
+            total = 0.0
+            for at, model in enumerate(self.models):
+                each = self.weightings[at].loglike(chunk.eta(at), model.problem.t[rows])
+                total += float(model.problem.weights[rows] @ each)
+            return total
+
+        return self.study.x.reduce(of_rows)
+
+    def on(self, rows: Rows = ALL, batch: BatchFit | None = None) -> Scored:
+        return Scored(self, rows, batch)
+
+
+@dataclass(frozen=True)
+class BatchFit:
+    """The fits of B replicates, which were solved together."""
+
+    #: Each model's working coefficients, (B, k).
+    working: Sequence[Array]
+    #: The replicates' sampling weights, (B, n).
+    s: Array
+
+
+class Scored:
+    """The propensity models on m rows. With a batch, arrays gain a leading axis.
+
+    The arrays that it returns may be shared, and must not be changed.
+    """
+
+    def __init__(self, fit: FittedScores, rows: Rows, batch: BatchFit | None):
+        self.fit = fit
+        self.rows = rows
+        self.batch = batch
+        self.link = LINKS[fit.spec.link]
+        self._columns: dict[int, Matrix] = {}
+        self._etas: dict[int, Array] = {}
+        self._factors: dict[tuple[str, tuple[int, ...]], tuple[Any, list[Array]]] = {}
+
+    def columns(self, model: int) -> Matrix:
+        """Return a model's working columns, (k, m)."""
+        if model not in self._columns:
+            whole = self.fit.models[model].problem.design.columns
+            is_shared = model > 0 and whole is self.fit.columns
+            self._columns[model] = self.columns(0) if is_shared else whole.take(self.rows)
+        return self._columns[model]
+
+    def eta(self, model: int) -> Array:
+        """Return the finite part of a model's linear predictor."""
+        if model not in self._etas:
+            if self.batch is None:
+                coefs = self.fit.models[model].working
+            else:
+                coefs = self.batch.working[model]
+            self._etas[model] = self.columns(model).times(coefs)
+        return self._etas[model]
+
+    def log_odds(self, model: int) -> Array:
+        """They are infinite on separated rows."""
+        log_odds = self.link.log_odds(self.eta(model))
+        limit = self.fit.models[model].problem.limit
+        return log_odds if limit is None else log_odds + limit[self.rows]
+
+    def factor(self, of: Population) -> Array | None:
+        """Return what an arm's or the target's formula gives on every row; None for 1."""
+        return self._factor(of)[0] if of.terms else None
+
+    def log_derivatives(self, of: Population) -> dict[ParameterBlock, Array]:
+        """Return the derivative of log(factor) in each model's linear predictor."""
+        if not of.terms:
+            return {}
+        value, slopes = self._factor(of)
+        value = value + _TINY
+        derivatives = {}
+        for term, slope in zip(of.terms, slopes, strict=True):
+            ratio = slope / value if term.sign > 0 else -slope / value
+            block = self.fit.blocks[term.model]
+            derivatives[block] = self.link.chain(ratio, self.eta(term.model))
+        return derivatives
+
+    def shifted_factor(self, of: Population, shift: float) -> tuple[Any, list[Array]]:
+        """Return the factor and each term's slope, with `shift` added to its log-odds."""
+        total: Any = of.own
+        slopes: list[Array] = []
+        for model, sign, function in of.terms:
+            log_odds = self.log_odds(model) if sign > 0 else -self.log_odds(model)
+            value, slope = function(log_odds + shift if shift else log_odds)
+            total = total + value if of.own or slopes else value
+            slopes.append(slope)
+        return total, slopes
+
+    def _factor(self, of: Population) -> tuple[Any, list[Array]]:
+        key = of.name, of.groups
+        if key not in self._factors:
+            self._factors[key] = self.shifted_factor(of, 0.0)
+        return self._factors[key]
+
+    def takes_part(self, of: Population) -> Array | None:
+        """Mark the rows that separation has not left without weight; None for all."""
+        limits = [self.fit.models[term.model].problem.limit for term in of.terms]
+        if of.own or any(limit is None for limit in limits):
+            return None
+        return np.any([limit[self.rows] == 0 for limit in limits], axis=0)
+
+    def equations(self, earlier: Sequence[Any] = ()) -> Equations:
+        """Return each model's equations. They do not depend on any `earlier` stage."""
+        return {block: self._equations(at) for at, block in enumerate(self.fit.blocks)}
+
+    def _equations(self, at: int) -> BlockEquations:
+        """sum_i s_i (t_i - p_i) omega(p_i) x_i = any penalty's gradient; or GMM's."""
+        model = self.fit.models[at]
+        block = self.fit.blocks[at]
+        x = self.columns(at)
+        eta = self.eta(at)
+        if model.found.anchor is not None:
+            criterion, projection = self.fit.gmm[at]
+            return BlockEquations(x, criterion.moments(projection, eta, self.rows, block))
+        t = model.problem.t[self.rows]
+        s = model.problem.weights[self.rows]
+        score, curvature = self.fit.weightings[at].derivatives(eta, t)
+        functions = [
+            EstimatingFunction(x, weighted(score, s), {block: -weighted(curvature, s)})
+        ]
+        if model.problem.penalty is not None:
+            # Each row bears its share of the penalty, which centres the equations.
+            pull = -model.problem.penalty.gradient(model.working)[:, None]
+            functions.append(EstimatingFunction(Matrix.ones(x.n), s, {}, pull))
+        return BlockEquations(x, functions)

@@ -1,0 +1,115 @@
+"""What is to be fitted: the user's choices, and the methods as one row of data each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from .._features import guide, kernel
+from .._features.guide import Guide
+from .._features.kernel import Basis
+from .._likelihood.links import LINKS
+from .._likelihood.objectives import Balancing, Custom, Mixture, Power, Weighting
+from .._linalg.arrays import Array
+from .._linalg.matrix import Matrix
+from .estimands import Pair
+
+
+@dataclass(frozen=True)
+class Method:
+    title: str
+    #: Its weighting is the balancing one, and so has no alpha.
+    balances: bool = False
+    #: It combines the power and the balancing weightings, in a way set by the data.
+    combines: bool = False
+    #: Learns further functions to balance, from x, t, s, the outcome and the arms' codes.
+    learn: Callable[[Matrix, Array, Array, Any, range], Basis | Guide] | None = None
+    sees_outcome: bool = False
+    #: The default penalty, times the number of rows.
+    penalty: float = 0.0
+    cov_type: str = "HC0"
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it balances hundreds of functions under a ridge.
+
+        Then it always has a solution, a coefficient means nothing alone, and the rows
+        are fitted so closely that only leave-one-out influences are honest.
+        """
+        return self.learn is not None
+
+
+METHODS = {
+    "score": Method("Power weighting"),
+    "cb": Method("Covariate balance", balances=True),
+    "both": Method("Mixed weighting", combines=True),
+    "gmm": Method("GMM", combines=True),
+    "kernel": Method(
+        "Kernel balance",
+        balances=True,
+        learn=lambda x, t, s, y, arms: Basis.learn(x, t, s),
+        penalty=kernel.PENALTY,
+        cov_type="HC3",
+    ),
+    "guided": Method(
+        "Guided balance",
+        balances=True,
+        learn=Guide.learn,
+        sees_outcome=True,
+        penalty=guide.PENALTY,
+        cov_type="HC3",
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The choice of estimand and score model."""
+
+    estimand: str = "ATT"
+    method: str = "score"
+    #: A power, the name of a rule that picks one, or None where none is used.
+    alpha: float | str | None = 2.0
+    alpha_grid: tuple[float, ...] = (0.0, 2.0, 4.0)
+    omega: Callable[[Array], Array] | None = None
+    link: str = "logit"
+    twostep: bool = True
+    #: A size, the name of a rule that picks one, or None for the method's own.
+    penalty: float | str | None = 0.0
+    l1_ratio: float = 0.0
+    #: The limits of the logistic score, outside which rows are left out.
+    trim: tuple[float, float] | None = None
+    #: The quantile at which each arm's weights are capped.
+    truncate: float | None = None
+
+    @property
+    def how(self) -> Method:
+        return METHODS[self.method]
+
+    def weighting(self, pair: Pair, share: float | None = None) -> Weighting:
+        """Return one score model's weighting; `share` is the mixture's scratio."""
+        if self.how.balances:
+            return pair.adapt(Balancing())
+        if self.omega is not None:
+            weighting = pair.adapt(Custom(self.omega))
+        else:
+            assert isinstance(self.alpha, float)
+            weighting = pair.adapt(Power(self.alpha))
+        if share is not None:
+            weighting = Mixture(weighting, pair.adapt(Balancing()), share, 1.0 - share)
+        return LINKS[self.link].attach(weighting)
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.penalty != 0
+
+    @property
+    def is_standard(self) -> bool:
+        """Whether this is standard IPW: plain logistic regression."""
+        plain = not self.is_penalised and self.truncate is None
+        return plain and (self.alpha, self.method, self.link) == (0, "score", "logit")
+
+    def standard(self) -> Spec:
+        """Return standard IPW for the same estimand and population."""
+        return Spec(self.estimand, alpha=0.0, trim=self.trim)

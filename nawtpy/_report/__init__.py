@@ -1,1 +1,0 @@
-"""What a researcher reads: notes, summaries, tables and plots."""

@@ -1,0 +1,1 @@
+"""The public classes of estimates, with their tests and their pooling."""

@@ -1,0 +1,401 @@
+"""An estimated effect, with its uncertainty."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._caching import cached_property
+from .._effects.label import Asked
+from .._errors import counted
+from .._estimators.comparison import SCALES
+from .._estimators.equations import Name
+from .._estimators.survival.curves import log_log_limits
+from .._inference.analysis import Analysis
+from .._inference.estimates import Estimates, critical_values
+from .._inference.ratios import fieller, is_weak
+from .._linalg.arrays import Array
+from .._pickling import Portable
+from .._propensity.spec import METHODS
+from .._sample.scope import Scope
+from .._tables.inference_rows import coefficient_table, inference_header, inference_row
+from .._tables.table import Table
+
+# A variance that rests on fewer rows makes the normal HC0 interval too short.
+_FEW_ROWS = 20
+
+
+@dataclass(frozen=True)
+class WeightingFacts:
+    """What a table of effects says of the weights behind each."""
+
+    #: The method's name, and that with its settings in words.
+    name: str
+    label: str
+    #: The limits of any trimming, in words.
+    trim: str
+    #: The effective sample size of each arm.
+    sizes: dict[str, float]
+    #: The largest standardised difference that is left.
+    imbalance: float
+    #: See `Description.population`.
+    population: str = ""
+    scope: Scope | None = None
+
+    @classmethod
+    def of(cls, analysis: Analysis) -> WeightingFacts:
+        record, spec, imbalances = (
+            analysis.record,
+            analysis.record.spec,
+            analysis.imbalances,
+        )
+        settings = {
+            spec.method: True,
+            f"alpha {record.alpha or 0:g}": record.alpha is not None
+            and not spec.how.is_wide,
+            "own omega": spec.omega is not None,
+            spec.link: spec.link != "logit",
+            f"penalty {record.penalty:.3g}": bool(spec.penalty),
+            "trimmed": spec.trim is not None,
+            "truncated": spec.truncate is not None,
+        }
+        sizes = record.effective_sizes(analysis.estimand)
+        return cls(
+            spec.method,
+            ", ".join(text for text, applies in settings.items() if applies),
+            "none" if spec.trim is None else "{:g} to {:g}".format(*spec.trim),
+            {arm.name: sizes[arm.name] for arm in analysis.estimand.arms},
+            np.nan if imbalances is None else float(np.abs(imbalances[1]).max()),
+            analysis.about.population,
+            analysis.scope,
+        )
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Effect(Portable):
+    """The effect on one outcome, as returned by `NAWTResults.effect`.
+
+    On the ratio and odds-ratio scales the interval and the p-value are formed on
+    the log scale, and `se` is the estimate times the log's standard error. Where
+    the effect on `per` is weak, they are Fieller's, and the interval may be unbounded.
+
+    Attributes
+    ----------
+    estimand, cov_type : str
+        The population, and how the uncertainty was found.
+
+    References
+    ----------
+    Fieller (1954), "Some Problems in Interval Estimation", Journal of the Royal
+    Statistical Society B 16.
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+    >>> effect = res.effect("wt82_71")
+    >>> round(effect.estimate, 1), round(effect.se, 1)
+    (3.1, 0.5)
+    """
+
+    estimand: str
+    cov_type: str
+    _asked: Asked
+    _estimates: Estimates
+    _coefficients: list[str]
+    #: Rows used and rows dropped.
+    _rows: tuple[int, int]
+    _weighting: WeightingFacts | None = None
+    #: How many data sets it was pooled from; 0 if it was not.
+    _imputations: int = 0
+
+    @classmethod
+    def _of(
+        cls,
+        analysis: Analysis,
+        asked: Asked,
+        found: Estimates,
+        part: int = 0,
+        contrast: int = 0,
+    ) -> Effect:
+        about, estimand = analysis.about, analysis.estimand
+        arms = [estimand.arms[arm].name for arm in estimand.contrasts[contrast]]
+        if contrast or len(estimand.arms) > 2:
+            details = {"arms": " vs ".join(arms[::-1]), **asked.details}
+            if len(estimand.arms) > 2 and not all(
+                arm.is_reweighted for arm in estimand.arms
+            ):
+                details["population"] = f"among {estimand.target.name}"
+            asked = replace(asked, details=details)
+        names = [
+            *(name for name in found.names if name.kind == "coefficient"),
+            *(Name("mean", arm, part) for arm in arms),
+            *(
+                Name(kind, contrast, part)
+                for kind in ("numerator", "denominator", "effect")
+            ),
+        ]
+        return cls(
+            estimand.name,
+            analysis.record.covariance.kind,
+            asked,
+            found.named(names),
+            analysis.coefficient_names,
+            (about.nobs, about.n_dropped),
+            WeightingFacts.of(analysis),
+        )
+
+    @property
+    def outcome(self) -> str:
+        """The outcome's label."""
+        return self._asked.outcome
+
+    @property
+    def estimator(self) -> str:
+        """The estimator's name, as `effect` takes it; or "Kaplan-Meier" or "Cox"."""
+        return self._asked.estimator
+
+    @property
+    def scale(self) -> str:
+        """The scale's name, as `effect` takes it."""
+        return self._asked.scale
+
+    @property
+    def _is_contrast(self) -> bool:
+        return len(self._estimates.positions("mean")) > 1
+
+    @cached_property
+    def _own(self) -> Estimates:
+        return self._estimates.pick("effect")
+
+    @cached_property
+    def _terms(self) -> Estimates:
+        return self._estimates.pick("numerator", "denominator")
+
+    @property
+    def _tested(self) -> Estimates:
+        """A weak ratio is zero just where its numerator is."""
+        return self._terms if is_weak(self._terms) else self._own
+
+    @property
+    def _statistic(self) -> float:
+        return float(np.copysign(self._tested.statistics[0], self._own.values[0]))
+
+    @property
+    def estimate(self) -> float:
+        """One arm against the other; with just one arm, its average."""
+        return float(SCALES[self.scale].inverse(self._own.values[0]))
+
+    @property
+    def _slope(self) -> float:
+        return self.estimate if SCALES[self.scale].multiplicative else 1.0
+
+    @property
+    def se(self) -> float:
+        """The standard error, which allows for the estimated scores."""
+        return float(self._own.se[0]) * self._slope
+
+    @property
+    def pvalue(self) -> float:
+        """Two-sided p-value against no effect: a difference of 0 or a ratio of 1."""
+        return float(self._tested.pvalues[0])
+
+    @property
+    def df(self) -> float:
+        """Degrees of freedom of the t interval; infinite where there is none."""
+        return float(self._tested.df[0])
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the (lower, upper) limits at the significance level `alpha`.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> lower, upper = res.effect("death").conf_int(alpha=0.1)
+        """
+        if is_weak(self._terms):
+            return fieller(self._terms, alpha)
+        own = self._own
+        limits = own.intervals(alpha) if self._is_contrast else self._arm_limits(own, alpha)
+        lower, upper = SCALES[self.scale].inverse(limits[0])
+        return float(lower), float(upper)
+
+    def _arm_limits(self, means: Estimates, alpha: float) -> Array:
+        """Return each arm's limits, as (arms, 2).
+
+        Where those of a risk or a restricted mean would leave its possible range, they
+        are formed on the log-log scale.
+        """
+        limits = means.intervals(alpha)
+        if self._asked.ends is None or means.replicates is not None:
+            return limits
+        start, end = self._asked.ends
+        shares = (means.values - start) / (end - start)
+        margins = critical_values(means.df, alpha) * means.se / abs(end - start)
+        bounded = start + (end - start) * np.transpose(log_log_limits(shares, margins))
+        is_inside = (shares > 0) & (shares < 1)
+        bounded = np.where(is_inside[:, None], np.sort(bounded), means.values[:, None])
+        is_possible = (limits[:, 0] >= min(start, end)) & (limits[:, 1] <= max(start, end))
+        return np.where(is_possible[:, None], limits, bounded)
+
+    @property
+    def means(self) -> pd.DataFrame:
+        """Each arm's weighted `mean`, and its standard error `se`.
+
+        For other effects it is the quantile, the risk, or the relative hazard.
+        """
+        means = self._estimates.pick("mean")
+        arms = [name.label for name in means.names]
+        return pd.DataFrame({"mean": means.values, "se": means.se}, arms)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The joint covariance of the coefficients and, last, the `effect`."""
+        scale = np.r_[np.ones(len(self._coefficients)), self._slope]
+        cov = self._estimates.pick("coefficient", "effect").cov * np.outer(scale, scale)
+        names = [*self._coefficients, "effect"]
+        return pd.DataFrame(cov, names, names)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return one row: estimate, se, statistic, df, pvalue, lower and upper.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> list(res.effect("death").summary_frame().index)
+        ['ATT']
+        """
+        test = self._statistic, self.df, self.pvalue
+        values = [self.estimate, self.se, *test, *self.conf_int(alpha)]
+        columns = ["estimate", "se", "statistic", "df", "pvalue", "lower", "upper"]
+        is_plain = set(self._asked.details) <= {"quantile"} and self._asked.per is None
+        return pd.DataFrame([values], [self.estimand if is_plain else self._label], columns)
+
+    def summary(self, alpha: float = 0.05) -> Table:
+        """Return a table of the effect and the arms' means.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs()
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> text = res.effect("death", scale="ratio").summary().as_text()
+        """
+        header, rows = self._table(alpha)
+        used, dropped = self._rows
+        rows_used = f"{counted(used, 'row')} used, {dropped:,} dropped"
+        if self._asked.subgroup is not None:
+            rows_used = f"{counted(used, 'row')} where {self._asked.subgroup}"
+        title = (
+            f"Outcome: {self.outcome}. Estimator: {self._asked.estimator_label}. "
+            f"Covariance: {self.cov_type}. {rows_used}."
+        )
+        return Table._of(["", *header], rows, [title, *self._cautions(), *self._remarks()])
+
+    @property
+    def _label(self) -> str:
+        return self._asked.label(self.estimand)
+
+    @property
+    def _population(self) -> str:
+        """Such as "ATT among low"."""
+        return f"{self.estimand} {self._asked.details.get('population', '')}".rstrip()
+
+    def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
+        """Return the header and rows that the summaries print."""
+        effect = self.estimate, self.se, self._statistic, self.pvalue
+        header = inference_header("estimate", np.isfinite(self.df), alpha)
+        first = inference_row(self._label, *effect, *self.conf_int(alpha))
+        if not self._is_contrast:
+            header[2:4] = first[3:5] = "", ""  # nobody asks whether an average is zero
+            return header, [first]
+        if self._asked.per is None:
+            return header, [first, *self._arm_rows(alpha).values()]
+        terms, labels = self._terms, [self.outcome, self._asked.per]
+        labels = [f"Effect on {label}" for label in labels]
+        return header, [first, *coefficient_table(terms, "", labels, alpha)[1]]
+
+    def _arm_rows(self, alpha: float) -> dict[str | int, list[object]]:
+        means = self._estimates.pick("mean")
+        intervals = self._arm_limits(means, alpha)
+        arms = zip(means.names, means.values, means.se, intervals, strict=True)
+        return {
+            name.label: [f"{self._asked.measure}, {name.label}", value, se, "", "", *limits]
+            for name, value, se, limits in reversed([*arms])
+            if self._asked.measure
+        }
+
+    def _weakness(self) -> list[str]:
+        if self._asked.per is None or not is_weak(self._terms):
+            return []
+        return [
+            f"The denominator is weak: the effect on {self._asked.per!r} has a z of only "
+            f"{self._terms.statistics[1]:.2f} (an F under 10), so the ratio and its "
+            "standard error are unreliable. The test and the interval are Fieller's, "
+            "which allow for that; the interval may be unbounded."
+        ]
+
+    def _cautions(self) -> list[str]:
+        if np.isnan(self.se):
+            return [self._asked.if_no_error]
+        if is_weak(self._terms):
+            return self._weakness()
+        if self.se == 0 and self._asked.if_exact:
+            return [self._asked.if_exact]
+        method = METHODS["score" if self._weighting is None else self._weighting.name]
+        if self.cov_type == "HC0" and method.is_wide:
+            title = method.title.lower()
+            return [f"Under {title} HC0 can be far too narrow. Use fit(cov_type='HC3')."]
+        behind = self._own.rows_behind[0]
+        if self.cov_type != "HC0" or behind >= _FEW_ROWS:
+            return []
+        return [
+            f"A few rows dominate the effect's variance, as if it came from only "
+            f"{behind:.0f}, so this interval is likely too narrow. Use fit(cov_type='HC3')."
+        ]
+
+    @property
+    def _why_df(self) -> str:
+        if self._imputations:
+            return "fewer the more the imputations disagree"
+        if self.cov_type == "cluster":
+            why = "the number of clusters less that of strata, or less one"
+            is_outside = self.estimand in ("TATE", "target mean")
+            return (
+                f"{why}, in the sample or a target's rows, whichever has fewer"
+                if is_outside
+                else why
+            )
+        return "since the variance rests on about that many influential rows"
+
+    def _remarks(self, is_alone: bool = True) -> list[str]:
+        """Say how the interval was made."""
+        own, notes = self._own, self._own.failure_notes
+        if self._imputations:
+            notes.append(f"Pooled over {self._imputations} imputations by Rubin's rules.")
+        if np.isfinite(self.df) and is_alone:
+            notes.append(
+                f"The effect's t interval has {self.df:,.1f} degrees of freedom, "
+                f"{self._why_df}."
+            )
+        if self.scale != "difference":
+            notes.append("The test and the interval are formed on the log scale.")
+        if self._asked.assumption:
+            notes.append(self._asked.assumption)
+        if own.replicates is not None and not is_weak(self._terms):
+            nrep = len(own.replicates) + own.n_failed
+            notes.append(f"Intervals are percentiles of {nrep:,} bootstrap replicates.")
+            if self._asked.learner:
+                notes.append("The replicates keep the learner's predictions as they are.")
+        return notes
+
+    def __repr__(self) -> str:
+        lower, upper = self.conf_int()
+        where = f" where {self._asked.subgroup}" if self._asked.subgroup else ""
+        return (
+            f"<{self._label} on {self.outcome}{where}: {self.estimate:.6g}, se "
+            f"{self.se:.6g}, 95% interval {lower:.6g} to {upper:.6g}>"
+        )

@@ -1,0 +1,80 @@
+"""The results of a weighted regression."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from .._inference.estimates import Estimates
+from .._pickling import Portable
+from .._sample.scope import Scope
+from .._tables.inference_rows import coefficient_table
+from .._tables.table import Table
+from .hypotheses import Hypotheses
+
+
+@dataclass(repr=False, eq=False)
+class RegressionResults(Portable, Hypotheses):
+    """What `NAWTResults.regress` returns.
+
+    Attributes
+    ----------
+    params, bse, tvalues, pvalues : Series
+        The coefficients. Their uncertainty allows for the estimated weights.
+    nobs : int
+        The number of rows in the weighted arms.
+    cov_type : str
+
+    Examples
+    --------
+    >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+    >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+    >>> regression = res.regress("wt82_71 ~ qsmk * sex")
+    >>> list(regression.params.index)
+    ['Intercept', 'qsmk', 'sex', 'qsmk:sex']
+    """
+
+    _coefficients: Estimates
+    _outcome: str
+    _names: list[str]
+    _family: str
+    _estimand: str
+    nobs: int
+    cov_type: str
+    _cautions: Sequence[str] = ()
+    _trim: tuple[float, float] | None = None
+    _population: str = ""
+    _scope: Scope | None = None
+
+    def __post_init__(self) -> None:
+        super().__init__(
+            self._coefficients, self._names, self.nobs - len(self._names) + 0.0
+        )
+
+    def summary(self, alpha: float = 0.05) -> Table:
+        """Return the table of coefficients; `alpha` is the significance level.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
+        >>> regression = res.regress("wt82_71 ~ qsmk * sex")
+        >>> latex = regression.summary(alpha=0.1).as_latex()
+        """
+        title = (
+            f"Regression of {self._outcome} ({self._family}) on {self.nobs:,} rows, "
+            f"weighted for the {self._estimand}. The {self.cov_type} standard errors "
+            "allow for the estimated weights."
+        )
+        if m := self._coefficients.imputations:
+            title += f" Pooled over {m} imputations by Rubin's rules."
+        header, rows = coefficient_table(self._coefficients, "", self._names, alpha)
+        return Table._of(
+            header, rows, [title, *self._coefficients.failure_notes, *self._cautions]
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -1,0 +1,99 @@
+"""How well the weights serve each subgroup."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._balance.moments import standardised_differences
+from .._diagnostics.notes import UNBALANCED, UNEVEN, few_rows_notes, worst
+from .._errors import InputError, warn
+from .._inference.analysis import Analysis
+from .._linalg.arrays import Array
+from .._sample.further.clusters import cluster_notes
+from .._sample.further.outcome_columns import Levels
+from .._weights.arms import arm_weights
+from .effect import Effect, WeightingFacts
+
+
+class Subgroup(NamedTuple):
+    label: str
+    rows: int
+    weighting: WeightingFacts
+
+    def narrow(self, effect: Effect) -> Effect:
+        """Say of an effect that it is this subgroup's."""
+        asked = replace(effect._asked, subgroup=self.label)
+        return replace(
+            effect, _asked=asked, _rows=(self.rows, 0), _weighting=self.weighting
+        )
+
+
+def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[str]]:
+    """Return the subgroups and the cautions about them, and warn of the worst."""
+    weighting = analysis.weighting
+    labels = [f"{levels.name} = {label}" for label in levels.labels]
+    places, whole = levels.on(analysis.sample).places, WeightingFacts.of(analysis)
+    cautions, warnings, found = [], [], []
+    for label, place in zip(labels, places, strict=True):
+        sizes, notes = _sizes(analysis, place, label)
+        warnings += notes
+        differences = standardised_differences(weighting, analysis.omitted, place)[1]
+        size, name = worst(differences, analysis.balance_names)
+        if size > UNEVEN:
+            notes.append(
+                f"Where {label}, the weights leave {name!r} unbalanced, with a "
+                f"standardised difference of {size:.2f}."
+            )
+        if size > UNBALANCED:
+            warnings.append(notes[-1])
+        cautions += notes
+        facts, rows = (
+            replace(whole, sizes=sizes, imbalance=size),
+            place < analysis.about.nobs,
+        )
+        found.append(Subgroup(label, int(rows.sum()), facts))
+    is_uneven = any(subgroup.weighting.imbalance > UNEVEN for subgroup in found)
+    advice = [_interact(levels.given)] if is_uneven else []
+    if len(warnings) > 3:
+        warnings[3:] = [f"summary() has {len(warnings) - 3} more such cautions."]
+    if warnings:
+        warn(" ".join(warnings + advice))
+    return found, cautions + advice
+
+
+def _interact(by: Any) -> str:
+    name = by if isinstance(by, str) else "subgroup"
+    term = f"C({name})" if name.isidentifier() else f"C(`{name}`)"
+    first = "" if isinstance(by, str) else "make the subgroup a column and "
+    return (
+        f"Weights balance a subgroup only if the score model lets them: {first}"
+        f"interact the formula with it, as in '~ {term} * (...)'. See balance(by=...)."
+    )
+
+
+def _sizes(
+    analysis: Analysis, place: Array, label: str
+) -> tuple[dict[str, float], list[str]]:
+    """Return each arm's effective size in a subgroup, and cautions about too few."""
+    weighting, sizes, notes = analysis.weighting, {}, []
+    for arm, w in zip(
+        weighting.arms, arm_weights(weighting, weighting.on(place)), strict=True
+    ):
+        if not w.any():
+            raise InputError(
+                f"Where {label}, no {arm.name} row has any weight, so there is no effect "
+                "to estimate. Merge that subgroup with another, or set it to NaN."
+            )
+        sizes[arm.name] = float(1 / np.square(w / w.sum()).sum())
+        notes += few_rows_notes(arm.name, sizes[arm.name], f"Where {label}, ")
+    if not weighting.on(place).weight(weighting.estimand.target).any():
+        raise InputError(
+            f"Where {label}, the target has no rows. Merge that subgroup with another, or "
+            "set it to NaN."
+        )
+    sampling = analysis.record.covariance.sampling
+    notes += cluster_notes(analysis.sample, sampling, place, f"Where {label}: ")
+    return sizes, notes

@@ -1,0 +1,1 @@
+"""Further columns, read on the rows of a sample once those are settled."""

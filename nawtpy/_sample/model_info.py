@@ -1,0 +1,140 @@
+"""What is known of a sample once its rows are gone."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, counted, listing, suggestion, warn
+from .._formula.coding import not_row_by_row
+from .._formula.design_info import Layout
+from .._frames.columns import numbers
+from .._frames.source import Source
+from .._likelihood.separation import sides
+from .._linalg.arrays import ALL, Array
+from .._linalg.matrix import Matrix
+from .._propensity.estimands import Estimand
+from .mask import shortage
+from .request import matrix_source
+from .treatment import matches
+
+
+class Description(NamedTuple):
+    formula: str
+    layout: Layout
+    #: The columns of exog as given, for a model made from arrays.
+    matrix_names: list[str] | None
+    treatment: str
+    treated: str | None
+    outcome: str | None
+    weights: str | None
+    balance: str | None
+    #: Rows used in each group.
+    counts: tuple[int, ...]
+    dropped_rows: dict[str, int]
+    missing_in: list[str]
+    dropped_columns: list[str]
+    has_intercept: bool
+    #: The factors whose value on a row depends on the other rows.
+    pooled: list[str]
+    estimand: Estimand
+    #: The columns before trimming, and combinations of them that are zero on just the
+    #: rows it kept. Any other row is of a category that the fit has not seen.
+    unseen: tuple[Layout, Array] | None = None
+    #: Each arm's value of the treatment, where that is known.
+    levels: tuple[Any, ...] = ()
+    #: How many rows an outside target was given with.
+    target_rows: int = 0
+    #: Whether the rows are a Dask DataFrame's.
+    is_partitioned: bool = False
+
+    @property
+    def arm_keys(self) -> tuple[Any, ...]:
+        return self.levels or tuple(arm.name for arm in self.estimand.arms)
+
+    def arm(self, value: Any, argument: str) -> int:
+        """Return the position of the arm that a level, or its label, names."""
+        for known in (self.levels, [arm.name for arm in self.estimand.arms]):
+            for position in matches(known, value):
+                return position
+        raise InputError(
+            f"{argument}: {value!r} is not among the arms, {listing(self.arm_keys, 10)}."
+            + suggestion(value, self.arm_keys)
+        )
+
+    @property
+    def nobs(self) -> int:
+        return sum(self.counts[: self.estimand.n_own])
+
+    @property
+    def n_dropped(self) -> int:
+        return sum(self.dropped_rows.values())
+
+    @property
+    def population(self) -> str:
+        """What the estimand's name leaves open; empty where an old file does not say."""
+        if not self.levels:
+            return ""
+        levels = (f"{v + 0.0:g}" if isinstance(v, Real) else str(v) for v in self.levels)
+        whom = {
+            "": self.estimand.target.name,
+            "means": "published means",
+            "rows": f"a target of {self.target_rows:,} rows",
+        }
+        return f"the arms {', '.join(levels)}, weighted to {whom[self.estimand.outside]}"
+
+    @property
+    def shortage(self) -> str:
+        return shortage(self.nobs, self.dropped_rows, self.missing_in)
+
+    def coefficient_names(self, kept: Sequence[Array]) -> list[str]:
+        """Name the coefficients of each score model's columns, one after the other."""
+        prefixes = [f"{name}_" for name in self.estimand.model_names] or [""]
+        pairs = zip(prefixes, kept, strict=True)
+        return [prefix + self.layout.columns[j].name for prefix, own in pairs for j in own]
+
+    def read_new(
+        self, data: Any, own: Matrix | None = None
+    ) -> tuple[Matrix, Array, pd.Index]:
+        """Return the matrix of new data's complete rows, their positions, and the index.
+
+        A term that depends on other rows is refused, unless the matrix is the fit's `own`.
+        """
+        names = self.matrix_names
+        source = Source.of(data) if names is None else matrix_source(data, names)
+        if self.pooled:
+            if own is not None and own.n <= len(source):
+                x, rows = self.layout.apply(source, exempt=self.pooled)
+                if x.n == own.n and np.allclose(x.to_array(), own.to_array(), 1e-12, 0):
+                    return x, rows, source.index
+            raise not_row_by_row(self.pooled[0])
+        if self.unseen is None:
+            return *self.layout.apply(source), source.index
+        before, relations = self.unseen
+        x, rows = before.apply(source)
+        known = rows[~sides(relations, x).any(axis=0)]
+        if len(known) < len(rows):
+            warn(
+                f"The score is NaN on {counted(len(rows) - len(known), 'row')} of a "
+                "category that trimming left out of the fit."
+            )
+        x, rows = self.layout.apply(Source(source.frame.iloc[known]))
+        return x, known[rows], source.index
+
+    def read_design(self, exog: Any, kept: Array) -> tuple[Matrix, Array, pd.Index]:
+        """Do as `read_new` for a matrix of the columns that have a coefficient."""
+        names = self.layout.names
+        if len(kept) < len(names):
+            raise InputError(
+                "transform=False does not apply here: the design matrix lacks the "
+                "columns of separated rows, which their scores need. Pass the "
+                "data instead."
+            )
+        source = matrix_source(exog, names)
+        x = np.array([numbers(source[name], ALL, f"Column {name!r}") for name in names])
+        rows = np.flatnonzero(np.isfinite(x).all(axis=0))
+        return Matrix(x[:, rows]), rows, source.index

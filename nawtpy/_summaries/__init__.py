@@ -1,0 +1,1 @@
+"""What sets several results side by side: the summary, and tables of effects."""

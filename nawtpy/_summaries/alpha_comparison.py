@@ -1,0 +1,106 @@
+"""The same analysis at several values of alpha."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from .._arguments import powers
+from .._balance.omitted_levels import OmittedLevels
+from .._diagnostics.failures import REASONS, which
+from .._effects.label import Asked
+from .._effects.mean_effects import outcome_of
+from .._errors import InputError, NoSolutionError
+from .._estimators.comparison import Comparison
+from .._estimators.means import Means
+from .._fitting.search import NoOverlap, RanOff
+from .._fitting.selection import distances, fit_at
+from .._inference.analysis import Analysis
+from .._results.effect_sets import by_arm
+from .._tables.balance_table import worst_imbalance
+from .._tables.table import NotedFrame
+from .._weights.arms import effective_sizes
+from .._weights.product import Weights
+
+_COLUMNS = [
+    *("estimate", "se", "lower", "upper", "effective_n", "effective_n_score"),
+    *("max_imbalance", "distance", "note"),
+]
+
+
+def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFrame:
+    estimand, weighting = analysis.estimand, analysis.weighting
+    if not estimand.navigated:
+        raise InputError(
+            f"The {estimand.name} always uses alpha=0, so there is nothing to compare."
+        )
+    if estimand.is_published:
+        analysis.sample.everyone("compare")
+    default = sorted({0.0, 1.0, 2.0, 3.0, 4.0, analysis.record.alpha or 0.0})
+    grid = default if alphas is None else powers(alphas, "alphas")
+    covariance, y = analysis.record.covariance.as_sandwich(), None
+    if outcome is not None or analysis.about.outcome is not None:
+        y, label, _ = outcome_of(analysis.sample, outcome)
+    base = replace(weighting.spec, omega=None)
+    if base.how.is_wide:  # its penalty belongs to its basis
+        base = replace(base, penalty=0.0, l1_ratio=0.0)
+    base = replace(base, method="score") if base.how.balances else base
+    solved = {}
+    rows: list[dict[str, object]] = []
+    estimates = {}
+    for alpha in grid:
+        rows.append({})
+        try:
+            other = fit_at(weighting.study, replace(base, alpha=alpha))
+            solved[len(rows) - 1] = other
+            rows[-1] |= _diagnostics(other, analysis.omitted)
+            if y is not None:
+                fitted = replace(analysis.fitted, weighting=other, covariance=covariance)
+                found = fitted.compare(lambda _: Comparison((Means(y),)))
+                frame = by_arm(analysis, Asked(label), found).summary_frame()
+                estimates[alpha] = frame.to_dict("records")
+        except RanOff as failure:
+            rows[-1]["note"] = (
+                f"no solution: {which(failure.pair, estimand)}{REASONS[failure.stage]}"
+            )
+        except NoOverlap as failure:
+            rows[-1]["note"] = (
+                f"no solution, {which(failure.pair, estimand)}for lack of overlap"
+            )
+        except NoSolutionError as failure:
+            rows[-1]["note"] = str(failure)
+    own, *others = distances([weighting, *solved.values()])
+    for i, distance in zip(solved, others, strict=True):
+        rows[i]["distance"] = distance
+    index, arms = pd.Index(grid, name="alpha"), analysis.about.arm_keys[1:] or [None]
+    if arms[1:]:
+        index = pd.MultiIndex.from_product([grid, arms], names=["alpha", "arm"])
+    rows = [
+        row | own
+        for alpha, row in zip(grid, rows, strict=True)
+        for own in estimates.get(alpha, [{}] * len(arms))
+    ]
+    table = NotedFrame(rows, index, _COLUMNS)
+    if y is not None:
+        table.attrs["note"] = (
+            f"{estimand.name} on {label}, with {covariance.kind} standard errors."
+        )
+        if arms[1:]:
+            table.attrs["note"] += f" Each arm is compared with {estimand.arms[0].name}."
+    if weighting.spec.alpha is None:
+        note = table.attrs.get("note", "")
+        table.attrs["note"] = f"{note} The fit's own distance is {own:.4g}.".lstrip()
+    return table
+
+
+def _diagnostics(weighting: Weights, omitted: OmittedLevels) -> dict[str, object]:
+    sizes, n_models = effective_sizes(weighting), len(weighting.propensity.models)
+    weighted = [arm.is_reweighted for arm in weighting.arms]
+    return {
+        "effective_n": sizes[n_models:-1][weighted].min(),
+        "effective_n_score": sizes[:n_models].min(),
+        "max_imbalance": worst_imbalance(weighting, omitted),
+        "note": "standard IPW" if weighting.spec.is_standard else "",
+    }

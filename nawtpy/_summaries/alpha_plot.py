@@ -1,0 +1,95 @@
+"""The plot of the estimate across alpha."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._effects.mean_effects import outcome_of
+from .._estimators.comparison import Comparison
+from .._estimators.means import Means
+from .._inference.analysis import Analysis
+from .._plots.helpers import GREY, ORANGE, STYLES, axes, entry, finish
+from .alpha_comparison import comparison_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Figure:
+    weighting, used = analysis.weighting, analysis.record.alpha
+    y, name, _ = outcome_of(analysis.sample, outcome)
+    table, contrasts = (
+        comparison_table(analysis, values, outcome),
+        weighting.estimand.against(),
+    )
+    grid, ax = (
+        table.index.get_level_values(0).unique().sort_values().to_numpy(float),
+        axes(ax),
+    )
+    own = (
+        Comparison((Means(y),), contrasts=contrasts)
+        .solver(weighting)
+        .solve()[-len(contrasts) :]
+    )
+    for i, (colour, marker, _) in enumerate(STYLES[: len(contrasts)]):
+        rows = table.iloc[i :: len(contrasts)].sort_index()
+        estimate, is_alone = rows["estimate"].to_numpy(float), len(contrasts) == 1
+        at = grid + 0.03 * (np.ptp(grid) or 1.0) * (i - (len(contrasts) - 1) / 2)
+        label = (
+            "Estimate"
+            if is_alone
+            else f"{weighting.arms[i + 1].name} vs {weighting.arms[0].name}"
+        )
+        ax.vlines(
+            at,
+            rows["lower"],
+            rows["upper"],
+            color=colour,
+            label="95% interval" if is_alone else "",
+        )
+        ax.plot(
+            at,
+            estimate,
+            marker,
+            color=colour,
+            markerfacecolor="white",
+            label=entry(label),
+        )
+        accent = ORANGE if is_alone else colour
+        if used is None:  # the points are those of another method
+            method = "own omega" if weighting.spec.omega else weighting.spec.method
+            label = f"This fit ({method})"
+            ax.axhline(
+                own[i],
+                color=accent,
+                linestyle="--",
+                linewidth=1.2,
+                label=None if i else label,
+            )
+        elif (grid == used).any():
+            ax.plot(
+                at[grid == used],
+                estimate[grid == used],
+                "D",
+                color=accent,
+                label=None if i else "Alpha used",
+            )
+    if weighting.estimand.is_contrast:
+        ax.axhline(0, color="black", linewidth=0.8, zorder=1)
+    for alpha in grid[np.isnan(estimate)]:
+        where: dict[str, Any] = {
+            "transform": ax.get_xaxis_transform(),
+            "ha": "center",
+            "va": "center",
+        }
+        ax.text(alpha, 0.5, "no solution", rotation=90, color=GREY, **where)
+    margin = 0.08 * (np.ptp(grid) or 1.0)
+    ax.set_xlim(grid[0] - margin, grid[-1] + margin)
+    if len(grid) <= 12:
+        ax.set_xticks(grid, [f"{alpha:g}" for alpha in grid])
+    has_standard = (table["note"] == "standard IPW").any()
+    across = "Alpha (0 is standard IPW)" if has_standard else "Alpha"
+    return finish(ax, across, f"{weighting.estimand.name} on {name}", columns=3)

@@ -1,0 +1,370 @@
+"""The printed summary of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress, zip_longest
+from typing import Any
+
+import numpy as np
+from statsmodels.iolib.summary import Summary
+
+from .._diagnostics.failures import sure_call
+from .._diagnostics.notes import balance_notes, worst
+from .._effects.label import Asked
+from .._effects.mean_effects import Options, estimate_effects
+from .._errors import listing
+from .._inference.analysis import Analysis
+from .._inference.estimates import Estimates
+from .._inference.record import Record
+from .._inference.reference_estimates import Yardsticks
+from .._linalg.ties import first_largest
+from .._results.effect import Effect
+from .._results.effect_sets import by_arm
+from .._results.effects import Effects
+from .._sample.mask import reasons
+from .._sample.model_info import Description
+from .._tables.inference_rows import coefficient_table
+from .._tables.panels import Facts, Imbalances, Panel, Sheet
+from .._tables.table import Table, number
+
+# NAWT's standard error is "much the larger" beyond this multiple of standard IPW's.
+_MUCH_LARGER = 1.5
+_NUMBERS = (11, 11, 9, 7, 11, 11)
+
+
+def summarize(
+    analysis: Analysis,
+    names: Sequence[str],
+    treatment: str,
+    title: str,
+    alpha: float,
+    estimator: str,
+    scale: str,
+) -> Summary:
+    record, about = analysis.record, analysis.about
+    usual = (estimator, scale) == ("hajek", "difference")
+    effect, notes, headline = None, _cautions(analysis), []
+    if about.outcome is None and usual:
+        yardsticks = analysis.yardsticks
+        notes += record.estimates.failure_notes
+    else:
+        options = Options.read(analysis, estimator=estimator, scale=scale)
+        (asked,), own = estimate_effects(
+            analysis, [(None, options)], about.estimand.against()
+        )
+        if usual:
+            yardsticks = analysis.yardsticks
+        else:
+            yardsticks = analysis.yardsticks_of(asked.estimator, asked.scale)
+        effects = by_arm(analysis, asked, own)
+        standard, crude = (
+            by_arm(analysis, asked, found) if isinstance(found, Estimates) else None
+            for found in (yardsticks.standard, yardsticks.crude)
+        )
+        effect = effects._effects[0]
+        others = {"Standard IPW": standard, "Unadjusted": crude}
+        headline.append(_headline(effects, others, alpha))
+        notes += _comparison(effects, standard, analysis)
+        is_alone = len(effects) == 1
+        notes += [*effect._cautions(), *effect._remarks()] if is_alone else effects._notes()
+    if isinstance(yardsticks.standard, str):
+        notes.append(f"Standard IPW is not shown. {yardsticks.standard}")
+
+    facts = Facts([], _facts(record, about, treatment, effect), (), title)
+    balance, sizes = _balance(analysis, yardsticks), _sizes(record, about)
+    is_wide = record.spec.how.is_wide
+    model = _columns(analysis, names) if is_wide else _coefficients(analysis, names, alpha)
+    return Sheet(
+        [facts, *headline, model, sizes, balance],
+        [facts, *headline, balance, sizes],
+        notes
+        + _choice_notes(record, about.estimand.name)
+        + _model_notes(analysis)
+        + [_scale_note(analysis, yardsticks)],
+    )
+
+
+def _headline(effects: Effects, others: dict[str, Effects | None], alpha: float) -> Panel:
+    """Return the effects, the arms' means, and the same effects by other weights."""
+
+    def rows(family: Effects, label: str) -> list[list[object]]:
+        return [
+            [
+                label if len(family) == 1 else f"{label}, {arms}",
+                *each._table(alpha)[1][0][1:],
+            ]
+            for (arms,), each in zip(family._words(), family.values(), strict=True)
+        ]
+
+    first = effects._effects[0]
+    top, shown = first._table(alpha)
+    if len(effects) > 1:
+        label = replace(first._asked, details={}).label(first.estimand)
+        shown = rows(effects, label) + effects._arm_rows(alpha)
+    for label, other in others.items():
+        shown += [] if other is None else rows(other, label)
+    return Panel(["Effect", *top], shown, _NUMBERS)
+
+
+def glance(analysis: Analysis) -> Table:
+    """Return the effect, or else the sample sizes, and the cautions. It fits nothing."""
+    notes = _cautions(analysis)
+    if analysis.about.outcome is None:
+        table = _sizes(analysis.record, analysis.about)._table
+    else:
+        effects = by_arm(analysis, Asked(analysis.about.outcome), analysis.record.estimates)
+        table = effects.summary() if len(effects) > 1 else effects._effects[0].summary()
+    return Table._of(table._header, table._rows, [*table._notes, *notes])
+
+
+def _cautions(analysis: Analysis) -> list[str]:
+    record, imbalances = analysis.record, analysis.imbalances
+    if imbalances is None:
+        return [*record.notes]
+    uneven = balance_notes(record.spec, imbalances[1], analysis.about, analysis.omitted)
+    return [*record.notes, *uneven]
+
+
+def _repeated(analysis: Analysis) -> list[bool]:
+    """Mark the models that are an earlier one again, as a pair's two are at alpha 0."""
+    sides, record = [pair.sides for pair in analysis.estimand.pairs], analysis.record
+    is_logistic = record.alpha == 0 and record.spec.method == "score"
+    return [is_logistic and own in sides[:i] for i, own in enumerate(sides)]
+
+
+def _coefficients(analysis: Analysis, names: Sequence[str], alpha: float) -> Panel:
+    record, repeated = analysis.record, _repeated(analysis)
+    if repeated == [False, True] and list(names) == analysis.coefficient_names:
+        names = [analysis.about.layout.names[j] for kept in record.kept for j in kept]
+    found = record.estimates.pick("coefficient")
+    header, rows = coefficient_table(found, "Score model", names, alpha)
+    shown = ~np.repeat(repeated, [len(kept) for kept in record.kept])
+    return Panel(header, [*compress(rows, shown)], _NUMBERS)
+
+
+def _columns(analysis: Analysis, names: Sequence[str]) -> Panel:
+    """Under a wide method a coefficient means nothing alone, so balance takes its place."""
+    assert analysis.imbalances is not None
+    is_own = list(names) == analysis.coefficient_names
+    rows = [
+        [name, *(f"{round(gap, 3) + 0.0:.3f}" for gap in gaps)]
+        for name, gaps in zip(
+            analysis.about.layout.names if is_own else names,
+            analysis.imbalances.T,
+            strict=False,
+        )
+        if gaps.any()
+    ]
+    return Panel(["Standardised difference", "unadjusted", "adjusted"], rows, (12, 12))
+
+
+def _balance(analysis: Analysis, yardsticks: Yardsticks) -> Panel:
+    before, after = (None, None) if analysis.imbalances is None else analysis.imbalances
+    stages = {
+        "Unadjusted": before,
+        "Adjusted": after,
+        "Standard IPW": yardsticks.imbalances,
+    }
+    rows = []
+    for stage, imbalances in stages.items():
+        if imbalances is None:
+            rows.append([stage, "not available", ""])
+        else:
+            size, name = worst(imbalances, analysis.balance_names)
+            rows.append([stage, name, f"{size:.3f}"])
+    return Imbalances(["Worst imbalance", "covariate", "standardised difference"], rows, ())
+
+
+def _scale_note(analysis: Analysis, yardsticks: Yardsticks) -> str:
+    note = (
+        "A standardised difference is a gap in means over the target's sd before "
+        "weighting. Here binary columns are divided too; balance() and compare() leave "
+        "them raw."
+    )
+    if analysis.estimand.is_published:
+        return note.replace("the target's sd", "the sample's sd")
+    if yardsticks.distances is None or not yardsticks.distances.any():
+        return note
+    size, name = worst(yardsticks.distances[1], analysis.balance_names)
+    where = f" ({name!r})" if name else ""
+    return (
+        f"{note} The largest gap between distribution functions (Kolmogorov-Smirnov) is "
+        f"{yardsticks.distances[0].max():.3f} before weighting and {size:.3f} after{where}."
+    )
+
+
+def _facts(
+    record: Record, about: Description, treatment: str, effect: Effect | None
+) -> list[list[str]]:
+    spec, covariance = record.spec, record.covariance
+    estimand = about.estimand
+    is_treated = len(estimand.arms) == estimand.n_own
+    target = {"": "", "means": "published means", "rows": f"{about.counts[-1]} rows"}
+    method = spec.method
+    if spec.method == "gmm":
+        method += ", two-step" if spec.twostep else ", continuously updating"
+    alpha = "none" if record.alpha is None else f"{record.alpha:g}"
+    if isinstance(spec.alpha, str):
+        alpha += f" ({spec.alpha})"
+    left: dict[str, Any] = {
+        "Treatment:" if is_treated else "Missing if:": estimand.n_own > 1 and treatment,
+        "Treated level:" if is_treated else "Missing level:": about.treated,
+        "Outcome:": about.outcome or "none",
+        "Estimand:": estimand.name,
+        "Target:": target[estimand.outside],
+        "Estimator:": effect
+        and effect.estimator != "hajek"
+        and effect._asked.estimator_label,
+        "Method:": method,
+        "Alpha:": "own omega" if spec.omega else alpha,
+        "Penalty:": record.penalty and _penalty(record),
+        "Trimmed to:": spec.trim and "scores {:g} to {:g}".format(*spec.trim),
+        "Truncated at:": spec.truncate and f"quantile {spec.truncate:g}",
+        "Score share:": _per_model([m.scratio for m in record.models]),
+        "Sample weights:": about.weights,
+    }
+    tests = record.j_tests()
+    right: dict[str, Any] = {
+        "No. Observations:": str(about.nobs),
+        "Rows dropped:": str(about.n_dropped),
+        "Link:": spec.link,
+        "Converged:": str(record.converged),
+        "Covariance Type:": covariance.kind,
+        "Clusters:": covariance.n_clusters and str(covariance.n_clusters),
+        "Strata:": covariance.n_strata and str(covariance.n_strata),
+        "J statistic:": _per_model([test[0] for test in tests]),
+        "J df:": " / ".join(str(test[1]) for test in tests),
+        "J p-value:": _per_model([test[2] for test in tests]),
+    }
+    sides = ([[k, v] for k, v in side.items() if v] for side in (left, right))
+    return [a + b for a, b in zip_longest(*sides, fillvalue=["", ""])]
+
+
+def _penalty(record: Record) -> str:
+    share = record.spec.l1_ratio
+    kind = {0.0: "ridge", 1.0: "lasso"}.get(share, f"l1_ratio {share:g}")
+    return f"{record.penalty:.3g} ({kind})"
+
+
+def _per_model(values: Sequence[float | None]) -> str:
+    return " / ".join(f"{value:.3f}" for value in values if value is not None)
+
+
+def _sizes(record: Record, about: Description) -> Panel:
+    estimand = about.estimand
+    sizes = record.effective_sizes(estimand)
+    if len(estimand.groups) > 2 or estimand.outside:
+        arms = zip(estimand.arms, about.counts, strict=False)
+        lines = [[arm.name, count, f"{sizes[arm.name]:.1f}"] for arm, count in arms]
+        return Panel(["Sample size", "rows", "effective"], lines, (11, 11))
+    counts = [about.nobs] * len(estimand.pairs) + [
+        about.counts[a.groups[0]] for a in estimand.arms
+    ]
+    if record.spec.how.is_wide:  # its score model is not held to any size
+        sizes = {arm.name: sizes[arm.name] for arm in estimand.arms}
+        counts = counts[len(estimand.pairs) :]
+    header = ["Sample size", *(name.replace("_", ", ") for name in sizes)]
+    rows: list[list[Any]] = [
+        ["Rows", *counts],
+        ["Effective", *(f"{size:.1f}" for size in sizes.values())],
+    ]
+    return Panel(header, rows, [max(11, len(name) + 2) for name in header[1:]])
+
+
+def _comparison(
+    effects: Effects, standards: Effects | None, analysis: Analysis
+) -> list[str]:
+    if standards is None:
+        return []
+    notes = [f"Standard IPW: {note}" for note in standards._estimates.failure_notes]
+    with np.errstate(all="ignore"):
+        at = int(first_largest(effects._estimates.se / standards._estimates.se))
+    ours, theirs = effects._estimates.se[at], standards._estimates.se[at]
+    standard, which = standards._effects[at], "This standard error"
+    if len(effects) > 1:
+        which = f"The standard error of {effects._words()[at][0]}"
+    if not ours > _MUCH_LARGER * theirs > 0:
+        return notes
+    spec = analysis.record.spec
+    if spec.how.sees_outcome:
+        advice = "They balance more than means, and the error includes the likely bias."
+    elif spec.how.is_wide:
+        advice = "They balance every curve; method='guided' balances those that matter."
+    else:
+        advice = f"Try {sure_call(spec, analysis.about)}."
+        if spec.alpha and not analysis.about.is_partitioned:
+            advice += " See compare() for other values of alpha."
+    return notes + [
+        f"{which} is {ours / theirs:.1f} times that of standard IPW "
+        f"({number(standard.se)}): these weights are much less precise on these data. "
+        + advice
+    ]
+
+
+def _choice_notes(record: Record, estimand: str) -> list[str]:
+    """Say what was settled from the data, and whether the standard errors allow for it."""
+    spec, notes = record.spec, []
+    if record.covariance.kind == "bootstrap":
+        after = " Each bootstrap replicate repeats the choice."
+    else:
+        after = " The standard errors ignore the choice."
+    if spec.trim is not None:
+        notes.append(
+            f"Trimming changes the population: the {estimand} is that of the rows "
+            f"whose logistic score lies from {spec.trim[0]:g} to {spec.trim[1]:g}.{after}"
+        )
+        if record.covariance.kind == "bootstrap":
+            notes[-1] += " Those of an unadjusted effect do not."
+    if isinstance(spec.alpha, str):
+        grid, skipped = (
+            ", ".join(f"{a:g}" for a in v) for v in (spec.alpha_grid, record.skipped)
+        )
+        passed = f" (no solution at {skipped})" if skipped else ""
+        notes.append(
+            f"Alpha {record.alpha:g} was chosen from {grid} by the {spec.alpha} rule"
+            f"{passed}.{after}"
+        )
+    if isinstance(spec.penalty, str):
+        notes.append(f"The penalty was chosen by the {spec.penalty} rule.{after}")
+    if record.penalty and not spec.how.is_wide:
+        notes.append(
+            "The penalty shrinks the coefficients, and their intervals do not allow for "
+            "that bias."
+        )
+    return notes
+
+
+def _model_notes(analysis: Analysis) -> list[str]:
+    record, about, notes = analysis.record, analysis.about, []
+    if record.j_tests() and record.covariance.n_clusters:
+        notes.append(
+            "The J test assumes independent rows, so with clusters it has no p-value."
+        )
+    if about.balance:
+        notes.append(f"Balance conditions: {about.balance}.")
+    if about.dropped_rows:
+        notes.append(f"Rows dropped: {reasons(about.dropped_rows, about.missing_in)}.")
+    if about.estimand.is_published:
+        notes.append("The target's means are taken as exact, with no sampling error.")
+    elif about.estimand.outside:
+        notes.append("The target's rows are taken as a sample, and add their own error.")
+        if lost := about.target_rows - about.counts[-1]:
+            notes[-1] += f" {lost:,} of its {about.target_rows:,} rows are left out."
+    if about.dropped_columns:
+        notes.append(f"Redundant columns dropped: {listing(about.dropped_columns)}.")
+    if any(_repeated(analysis)):
+        notes.append("At alpha 0, two arms share one score model, which is shown once.")
+    if len(about.estimand.groups) > 2 and not record.spec.how.is_wide:
+        notes.append(
+            "Each score model weights one arm to another group, and is fitted to those "
+            "two. It gives the odds of the later one in "
+            f"{listing(about.estimand.groups, 11)}."
+        )
+    elif _repeated(analysis) == [False, False] and not record.spec.how.is_wide:
+        notes.append(
+            "Each arm has its own score model; both are models of the probability of "
+            "treatment. Paired figures are control / treated."
+        )
+    return notes

@@ -1,0 +1,1 @@
+"""Stacked estimating equations, their sandwich, leave-one-out, and survey designs."""

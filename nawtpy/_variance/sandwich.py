@@ -1,0 +1,218 @@
+"""The sandwich: each row's influence on the estimates, from stacked estimating equations.
+
+With psi_i row i's estimating functions, the *bread* is A^-1, where A is minus the Jacobian
+of their sum, and the *meat* is sum_i psi_i psi_i'. For estimates whose gradient in the
+parameters is G, row i's *influence* is d_i = G A^-1 psi_i, and their covariance is
+sum_i d_i d_i' = G bread meat bread' G' (Stefanski and Boos 2002).
+
+That takes two passes over the rows: one here for the bread, and one in which the survey
+design adds up the influences.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._linalg.arrays import ALL, Array, Rows
+from .._linalg.matrix import Matrix
+from .blocks import Equations, ParameterBlock
+from .leave_one_out import FunctionKey, leave_one_out_residuals
+
+# Beyond this many values for each row, a chunk has fewer rows so that it stays as small.
+_WIDE = 48
+
+#: Sums a function over chunks of rows; a larger second argument asks for shorter chunks.
+OverRows = Callable[[Callable[[Rows], Any], float], Any]
+
+
+class System(NamedTuple):
+    """Stacked equations, the estimates that are reported, and the rows behind them."""
+
+    #: Each depends only on those before it.
+    blocks: Sequence[ParameterBlock]
+    equations: Callable[[Rows], Equations]
+    #: G, of shape (estimates, parameters).
+    gradient: Array
+    #: How many estimates come before the first effect.
+    n_before_effects: int
+    n_rows: int
+    over_rows: OverRows
+    #: The same without any row that is a known constant, and so has no influence.
+    over_sampled_rows: OverRows
+    #: The widest model's columns, which set the size of a chunk.
+    columns: Matrix
+
+
+class Chunk(NamedTuple):
+    """The estimating functions on m rows, before any mixing."""
+
+    rows: Rows
+    #: Instruments times residuals, of shape (q, m).
+    psi: Matrix
+    #: Which q of all the instruments they are.
+    instruments: Any
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Each row's influence, as one linear map of its estimating functions."""
+
+    #: G A^-1, times any mixing: of shape (estimates, instruments).
+    bread: Array
+    #: Sums a function over the chunks, given how many values it makes of each row.
+    reduce: Callable[[Callable[[Chunk], Any], int], Any]
+    #: How many estimates, the first ones, may take their covariance from the meat.
+    n_from_meat: int
+
+    def of(self, chunk: Chunk, first: int = 0) -> Array:
+        """Return the influences on the estimates from `first` on: (estimates, m)."""
+        return chunk.psi.times(self.bread[first:, chunk.instruments])
+
+
+def influence(system: System, leave_out: bool = False) -> Influence:
+    """Return the rows' influences; with `leave_out`, those of HC3."""
+    position = {block: at for at, block in enumerate(system.blocks)}
+    equations_on = _remembering_whole(system.equations, system.n_rows)
+    n_dense = system.columns.is_dummy.tolist().count(False)
+    has_dummies = system.columns.has_dummies
+
+    def batch(width: int) -> int:
+        excess = (max(width, n_dense) + len(system.blocks)) // _WIDE
+        return (1 + excess) * (8 if excess and has_dummies else 1)
+
+    sums, found = system.over_rows(
+        lambda rows: _jacobian_sums(equations_on(rows), position), batch(0)
+    )
+    mixes = [found[at].mixes for at in range(len(system.blocks))]
+    spans = _spans([block.size for block in system.blocks])
+    bread = _bread(system.blocks, spans, sums, mixes)
+
+    # From here on the bread has a column for each instrument, and not for each equation.
+    parts: dict[FunctionKey, Array] = {}
+    for block, span, own in zip(system.blocks, spans, mixes, strict=True):
+        for at, mix in enumerate(own):
+            parts[block, at] = bread[:, span] if mix is None else bread[:, span] @ mix
+    widths = [part.shape[1] for part in parts.values()]
+    places = dict(zip(parts, _spans(widths), strict=True))
+    by_block = {}
+    if leave_out:
+        for block, span in zip(system.blocks, spans, strict=True):
+            by_block[block] = {
+                k: part[span] for k, part in parts.items() if part[span].any()
+            }
+
+    def chunk(rows: Rows) -> Chunk:
+        equations = equations_on(rows)
+        functions = [function for own in equations.values() for function in own.functions]
+        if leave_out:
+            residuals = leave_one_out_residuals(equations, by_block, rows)
+        else:
+            residuals = [function.residual for function in functions]
+        psi = Matrix.stack([function.instruments for function in functions], residuals)
+        if len(functions) == len(places):
+            return Chunk(rows, psi, ALL)
+        present = [span for (block, _), span in places.items() if block in equations]
+        return Chunk(rows, psi, np.r_[tuple(present)])
+
+    def reduce(function: Callable[[Chunk], Any], width: int) -> Any:
+        return system.over_sampled_rows(lambda rows: function(chunk(rows)), batch(width))
+
+    # Mixed instruments can be many or nearly collinear, and squaring them costs digits.
+    is_unmixed = all(mix is None for own in mixes for mix in own)
+    return Influence(
+        system.gradient @ np.concatenate(list(parts.values()), axis=1),
+        reduce,
+        system.n_before_effects if is_unmixed or has_dummies else 0,
+    )
+
+
+def _remembering_whole(
+    equations: Callable[[Rows], Equations], n: int
+) -> Callable[[Rows], Equations]:
+    """Where one chunk holds all n rows, both passes use the same equations."""
+    whole: Equations = {}
+
+    def on(rows: Rows) -> Equations:
+        if not (isinstance(rows, slice) and rows == slice(0, n)):
+            return equations(rows)
+        if not whole:
+            whole.update(equations(rows))
+        return whole
+
+    return on
+
+
+def _spans(sizes: Sequence[int]) -> list[slice]:
+    """Return where each of some parts lies, when they are laid end to end."""
+    spans = []
+    start = 0
+    for size in sizes:
+        spans.append(slice(start, start + size))
+        start += size
+    return spans
+
+
+@dataclass(frozen=True)
+class _Mixes:
+    """The mix of each of a block's estimating functions, which is the same in any chunk."""
+
+    mixes: Sequence[Array | None]
+
+    def __add__(self, other: _Mixes) -> _Mixes:
+        return self
+
+
+def _jacobian_sums(
+    equations: Equations, position: dict[ParameterBlock, int]
+) -> tuple[dict[tuple[int, int, int], Array], dict[int, _Mixes]]:
+    """Return some rows' part in the Jacobian, before any mixing, and the mixes.
+
+    The key (a, f, b) has the derivative of block a's function f in block b's parameters,
+    sum_i instruments_i derivative_i columns_i'. The keys are positions, since the sums may
+    come back from another process.
+    """
+    sums = {}
+    mixes = {}
+    for block, own in equations.items():
+        mixes[position[block]] = _Mixes([function.mix for function in own.functions])
+        for at, function in enumerate(own.functions):
+            for other, derivative in function.derivatives.items():
+                columns = equations[other].columns
+                carried = equations[other].carried
+                if other is not block and carried is not None:
+                    columns = carried
+                key = position[block], at, position[other]
+                sums[key] = function.instruments.cross(derivative, columns)
+    return sums, mixes
+
+
+def _bread(
+    blocks: Sequence[ParameterBlock],
+    spans: Sequence[slice],
+    sums: dict[tuple[int, int, int], Array],
+    mixes: Sequence[Sequence[Array | None]],
+) -> Array:
+    """Return A^-1, of shape (parameters, parameters), by forward substitution.
+
+    With J_ab the Jacobian of block a's equations in block b, block a's rows of the bread
+    are (-J_aa)^-1 (I_a + sum over earlier b of J_ab bread_b).
+    """
+    jacobian: list[dict[int, Array]] = [{} for _ in blocks]
+    for (a, function, b), part in sums.items():
+        mix = mixes[a][function]
+        if mix is not None:
+            part = mix @ part
+        jacobian[a][b] = jacobian[a][b] + part if b in jacobian[a] else part
+
+    bread = np.zeros((spans[-1].stop, spans[-1].stop))
+    for a, block in enumerate(blocks):
+        own = jacobian[a].pop(a, None)
+        inverse = np.eye(block.size) if own is None else block.invert(-own)
+        for b, cross in jacobian[a].items():
+            bread[spans[a]] += inverse @ cross @ bread[spans[b]]
+        bread[spans[a], spans[a]] = inverse
+    return bread

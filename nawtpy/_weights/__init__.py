@@ -1,0 +1,1 @@
+"""The weights as a product of stages, and their truncation."""

@@ -1,0 +1,207 @@
+"""The weights: a product of stages.
+
+A row of an arm has the weight s w, where s is its sampling weight and
+
+    w = min(cap, factor_1 factor_2 ... factor_K),
+
+with one factor from each stage and any cap from truncation. The target population's weight
+g is made in the same way. Estimators see only this product, and its derivatives in the
+stages' parameters, so they need not know which stages there are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .._caching import cached_property
+from .._linalg.arrays import ALL, CHUNK, Array, Rows, add, block_diagonal, weighted
+from .._propensity.estimands import Estimand, Population, among
+from .._propensity.fit import BatchFit, FittedScores
+from .._propensity.spec import Spec
+from .._propensity.study import Study
+from .._variance.blocks import Equations, Linearised, ParameterBlock
+from .stage import Stage
+
+_Sum = TypeVar("_Sum")
+
+# The rows that set a cap are not capped, on whichever side of it they round.
+_AT_THE_CAP = 1 + 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """The fitted weights of a study; `spec` has the alpha and the penalty used."""
+
+    study: Study
+    spec: Spec
+    stages: tuple[Stage, ...]
+    #: After truncation, each arm's largest weight.
+    caps: tuple[float, ...] | None = None
+    #: Where a stage needs its rows in certain sets to give its equations, those sets.
+    chunks: Sequence[Array] | None = None
+    #: The positions of the arms that estimators are to see; None for all.
+    chosen: tuple[int, ...] | None = None
+
+    @classmethod
+    def of(cls, fit: FittedScores, caps: tuple[float, ...] | None = None) -> Weights:
+        """Return the weights that have one stage."""
+        return cls(fit.study, fit.spec, (fit,), caps)
+
+    @property
+    def estimand(self) -> Estimand:
+        return self.study.estimand
+
+    @property
+    def propensity(self) -> FittedScores:
+        """The propensity models, of weights that have one stage."""
+        (stage,) = self.stages
+        assert isinstance(stage, FittedScores)
+        return stage
+
+    @cached_property
+    def arms(self) -> tuple[Population, ...]:
+        """The arms to estimate, each with any cap on its weights."""
+        arms = self.estimand.arms
+        if self.caps is not None:
+            pairs = zip(arms, self.caps, strict=True)
+            arms = tuple(replace(arm, cap=cap) for arm, cap in pairs)
+        return arms if self.chosen is None else tuple(arms[at] for at in self.chosen)
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """Those of every stage, one after the other."""
+        return np.concatenate([stage.coefficients for stage in self.stages])
+
+    def linearise(self) -> Linearised:
+        """Return the coefficients, with every stage's estimating equations."""
+        return Linearised(
+            self.coefficients,
+            [block for stage in self.stages for block in stage.blocks],
+            WeightedRows.equations,
+            block_diagonal([stage.gradient for stage in self.stages]),
+        )
+
+    def on(self, rows: Rows = ALL, batch: BatchFit | None = None) -> WeightedRows:
+        """Return the weights on some rows, or those of a batch of replicates."""
+        is_whole = isinstance(rows, slice) and rows == slice(0, len(self.study))
+        if is_whole and batch is None and len(self.study) <= CHUNK:
+            return self._whole
+        return WeightedRows(self, rows, batch)
+
+    @cached_property
+    def _whole(self) -> WeightedRows:
+        """A small study is one chunk, and all its sums share what that has worked out."""
+        return WeightedRows(self, slice(0, len(self.study)), None)
+
+    def reduce(
+        self, function: Callable[[WeightedRows], _Sum], batch: BatchFit | None = None
+    ) -> _Sum:
+        """Return the sum of a function over chunks of the rows."""
+        size = 1 if batch is None else len(batch.s)
+        return self.study.x.reduce(lambda rows: function(self.on(rows, batch)), size)
+
+    def over_rows(
+        self, function: Callable[[Rows], Any], batch: float, sampled_only: bool = False
+    ) -> Any:
+        """Sum a function over chunks of rows on which the stages can give their equations.
+
+        `sampled_only` leaves out the row that holds a target's published means.
+        """
+        x = self.study.x
+        skips_last = sampled_only and self.estimand.is_published
+        if self.chunks is None:
+            return (x.take(slice(0, -1)) if skips_last else x).reduce(function, batch)
+        chunks = self.chunks
+        if skips_last:
+            chunks = [rows[rows < x.n - 1] for rows in chunks]
+        return reduce(add, (function(rows) for rows in chunks if len(rows)))
+
+
+class WeightedRows:
+    """The weights on m rows, of shape (m,), or (B, m) for a batch of replicates.
+
+    The arrays that it returns may be shared, and must not be changed.
+    """
+
+    def __init__(self, weighting: Weights, rows: Rows, batch: BatchFit | None):
+        study = weighting.study
+        self.estimand = study.estimand
+        self.arms = weighting.arms
+        self.rows = rows
+        self.t = study.t[rows]
+        self.s = study.s[rows] if batch is None else batch.s[:, rows]
+        self.stages = [stage.on(rows, batch) for stage in weighting.stages]
+        self._marks: dict[tuple[int, ...], Array] = {}
+        self._products: dict[tuple[str, tuple[int, ...]], Array] = {}
+
+    def marks(self, groups: tuple[int, ...]) -> Array:
+        """Return 1 on the rows of some groups, and 0 on the others."""
+        if groups not in self._marks:
+            if len(groups) == 1 and len(self.estimand.groups) == 2:
+                self._marks[groups] = self.t if groups[0] else 1.0 - self.t
+            else:
+                self._marks[groups] = among(self.t, groups).astype(float)
+        return self._marks[groups]
+
+    def _product(self, of: Population) -> Array:
+        """Return the product of the factors on an arm's own rows, and 0 on the others."""
+        key = of.name, of.groups
+        if key not in self._products:
+            product = self.marks(of.groups)
+            for stage in self.stages:
+                factor = stage.factor(of)
+                if factor is not None:
+                    product = product * factor
+            self._products[key] = product
+        return self._products[key]
+
+    def weight(self, of: Population) -> Array:
+        """Return an arm's weight w, or the target's g."""
+        product = self._product(of)
+        return product if of.cap is None else np.minimum(product, of.cap)
+
+    def full_weight(self, of: Population) -> Array:
+        """Return s w, or s g."""
+        return weighted(self.weight(of), self.s)
+
+    def members(self, arm: Population) -> Array:
+        """Mark an arm's rows, but for any that a stage leaves no weight by construction."""
+        members = arm.holds(self.t)
+        for stage in self.stages:
+            takes_part = stage.takes_part(arm)
+            if takes_part is not None:
+                members = members & takes_part
+        return members
+
+    def derivatives(self, of: Population) -> dict[ParameterBlock, Array]:
+        """Return the derivative of s w in each block's linear predictor.
+
+        That is s w times the derivative of the log of the block's own factor, and zero
+        where w is capped.
+        """
+        if not of.is_reweighted:
+            return {}
+        free = self.full_weight(of)
+        if of.cap is not None:
+            free = free * (self._product(of) <= of.cap * _AT_THE_CAP)
+        return {
+            block: free * derivative
+            for stage in self.stages
+            for block, derivative in stage.log_derivatives(of).items()
+        }
+
+    def joint_derivatives(self, arms: Sequence[Population]) -> dict[ParameterBlock, Array]:
+        """Do as `derivatives` for the sum of some arms' weights."""
+        return reduce(add, map(self.derivatives, arms))
+
+    def equations(self) -> Equations:
+        """Return every stage's estimating equations."""
+        equations: Equations = {}
+        for at, stage in enumerate(self.stages):
+            equations |= stage.equations(self.stages[:at])
+        return equations
