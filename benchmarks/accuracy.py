@@ -182,7 +182,7 @@ def report_designs(names: Sequence[str], others: dict[str, Method], effort: Effo
         "relative error of about 1 / sqrt(2 m): 7% for 100, and 22% for 10. A coverage "
         "of 0.95 has an error of 0.02 and 0.07."
     )
-    show("Designs", ["design", "data"], [[name, DESIGNS[name].about] for name in names])
+    show("Designs", ["design", "data"], [[name, DESIGNS[name].info] for name in names])
     for i, estimand in enumerate(ESTIMANDS):
         for title, measure in ("RMSE", _rmse), ("coverage of the 95% interval", _coverage):
             rows = [

@@ -39,7 +39,7 @@ class Case(NamedTuple):
 
 
 class Design(NamedTuple):
-    about: str
+    info: str
     #: Makes a sample from its number and its random generator.
     draw: Callable[[int, Generator], Case]
     #: How many samples exist, where they are read and not drawn.

@@ -30,7 +30,7 @@ from nawtpy._dask import subsample as digest
 from nawtpy._effects import time_to_event as survival
 from nawtpy._features import guide, kernel
 from nawtpy._fitting import search as scores
-from nawtpy._inference import reference_estimates as yardsticks
+from nawtpy._inference import reference_estimates as reference_estimates
 from nawtpy._likelihood import newton as solver
 from nawtpy._likelihood import pilot
 from nawtpy._linalg import arrays, design, matrix
@@ -48,7 +48,7 @@ FOR_SPEED = [
     (sandwich, {"_WIDE": 4}),
     (fitting, {"_MANY_ROWS": 100}),
     (ranges, {"_LOOK": 10}),
-    (yardsticks, {"_CHEAP": 0}),
+    (reference_estimates, {"_CHEAP": 0}),
 ]
 #: Those above which a method uses some rows or points for all. The invariances still hold.
 APPROXIMATE = [
@@ -174,7 +174,7 @@ def test_dasks_subsample_and_blocks_change_no_number(method, cov_type):
     frame = dd.from_pandas(DATA.sort_values("age", ignore_index=True), 2)
     with lowered([(digest, {"ROWS": 150}), (partitioned, {"_BLOCK": 100})]):
         res = fit(formula, frame, cov_type, **options)
-        assert res._analysis.sample.digest.x.n < 200
+        assert res._analysis.sample.subsample.x.n < 200
         assert_allclose(ERRORS["effect"](res), plain(method, cov_type)["effect"], rtol=2e-6)
 
 
@@ -216,10 +216,12 @@ def test_guided_balance_of_tied_outcomes_ignores_order_and_units(kind):
 
 def test_kernel_balance_and_long_curves_ignore_the_order_of_rows():
     data = with_follow_up(tied_outcomes("binary", kernel._CANDIDATES + 400))
-    asked = {name: OUTPUTS[name] for name in ("effect", "curves")}
+    effect_label = {name: OUTPUTS[name] for name in ("effect", "curves")}
     with lowered([]) as ran:
         first, second = (
-            outputs(fit("treat ~ u + v", rows, method="kernel", penalty=0.001), asked)
+            outputs(
+                fit("treat ~ u + v", rows, method="kernel", penalty=0.001), effect_label
+            )
             for rows in (data, data.sort_values("v"))
         )
     assert "kernel" in ran

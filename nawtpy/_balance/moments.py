@@ -18,17 +18,17 @@ from .omitted_levels import NO_LEVELS, OmittedLevels
 _ROWS_PER_BIN = 32
 
 
-class _Plan(NamedTuple):
-    """Where an estimand's sets of weights stand in `Weighted`."""
+class _Positions(NamedTuple):
+    """Where an estimand's sets of weights stand in `ByWeightSet`."""
 
     #: Each set as a sum of `_basic_weights`.
     sums: Array
-    stages: Array
+    before_after: Array
     sides: tuple[Array, Array]
 
 
 @lru_cache(maxsize=16)
-def _plan(estimand: Estimand) -> _Plan:
+def _positions(estimand: Estimand) -> _Positions:
     n_groups, arms = len(estimand.groups), np.arange(len(estimand.arms))
     populations = (*estimand.arms, estimand.target)
     own = [i for i, each in enumerate(populations) if each.is_reweighted]
@@ -41,9 +41,9 @@ def _plan(estimand: Estimand) -> _Plan:
         range(len(arms) if estimand.is_published else n_groups),
     ]
     sums = np.array([np.isin(range(n_groups + len(own)), each) for each in sets], float)
-    stages = np.array([[*arms, -2], [*(arms + n_groups), -2]])
+    before_after = np.array([[*arms, -2], [*(arms + n_groups), -2]])
     first, second = np.transpose(estimand.compared)
-    return _Plan(sums, stages, (stages[:, first], stages[:, second]))
+    return _Positions(sums, before_after, (before_after[:, first], before_after[:, second]))
 
 
 def _basic_weights(chunk: WeightedRows) -> Array:
@@ -56,7 +56,7 @@ def _basic_weights(chunk: WeightedRows) -> Array:
     return np.array(found)
 
 
-class Weighted(NamedTuple):
+class ByWeightSet(NamedTuple):
     """Something computed under several sets of weights, which run along its first axis.
 
     They are, in order: each group's sampling weights, each arm's final weights, the
@@ -67,10 +67,10 @@ class Weighted(NamedTuple):
     values: Array
 
     @classmethod
-    def rows(cls, chunk: WeightedRows) -> Weighted:
+    def rows(cls, chunk: WeightedRows) -> ByWeightSet:
         """Return the weights themselves."""
         estimand = chunk.estimand
-        return cls(estimand, _plan(estimand).sums @ _basic_weights(chunk))
+        return cls(estimand, _positions(estimand).sums @ _basic_weights(chunk))
 
     @property
     def groups(self) -> Array:
@@ -85,24 +85,24 @@ class Weighted(NamedTuple):
         return self.values[-1]
 
     @property
-    def stages(self) -> Array:
-        """By stage (before and after weighting) and by arm, with the target last."""
-        return self.values[_plan(self.estimand).stages]
+    def before_after(self) -> Array:
+        """Before and after weighting, and by arm, with the target last."""
+        return self.values[_positions(self.estimand).before_after]
 
     @property
     def sides(self) -> tuple[Array, Array]:
-        """The first and the second of those compared, each by stage and comparison."""
-        first, second = _plan(self.estimand).sides
+        """The first and the second of those compared, before and after, by comparison."""
+        first, second = _positions(self.estimand).sides
         return self.values[first], self.values[second]
 
 
 class Moments(NamedTuple):
     """Each column's weighted mean and variance; NaN where a subgroup has no weight."""
 
-    means: Weighted
+    means: ByWeightSet
     #: With the divisor n - 1, where n is the effective size.
-    variances: Weighted
-    sizes: Weighted
+    variances: ByWeightSet
+    sizes: ByWeightSet
     #: The differences in means, by stage, comparison and column.
     gaps: Array
 
@@ -122,7 +122,7 @@ class Moments(NamedTuple):
         """
         # Measured from a typical value, a constant is exactly 0 and others keep digits.
         origin = np.concatenate([x.typical, np.zeros(len(omitted))])
-        sets = _plan(weighting.estimand).sums
+        sets = _positions(weighting.estimand).sums
         squared_under = sets[-2].nonzero()[0] if is_brief else [slice(None)]
 
         def sums(rows: Rows) -> Array:
@@ -145,8 +145,8 @@ class Moments(NamedTuple):
             sizes, spread = totals * totals / squared, second - means * means
             spread[spread <= 1e-12 * second] = 0.0
             variances = spread / np.where(sizes > 1, 1 - 1 / sizes, np.nan)
-        below, above = Weighted(weighting.estimand, means).sides
-        under = partial(Weighted, weighting.estimand)
+        below, above = ByWeightSet(weighting.estimand, means).sides
+        under = partial(ByWeightSet, weighting.estimand)
         return cls(
             under(means + origin), under(variances), under(sizes[:, 0]), above - below
         )
@@ -187,7 +187,7 @@ def standardised_differences(
 def worst_distances(weighting: Weights, omitted: OmittedLevels) -> Array:
     """Return each column's largest Kolmogorov-Smirnov distance by stage, (2, k + r)."""
     x = omitted.after(weighting.study.x)
-    sides = Weighted.rows(weighting.on()).sides
+    sides = ByWeightSet.rows(weighting.on()).sides
     first, second = (w / w.sum(axis=-1, keepdims=True) for w in sides)
     gaps = (second - first).reshape(-1, x.n)
     found = np.abs(x.sums(gaps)).reshape(*first.shape[:-1], -1) * x.is_dummy

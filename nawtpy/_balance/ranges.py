@@ -12,7 +12,7 @@ import numpy as np
 
 from .._linalg.arrays import Array, Greatest, squares
 from .._linalg.matrix import Matrix
-from .._propensity.estimands import Population
+from .._propensity.estimands import WeightFormula
 from .._weights.product import WeightedRows, Weights
 from .omitted_levels import OmittedLevels
 
@@ -38,8 +38,8 @@ class Beyond(NamedTuple):
 class _Check(NamedTuple):
     """How much of one population's weight lies beyond the range of another's rows?"""
 
-    weighted: Population
-    ranged: Population
+    weighted: WeightFormula
+    ranged: WeightFormula
     is_of_target: bool
 
 
@@ -113,7 +113,7 @@ def _sums(
 ) -> tuple[Array, ...]:
     """Return the weight and the rows beyond each range, and the sizes for `_chance`."""
     weights = chunk.full_weight(check.weighted)
-    is_ranged = check.ranged.holds(chunk.t)
+    is_ranged = check.ranged.holds(chunk.group)
     counts = 1.0 * (weights > 0)
     s = chunk.s[is_ranged]
     sizes = weights.sum(), squares(weights), ~is_ranged @ counts, len(s), s.sum(), s @ s
@@ -142,7 +142,7 @@ def _range(z: Matrix) -> Array:
 
 
 def _limits(chunk: WeightedRows, z: Matrix, checks: list[_Check]) -> Greatest:
-    places = (np.flatnonzero(check.ranged.holds(chunk.t)) for check in checks)
+    places = (np.flatnonzero(check.ranged.holds(chunk.group)) for check in checks)
     return Greatest(np.array([_range(z.take(rows)) for rows in places]))
 
 
@@ -155,8 +155,8 @@ def _first_look(
     their weight from all there are, so a few heavy ones are not missed. Where a pass over
     the rows is dear, this one finds the exact limits too.
     """
-    at_hand = x.take(x.digest)
-    t = weighting.study.t[x.digest]
+    at_hand = x.take(x.subsample)
+    t = weighting.study.group[x.subsample]
     narrow = []
     for check in checks:
         rows = np.flatnonzero(check.ranged.holds(t))

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._errors import quietly, warn
-from .._formula.design_info import Layout
+from .._formula.design_info import DesignInfo
 from .._frames.identifiers import large_floats, number_labels, stored_labels
 from .._linalg.arrays import ALL, Array
-from .._linalg.deferred import DeferredMatrix, Slab, needs_rows
+from .._linalg.deferred import DeferredMatrix, PartitionSlice, needs_rows
 from .._linalg.matrix import Matrix
 from .._propensity.spec import Spec
 from .._sample.further.clusters import called, read_drawn
@@ -22,9 +22,9 @@ from .._sample.further.outcome_columns import (
     read_outcome,
     read_terms,
 )
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
-from .._variance.survey import Sampling
+from .._variance.survey import SurveyDesign
 from .fingerprint import changed
 from .sample import (
     PartitionedSample,
@@ -63,33 +63,33 @@ def _matrix(
     caller: Mapping[str, Any],
     reserved: Collection[str] = (),
     learnt: None = None,
-) -> tuple[Matrix, Layout]:
+) -> tuple[Matrix, DesignInfo]:
     source = sample.source.scratch()
     formula = read_terms(sample, source, ALL, text, argument, caller, reserved)
     factors, store = formula.factors, sample.store
     if not factors:
         ones = sample.derived(lambda part: Matrix.ones(part.x.n))
-        return ones, Layout.learn(formula, [], [], 1)[0]
-    digest = store.digest(factors)
+        return ones, DesignInfo.learn(formula, [], [], 1)[0]
+    subsample = store.subsample(factors)
     with quietly():
-        few = store.reader(digest.frame)[0]
+        few = store.reader(subsample.frame)[0]
     assert few is not None
-    mask, values, memories = evaluate_on(
-        few, few.source, factors, argument, digest.memories
+    mask, values, transform_states = evaluate_on(
+        few, few.source, factors, argument, subsample.transform_states
     )
-    check_terms(factors, values, memories, mask)
-    layout, some = Layout.learn(formula, values, memories, len(mask))
+    check_terms(factors, values, transform_states, mask)
+    design_info, some = DesignInfo.learn(formula, values, transform_states, len(mask))
     is_dummy = some.is_dummy
 
     def of_block(part: Sample) -> Matrix:
-        values = evaluate_on(part, part.source, factors, argument, memories)[1]
-        return layout.matrix(values, part.x.n).stored_as(is_dummy)
+        values = evaluate_on(part, part.source, factors, argument, transform_states)[1]
+        return design_info.matrix(values, part.x.n).stored_as(is_dummy)
 
-    def make(slab: Slab) -> Matrix:
-        x: Matrix = slab.block.once(of_block)
-        return x.take(slab.rows)
+    def make(partition_slice: PartitionSlice) -> Matrix:
+        x: Matrix = partition_slice.block.once(of_block)
+        return x.take(partition_slice.rows)
 
-    return DeferredMatrix(store, make, Slab(Portion(few), ALL)), layout
+    return DeferredMatrix(store, make, PartitionSlice(Portion(few), ALL)), design_info
 
 
 @dataclass(frozen=True)
@@ -105,26 +105,26 @@ class _Seen:
 
 @read_drawn.register
 def _drawn(
-    sample: PartitionedSample, about: Description, spec: Spec, given: dict[str, Any]
-) -> tuple[Sample, Description, Sampling]:
+    sample: PartitionedSample, info: ModelInfo, spec: Spec, given: dict[str, Any]
+) -> tuple[Sample, ModelInfo, SurveyDesign]:
     """A cluster may lie in any partitions, and its label have another type in each."""
     if "strata" in given:
         raise needs_rows("cov_kwds['strata']")
     if not given:
-        return sample, about, Sampling()
+        return sample, info, SurveyDesign()
     name = _column(sample, given["groups"], "groups")
     what = called("groups", name)
 
     def stored(part: Sample) -> tuple[Array, list[Any]]:
         return stored_labels(part.source[name], part.rows, what)
 
-    def survey(slab: Slab) -> tuple[int, _Seen]:
-        codes, labels = slab.block.once(stored)
-        part = slab.block.sample
+    def count_labels(partition_slice: PartitionSlice) -> tuple[int, _Seen]:
+        codes, labels = partition_slice.block.once(stored)
+        part = partition_slice.block.sample
         seen = _Seen(dict.fromkeys(labels), large_floats(part.source[name], part.rows))
-        return int(np.count_nonzero(codes[slab.rows] < 0)), seen
+        return int(np.count_nonzero(codes[partition_slice.rows] < 0)), seen
 
-    missing, seen = sample.x.reduce(survey, 1 / 8)
+    missing, seen = sample.x.reduce(count_labels, 1 / 8)
     code_of = number_labels(seen.labels, seen.large, what)
 
     def clusters(part: Sample) -> Array:
@@ -136,10 +136,10 @@ def _drawn(
 
     fitted: Sample = sample
     if missing:
-        reader = replace(sample.store.reader, required={"groups": name}, about=None)
-        fitted, about = read_with(sample.store.frame, reader)
+        reader = replace(sample.store.reader, required={"groups": name}, info=None)
+        fitted, info = read_with(sample.store.frame, reader)
     return (
         fitted,
-        about,
-        Sampling(deferred(clusters), counted=max(code_of.values(), default=-1) + 1),
+        info,
+        SurveyDesign(deferred(clusters), counted=max(code_of.values(), default=-1) + 1),
     )

@@ -13,22 +13,22 @@ import pandas as pd
 
 from .._errors import InputError, quietly
 from .._formula.coding import Value, recode
-from .._formula.factors import Factor, Memory
+from .._formula.factors import Factor, TransformState
 from .._frames.source import Source
 from .._linalg.arrays import ALL, Array, Rows, add, chunks, ones
-from .._linalg.deferred import Deferred, DeferredMatrix, Slab, needs_rows
+from .._linalg.deferred import Deferred, DeferredMatrix, PartitionSlice, needs_rows
 from .._linalg.matrix import Matrix
 from .._linalg.scheduler import ask
 from .._propensity.spec import Spec
 from .._sample.mask import Mask, warn_of_undefined
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.reading import finish_reading, mask_rows, read_own_outcome, read_rows
 from .._sample.request import DataOptions, Request
 from .._sample.sample import Sample, gaps_in, labelled
 from .._sample.treatment import warn_of_lost_arms
 from .fingerprint import changed, check_unchanged, fingerprints
 from .passes import map_rows, needed, sum_over, total
-from .subsample import Digest, check_learnt, digest_of
+from .subsample import Subsample, check_learnt, subsample_of
 
 # A partition is read in blocks of this many rows, so that no copy of it is large.
 _BLOCK = 2**17
@@ -55,8 +55,8 @@ class Reader:
     spec: Spec
     #: Further columns that a row must have, by what they are called.
     required: dict[str, str]
-    about: Any = None
-    memories: Sequence[Memory] = ()
+    info: Any = None
+    transform_states: Sequence[TransformState] = ()
     #: The left side's value in each group, and which columns are kept sparse.
     levels: tuple[Any, ...] = ()
     is_dummy: Any = None
@@ -69,17 +69,17 @@ class Reader:
     def __call__(self, frame: pd.DataFrame) -> tuple[Sample | None, Mask]:
         request, mask, weights = self.mask(frame)
         try:
-            (left, *values), _ = mask.evaluate(request.factors, self.memories)
+            (left, *values), _ = mask.evaluate(request.factors, self.transform_states)
         except InputError:
             if len(mask):
                 raise
             return None, mask
-        rows, estimand, outcome = mask.rows, self.about.estimand, request.outcome
+        rows, estimand, outcome = mask.rows, self.info.estimand, request.outcome
         t = _groups(request.response, left, self.levels)
         sample = Sample(
             request,
             None if isinstance(rows, slice) else rows,
-            self.about.layout.matrix(values, len(t)).stored_as(self.is_dummy),
+            self.info.design_info.matrix(values, len(t)).stored_as(self.is_dummy),
             t,
             ones(len(t)) if weights is None else weights[rows],
             None
@@ -123,7 +123,7 @@ class Partitions:
             self.columns |= set(columns)
             self.partitions = needed(self.frame, self.columns).to_delayed()
 
-    def digest(self, factors: Sequence[Factor]) -> Digest:
+    def subsample(self, factors: Sequence[Factor]) -> Subsample:
         reader = self.reader
         self.expect([name for factor in factors for name in factor.columns])
         for factor in (factor for factor in factors if ".cat.codes" in factor.python):
@@ -135,11 +135,11 @@ class Partitions:
                 raise needs_rows(factor.label, way_out)
 
         def used(frame: pd.DataFrame) -> Mask:
-            return reader.mask(frame)[1] if reader.about is None else reader(frame)[1]
+            return reader.mask(frame)[1] if reader.info is None else reader(frame)[1]
 
-        return digest_of(self.partitions, factors, used)
+        return subsample_of(self.partitions, factors, used)
 
-    def reduce(self, function: Callable[[Slab], Any], batch: float) -> Any:
+    def reduce(self, function: Callable[[PartitionSlice], Any], batch: float) -> Any:
         return ask([(function, batch)], self._pass)[0]
 
     def _pass(self, sums: Sequence[Any]) -> Sequence[Any]:
@@ -152,7 +152,13 @@ class Partitions:
             if sample is not None:
                 block = Portion(sample)
                 found = tuple(
-                    reduce(add, (f(Slab(block, rows)) for rows in chunks(len(mask), batch)))
+                    reduce(
+                        add,
+                        (
+                            f(PartitionSlice(block, rows))
+                            for rows in chunks(len(mask), batch)
+                        ),
+                    )
                     for f, batch in sums
                 )
             counts = Counter(mask.dropped), Counter(mask.culprits)
@@ -205,12 +211,16 @@ class PartitionedSample(Sample):
         raise needs_rows(what)
 
     @property
-    def digest(self) -> Sample:
-        block: Portion = self.x.digest.block
-        return replace(block.sample, x=self.x.take(self.x.digest))
+    def subsample(self) -> Sample:
+        block: Portion = self.x.subsample.block
+        return replace(block.sample, x=self.x.take(self.x.subsample))
 
     def derived(self, function: Callable[[Sample], Matrix]) -> Matrix:
-        return self.x.derived(lambda slab: slab.block.once(function).take(slab.rows))
+        return self.x.derived(
+            lambda partition_slice: partition_slice.block.once(function).take(
+                partition_slice.rows
+            )
+        )
 
     def labelled(self, values: Callable[[Rows], Array], names: Sequence[str]) -> Any:
         reader = self.store.reader
@@ -218,19 +228,23 @@ class PartitionedSample(Sample):
         def of_partition(frame: pd.DataFrame) -> Any:
             if (sample := reader(frame)[0]) is None:
                 return labelled(np.empty((len(names), 0)), names, frame.index[:0])
-            return labelled(values(Slab(Portion(sample), ALL)), names, sample.index)
+            return labelled(
+                values(PartitionSlice(Portion(sample), ALL)), names, sample.index
+            )
 
         return map_rows(self.store.frame, self.store.columns, of_partition, names)
 
 
 def deferred(function: Callable[[Sample], Any]) -> Any:
     """Return the per-row values that a function gives of each block."""
-    return Deferred(lambda slab: slab.block.once(function)[slab.rows])
+    return Deferred(
+        lambda partition_slice: partition_slice.block.once(function)[partition_slice.rows]
+    )
 
 
 def read_partitioned(
     formula: str, frame: Any, options: DataOptions, spec: Spec
-) -> tuple[Sample, Description]:
+) -> tuple[Sample, ModelInfo]:
     _check_options(options, spec)
     request = Request.of_formula(formula, frame._meta, options)
     for name in request.source.extras:
@@ -240,68 +254,80 @@ def read_partitioned(
     return read_with(frame, Reader(replace(request, source=Source(frame._meta)), spec, {}))
 
 
-def read_with(frame: Any, reader: Reader) -> tuple[Sample, Description]:
-    """Take one pass for the digest, and one to count the rows and check the columns."""
+def read_with(frame: Any, reader: Reader) -> tuple[Sample, ModelInfo]:
+    """Take one pass for the subsample, and one to count the rows and check the columns."""
     store, spec, factors = Partitions(frame, reader), reader.spec, reader.request.factors
-    # The heaviest row shows whether the digest can stand for all.
-    digest = store.digest([*factors, *filter(None, [reader.request.weights])])
-    request, mask, weights = reader.mask(digest.frame)
+    # The heaviest row shows whether the subsample can stand for all.
+    subsample = store.subsample([*factors, *filter(None, [reader.request.weights])])
+    request, mask, weights = reader.mask(subsample.frame)
     if not len(mask):
         raise InputError(
             "No rows are left to fit: the Dask DataFrame is empty, or each of its rows "
             "has a missing value or no weight."
         )
     with quietly():
-        values, memories = mask.evaluate(factors, digest.memories[: len(factors)])
-    check_terms(factors, values, memories, mask)
-    few, about = read_rows(request, spec, mask, weights, learnt=memories)
-    levels = about.levels if about.levels[1:] else (*about.levels, _other(values[0], about))
+        values, transform_states = mask.evaluate(
+            factors, subsample.transform_states[: len(factors)]
+        )
+    check_terms(factors, values, transform_states, mask)
+    few, info = read_rows(request, spec, mask, weights, learnt=transform_states)
+    levels = info.levels if info.levels[1:] else (*info.levels, _other(values[0], info))
     store.reader = replace(
-        reader, about=about, memories=memories, levels=levels, is_dummy=few.x.is_dummy
+        reader,
+        info=info,
+        transform_states=transform_states,
+        levels=levels,
+        is_dummy=few.x.is_dummy,
     )
-    shares = np.where(digest.is_drawn[mask.rows], 1.0, 1e-3)
+    shares = np.where(subsample.is_drawn[mask.rows], 1.0, 1e-3)
     block = Portion(replace(few, s=few.study.s))
     sample = PartitionedSample(
         reader.request,
         None,
         DeferredMatrix(
             store,
-            lambda slab: slab.block.sample.x.take(slab.rows),
-            Slab(block, ALL, shares),
+            lambda partition_slice: partition_slice.block.sample.x.take(
+                partition_slice.rows
+            ),
+            PartitionSlice(block, ALL, shares),
         ),
-        deferred(lambda part: part.t),
+        deferred(lambda part: part.group),
         deferred(lambda part: part.s),
         None if request.outcome is None else deferred(lambda part: part.y),
         None,
-        about.estimand,
+        info.estimand,
     )
-    found, about = finish_reading(sample, about, spec)
+    found, info = finish_reading(sample, info, spec)
     mask.dropped, mask.culprits = dict(store.dropped), dict(store.culprits)
     mask.warn_if_most_are_missing(store.n)
     warn_of_lost_arms(request, mask)
     for label in set(mask.culprits) & {f.label for f in factors if not f.is_column}:
         warn_of_undefined(mask.culprits[label], [label])
-    return found, about._replace(
+    return found, info._replace(
         dropped_rows=mask.dropped,
         missing_in=list(mask.culprits),
         is_partitioned=True,
     )
 
 
-def _other(left: Value, about: Description) -> Any:
+def _other(left: Value, info: ModelInfo) -> Any:
     """For the AO, return the left side's value on the rows whose outcome is missing."""
-    return next(value for value in pd.unique(left.data) if value != about.levels[0])
+    return next(value for value in pd.unique(left.data) if value != info.levels[0])
 
 
 def check_terms(
     factors: Sequence[Factor],
     values: Sequence[Value],
-    memories: Sequence[Memory],
+    transform_states: Sequence[TransformState],
     mask: Mask,
 ) -> None:
-    for factor, value, memory in zip(factors, values, memories, strict=True):
-        is_pooled = value.depends_on_other_rows(factor, mask.source, mask.rows, memory)
-        check_learnt(factor, memory, mask.source, is_pooled)
+    for factor, value, transform_state in zip(
+        factors, values, transform_states, strict=True
+    ):
+        is_pooled = value.depends_on_other_rows(
+            factor, mask.source, mask.rows, transform_state
+        )
+        check_learnt(factor, transform_state, mask.source, is_pooled)
 
 
 def require_name(value: Any, argument: str) -> None:
@@ -323,7 +349,7 @@ def _check_options(options: DataOptions, spec: Spec) -> None:
     if options.target is not None:
         raise needs_rows("target")
     refused = {
-        f"method={spec.method!r}": spec.how.is_wide or spec.how.combines,
+        f"method={spec.method!r}": spec.traits.learns_features or spec.traits.combines,
         f"alpha={spec.alpha!r}": isinstance(spec.alpha, str),
         "penalty": spec.is_penalised,
         "trim": spec.trim is not None,

@@ -1,6 +1,6 @@
-"""The first pass: what a formula must learn from all rows, and a bounded digest of them.
+"""The first pass: what a formula must learn from all rows, and a bounded subsample of them.
 
-The digest is a random sample, with a row for every level and for each column's extremes.
+The subsample is a random sample, with a row for every level and for each column's extremes.
 Read as a frame in memory, it gives the levels, the checks and a start for the search.
 """
 
@@ -17,7 +17,7 @@ import pandas as pd
 from .._errors import InputError
 from .._formula._patsy import MAX_COLUMNS
 from .._formula.coding import Value
-from .._formula.factors import Factor, Memory
+from .._formula.factors import Factor, TransformState
 from .._formula.functions.state import is_of_levels
 from .._formula.functions.transforms import is_centring, pooled_state
 from .._frames.columns import widen
@@ -34,51 +34,57 @@ _CENTRING = {"center", "scale", "standardize"}
 
 
 @dataclass(frozen=True)
-class Digest:
+class Subsample:
     frame: pd.DataFrame
     #: A random number for each row. The sample is those with the least.
     lots: Array
     #: What some rows are there to show, in the columns `what`, `size` and `row`. Of the
     #: rows that show the same, the one of least size is kept.
-    witnesses: pd.DataFrame
+    covering_rows: pd.DataFrame
     #: Each factor's centres and scales.
-    memories: Sequence[Memory]
+    transform_states: Sequence[TransformState]
 
-    def __add__(self, other: Digest) -> Digest:
+    def __add__(self, other: Subsample) -> Subsample:
         from dask.dataframe.dispatch import concat
 
-        later = other.witnesses.assign(row=other.witnesses["row"] + len(self.frame))
-        memories = [
+        later = other.covering_rows.assign(row=other.covering_rows["row"] + len(self.frame))
+        transform_states = [
             own
             | theirs
             | {at: pooled_state(own[at], theirs[at]) for at in own if at in theirs}
-            for own, theirs in zip(self.memories, other.memories, strict=True)
+            for own, theirs in zip(
+                self.transform_states, other.transform_states, strict=True
+            )
         ]
         frame, lots = concat([self.frame, other.frame]), np.r_[self.lots, other.lots]
-        witnesses = pd.concat([self.witnesses, later], ignore_index=True)
-        return Digest(frame, lots, witnesses, memories).bounded()
+        covering_rows = pd.concat([self.covering_rows, later], ignore_index=True)
+        return Subsample(frame, lots, covering_rows, transform_states).bounded()
 
     @property
     def is_drawn(self) -> Array:
         bar = np.partition(self.lots, ROWS)[ROWS] if len(self.lots) > ROWS else 1.0
         return self.lots < bar
 
-    def bounded(self) -> Digest:
-        witnesses = self.witnesses.sort_values("size", kind="stable").drop_duplicates(
-            "what"
+    def bounded(self) -> Subsample:
+        covering_rows = self.covering_rows.sort_values(
+            "size", kind="stable"
+        ).drop_duplicates("what")
+        covering_rows = covering_rows[
+            : 20 * MAX_COLUMNS
+        ]  # beyond that, the model is too wide
+        rows = np.union1d(np.flatnonzero(self.is_drawn), covering_rows["row"]).astype(int)
+        covering_rows = covering_rows.assign(
+            row=np.searchsorted(rows, covering_rows["row"])
         )
-        witnesses = witnesses[: 20 * MAX_COLUMNS]  # beyond that, the model is too wide
-        rows = np.union1d(np.flatnonzero(self.is_drawn), witnesses["row"]).astype(int)
-        witnesses = witnesses.assign(row=np.searchsorted(rows, witnesses["row"]))
         frame = self.frame.iloc[rows].reset_index(drop=True)
-        return Digest(frame, self.lots[rows], witnesses, self.memories)
+        return Subsample(frame, self.lots[rows], covering_rows, self.transform_states)
 
 
-def digest_of(
+def subsample_of(
     partitions: Sequence[Any],
     factors: Sequence[Factor],
     masked: Callable[[pd.DataFrame], Mask],
-) -> Digest:
+) -> Subsample:
     """`masked` says which of a partition's rows are used."""
     for factor in factors:
         calls = ast.walk(ast.parse(factor.python))
@@ -87,14 +93,14 @@ def digest_of(
         ):
             raise refusal(factor.label)
 
-    def of_partition(frame: pd.DataFrame, number: int) -> Digest:
+    def of_partition(frame: pd.DataFrame, number: int) -> Subsample:
         mask = masked(frame)
-        rows, memories, witnesses = _survey(mask, factors)
+        rows, transform_states, covering_rows = _scan(mask, factors)
         lots = np.full(len(frame), np.inf)
         lots[rows] = np.random.default_rng(number).random(len(rows))
-        return Digest(frame, lots, witnesses, memories).bounded()
+        return Subsample(frame, lots, covering_rows, transform_states).bounded()
 
-    found: Digest = sum_over(partitions, of_partition, "Reading")
+    found: Subsample = sum_over(partitions, of_partition, "Reading")
     return found
 
 
@@ -106,25 +112,27 @@ def _centrings(node: ast.AST) -> int:
     return sum(map(_centres, ast.walk(node)))
 
 
-def _survey(
+def _scan(
     mask: Mask, factors: Sequence[Factor]
-) -> tuple[Array, list[Memory], pd.DataFrame]:
-    """Return the rows on which every term is defined, the centres, and the witnesses."""
+) -> tuple[Array, list[TransformState], pd.DataFrame]:
+    """Return the rows where every term is defined, the centres, and the covering rows."""
     source, rows = mask.source, np.flatnonzero(mask.keep)
-    memories: list[Memory] = [{} for _ in factors]
+    transform_states: list[TransformState] = [{} for _ in factors]
     shown: list[tuple[Any, Any, bool]] = []
     defined = np.ones(len(rows), bool)
     for i, factor in enumerate(factors if len(rows) else ()):
         try:
-            value = Value.of(factor, source, mask.rows, memories[i])
-            is_centred = any(map(is_centring, memories[i].values()))
+            value = Value.of(factor, source, mask.rows, transform_states[i])
+            is_centred = any(map(is_centring, transform_states[i].values()))
             if value.undefined is not None and not is_centred:
                 defined &= ~value.undefined
             shown.append((i, value.data, not value.is_numeric or factor is factors[0]))
         except InputError:  # as for a level that this partition lacks; a true fault recurs
             value = None
         # The digest may lack the few rows on which a term looks at others.
-        if value and value.depends_on_other_rows(factor, source, mask.rows, memories[i]):
+        if value and value.depends_on_other_rows(
+            factor, source, mask.rows, transform_states[i]
+        ):
             raise refusal(factor.label)
         for name in () if factor.is_column and value else factor.columns:
             data = widen(source[name], mask.rows)
@@ -151,31 +159,45 @@ def _survey(
         lost = source[factors[0].columns[0]].reset_index(drop=True)[~mask.keep]
         first = lost.drop_duplicates()[: MOST_ARMS + 1]
         found += [(f"lost {level!r}", np.inf, row) for row, level in first.items()]
-    centres = [{at: s for at, s in memory.items() if is_centring(s)} for memory in memories]
-    witnesses = pd.DataFrame(found, columns=["what", "size", "row"])
+    centres = [
+        {at: s for at, s in transform_state.items() if is_centring(s)}
+        for transform_state in transform_states
+    ]
+    covering_rows = pd.DataFrame(found, columns=["what", "size", "row"])
     return (
         rows[defined],
         centres,
-        witnesses.astype({"what": object, "size": float, "row": int}),
+        covering_rows.astype({"what": object, "size": float, "row": int}),
     )
 
 
-def check_learnt(factor: Factor, memory: Memory, source: Source, is_pooled: bool) -> None:
-    """Refuse a term that has learnt more from the digest than its levels.
+def check_learnt(
+    factor: Factor, transform_state: TransformState, source: Source, is_pooled: bool
+) -> None:
+    """Refuse a term that has learnt more from the subsample than its levels.
 
     Knots and breaks may stay if two rows give the same, for then the user has set them.
     """
     others = {
         at: state
-        for at, state in memory.items()
+        for at, state in transform_state.items()
         if not is_centring(state) and not is_of_levels(state)
     }
     if is_pooled or any(not set(s) <= {"knots", "breaks"} for s in others.values()):
         raise refusal(factor.label)
     # Each partition found its centre by its own levels, which need not be everyone's.
-    if len({is_centring(state) for at, state in memory.items() if at not in others}) > 1:
+    if (
+        len(
+            {
+                is_centring(state)
+                for at, state in transform_state.items()
+                if at not in others
+            }
+        )
+        > 1
+    ):
         raise refusal(factor.label)
-    again = {at: state for at, state in memory.items() if at not in others}
+    again = {at: state for at, state in transform_state.items() if at not in others}
     try:
         if others:
             Value.of(factor, source, np.arange(2), again)

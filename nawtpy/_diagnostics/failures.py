@@ -9,14 +9,14 @@ import numpy as np
 
 from .._errors import NoSolutionError, counted, listing
 from .._fitting.overlap import TrimmedAway
-from .._fitting.search import NoOverlap, RanOff
+from .._fitting.search import Diverged, NoOverlap
 from .._frames.columns import factorize
 from .._frames.spelling import likely_meant
 from .._linalg.arrays import Array
 from .._linalg.ties import largest_first
 from .._propensity.estimands import ESTIMANDS, Estimand, Pair, among
 from .._propensity.spec import Spec
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
 
 #: What a search that ran off has shown, by stage.
@@ -43,10 +43,10 @@ _CAUSES = {
 _SAME_CODING = "First check that target has the same coding and units as the data."
 
 
-def sure_call(spec: Spec, about: Description) -> str:
+def sure_call(spec: Spec, info: ModelInfo) -> str:
     """Name the method that always answers, and the options that must go for it."""
-    method = "kernel" if about.outcome is None else "guided"
-    call = f"method={spec.method if spec.how.is_wide else method!r}"
+    method = "kernel" if info.outcome is None else "guided"
+    call = f"method={spec.method if spec.traits.learns_features else method!r}"
     options = {
         "alpha": spec.alpha is not None and ESTIMANDS[spec.estimand].navigated,
         "alpha_grid": isinstance(spec.alpha, str),
@@ -59,35 +59,35 @@ def sure_call(spec: Spec, about: Description) -> str:
     }
     unwanted = " or ".join(name for name, given in options.items() if given)
     call = f"{call} (with no {unwanted})" if unwanted else call
-    return f"{call} on a sample in pandas" if about.is_partitioned else call
+    return f"{call} on a sample in pandas" if info.is_partitioned else call
 
 
-def trim_call(spec: Spec, about: Description, size: float = 0.01) -> str:
-    if about.is_partitioned:
+def trim_call(spec: Spec, info: ModelInfo, size: float = 0.01) -> str:
+    if info.is_partitioned:
         return "a filter on the frame"
     return f"trim={size}" if spec.trim is None else "a larger trim"
 
 
 def no_solution(
-    error: RanOff | NoOverlap | TrimmedAway, spec: Spec, sample: Sample, about: Description
+    error: Diverged | NoOverlap | TrimmedAway, spec: Spec, sample: Sample, info: ModelInfo
 ) -> NoSolutionError:
-    if about.estimand.is_published and not isinstance(error, TrimmedAway):
-        message = _out_of_reach(error.pair, sample, about)
-    elif isinstance(error, RanOff):
-        message = _ran_off(error.stage, error.pair, spec, about)
+    if info.estimand.is_published and not isinstance(error, TrimmedAway):
+        message = _out_of_reach(error.pair, sample, info)
+    elif isinstance(error, Diverged):
+        message = _diverged(error.stage, error.pair, spec, info)
     elif isinstance(error, NoOverlap):
-        message = _no_overlap(error, spec, sample, about)
+        message = _no_overlap(error, spec, sample, info)
     else:
         assert spec.trim is not None
         message = (
-            f"The {about.estimand.name} has no estimate: only "
-            f"{tally(error.counts, about.estimand) or '0 rows'} have a logistic "
+            f"The {info.estimand.name} has no estimate: only "
+            f"{tally(error.counts, info.estimand) or '0 rows'} have a logistic "
             f"score from {spec.trim[0]:g} to {spec.trim[1]:g}. Widen the limits, or leave "
-            f"trim out and use {sure_call(spec, about)}."
+            f"trim out and use {sure_call(spec, info)}."
         )
-    if about.estimand.outside == "rows":
+    if info.estimand.outside == "rows":
         message = message.replace(". ", f". {_SAME_CODING} ", 1)
-    return NoSolutionError(about.shortage + message)
+    return NoSolutionError(info.shortage + message)
 
 
 def tally(counts: Array, estimand: Estimand) -> str:
@@ -103,32 +103,32 @@ def which(pair: Pair, estimand: Estimand) -> str:
     return f"for {first} against {second}, "
 
 
-def _out_of_reach(pair: Pair, sample: Sample, about: Description) -> str:
+def _out_of_reach(pair: Pair, sample: Sample, info: ModelInfo) -> str:
     (arm,), cause = pair.sides[0], ""
     means, own = (
         sample.x.row(sample.x.n - 1),
-        sample.x.take(np.flatnonzero(sample.t == arm)),
+        sample.x.take(np.flatnonzero(sample.group == arm)),
     )
     if (beyond := (means < own.extremes[0]) | (means > own.extremes[1])).any():
-        names = listing(compress(about.layout.names, beyond))
+        names = listing(compress(info.design_info.names, beyond))
         cause = f" The mean of {names} is beyond their range."
     return (
-        f"The {about.estimand.name} has no estimate: the target's means are out of reach "
-        f"together, as no weights of the {about.estimand.groups[arm]} rows give them all."
+        f"The {info.estimand.name} has no estimate: the target's means are out of reach "
+        f"together, as no weights of the {info.estimand.groups[arm]} rows give them all."
         f"{cause} Check that a category's shares add up to at most 1, and that a square's "
         "mean is the mean squared plus the variance. Or match fewer means, or use "
         "penalty=0.01 to come near them."
     )
 
 
-def _ran_off(stage: str, pair: Pair, spec: Spec, about: Description) -> str:
-    rows = tally(np.array(about.counts), about.estimand)
+def _diverged(stage: str, pair: Pair, spec: Spec, info: ModelInfo) -> str:
+    rows = tally(np.array(info.counts), info.estimand)
     why = _CAUSES.get(stage) or (
         "From each start, the coefficients grew without bound as the fit gave up on rows "
         "with low scores. That is common with a rare group, many columns or a small "
         f"sample (here {rows}{' after trimming' if spec.trim else ''})."
     )
-    advice = f"Use {sure_call(spec, about)}, which always has a solution."
+    advice = f"Use {sure_call(spec, info)}, which always has a solution."
     if stage == "logistic" and spec.trim is not None:
         advice = f"Leave out trim, which needs that regression. {advice}"
     elif stage == "lasso":
@@ -145,34 +145,34 @@ def _ran_off(stage: str, pair: Pair, spec: Spec, about: Description) -> str:
         at = f" at any alpha in {list(spec.alpha_grid)}"
     else:
         at = f" at alpha={spec.alpha:g}" if spec.alpha and stage != "cb" else ""
-    reason = which(pair, about.estimand) + REASONS[stage]
-    return f"The {about.estimand.name} has no estimate{at}: {reason}. {why} {advice}"
+    reason = which(pair, info.estimand) + REASONS[stage]
+    return f"The {info.estimand.name} has no estimate{at}: {reason}. {why} {advice}"
 
 
-def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, about: Description) -> str:
-    estimand = about.estimand
-    cause = pick_out(error.alone, error.direction, error.pair, sample, about)
+def _no_overlap(error: NoOverlap, spec: Spec, sample: Sample, info: ModelInfo) -> str:
+    estimand = info.estimand
+    cause = pick_out(error.alone, error.direction, error.pair, sample, info)
     pair = which(error.pair, estimand)
-    if is_complete(error, sample, about):
+    if is_complete(error, sample, info):
         return (
             f"The {estimand.name} has no estimate, because {pair}the groups do not "
             f"overlap at all: complete separation by {cause}. If that is measured after, "
             "or defines, the treatment, remove it from the formula. If the cause is too "
-            f"many columns for the rows, use {sure_call(spec, about)} without trim, and "
+            f"many columns for the rows, use {sure_call(spec, info)} without trim, and "
             "read its balance."
         )
     rows = tally(sample.count_by_group(error.alone), estimand)
     return (
         f"The {estimand.name} has no estimate, for lack of overlap: {pair}the other group "
-        f"has no row like the {rows} picked out by {cause}. Use {trim_call(spec, about)} "
+        f"has no row like the {rows} picked out by {cause}. Use {trim_call(spec, info)} "
         "to leave out such rows, which narrows the population; or "
-        f"{sure_call(spec, about)}, which keeps them and balances what it can; or merge a "
+        f"{sure_call(spec, info)}, which keeps them and balances what it can; or merge a "
         "rare category with another."
     )
 
 
-def is_complete(error: NoOverlap, sample: Sample, about: Description) -> bool:
-    members = sum(about.counts[group] for side in error.pair.sides for group in side)
+def is_complete(error: NoOverlap, sample: Sample, info: ModelInfo) -> bool:
+    members = sum(info.counts[group] for side in error.pair.sides for group in side)
     return bool(sample.count_by_group(error.alone).sum() == members)
 
 
@@ -187,18 +187,23 @@ def _slips(levels: list[Any], counts: dict[Any, int]) -> str:
 
 
 def pick_out(
-    rows: Array, direction: Array, pair: Pair, sample: Sample, about: Description
+    rows: Array, direction: Array, pair: Pair, sample: Sample, info: ModelInfo
 ) -> str:
     """Name the categories, or else the columns, that single out some of a pair's rows."""
-    rows, sample = rows[sample.x.digest], sample.digest
-    layout, members = about.layout, np.flatnonzero(among(sample.t, sum(pair.sides, ())))
-    rows, treated = rows[members], among(sample.t[members], pair.sides[1])
+    rows, sample = rows[sample.x.subsample], sample.subsample
+    design_info, members = (
+        info.design_info,
+        np.flatnonzero(among(sample.group, sum(pair.sides, ()))),
+    )
+    rows, treated = rows[members], among(sample.group[members], pair.sides[1])
     covered, found, values = np.zeros(len(rows), bool), [], []
-    if not about.estimand.is_published:
+    if not info.estimand.is_published:
         everyone = sample.everyone()
-        values = layout.evaluate(everyone.source, everyone.rows)
-    for factor, value, levels in zip(layout.factors, values, layout.levels, strict=False):
-        if value.data.ndim > 1 or len(value.data) != len(sample.t):
+        values = design_info.evaluate(everyone.source, everyone.rows)
+    for factor, value, levels in zip(
+        design_info.factors, values, design_info.levels, strict=False
+    ):
+        if value.data.ndim > 1 or len(value.data) != len(sample.group):
             continue
         codes, distinct = factorize(value.data[members], factor.label)
         if levels is None and len(distinct) > 2:
@@ -222,4 +227,4 @@ def pick_out(
     share = np.abs(direction) * spread
     alone = (np.array(apart) >= 0) & (spread > 0)
     named = np.flatnonzero(alone if alone.any() else share >= 0.1 * share.max())
-    return listing([layout.names[j] for j in named[largest_first(share[named])]])
+    return listing([design_info.names[j] for j in named[largest_first(share[named])]])

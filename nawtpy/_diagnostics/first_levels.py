@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._balance.omitted_levels import NO_LEVELS, OmittedLevels
-from .._formula.design_info import Layout
+from .._formula.design_info import DesignInfo
 from .._linalg.arrays import Array
 
 # A category's interactions are left alone if they omit more cells, as each one is dense.
@@ -27,32 +27,32 @@ class _Known(NamedTuple):
     coefs: dict[int, float]
 
 
-def omitted_levels(layout: Layout) -> OmittedLevels:
+def omitted_levels(design_info: DesignInfo) -> OmittedLevels:
     """Return the levels without a column, and their cells of any interaction."""
-    categories = [i for i, levels in enumerate(layout.levels) if levels is not None]
+    categories = [i for i, levels in enumerate(design_info.levels) if levels is not None]
     if not categories:
         return NO_LEVELS
     known = [_Known("", {}, {0: 1.0})]
-    for j, column in enumerate(layout.columns):
+    for j, column in enumerate(design_info.columns):
         if column.parts:
             known.append(_Known(column.name, dict(column.parts), {j + 1: 1.0}))
     given = len(known)
     for factor in categories:
-        known += _omitted_of(layout, factor, known)
+        known += _omitted_of(design_info, factor, known)
     # Of two levels, one is exactly as far out of balance as the other.
     found = [
         each
         for each in known[given:]
         if len(each.parts) > 1 or len(each.coefs.keys() - {0}) > 1
     ]
-    coefs = np.zeros((len(found), 1 + len(layout.columns)))
+    coefs = np.zeros((len(found), 1 + len(design_info.columns)))
     for row, each in zip(coefs, found, strict=True):
         row[[*each.coefs]] = [*each.coefs.values()]
     is_level = np.array([len(each.parts) == 1 for each in found], bool)
     return OmittedLevels([each.name for each in found], coefs, is_level)
 
 
-def _omitted_of(layout: Layout, factor: int, known: list[_Known]) -> list[_Known]:
+def _omitted_of(design_info: DesignInfo, factor: int, known: list[_Known]) -> list[_Known]:
     """Return one category's omitted levels, times whatever its columns are multiplied by.
 
     The products with all of its levels add up to that multiplier, which must be known.
@@ -73,8 +73,8 @@ def _omitted_of(layout: Layout, factor: int, known: list[_Known]) -> list[_Known
             for share, each in zip(shares, [whole, *columns], strict=True):
                 for at, coef in each.coefs.items():
                     coefs[at] = coefs.get(at, 0.0) + share * coef
-            levels = np.array(layout.levels[factor], object)[marks > 0]
-            name = f"{layout.factors[factor].label}[{' or '.join(map(str, levels))}]"
+            levels = np.array(design_info.levels[factor], object)[marks > 0]
+            name = f"{design_info.factors[factor].label}[{' or '.join(map(str, levels))}]"
             if key:
                 is_first = factor < min(whole.parts)
                 name = f"{name}:{whole.name}" if is_first else f"{whole.name}:{name}"

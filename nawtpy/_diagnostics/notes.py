@@ -15,9 +15,9 @@ from .._fitting.overlap import without_counterpart
 from .._linalg.arrays import Array
 from .._linalg.ties import first_largest, first_smallest, largest_first
 from .._propensity.estimands import Estimand
-from .._propensity.fit import ScoreModel
+from .._propensity.fit import PropensityModel
 from .._propensity.spec import Spec
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
 from .._weights.arms import pair_sizes
 from .._weights.product import Weights
@@ -44,26 +44,26 @@ def worst(imbalances: Array, names: Sequence[str]) -> tuple[float, str]:
 def balance_notes(
     spec: Spec,
     imbalances: Array,
-    about: Description,
+    info: ModelInfo,
     omitted: OmittedLevels,
     above: float = UNEVEN,
 ) -> list[str]:
-    size, name = worst(imbalances, about.layout.names + omitted.names)
+    size, name = worst(imbalances, info.design_info.names + omitted.names)
     if not size > above:
         return []
-    if about.estimand.is_published:
+    if info.estimand.is_published:
         advice = "Without penalty and truncate, the means are matched exactly."
-    elif not spec.how.is_wide or spec.penalty:
+    elif not spec.traits.learns_features or spec.penalty:
         advice = (
-            f"Try {sure_call(spec, about)}{', without truncate' if spec.truncate else ''}."
+            f"Try {sure_call(spec, info)}{', without truncate' if spec.truncate else ''}."
         )
     elif spec.truncate is not None:
         advice = "Capping the weights costs balance: leave truncate out."
     else:
-        overlap = " or estimand='ATO'" if _may_use_ato(about.estimand) else ""
+        overlap = " or estimand='ATO'" if _may_use_ato(info.estimand) else ""
         advice = (
             "The groups overlap too little there. Where they overlap at all, "
-            f"{trim_call(spec, about, 0.1)}{overlap} narrows the population to that part."
+            f"{trim_call(spec, info, 0.1)}{overlap} narrows the population to that part."
         )
     others = int((np.abs(imbalances) > UNEVEN).sum()) - 1
     more = f", and {counted(others, 'more column')} above {UNEVEN}" if others else ""
@@ -80,38 +80,42 @@ def _may_use_ato(estimand: Estimand) -> bool:
     return estimand.navigated and len(estimand.groups) == len(estimand.arms) == 2
 
 
-def outlier_notes(spec: Spec, sample: Sample, about: Description) -> list[str]:
+def outlier_notes(spec: Spec, sample: Sample, info: ModelInfo) -> list[str]:
     notes = []
-    for found in find_outliers(sample.x.take(sample.x.digest)):
+    for found in find_outliers(sample.x.take(sample.x.subsample)):
         some = "values" if sample.x.is_deferred else counted(found.rows, "value")
         notes.append(
-            f"{about.layout.names[found.column]!r} has {some} such "
+            f"{info.design_info.names[found.column]!r} has {some} such "
             f"as {found.value:.6g}, at least {found.gap:,.3g} times further out than all "
             "the rest. If that is a code for missing, replace it by NaN."
         )
-        if found.gap > _SWAMPS and not spec.how.is_wide:
+        if found.gap > _SWAMPS and not spec.traits.learns_features:
             raise NoSolutionError(
                 f"{notes[-1]} As it is, the column's other values are lost in rounding "
-                f"error. If it is real, use {sure_call(spec, about)}, which works on ranks."
+                f"error. If it is real, use {sure_call(spec, info)}, which works on ranks."
             )
     return notes
 
 
-def overlap_notes(weighting: Weights, sample: Sample, about: Description) -> list[str]:
+def overlap_notes(weighting: Weights, sample: Sample, info: ModelInfo) -> list[str]:
     """Warn of rows that stand alone, and return the same without their labels."""
     separated = {
         m.pair.sides: m for m in weighting.propensity.models if m.problem.directions
     }
     if separated:
-        warn_all(notes := [_separation_note(m, sample, about) for m in separated.values()])
+        warn_all(notes := [_separation_note(m, sample, info) for m in separated.values()])
         return notes
-    found = without_counterpart(weighting.study) if weighting.spec.how.is_wide else None
+    found = (
+        without_counterpart(weighting.study)
+        if weighting.spec.traits.learns_features
+        else None
+    )
     if found is None:
         return []
     rows = tally(sample.count_by_group(found.alone), weighting.estimand)
-    cause = pick_out(found.alone, found.direction, found.pair, sample, about)
+    cause = pick_out(found.alone, found.direction, found.pair, sample, info)
     pair = which(found.pair, weighting.estimand)
-    if is_complete(found, sample, about):
+    if is_complete(found, sample, info):
         warn(
             note := f"No row has a counterpart in the other group: {pair}{cause} separate "
             "the groups completely, so there is no overlap and the estimate is an "
@@ -122,16 +126,16 @@ def overlap_notes(weighting: Weights, sample: Sample, about: Description) -> lis
         f"{capitalised(pair + 'the')} other group has no "
         f"counterpart to {rows}, picked out by {cause}. The "
         "estimate keeps them, and extrapolates for lack of overlap. To leave out such "
-        f"rows, and narrow the population, use {trim_call(weighting.spec, about)}."
+        f"rows, and narrow the population, use {trim_call(weighting.spec, info)}."
     )
     warn(f"{note} Their index labels: {listing(sample.labels(found.alone))}.")
     return [note]
 
 
-def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> str:
-    problem, estimand = model.problem, about.estimand
+def _separation_note(model: PropensityModel, sample: Sample, info: ModelInfo) -> str:
+    problem, estimand = model.problem, info.estimand
     rows = sample.x.per_row(lambda some: problem.weights[some] < problem.s[some])
-    lost = [about.layout.names[j] for j in problem.design.dropped]
+    lost = [info.design_info.names[j] for j in problem.design.dropped]
     counts = sample.count_by_group(rows)
     present = np.flatnonzero(counts)
     if estimand.is_published:
@@ -147,7 +151,7 @@ def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> s
     )
     return (
         f"Only {' or only '.join(groups)} rows are picked out by "
-        f"{pick_out(rows, problem.directions[0], model.pair, sample, about)} "
+        f"{pick_out(rows, problem.directions[0], model.pair, sample, info)} "
         f"({counted(int(counts.sum()), 'row')}). Their score is exactly 0 or 1, {fate}, "
         f"and the {estimand.name} is unharmed. The score model is fitted to the other "
         f"rows, without {listing(lost)}."
@@ -156,7 +160,7 @@ def _separation_note(model: ScoreModel, sample: Sample, about: Description) -> s
 
 def size_notes(weighting: Weights, sizes: Array) -> list[str]:
     estimand = weighting.estimand
-    scores, arms, whole = (
+    model_sizes, arms, whole = (
         sizes[: len(weighting.propensity.models)],
         sizes[len(weighting.propensity.models) : -1],
         sizes[-1],
@@ -164,10 +168,10 @@ def size_notes(weighting: Weights, sizes: Array) -> list[str]:
     notes = []
     if len(estimand.groups) > 2:  # each model has only its own pair's rows
         wholes = pair_sizes(weighting.propensity)
-        at = int(first_smallest(scores / wholes))
-        scores, whole = scores[[at]], wholes[at]
-    if scores.min() < whole / 4 and not (
-        weighting.spec.how.is_wide or estimand.is_published
+        at = int(first_smallest(model_sizes / wholes))
+        model_sizes, whole = model_sizes[[at]], wholes[at]
+    if model_sizes.min() < whole / 4 and not (
+        weighting.spec.traits.learns_features or estimand.is_published
     ):
         advice = ""
         if (
@@ -177,7 +181,7 @@ def size_notes(weighting: Weights, sizes: Array) -> list[str]:
         ):
             advice = " See compare() for other values of alpha."
         notes.append(
-            f"The score model's effective sample size is {scores.min():,.0f}, under a "
+            f"The score model's effective sample size is {model_sizes.min():,.0f}, under a "
             f"quarter of the sample's {whole:,.0f}, so its fit may be unstable.{advice}"
         )
     for arm, size in zip(estimand.arms, arms, strict=True):
@@ -195,7 +199,7 @@ def few_rows_notes(arm: str, size: float, where: str = "") -> list[str]:
     ]
 
 
-def trimmed_target_notes(before: Description, after: Description) -> list[str]:
+def trimmed_target_notes(before: ModelInfo, after: ModelInfo) -> list[str]:
     given, kept = before.counts[-1], after.counts[-1]
     if not after.estimand.outside or kept > 0.9 * given:
         return []
@@ -207,12 +211,12 @@ def trimmed_target_notes(before: Description, after: Description) -> list[str]:
     ]
 
 
-def guide_notes(weighting: Weights, about: Description) -> list[str]:
+def guide_notes(weighting: Weights, info: ModelInfo) -> list[str]:
     """Say that the weights have seen the outcome, and what they made of it."""
     if not isinstance(guide := weighting.study.basis, Guide):
         return []
     terms: Counter[str] = Counter()
-    for column, relevance in zip(about.layout.columns, guide.relevance, strict=True):
+    for column, relevance in zip(info.design_info.columns, guide.relevance, strict=True):
         terms[column.term] += relevance**2
     sizes = [*terms.items()]
     leading = [sizes[at] for at in largest_first([*terms.values()])[:_MOST_NAMED]]
@@ -222,5 +226,5 @@ def guide_notes(weighting: Weights, about: Description) -> list[str]:
         found = f"The covariates that mattered most, in order: {listing(names)}."
     return [
         f"These weights have seen the outcome: they balance what predicts "
-        f"{about.outcome!r}, and its interval allows for the bias that may remain. {found}"
+        f"{info.outcome!r}, and its interval allows for the bias that may remain. {found}"
     ]

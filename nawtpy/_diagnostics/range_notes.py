@@ -15,7 +15,7 @@ from .._frames.columns import widen
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .._linalg.ties import largest_first
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
 from .._weights.product import Weights
 
@@ -32,7 +32,7 @@ class _Covariates(NamedTuple):
 
 
 def range_jobs(
-    weighting: Weights, sample: Sample, about: Description, omitted: OmittedLevels
+    weighting: Weights, sample: Sample, info: ModelInfo, omitted: OmittedLevels
 ) -> list[Callable[[], list[tuple[Beyond, str]]]]:
     """Return jobs that can share their passes over the rows.
 
@@ -44,12 +44,12 @@ def range_jobs(
         found = beyond_range(weighting, x, levels, wanted, _NOTED)
         return [(each, names[each.column]) for each in found]
 
-    if about.estimand.is_published:
+    if info.estimand.is_published:
         return []
-    return [partial(find, each) for each in _covariates(sample, about, omitted)]
+    return [partial(find, each) for each in _covariates(sample, info, omitted)]
 
 
-def range_notes(found: list[tuple[Beyond, str]], about: Description) -> list[str]:
+def range_notes(found: list[tuple[Beyond, str]], info: ModelInfo) -> list[str]:
     """Return a note for each way, and give it as a warning too where the share is large."""
     if not found:
         return []
@@ -63,20 +63,20 @@ def range_notes(found: list[tuple[Beyond, str]], about: Description) -> list[str
         where = f"range of {name!r}, {worst.low:.6g} to {worst.high:.6g}."
         if others := [*dict.fromkeys(other for _, other in cases if other != name)]:
             where += f" Over {_NOTED:.0%} does so for {listing(others, 4)} too."
-        notes.append(f"Poor overlap: {worst.share:.0%} of {write(worst.arm, where, about)}")
+        notes.append(f"Poor overlap: {worst.share:.0%} of {write(worst.arm, where, info)}")
         if worst.share > _WARNED:
             warn(notes[-1])
     return notes
 
 
-def _beyond_an_arm(arm: str, where: str, about: Description) -> str:
+def _beyond_an_arm(arm: str, where: str, info: ModelInfo) -> str:
     note = (
         f"the target population lies beyond the {arm} rows' {where} The estimate "
         "extrapolates there, however well the means balance. To narrow the population, "
         "keep the rows in that range"
     )
-    estimand = about.estimand
-    if not about.is_partitioned:
+    estimand = info.estimand
+    if not info.is_partitioned:
         note += " in target" if estimand.outside else " with subset="
     if not estimand.outside and estimand.is_contrast and estimand.navigated:
         names = {"control": "'ATC'", "treated": "'ATT'"} if len(estimand.arms) == 2 else {}
@@ -85,8 +85,8 @@ def _beyond_an_arm(arm: str, where: str, about: Description) -> str:
     return f"{note}."
 
 
-def _beyond_the_target(arm: str, where: str, about: Description) -> str:
-    how = "" if about.is_partitioned else " with subset="
+def _beyond_the_target(arm: str, where: str, info: ModelInfo) -> str:
+    how = "" if info.is_partitioned else " with subset="
     return (
         f"the {arm} rows' weight lies beyond the target population's {where} Those rows "
         "are unlike any in the target, so the estimate may be biased, however well the "
@@ -95,27 +95,27 @@ def _beyond_the_target(arm: str, where: str, about: Description) -> str:
 
 
 def _covariates(
-    sample: Sample, about: Description, omitted: OmittedLevels
+    sample: Sample, info: ModelInfo, omitted: OmittedLevels
 ) -> list[_Covariates]:
     """Return the model's plain columns, and the numbers behind its other terms.
 
     A spline's or a product's own range would say little of the data's.
     """
-    layout = about.layout
+    design_info = info.design_info
     is_plain = [
         factor.is_column or levels is not None
-        for factor, levels in zip(layout.factors, layout.levels, strict=True)
+        for factor, levels in zip(design_info.factors, design_info.levels, strict=True)
     ]
     alone = {
         j: column.parts[0][0]
-        for j, column in enumerate(layout.columns)
+        for j, column in enumerate(design_info.columns)
         if len(column.parts) == 1 and is_plain[column.parts[0][0]]
     }
-    names, shown = layout.names, set(alone.values())
+    names, shown = design_info.names, set(alone.values())
     behind = {
-        name: _values(sample.digest, name)
-        for i, factor in enumerate(layout.factors)
-        if i not in shown and layout.levels[i] is None
+        name: _values(sample.subsample, name)
+        for i, factor in enumerate(design_info.factors)
+        if i not in shown and design_info.levels[i] is None
         for name in factor.columns
         if name not in names
     }

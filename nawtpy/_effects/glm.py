@@ -52,7 +52,7 @@ def fit_glm(
     power = link.power if isinstance(link, links.Power) else 0
     unit = np.abs(y).max() if low < 0 and power == 1 else float(power == 0)
 
-    def climb(keep_signs: bool) -> Array | None:
+    def maximise(keep_signs: bool) -> Array | None:
         """Take Newton's step where it climbs, or else Fisher's, halved until it does.
 
         No coefficients need give the start: `gap` is the part of eta that they leave
@@ -88,8 +88,8 @@ def fit_glm(
         return None
 
     # An inverse link has a pole at zero, and beyond it lie maxima that are as a rule poor.
-    found = climb(keep_signs=True) if low < 0 and power < 0 else None
-    return climb(keep_signs=False) if found is None else found
+    found = maximise(keep_signs=True) if low < 0 and power < 0 else None
+    return maximise(keep_signs=False) if found is None else found
 
 
 def _solve(x: Matrix, weights: Array, curvature: Array, score: Array) -> Array | None:

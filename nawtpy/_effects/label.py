@@ -9,7 +9,7 @@ from .._estimators.means import ESTIMATORS
 
 
 @dataclass(frozen=True)
-class Asked:
+class EffectLabel:
     """Each kind of question describes itself here, and reports know no more of it."""
 
     outcome: str

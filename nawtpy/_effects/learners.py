@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, counted
-from .._inference.bootstrap import Plan
+from .._inference.bootstrap import BootstrapPlan
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .._parallel import in_parallel, progress
@@ -46,7 +46,7 @@ class Training:
 
 
 def cross_fit(
-    learner: Any, rows: Training, seed: int, plan: Plan | None
+    learner: Any, rows: Training, seed: int, plan: BootstrapPlan | None
 ) -> dict[str, Array]:
     """Return each arm's predicted outcome for every row, by the arm's name.
 
@@ -64,13 +64,13 @@ def cross_fit(
     for members in _subgroups(rows):
         own_x, y = x[members], rows.y[members]
         s = rows.s[members] / rows.s[members].mean() if is_weighted else None
-        for arm, train, held, about in _splits(rows, members, own_x, seed):
+        for arm, train, held, info in _splits(rows, members, own_x, seed):
             if is_classifier(model.estimator) and not np.isin(y[train], (0, 1)).all():
                 raise InputError(
                     f"learner is a classifier, but {rows.label!r} is not 0 or 1. Use a "
                     "regressor."
                 )
-            tasks.append((Learner.predict, model, own_x, y, s, train, held, about))
+            tasks.append((Learner.predict, model, own_x, y, s, train, held, info))
             places.append((arm, members[held]))
 
     predictions = {arm: np.zeros(len(x)) for arm in rows.arms}
@@ -100,7 +100,11 @@ def _splits(
 
     They are shuffled, since a learner may cut them into folds of its own as they stand.
     """
-    rng, t, units = np.random.default_rng(seed), rows.t[members], np.arange(len(members))
+    rng, t, units = (
+        np.random.default_rng(seed),
+        rows.t[members],
+        np.arange(len(members)),
+    )
     if rows.clusters is not None:
         units = np.unique(rows.clusters[members], return_inverse=True)[1]
     tables = [x] if rows.model_x is None else [x, rows.model_x.take(members).to_array().T]
@@ -113,14 +117,14 @@ def _splits(
     for arm, group in rows.arms.items():
         for fold in np.unique(folds):
             train = order[((t == group) & (folds != fold))[order]]
-            about = counted(len(train), f"{arm} row") + where
+            info = counted(len(train), f"{arm} row") + where
             if len(train) < 2:
                 raise InputError(
                     f"learner is fitted on {FOLDS - 1} of {FOLDS} folds, with any clusters "
-                    f"kept whole, which leaves {about}. Leave it out, for a linear outcome "
+                    f"kept whole, which leaves {info}. Leave it out, for a linear outcome "
                     "model, or merge small groups."
                 )
-            yield arm, train, np.flatnonzero(folds == fold), about
+            yield arm, train, np.flatnonzero(folds == fold), info
 
 
 def _by_value(keys: list[Array], tables: list[Array], units: Array) -> Array:

@@ -11,21 +11,21 @@ import numpy as np
 from .._arguments import choice, in_range, refuse_clashes, whole
 from .._errors import InputError, listing, warn, warn_all
 from .._estimators.comparison import SCALES, Comparison
-from .._estimators.equations import Name, Question
+from .._estimators.equations import Estimator, Name
 from .._estimators.guided_means import OwnMeans
 from .._estimators.means import ESTIMATORS, Means
 from .._estimators.quantiles import Quantiles
 from .._estimators.subgroups import Subgroups
-from .._formula.factors import Factor, Memory
+from .._formula.factors import Factor, TransformState
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
 from .._inference.estimates import Estimates
 from .._inference.stacking import Drawn
 from .._linalg.arrays import Array, Greatest
 from .._sample.further.outcome_columns import Levels, read_outcome, read_regressors
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
-from .label import Asked
+from .label import EffectLabel
 from .learners import Training, cross_fit
 
 
@@ -102,9 +102,9 @@ def outcome_of(
     return sample.y, sample.request.outcome.label, {sample.request.outcome.label}
 
 
-def read_contrast(about: Description, arms: Any, every: str = "effects()") -> int:
+def read_contrast(info: ModelInfo, arms: Any, every: str = "effects()") -> int:
     """Return the position in `Estimand.contrasts` of the user's pair of arms."""
-    keys, estimand = about.arm_keys, about.estimand
+    keys, estimand = info.arm_keys, info.estimand
     if arms is None and len(keys) <= 2:
         return 0
     if not estimand.is_contrast:
@@ -112,11 +112,11 @@ def read_contrast(about: Description, arms: Any, every: str = "effects()") -> in
     example = f"arms=({listing([keys[-1], keys[0]])})"
     if arms is None:
         raise InputError(
-            f"{about.treatment!r} has {len(keys)} arms, {listing(keys, 10)}. Name two, as "
+            f"{info.treatment!r} has {len(keys)} arms, {listing(keys, 10)}. Name two, as "
             f"in {example} for the first against the second, or use {every} for all."
         )
     given = list(arms) if np.iterable(arms) and not isinstance(arms, str | Set) else []
-    pair = tuple(about.arm(arm, "arms") for arm in given[::-1])
+    pair = tuple(info.arm(arm, "arms") for arm in given[::-1])
     if pair not in estimand.contrasts:
         raise InputError(f"arms must be two different arms, as in {example}, not {arms!r}.")
     return estimand.contrasts.index(pair)
@@ -127,48 +127,48 @@ def estimate_effects(
     wanted: Sequence[tuple[Any, Options]],
     contrasts: tuple[int, ...],
     levels: Levels | None = None,
-) -> tuple[list[Asked], Estimates]:
+) -> tuple[list[EffectLabel], Estimates]:
     """Estimate the effects on some outcomes jointly; they share their scale and `per`."""
-    (outcome, options), own, known = wanted[0], analysis.about.outcome, analysis.record
+    (outcome, options), own, known = wanted[0], analysis.info.outcome, analysis.record
     is_plain = (options.estimator, options.scale) == ("hajek", "difference")
     is_plain &= all(given is None for given in (options.quantile, options.per, levels))
     is_plain &= all(Name("effect", label) in known.estimates.places for label in contrasts)
     if is_plain and own and len(wanted) == 1 and _is_own_outcome(analysis, outcome):
-        return [Asked(options.name or own)], known.estimates
+        return [EffectLabel(options.name or own)], known.estimates
 
     *learnt, of_per = (_Learnt() for _ in range(len(wanted) + 1))
 
-    def read(drawn: Drawn) -> tuple[list[Asked], Comparison]:
+    def read(drawn: Drawn) -> tuple[list[EffectLabel], Comparison]:
         found = [
             _measure(analysis, drawn, *each, levels, own)
             for each, own in zip(wanted, learnt, strict=True)
         ]
-        asked, per = [own for own, _ in found], None
+        effect_label, per = [own for own, _ in found], None
         if options.per is not None:
             unnamed = options._replace(name=None)
             divisor, per = _measure(
                 analysis, drawn, options.per, unnamed, levels, of_per, "per"
             )
-            asked = [replace(own, per=divisor.outcome) for own in asked]
+            effect_label = [replace(own, per=divisor.outcome) for own in effect_label]
         measures = tuple(measure for _, measure in found)
-        return asked, Comparison(measures, options.scale, contrasts, per)
+        return effect_label, Comparison(measures, options.scale, contrasts, per)
 
-    asked, question = read(analysis.fitted.drawn)
-    found = analysis.fitted.compare(lambda drawn: read(drawn)[1], question)
+    effect_label, estimator = read(analysis.fitted.drawn)
+    found = analysis.fitted.compare(lambda drawn: read(drawn)[1], estimator)
     warn_all(found.failure_notes)
     for at in found.positions("effect"):
         if np.isnan(found.cov[at, at]):
             parts = 1 if levels is None else len(levels.labels)
-            warn(asked[found.names[at].part // parts].if_no_error)
+            warn(effect_label[found.names[at].part // parts].if_no_error)
             break
-    return asked, found
+    return effect_label, found
 
 
 @dataclass
 class _Learnt:
     """What an outcome model has from the fit's own rows, and keeps on any trimmed ones."""
 
-    memories: Sequence[Memory] | None = None
+    transform_states: Sequence[TransformState] | None = None
     predictions: Array | None = None
 
 
@@ -180,7 +180,7 @@ def _measure(
     levels: Levels | None,
     learnt: _Learnt,
     argument: str = "outcome",
-) -> tuple[Asked, Question]:
+) -> tuple[EffectLabel, Estimator]:
     """Read what is to be measured in each arm, and train any learner."""
     sample = drawn.sample
     y, label, columns = outcome_of(sample, outcome, argument)
@@ -191,31 +191,32 @@ def _measure(
                 f"scale='odds_ratio' needs an outcome between 0 and 1, but {label!r} runs "
                 f"from {low:g} to {high:g}. Use scale='ratio' or 'difference'."
             )
-    asked = Asked(options.name or label, options.estimator, options.scale)
+    effect_label = EffectLabel(options.name or label, options.estimator, options.scale)
     subgroups = Subgroups() if levels is None else levels.on(sample)
     if options.quantile is not None:
         sample.require_rows("quantile")
-        return of_quantile(asked, options.quantile), Quantiles(
+        return of_quantile(effect_label, options.quantile), Quantiles(
             y, options.quantile, subgroups
         )
     is_plain = options.estimator == "hajek" and levels is None
-    if is_plain and analysis.record.spec.how.sees_outcome and np.array_equal(y, sample.y):  # type: ignore[arg-type]
-        return asked, OwnMeans(y, drawn.sampling.clusters)
-    x, names = None, drawn.about.layout.names
+    is_guided = analysis.record.spec.traits.sees_outcome
+    if is_plain and is_guided and sample.y is not None and np.array_equal(y, sample.y):
+        return effect_label, OwnMeans(y, drawn.survey.clusters)
+    x, names = None, drawn.info.design_info.names
     if options.covariates is not None:
-        x, names, learnt.memories = read_regressors(
-            sample, options.covariates, caller_names(), columns, learnt.memories
+        x, names, learnt.transform_states = read_regressors(
+            sample, options.covariates, caller_names(), columns, learnt.transform_states
         )
     if options.learner is None:
-        return asked, Means(y, options.estimator, x, None, subgroups, tuple(names))
+        return effect_label, Means(y, options.estimator, x, None, subgroups, tuple(names))
     sample.require_rows("learner")
     sample.require_target_rows("learner")
     arms, study = sample.estimand.arms, sample.study
     wanted = {arm.name: arm.groups[0] for arm in arms if arm.is_reweighted}
     rows = Training(
         study.x if x is None else x,
-        *(names, y, label, study.t, study.s, wanted),
-        drawn.sampling.clusters,
+        *(names, y, label, study.group, study.s, wanted),
+        drawn.survey.clusters,
         subgroups.codes,
         None if x is None else study.x,
         kept := sample.places_of(analysis.sample),
@@ -225,13 +226,13 @@ def _measure(
     if learnt.predictions is None:
         learnt.predictions = predictions
     predictions[:, kept] = learnt.predictions
-    asked = replace(asked, learner=type(options.learner).__name__)
-    return asked, Means(y, options.estimator, None, predictions, subgroups)
+    effect_label = replace(effect_label, learner=type(options.learner).__name__)
+    return effect_label, Means(y, options.estimator, None, predictions, subgroups)
 
 
-def of_quantile(asked: Asked, share: float) -> Asked:
+def of_quantile(effect_label: EffectLabel, share: float) -> EffectLabel:
     return replace(
-        asked,
+        effect_label,
         measure="Quantile",
         details={"quantile": f"quantile {share:g}"},
         if_no_error="The outcome has a lump of equal values at that quantile, or no values "
@@ -244,7 +245,7 @@ def of_quantile(asked: Asked, share: float) -> Asked:
 
 def _is_own_outcome(analysis: Analysis, name: Any) -> bool:
     """A Series given as the outcome may bear the name of a column it differs from."""
-    if not isinstance(name, str) or name != analysis.about.outcome:
+    if not isinstance(name, str) or name != analysis.info.outcome:
         return name is None
     data = analysis.data
     return not isinstance(data, Sample) or data.request.outcome == Factor.column(name)

@@ -56,7 +56,7 @@ class Learner:
         return cls(copy, names, get_config())
 
     def predict(
-        self, x: Array, y: Array, s: Array | None, train: Array, held: Array, about: str
+        self, x: Array, y: Array, s: Array | None, train: Array, held: Array, info: str
     ) -> Array:
         """Fit to some rows and predict others, in the first form that the learner takes.
 
@@ -88,7 +88,7 @@ class Learner:
                 failures.append(error)
         reasons = dict.fromkeys(f"{type(e).__name__}: {str(e).strip()}" for e in failures)
         raise InputError(
-            f"learner failed on {about}, with the columns {listing(self.names)}. It must "
+            f"learner failed on {info}, with the columns {listing(self.names)}. It must "
             "pick from those columns, and its cv must be a number or a splitter that needs "
             "no groups and suits so few rows. Where it cannot pass on sampling weights, "
             "turn on scikit-learn's metadata routing and request sample_weight in each "
@@ -116,13 +116,13 @@ def _fitted(learner: Any, x: Any, y: Array, s: Array | None) -> Any:
 def _taking_weights(pipeline: Any) -> type:
     """A search or a stack passes on, and scores with, only a plain `sample_weight`."""
 
-    class Weighted(pipeline):
+    class ByWeightSet(pipeline):
         def fit(self, X: Any, y: Any = None, sample_weight: Any = None, **more: Any) -> Any:
             if sample_weight is not None:
                 more[f"{self.steps[-1][0]}__sample_weight"] = sample_weight
             return super().fit(X, y, **more)
 
-    return Weighted
+    return ByWeightSet
 
 
 def _predictions(fitted: Any, x: Any) -> Array:

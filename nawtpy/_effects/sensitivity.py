@@ -12,7 +12,7 @@ from .._arguments import in_range
 from .._errors import InputError, warn_all
 from .._estimators.bounds import Bounds
 from .._inference.analysis import Analysis
-from .._inference.bootstrap import Plan, replicate
+from .._inference.bootstrap import BootstrapPlan, replicate
 from .._inference.estimates import failure_notes
 from .._linalg.arrays import Array
 from .mean_effects import outcome_of
@@ -35,7 +35,7 @@ class Sensitivity:
 
 
 def analyse_sensitivity(
-    analysis: Analysis, gammas: Any, outcome: Any, plan: Plan
+    analysis: Analysis, gammas: Any, outcome: Any, plan: BootstrapPlan
 ) -> Sensitivity:
     if len(analysis.estimand.arms) > 2:
         raise InputError(
@@ -45,11 +45,11 @@ def analyse_sensitivity(
         )
     is_list = isinstance(gammas, Iterable) and not isinstance(gammas, str)
     form = "an odds ratio of at least 1"
-    asked = [
+    effect_label = [
         in_range(gamma, "Each of gammas", 1, np.inf, form)
         for gamma in (gammas if is_list else [gammas])
     ]
-    if not asked:
+    if not effect_label:
         raise InputError("gammas must be a list of odds ratios, such as [1, 1.5, 2].")
     (y, label, _), weighting = outcome_of(analysis.sample, outcome), analysis.weighting
 
@@ -61,7 +61,7 @@ def analyse_sensitivity(
     if analysis.estimand.is_contrast:
         turn = _turning_point(bounds)
         steps = np.geomspace(1, min(turn, _FARTHEST), _STEPS)
-    every = np.r_[asked, steps]
+    every = np.r_[effect_label, steps]
     fitted = analysis.fitted
     y_again = outcome_of(fitted.untrimmed.sample, outcome)[0] if fitted.untrimmed else y
     resampler = fitted.resampler(Bounds(y_again, tuple(every)), 2 * len(every))
@@ -75,9 +75,13 @@ def analyse_sensitivity(
             np.quantile(table[:, 1::2], 0.975, axis=0),
         ]
     )
-    points = None if turn is None else (turn, _crossing(steps, limits[len(asked) :], turn))
-    found = np.hstack([bounds(asked), limits[: len(asked)]])
-    return Sensitivity(label, asked, found, points, notes)
+    points = (
+        None
+        if turn is None
+        else (turn, _crossing(steps, limits[len(effect_label) :], turn))
+    )
+    found = np.hstack([bounds(effect_label), limits[: len(effect_label)]])
+    return Sensitivity(label, effect_label, found, points, notes)
 
 
 def _clearance(bounds: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, counted, listing, warn, warn_all
-from .._estimators.equations import Question
+from .._estimators.equations import Estimator
 from .._estimators.survival.curves import Curve, FollowUp, Points, log_log_limits
 from .._inference.estimates import critical_values
 from .._inference.stacking import Drawn, FittedSample
@@ -54,7 +54,7 @@ def read_follow_up(sample: Sample, time: Any, event: Any) -> tuple[FollowUp, str
             "Count it from the start of follow-up, and replace a code for missing by NaN."
         )
     if ((events != 0) & (events != 1)).any():
-        found = np.unique(events[sample.estimand.needs_outcome(sample.t)])
+        found = np.unique(events[sample.estimand.needs_outcome(sample.group)])
         advice = (
             "If it has several causes, pass that column > 0 for any of them. To "
             "censor a competing cause would overstate the risk of the other. "
@@ -81,7 +81,7 @@ def read_follow_up(sample: Sample, time: Any, event: Any) -> tuple[FollowUp, str
 def curve_table(
     fitted: FittedSample,
     data: FollowUp,
-    ask: Callable[[Callable[[FollowUp], Question]], Callable[[Drawn], Question]],
+    reader: Callable[[Callable[[FollowUp], Estimator]], Callable[[Drawn], Estimator]],
 ) -> pd.DataFrame:
     """Return each arm's curve at each of its times, with its standard error and df.
 
@@ -98,7 +98,7 @@ def curve_table(
         tuple(curve.data.sorted[0][own].tolist())
         for curve, own in zip(curves, points, strict=True)
     )
-    found = fitted.infer(ask(lambda follow_up: Points(follow_up, grid, curves)))
+    found = fitted.infer(reader(lambda follow_up: Points(follow_up, grid, curves)))
     warn_all(found.failure_notes)
 
     parts = []

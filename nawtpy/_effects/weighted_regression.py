@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, NoSolutionError, listing, warn_all
-from .._estimators.equations import Name, Question
+from .._estimators.equations import Estimator, Name
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
 from .._inference.estimates import Estimates
@@ -28,7 +28,7 @@ from .._variance.blocks import (
     Linearised,
     ParameterBlock,
 )
-from .._variance.survey import Sampling
+from .._variance.survey import SurveyDesign
 from .._weights.product import WeightedRows, Weights
 from .glm import derivatives, fit_glm, outcome_range
 
@@ -37,7 +37,7 @@ _FEW_UNITS = 5
 
 
 @dataclass(frozen=True)
-class Regression(Question):
+class Regression(Estimator):
     """The values on rows of no arm are finite, and never used."""
 
     y: Array
@@ -62,16 +62,16 @@ def _weights(chunk: WeightedRows) -> Array:
 class _Equations:
     """sum_i s_i w_i x_i (y_i - mu_i) mu_i' / V(mu_i) = 0, over the rows of every arm."""
 
-    def __init__(self, weighting: Weights, asked: Regression):
-        self.weighting, self.asked = weighting, asked
-        self.design = Design.build(asked.x, np.sign(_weights(weighting.on())))
-        self.names = [Name("regression", j) for j in range(len(asked.x))]
+    def __init__(self, weighting: Weights, effect_label: Regression):
+        self.weighting, self.effect_label = weighting, effect_label
+        self.design = Design.build(effect_label.x, np.sign(_weights(weighting.on())))
+        self.names = [Name("regression", j) for j in range(len(effect_label.x))]
 
     def _working(self, weights: Array) -> Array:
         """Return the working coefficients; NaN where there are no finite ones."""
-        asked, rows = self.asked, np.flatnonzero(weights)
-        x, y = self.design.columns.take(rows), asked.y[rows]
-        found = fit_glm(asked.family, x, y, weights[rows], asked.offset[rows])
+        effect_label, rows = self.effect_label, np.flatnonzero(weights)
+        x, y = self.design.columns.take(rows), effect_label.y[rows]
+        found = fit_glm(effect_label.family, x, y, weights[rows], effect_label.offset[rows])
         return np.full(len(self.design), np.nan) if found is None else found
 
     def solve(self, batch: BatchFit | None = None) -> Array:
@@ -81,7 +81,7 @@ class _Equations:
         return self.design.to_raw(np.apply_along_axis(self._working, -1, weights).T).T
 
     def linearise(self) -> Linearised:
-        asked, design = self.asked, self.design
+        effect_label, design = self.effect_label, self.design
         coefs = self._working(_weights(self.weighting.on()))
         if np.isnan(coefs).any():
             raise NoSolutionError(
@@ -95,9 +95,9 @@ class _Equations:
 
         def equations(chunk: WeightedRows) -> Equations:
             x, weights = design.columns.take(chunk.rows), _weights(chunk)
-            eta = x.times(coefs) + asked.offset[chunk.rows]
+            eta = x.times(coefs) + effect_label.offset[chunk.rows]
             with np.errstate(all="ignore"):  # a row with no weight may be out of range
-                found = derivatives(asked.family, eta, asked.y[chunk.rows])
+                found = derivatives(effect_label.family, eta, effect_label.y[chunk.rows])
             score, slope = np.where(weights > 0, found, 0.0)
             slopes = {block: weights * slope}
             for model, change in chunk.joint_derivatives(self.weighting.arms).items():
@@ -125,10 +125,10 @@ def estimate_regression(
     x, names = independent(terms.x, terms.names, "the regression", np.sign(weights))
 
     def untrimmed(drawn: Drawn) -> Regression:
-        every = read_regression(drawn.sample, formula, caller, terms.memories)
+        every = read_regression(drawn.sample, formula, caller, terms.transform_states)
         rank = len(Design.build(every.x, np.ones(every.x.n)))
         same = every.x.select(np.flatnonzero(np.isin(every.names, names)))
-        own = np.flatnonzero(sample.estimand.needs_outcome(sample.t))
+        own = np.flatnonzero(sample.estimand.needs_outcome(sample.group))
         places = drawn.sample.places_of(sample)[own]
         if rank > len(x) or not same.take(places).equals(x.take(own)):
             raise InputError(
@@ -137,16 +137,16 @@ def estimate_regression(
             )
         return Regression(every.y, same, every.offset, family, tuple(names))
 
-    question = Regression(terms.y, x, terms.offset, family, tuple(names))
-    found = analysis.fitted.infer(untrimmed, question).pick("regression")
-    notes = _thinly_supported(found, question, weights > 0, analysis.fitted.drawn.sampling)
+    estimator = Regression(terms.y, x, terms.offset, family, tuple(names))
+    found = analysis.fitted.infer(untrimmed, estimator).pick("regression")
+    notes = _thinly_supported(found, estimator, weights > 0, analysis.fitted.drawn.survey)
     warn_all([*found.failure_notes, *notes])
     link = type(family.link).__name__.lower()
     return found, terms.label, names, f"{kind}, {link} link", notes
 
 
 def _thinly_supported(
-    found: Estimates, asked: Regression, used: Array, sampling: Sampling
+    found: Estimates, effect_label: Regression, used: Array, survey: SurveyDesign
 ) -> list[str]:
     """Name the coefficients that rest on a few units, and blank the hopeless errors.
 
@@ -154,8 +154,8 @@ def _thinly_supported(
     sandwich is far too small. Under least squares with equal variances, unit g adds
     v_g = sum_i ((X'X)^-1 x_i)^2 to its variance, and (sum v)^2 / sum v^2 units count.
     """
-    design = Design.build(asked.x, 1.0 * used)
-    z, clusters = design.columns, sampling.clusters
+    design = Design.build(effect_label.x, 1.0 * used)
+    z, clusters = design.columns, survey.clusters
     loadings = design.raw_map @ design.invert(z.cross(1.0 * used, z))
     loadings /= np.abs(loadings).max(axis=1, keepdims=True)
     order = np.flatnonzero(used)
@@ -181,8 +181,8 @@ def _thinly_supported(
         & ~hopeless,
     }
     return [
-        f"The coefficient of {listing(compress(asked.names, which))} rests on {fate}. If "
-        "it is of interest, merge its category with another."
+        f"The coefficient of {listing(compress(effect_label.names, which))} rests on "
+        f"{fate}. If it is of interest, merge its category with another."
         for fate, which in fates.items()
         if which.any()
     ]

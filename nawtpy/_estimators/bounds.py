@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._linalg.arrays import Array
-from .._propensity.estimands import Population
-from .._propensity.fit import BatchFit, Scored
+from .._propensity.estimands import WeightFormula
+from .._propensity.fit import BatchFit, PropensityRows
 from .._weights.product import Weights
-from .equations import Question
+from .equations import Estimator
 
 
 @dataclass(frozen=True)
-class Bounds(Question):
+class Bounds(Estimator):
     """Its answer is a lower and an upper bound for each gamma, of one or two arms."""
 
     y: Array
@@ -34,17 +34,17 @@ class _Extremes:
         found = last - control[0][..., ::-1] if control else last
         return found.reshape(*found.shape[:-2], -1)
 
-    def _of_arm(self, capped: Population, batch: BatchFit | None) -> Array:
+    def _of_arm(self, capped: WeightFormula, batch: BatchFit | None) -> Array:
         """Return the least and greatest Hajek mean, (..., gammas, 2)."""
         own, arm = (
-            np.flatnonzero(capped.holds(self.weighting.study.t)),
+            np.flatnonzero(capped.holds(self.weighting.study.group)),
             replace(capped, cap=None),
         )
         order = own[np.argsort(self.bounds.y[own])]
         chunk, y = self.weighting.on(order, batch), self.bounds.y[order]
         # A cap scales a row down, and does not stop it from moving.
         (models,) = chunk.stages
-        assert isinstance(models, Scored)
+        assert isinstance(models, PropensityRows)
         full, cut = chunk.weight(arm), chunk.weight(capped)
         s = chunk.s * np.divide(cut, full, out=np.ones_like(full), where=cut < full)
         found = np.empty((*s.shape[:-1], len(self.bounds.gammas), 2))

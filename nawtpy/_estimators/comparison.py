@@ -12,7 +12,7 @@ from scipy import special
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .._weights.product import Weights
-from .equations import Derived, Name, Question, Stack
+from .equations import Derived, Estimator, Name, Stack
 
 
 @dataclass(frozen=True)
@@ -47,19 +47,19 @@ SCALES = {
 
 
 @dataclass(frozen=True)
-class Comparison(Question):
+class Comparison(Estimator):
     """Contrasts the arms on some measures, such as means or quantiles.
 
     A measure is a question with an estimate of the kind "mean" for each arm, in each of
     its parts. The parts are numbered on from one measure to the next.
     """
 
-    measures: tuple[Question, ...]
+    measures: tuple[Estimator, ...]
     scale: str = "difference"
     #: Positions in `Estimand.contrasts`; by default all, of which two arms need just one.
     contrasts: tuple[int, ...] | None = None
     #: Given this measure, each effect is a "numerator" over its "denominator" on this.
-    per: Question | None = None
+    per: Estimator | None = None
 
     @property
     def regressors(self) -> tuple[Matrix, Sequence[str]] | None:

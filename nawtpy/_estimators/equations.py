@@ -20,7 +20,7 @@ from .._errors import NoSolutionError
 from .._linalg.arrays import Array, Rows, block_diagonal
 from .._linalg.matrix import Matrix
 from .._linalg.scheduler import together
-from .._propensity.estimands import Population
+from .._propensity.estimands import WeightFormula
 from .._propensity.fit import BatchFit
 from .._variance.blocks import (
     BlockEquations,
@@ -30,7 +30,7 @@ from .._variance.blocks import (
     ParameterBlock,
 )
 from .._variance.sandwich import System, influence
-from .._variance.survey import Sampling, Spread
+from .._variance.survey import Covariance, SurveyDesign
 from .._weights.product import WeightedRows, Weights
 from .subgroups import Subgroups
 
@@ -47,7 +47,7 @@ class Name(NamedTuple):
 
 def by_derivatives(
     values: Array,
-    arms: Sequence[Population],
+    arms: Sequence[WeightFormula],
     totals: Array,
     derivatives: Callable[[Rows], Array],
 ) -> Linearised:
@@ -79,11 +79,11 @@ class Solver(Protocol):
         """Solve the equations at the fit itself, for the sandwich."""
 
 
-_Question = TypeVar("_Question", bound="Question")
+_Estimator = TypeVar("_Estimator", bound="Estimator")
 
 
 @dataclass(frozen=True)
-class Question:
+class Estimator:
     """Its fields that are arrays have the rows along their last axis."""
 
     def solver(self, weighting: Weights) -> Any:
@@ -95,7 +95,7 @@ class Question:
         """Any columns of its own, and their names, for an error to point to."""
         return None
 
-    def take(self: _Question, rows: Array) -> _Question:
+    def take(self: _Estimator, rows: Array) -> _Estimator:
         def taken(value: Any) -> Any:
             if isinstance(value, np.ndarray):
                 return value[..., rows]
@@ -103,7 +103,7 @@ class Question:
                 return tuple(map(taken, value))
             return (
                 value.take(rows)
-                if isinstance(value, Question | Matrix | Subgroups)
+                if isinstance(value, Estimator | Matrix | Subgroups)
                 else value
             )
 
@@ -200,10 +200,10 @@ def side_by_side(parts: Sequence[Linearised]) -> Linearised:
 
 
 def estimate(
-    weighting: Weights, solver: Solver | None = None, sampling: Sampling | None = None
-) -> tuple[Array, Spread]:
+    weighting: Weights, solver: Solver | None = None, survey: SurveyDesign | None = None
+) -> tuple[Array, Covariance]:
     """Return the weights' coefficients, then a solver's values, and their covariance."""
-    sampling = sampling or Sampling()
+    survey = survey or SurveyDesign()
     whole = weighting.linearise()
     kinds = ["coefficient"] * len(whole.values)
     if solver is not None:
@@ -220,7 +220,7 @@ def estimate(
         over_sampled_rows=partial(weighting.over_rows, sampled_only=True),
         columns=max((stage.columns for stage in weighting.stages), key=len),
     )
-    covariance = sampling.spread(influence(system, sampling.leave_out))
+    covariance = survey.covariance(influence(system, survey.leave_out))
     if whole.extra_error is not None:
         covariance.cov[:] += whole.extra_error @ whole.extra_error.T
     return whole.values, covariance

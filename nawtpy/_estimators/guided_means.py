@@ -12,12 +12,12 @@ from .._propensity.fit import BatchFit
 from .._variance.blocks import Linearised
 from .._weights.arms import arm_weights
 from .._weights.product import Weights
-from .equations import Question, Solver, Stack
+from .equations import Estimator, Solver, Stack
 from .means import ArmMean, Means
 
 
 @dataclass(frozen=True)
-class OwnMeans(Question):
+class OwnMeans(Estimator):
     """The Hajek means of the model's own outcome, which the weights may have seen."""
 
     y: Array
@@ -27,7 +27,7 @@ class OwnMeans(Question):
     def solver(self, weighting: Weights) -> Solver:
         means, guide = Means(self.y).solver(weighting), weighting.study.basis
         # Other methods' fits may share a guided fit's study.
-        if weighting.spec.how.sees_outcome and isinstance(guide, Guide):
+        if weighting.spec.traits.sees_outcome and isinstance(guide, Guide):
             return _Guided(weighting, guide, self, means)
         return means
 
@@ -40,8 +40,15 @@ class _Guided:
     without its row or cluster. The bias that the imbalance may cause adds its variance.
     """
 
-    def __init__(self, weighting: Weights, guide: Guide, asked: OwnMeans, means: Stack):
-        self.weighting, self.guide, self.asked, self.means = weighting, guide, asked, means
+    def __init__(
+        self, weighting: Weights, guide: Guide, effect_label: OwnMeans, means: Stack
+    ):
+        self.weighting, self.guide, self.effect_label, self.means = (
+            weighting,
+            guide,
+            effect_label,
+            means,
+        )
         self.names = means.names
 
     def solve(self, batch: BatchFit | None = None) -> Array:
@@ -52,9 +59,9 @@ class _Guided:
         assert study.penalised is not None
         z = study.penalised.columns
         fitted = self.guide.predictions(z)
-        y, clusters = self.asked.y, self.asked.clusters
+        y, clusters = self.effect_label.y, self.effect_label.clusters
         clusters = np.arange(z.n) if clusters is None else clusters
-        residuals = self.guide.left_out(z, study.t, study.s, y, clusters)
+        residuals = self.guide.left_out(z, study.group, study.s, y, clusters)
         weights = arm_weights(weighting, chunk)
         shares = weights / weights.sum(axis=1, keepdims=True)
         noise = weights * (residuals - (shares @ residuals)[:, None])

@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import NoSolutionError
 from .._linalg.arrays import Array, Greatest
 from .._linalg.matrix import Matrix
-from .._propensity.estimands import Population
+from .._propensity.estimands import WeightFormula
 from .._propensity.fit import BatchFit
 from .._variance.blocks import (
     BlockEquations,
@@ -21,7 +21,7 @@ from .._variance.blocks import (
     ParameterBlock,
 )
 from .._weights.product import WeightedRows, Weights
-from .equations import Name, Question, Stack
+from .equations import Estimator, Name, Stack
 from .outcome_model import OutcomeModel
 from .subgroups import Subgroups
 
@@ -71,7 +71,7 @@ ESTIMATORS = {
 
 
 @dataclass(frozen=True)
-class Means(Question):
+class Means(Estimator):
     #: Finite on every row; its value on rows of no arm is never used.
     y: Array
     estimator: str = "hajek"
@@ -121,7 +121,11 @@ class ArmMean:
     """
 
     def __init__(
-        self, weighting: Weights, arm: Population, means: Means, added: Array | None = None
+        self,
+        weighting: Weights,
+        arm: WeightFormula,
+        means: Means,
+        added: Array | None = None,
     ):
         self.weighting = weighting
         self.arm = arm
@@ -154,10 +158,10 @@ class ArmMean:
         codes = self.subgroups.codes
         if codes is None:
             # To see that the outcome varies, a few rows are as a rule enough.
-            first = y[:32][self.arm.holds(chunk.t[:32])].tolist()
+            first = y[:32][self.arm.holds(chunk.group[:32])].tolist()
             if len(set(first)) > 1:
                 return Greatest(np.array([[max(first)], [-min(first)]]))
-        in_arm = self.arm.holds(chunk.t)
+        in_arm = self.arm.holds(chunk.group)
         y = y[in_arm]
         # The last column takes the rows of no subgroup, whose code is -1.
         extremes = np.full((2, self.subgroups.size + 1), -np.inf)

@@ -11,7 +11,7 @@ from .._likelihood.newton import FLAT
 from .._linalg.arrays import ALL, Array, Rows, block_diagonal
 from .._linalg.design import Design
 from .._linalg.matrix import Matrix
-from .._propensity.estimands import Population
+from .._propensity.estimands import WeightFormula
 from .._propensity.fit import BatchFit
 from .._variance.blocks import BlockEquations, EstimatingFunction, ParameterBlock
 from .._weights.product import WeightedRows, Weights
@@ -28,7 +28,7 @@ class OutcomeModel:
     def __init__(
         self,
         weighting: Weights,
-        arm: Population,
+        arm: WeightFormula,
         x: Matrix,
         names: Sequence[str],
         subgroups: Subgroups,
@@ -39,7 +39,7 @@ class OutcomeModel:
         self.arm = arm
         self.places = subgroups.places
         self.is_weighted = is_weighted
-        ones = x.derived(lambda rows: Matrix.ones(len(weighting.study.t[rows])))
+        ones = x.derived(lambda rows: Matrix.ones(len(weighting.study.group[rows])))
         in_arm = x.per_row(lambda rows: self._sampling_weight(weighting.on(rows)))
         self.designs: list[Design] = []
         for place, has_slopes in zip(self.places, varies, strict=True):

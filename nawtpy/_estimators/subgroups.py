@@ -35,7 +35,7 @@ class Subgroups:
     def indicators(self, chunk: WeightedRows) -> Matrix:
         """Return a column for each subgroup, which is 1 on its rows."""
         if self.codes is None:
-            return Matrix.ones(len(chunk.t))
+            return Matrix.ones(len(chunk.group))
         return Matrix.indicators(self.codes[chunk.rows], self.size)
 
     def each_row(self, values: Array, chunk: WeightedRows) -> Array:

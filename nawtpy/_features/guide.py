@@ -19,7 +19,7 @@ from .._linalg.arrays import Array, chunks
 from .._linalg.design import Design
 from .._linalg.matrix import Matrix
 from .guide_ridge import ArmSums, Prior, left_out, posterior, tune, with_needed
-from .guide_terms import LINE, Term, evaluate, search
+from .guide_terms import LINE, GuideTerm, evaluate, search
 from .kernel import Basis
 
 #: The default penalty, times the number of rows.
@@ -49,7 +49,7 @@ class Columns:
     #: The positions of the terms' variables, ascending, and their means.
     variables: Array
     centre: Array
-    terms: Sequence[Term]
+    terms: Sequence[GuideTerm]
     #: Which of the features and terms are in use; None for all.
     kept: Array | None = None
 
@@ -265,7 +265,7 @@ def _widened(
 
 def _proposals(
     columns: Columns, leading: Array, x: Matrix, weights: Array, y: Array
-) -> tuple[list[Term], Array]:
+) -> tuple[list[GuideTerm], Array]:
     """Search the leading columns and the arms for terms.
 
     Returns the terms in the columns alone, and their loadings, of shape (arms, terms).
@@ -291,7 +291,7 @@ def _proposals(
     searched = np.vstack([z[:, rows] * signs[:, None], marks @ (weights[:, rows] > 0)])
     found, k = search(searched, s[rows] / s[rows].mean(), y[rows]), len(order)
     places, sign = order.tolist(), signs.tolist()
-    terms: list[Term] = [
+    terms: list[GuideTerm] = [
         [(places[j], shape * sign[j], cut * sign[j]) for j, shape, cut in term if j < k]
         for term in found
     ]

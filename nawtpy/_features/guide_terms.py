@@ -15,8 +15,8 @@ from scipy import sparse
 from .._linalg.arrays import Array
 
 #: A variable's position, a shape, and where that shape is cut.
-Factor = tuple[int, int, float]
-Term = Sequence[Factor]
+GuideFactor = tuple[int, int, float]
+GuideTerm = Sequence[GuideFactor]
 #: The shapes. A step is 1 above its cut, and a ramp rises from there. Their negatives are
 #: the same below the cut.
 LINE, STEP, RAMP = 0, 1, 2
@@ -42,7 +42,7 @@ def _shaped(values: Array, shape: int, cut: Array | float) -> Array:
     return 1.0 * (beyond > 0) if abs(shape) == STEP else np.maximum(beyond, 0.0)
 
 
-def evaluate(terms: Sequence[Term], z: Array) -> Array:
+def evaluate(terms: Sequence[GuideTerm], z: Array) -> Array:
     """Return the terms' values, (terms, n), from the variables', (variables, n)."""
     values = np.ones((len(terms), z.shape[1]))
     for row, term in zip(values, terms, strict=True):
@@ -63,14 +63,14 @@ def _cuts(values: Array, s: Array) -> Array:
     return distinct[below] + 0.4999 * (distinct[below + 1] - distinct[below])
 
 
-class _Factors:
+class _GuideFactors:
     """Every factor that a term may gain, as a function of its variable's bin.
 
     A sum over the rows of a factor times anything is then a sum over 64 bins.
     """
 
     def __init__(self, z: Array, s: Array):
-        self.all: list[Factor] = []
+        self.all: list[GuideFactor] = []
         self.tables: list[Array] = []
         marks = []
         for j, values in enumerate(z):
@@ -94,7 +94,7 @@ class _Factors:
         return np.vstack([table[power - 1] @ part for table, part in parts])
 
 
-def search(z: Array, s: Array, y: Array) -> list[Term]:
+def search(z: Array, s: Array, y: Array) -> list[GuideTerm]:
     """Return terms in the variables z, of shape (k, n), that predict y beyond a line.
 
     A candidate is a parent times one more factor. The parents are 1, each term so far,
@@ -105,19 +105,22 @@ def search(z: Array, s: Array, y: Array) -> list[Term]:
 
     Ties go to the earlier variable and the lower cut.
     """
-    factors, root, n = _Factors(z, s), np.sqrt(s), len(s)
+    factors, root, n = _GuideFactors(z, s), np.sqrt(s), len(s)
     lines = np.vstack([np.ones(n), z]) * root
     axes, sizes, _ = np.linalg.svd(lines.T, full_matrices=False)
     axes = axes[:, sizes > 1e-6 * sizes[0]]
     residuals = root * y - axes @ (root * y @ axes)
-    terms: list[Term] = []
+    terms: list[GuideTerm] = []
     misses = 0
-    parents: list[Term] = []
+    parents: list[GuideTerm] = []
     # For each parent: its values times root, and by factor each candidate's f'r, f'f, and
     # the least f'f that is not rounding or binning error.
     values = np.empty((n, 0))
     along, left, least = np.empty((3, len(factors.all), 0))
-    offered: list[Term] = [[], *([f] for f in factors.all if f[1] == LINE and f[0] < 4)]
+    offered: list[GuideTerm] = [
+        [],
+        *([f] for f in factors.all if f[1] == LINE and f[0] < 4),
+    ]
     while len(terms) < min(_MOST_TERMS, (n - axes.shape[1]) // 4) and factors.all:
         for parent in offered:
             if parent in parents or len(parent) == _MOST_FACTORS:

@@ -10,10 +10,10 @@ from scipy import special
 from .._errors import NoSolutionError
 from .._linalg.arrays import Array
 from .._propensity.estimands import Pair
-from .._propensity.fit import FittedScores
+from .._propensity.fit import PropensityFit
 from .._propensity.spec import Spec
 from .._propensity.study import Study
-from .search import NoOverlap, RanOff, fit_model
+from .search import Diverged, NoOverlap, fit_model
 
 
 class TrimmedAway(NoSolutionError):
@@ -24,12 +24,12 @@ class TrimmedAway(NoSolutionError):
         self.counts = counts
 
 
-def _logistic(study: Study, pair: Pair) -> FittedScores:
+def _logistic(study: Study, pair: Pair) -> PropensityFit:
     """Fit a pair's logistic model, setting aside the separated rows of either side."""
     spec = Spec(alpha=0.0)
     every = range(len(study.estimand.groups))
     model = fit_model(study, Pair(pair.name, pair.sides), spec, may_stand_alone=every)
-    return FittedScores(study, spec, (model,))
+    return PropensityFit(study, spec, (model,))
 
 
 def _pairs(study: Study) -> list[Pair]:
@@ -45,7 +45,7 @@ def _evened(study: Study, pair: Pair) -> Study:
     """
     if not study.estimand.outside:
         return study
-    in_arm, in_target = (study.t == group for (group,) in pair.sides)
+    in_arm, in_target = (study.group == group for (group,) in pair.sides)
     ratio = study.s[in_arm].sum() / study.s[in_target].sum()
     return replace(study, s=np.where(in_target, ratio * study.s, study.s), shared={})
 
@@ -61,10 +61,16 @@ def inside(study: Study, limits: tuple[float, float]) -> Array:
         log_odds = _logistic(_evened(study, pair), pair).on().log_odds(0)
         for sign, (group,) in zip((-1, 1), pair.sides, strict=True):
             if group in scored:
-                score = special.expit(sign * log_odds)
-                kept &= np.isfinite(log_odds) & (limits[0] <= score) & (score <= limits[1])
+                propensity = special.expit(sign * log_odds)
+                kept &= (
+                    np.isfinite(log_odds)
+                    & (limits[0] <= propensity)
+                    & (propensity <= limits[1])
+                )
     rows = np.flatnonzero(kept)
-    counts = np.bincount(study.t[rows].astype(int), minlength=len(study.estimand.groups))
+    counts = np.bincount(
+        study.group[rows].astype(int), minlength=len(study.estimand.groups)
+    )
     if counts.min() < 2:
         raise TrimmedAway(counts)
     return rows
@@ -90,14 +96,14 @@ def _alone_in(study: Study, pair: Pair) -> NoOverlap | None:
         fit = _logistic(study, pair)
     except NoOverlap as complete:
         return complete
-    except RanOff:
+    except Diverged:
         return None
     log_odds, alone = fit.on().log_odds(0), np.zeros(len(study), bool)
     for sign, ((group,), (other,)) in ((-1, pair.sides), (1, pair.sides[::-1])):
         if group in study.estimand.may_stand_alone:
             continue
-        own, members = sign * log_odds, study.t == group
-        beyond = members & (own > max(own[study.t == other].max(), np.log(len(study))))
+        own, members = sign * log_odds, study.group == group
+        beyond = members & (own > max(own[study.group == other].max(), np.log(len(study))))
         alone |= beyond if beyond.sum() > members.sum() / 100 else beyond & np.isinf(own)
     if not alone.any():
         return None

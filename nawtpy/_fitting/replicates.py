@@ -17,15 +17,15 @@ import numpy as np
 
 from .._caching import cached_property
 from .._errors import NoSolutionError
-from .._estimators.equations import Question
+from .._estimators.equations import Estimator
 from .._likelihood.links import LINKS
-from .._likelihood.newton import approach, maximize, pseudo_likelihood
+from .._likelihood.newton import approach, newton_search, pseudo_likelihood
 from .._likelihood.objectives import Power
 from .._linalg.arrays import Array
-from .._propensity.fit import BatchFit, ScoreModel
+from .._propensity.fit import BatchFit, PropensityModel
 from .._propensity.spec import Spec
 from .._propensity.study import Study
-from .._variance.survey import Sampling
+from .._variance.survey import SurveyDesign
 from .._weights.arms import arm_weights, normalise
 from .._weights.product import Weights
 from .cells import Cells
@@ -42,7 +42,7 @@ class _Batch(NamedTuple):
     #: Each model's coefficients, (B, k).
     working: list[Array]
     #: Replicates that are solved, and those that are known to have no solution.
-    verified: Array
+    converged: Array
     hopeless: Array
     #: What multiplies each row's sampling weight.
     weights: Array
@@ -61,8 +61,8 @@ class Resampler:
     study: Study
     #: As the user gave it, before any choice from the data.
     spec: Spec
-    sampling: Sampling
-    question: Question | None = None
+    survey: SurveyDesign
+    estimator: Estimator | None = None
     #: Called with a resample's row positions and final weights.
     statistic: Callable[[Array, Array], Array] | None = None
     #: How many values the question, or else the statistic, gives.
@@ -95,10 +95,10 @@ class Resampler:
         settled = np.zeros(size, bool)
         if self._is_fixed:
             batch = self._solve_together(counts, warm)
-            settled = batch.verified | batch.hopeless
-            if len(solved := np.flatnonzero(batch.verified)):
+            settled = batch.converged | batch.hopeless
+            if len(solved := np.flatnonzero(batch.converged)):
                 table[solved] = self._values(batch, counts, solved)
-            if self.question is not None:
+            if self.estimator is not None:
                 settled[solved] = np.isfinite(table[solved, k:]).all(axis=1)
         for i in np.flatnonzero(~settled):
             table[i] = self._refit(_rows(counts[i]))
@@ -114,8 +114,8 @@ class Resampler:
                 weighting.propensity.models, working, batch.unidentified, strict=True
             )
         ]
-        if self.question is not None:
-            columns.append(self.question.solver(weighting).solve(BatchFit(working, s)))
+        if self.estimator is not None:
+            columns.append(self.estimator.solver(weighting).solve(BatchFit(working, s)))
         if self.statistic is not None:
             found = []
             for j, i in enumerate(solved):
@@ -135,12 +135,12 @@ class Resampler:
     def _counts(self, rng: np.random.Generator, size: int) -> Array:
         n = len(self.study)
         if not self.weighting.estimand.is_published:
-            return self.sampling.draw(rng, size, n)
-        return np.c_[self.sampling.draw(rng, size, n - 1)[:, : n - 1], np.ones(size)]
+            return self.survey.draw(rng, size, n)
+        return np.c_[self.survey.draw(rng, size, n - 1)[:, : n - 1], np.ones(size)]
 
     def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
         """Whether, on some trial resamples, the two starts lead to different maxima."""
-        if not self._is_fixed or self.weighting.propensity.weightings[0].concave:
+        if not self._is_fixed or self.weighting.propensity.objectives[0].concave:
             return False
         rng = np.random.default_rng(seed)
         for done in range(0, size, self.batch_size):
@@ -154,7 +154,7 @@ class Resampler:
                 strict=True,
             ):
                 apart = np.abs(one - other) @ model.problem.design.reach
-                if (apart[a.verified & b.verified & ~lost.any(axis=1)] > 1e-3).any():
+                if (apart[a.converged & b.converged & ~lost.any(axis=1)] > 1e-3).any():
                     return True
         return False
 
@@ -170,41 +170,43 @@ class Resampler:
         """Whether every replicate has the same weighting."""
         spec = self.spec
         adapts = spec.is_penalised or spec.trim or spec.truncate
-        return spec == self.weighting.spec and not (adapts or spec.how.combines)
+        return spec == self.weighting.spec and not (adapts or spec.traits.combines)
 
     def _solve_together(self, counts: Array, warm: bool) -> _Batch:
         fit = self.weighting.propensity
         alone = {at: cells.alone(counts, fit.estimand) for at, cells in self._cells.items()}
         hopeless = np.any([each.hopeless for each in alone.values()], axis=0)
-        verified = ~hopeless & ~np.any(
+        converged = ~hopeless & ~np.any(
             [each.needs_refit for each in alone.values()], axis=0
         )
-        weights, live = counts * self.sampling.inflation, np.flatnonzero(verified)
+        weights, live = counts * self.survey.inflation, np.flatnonzero(converged)
         for each in alone.values():
             weights = np.where(each.rows, 0.0, weights)
         working = [
             np.repeat(model.working[None], len(counts), axis=0) for model in fit.models
         ]
         for position, model in enumerate(fit.models) if len(live) else ():
-            problem, weighting = model.problem, fit.weightings[position]
+            problem, objective = model.problem, fit.objectives[position]
             added = alone[model.pair.sides].curvatures(live)
             data = problem.design, problem.t, weights[live] * problem.weights, added
             start = working[position][live]
             if not warm:
                 start = approach(Power(0.0), *data, np.zeros_like(start), _STEPS)
                 start *= LINKS[fit.spec.link].shrinkage
-            start = approach(weighting, *data, start, _STEPS)
-            solution = maximize(pseudo_likelihood(weighting, *data), data[0], start, _STEPS)
+            start = approach(objective, *data, start, _STEPS)
+            solution = newton_search(
+                pseudo_likelihood(objective, *data), data[0], start, _STEPS
+            )
             working[position][live] = solution.coefs
-            verified[live] &= solution.verified
+            converged[live] &= solution.converged
         lost = [alone[model.pair.sides].unidentified for model in fit.models]
-        return _Batch(working, verified, hopeless, weights, lost)
+        return _Batch(working, converged, hopeless, weights, lost)
 
     def _refit(self, rows: Array) -> Array | float:
         values, study = np.empty(0), self.study
-        if len(np.unique(study.t[rows])) < len(study.estimand.groups):
+        if len(np.unique(study.group[rows])) < len(study.estimand.groups):
             return np.nan
-        scale = np.broadcast_to(self.sampling.inflation, len(study))[rows]
+        scale = np.broadcast_to(self.survey.inflation, len(study))[rows]
         try:
             study = study.take(rows, scale)
             if self.spec.trim is not None:
@@ -212,8 +214,8 @@ class Resampler:
                 study = study.take(kept)
                 rows = rows[kept]
             weighting = fit_weights(study, self.spec)[0]
-            if self.question is not None:
-                values = self.question.take(rows).solver(weighting).solve()
+            if self.estimator is not None:
+                values = self.estimator.take(rows).solver(weighting).solve()
         except NoSolutionError:
             return np.nan
         if not np.isfinite(values).all():
@@ -231,7 +233,7 @@ class Resampler:
             ]
         )
 
-    def _comparable(self, refit: ScoreModel, model: ScoreModel) -> Array:
+    def _comparable(self, refit: PropensityModel, model: PropensityModel) -> Array:
         """Return a refit's coefficients where they mean what the full sample's do."""
         design, full = refit.problem.design, model.problem.design
         coefs = np.zeros(len(refit.problem.x))

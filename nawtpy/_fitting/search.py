@@ -12,16 +12,16 @@ import numpy as np
 from .._errors import NoSolutionError
 from .._estimators.equations import estimate
 from .._likelihood.links import LINKS
-from .._likelihood.newton import PATIENCE, Solution, maximize, pseudo_likelihood
-from .._likelihood.objectives import Balancing, Power, Weighting
-from .._likelihood.penalty import maximize_penalised
+from .._likelihood.newton import MAX_ITERATIONS, Solution, newton_search, pseudo_likelihood
+from .._likelihood.objectives import Balancing, Objective, Power
+from .._likelihood.penalty import penalised_search
 from .._likelihood.pilot import BESIDE, Pilot, find_pilot, is_concave_between, is_even
 from .._likelihood.separation import find_direction, limits
 from .._linalg.arrays import Array, Rows
 from .._linalg.design import Design
 from .._linalg.scheduler import together
 from .._propensity.estimands import Pair
-from .._propensity.fit import FittedScores, ScoreFit, ScoreModel
+from .._propensity.fit import PropensityEstimate, PropensityFit, PropensityModel
 from .._propensity.gmm import Criterion
 from .._propensity.spec import Spec
 from .._propensity.study import Problem, Study
@@ -31,7 +31,7 @@ from .._weights.product import Weights
 # separated, and one this short leaves about a hundredth to go.
 _SETTLING = 0.25
 # A concave penalised objective's maximum can be far away where the groups do not overlap.
-_SURE_PATIENCE = 5000
+_MAX_ITERATIONS_IF_CONCAVE = 5000
 
 
 class PairFailure(NoSolutionError):
@@ -39,7 +39,7 @@ class PairFailure(NoSolutionError):
     pair = Pair()
 
 
-class RanOff(PairFailure):
+class Diverged(PairFailure):
     """A search found no finite optimum. `stage` is a method, or else the obstacle."""
 
     def __init__(self, stage: str):
@@ -69,13 +69,15 @@ class Search:
     maxiter: int | None = None
     #: Called at each step of a penalised search, to show progress.
     tick: Callable[[], object] = lambda: None
-    #: For rows that are not in memory, a digest's logistic coefficients and its own.
+    #: For rows that are not in memory, a subsample's logistic coefficients and its own.
     rehearsed: tuple[Array, Array] | None = None
 
 
-def fit_scores(study: Study, spec: Spec, search: Search | None = None) -> FittedScores:
+def fit_propensity(study: Study, spec: Spec, search: Search | None = None) -> PropensityFit:
     """Fit every score model of the estimand at a given alpha."""
-    if (estimand := study.estimand.pooled(spec.how.is_wide)) is not study.estimand:
+    if (
+        estimand := study.estimand.pooled(spec.traits.learns_features)
+    ) is not study.estimand:
         study = replace(study, estimand=estimand)
     search, pairs = search or Search(), study.estimand.pairs
     searches = [search] * len(pairs)
@@ -85,7 +87,7 @@ def fit_scores(study: Study, spec: Spec, search: Search | None = None) -> Fitted
         partial(fit_model, study, pair, spec, own)
         for pair, own in zip(pairs, searches, strict=True)
     ]
-    return FittedScores(study, spec, tuple(together(jobs, study.x.is_deferred)))
+    return PropensityFit(study, spec, tuple(together(jobs, study.x.is_deferred)))
 
 
 def fit_model(
@@ -94,7 +96,7 @@ def fit_model(
     spec: Spec,
     search: Search | None = None,
     may_stand_alone: Collection[int] | None = None,
-) -> ScoreModel:
+) -> PropensityModel:
     """Fit one score model, from a search that holds only its own start.
 
     Separated rows are set aside as they are found, where the estimand can do without
@@ -108,7 +110,7 @@ def fit_model(
         if study.x.is_deferred and search.start is None:
             rehearsed, directions = _rehearse(study, pair, spec)
             for direction in directions:
-                with suppress(RanOff):  # the digest alone may be separated
+                with suppress(Diverged):  # the subsample alone may be separated
                     problem = _set_aside(study, problem, needed, direction)
             search = replace(search, rehearsed=rehearsed)
         while True:
@@ -117,7 +119,7 @@ def fit_model(
                 found = find(study, problem, pair, spec, search)
                 if problem.directions:
                     found = replace(found, directions=problem.directions)
-                return ScoreModel(pair, problem, found)
+                return PropensityModel(pair, problem, found)
             except _Separated as error:
                 problem = _set_aside(study, problem, needed, error.direction)
                 search = replace(search, start=None, rehearsed=None)
@@ -129,9 +131,9 @@ def fit_model(
 def _rehearse(
     study: Study, pair: Pair, spec: Spec
 ) -> tuple[tuple[Array, Array] | None, tuple[Array, ...]]:
-    """Return what `Search.rehearsed` holds, and any separation in the digest."""
-    digest = study.x.digest
-    few, starts = study.take(digest, digest.shares), np.zeros((2, len(study.x)))
+    """Return what `Search.rehearsed` holds, and any separation in the subsample."""
+    subsample = study.x.subsample
+    few, starts = study.take(subsample, subsample.shares), np.zeros((2, len(study.x)))
     try:
         for start, own in zip(starts, (Spec(alpha=0.0), spec), strict=True):
             found = fit_model(few, pair, own).found
@@ -143,20 +145,20 @@ def _rehearse(
     return (starts[0], starts[1]), found.directions
 
 
-def _pilot(weighting: Weighting, problem: Problem, search: Search) -> Pilot | None:
+def _pilot(objective: Objective, problem: Problem, search: Search) -> Pilot | None:
     design = problem.design
     if search.rehearsed is None:
-        return find_pilot(weighting, design, problem.t, problem.weights)
+        return find_pilot(objective, design, problem.t, problem.weights)
     logistic, own = (design.to_working(start[design.kept]) for start in search.rehearsed)
-    own = logistic if weighting == Power(0.0) else own
-    return Pilot(design.columns.take(design.columns.digest), logistic, own)
+    own = logistic if objective == Power(0.0) else own
+    return Pilot(design.columns.take(design.columns.subsample), logistic, own)
 
 
 def _set_aside(
     study: Study, problem: Problem, needed: tuple[int, ...], direction: Array
 ) -> Problem:
     """`needed` are the groups whose rows must have counterparts."""
-    directions, x, t = (*problem.directions, direction), problem.x, study.t
+    directions, x, t = (*problem.directions, direction), problem.x, study.group
 
     def marks(rows: Rows) -> Array:
         members, limit = problem.s[rows] > 0, limits(directions, x.take(rows))
@@ -176,7 +178,7 @@ def _set_aside(
         which = 1 if separated == members else 2
         raise NoOverlap(x.per_row(lambda rows: marks(rows)[which]), direction)
     if wrong or not others:  # or no column is left for the other rows
-        raise RanOff("logistic")
+        raise Diverged("logistic")
     return problem.separated(directions)
 
 
@@ -185,7 +187,9 @@ def _logistic(problem: Problem, search: Search) -> Array:
     if "logistic" not in problem.shared:
         design, t, s = problem.design, problem.t, problem.weights
         pilot = _pilot(Power(0.0), problem, search)
-        objective = pseudo_likelihood(Power(0.0), design, t, s, is_near=pilot is not None)
+        gradient_hessian = pseudo_likelihood(
+            Power(0.0), design, t, s, is_near=pilot is not None
+        )
         if pilot is not None:
             start = pilot.own
         else:  # the curvature is greatest at zero, so this step needs no check
@@ -194,48 +198,48 @@ def _logistic(problem: Problem, search: Search) -> Array:
                 lambda rows: (z.take(rows).sums(s[rows] * (t[rows] - 0.5)), s[rows].sum())
             )
             start = 4 * design.whitener @ (gradient / total @ design.whitener)
-        solution = maximize(objective, design, start[None], tolerance=_SETTLING)
-        if not solution.verified[0]:
-            rows = problem.x.digest
+        solution = newton_search(gradient_hessian, design, start[None], tolerance=_SETTLING)
+        if not solution.converged[0]:
+            rows = problem.x.subsample
             eta = design.columns.take(rows).times(solution.coefs[0])
             direction = find_direction(problem.x.take(rows), t[rows], s[rows], eta)
-            raise RanOff("logistic") if direction is None else _Separated(direction)
+            raise Diverged("logistic") if direction is None else _Separated(direction)
         problem.shared["logistic"] = solution.coefs[0]
     return problem.shared["logistic"]
 
 
-def _climb(
-    climb: Callable[[Array, int], Solution],
+def _maximise_from(
+    maximise: Callable[[Array, int], Solution],
     design: Design,
     starts: Iterator[Array | None],
     maxiter: int | None,
     stage: str,
-    patience: int = PATIENCE,
-) -> ScoreFit:
+    max_iterations: int = MAX_ITERATIONS,
+) -> PropensityEstimate:
     """Return the maximum from the first start that leads to one.
 
     The search is followed to its end whatever `maxiter` is, so that an early
     stop is never a point on the way to infinity.
     """
-    moved, maxiter = False, patience if maxiter is None else maxiter
+    moved, maxiter = False, max_iterations if maxiter is None else maxiter
     for start in starts:
         if start is None:
             continue
-        solution = climb(start[None], max(maxiter, patience))
-        if not solution.verified[0]:
+        solution = maximise(start[None], max(maxiter, max_iterations))
+        if not solution.converged[0]:
             moved = moved or bool(solution.iterations[0])
             continue
         if solution.iterations[0] > maxiter:
-            solution = climb(start[None], maxiter)
-        return ScoreFit(
+            solution = maximise(start[None], maxiter)
+        return PropensityEstimate(
             design.to_raw(solution.coefs[0]),
             design.kept,
             (),
             int(solution.iterations[0]),
-            bool(solution.verified[0]),
+            bool(solution.converged[0]),
         )
     # A search that cannot take even one step has not run off: it has nothing to go by.
-    raise RanOff(stage if moved or stage == "gmm" else "flat")
+    raise Diverged(stage if moved or stage == "gmm" else "flat")
 
 
 def _given(problem: Problem, search: Search) -> Array | None:
@@ -253,40 +257,42 @@ def _weighted(
     spec: Spec,
     search: Search,
     share: float | None = None,
-) -> ScoreFit:
+) -> PropensityEstimate:
     if problem.penalty is not None:
         return _penalised(problem, pair, spec, search)
     design, t, s = problem.design, problem.t, problem.weights
-    weighting = spec.weighting(pair, share)
+    objective = spec.objective(pair, share)
 
     shrinkage = LINKS[spec.link].shrinkage
 
-    def climb(starts: Iterator[Array | None], is_near: bool = False) -> ScoreFit:
-        objective = pseudo_likelihood(weighting, design, t, s, is_near=is_near)
-        steps = partial(maximize, objective, design)
-        return _climb(steps, design, starts, search.maxiter, spec.method)
+    def maximise(
+        starts: Iterator[Array | None], is_near: bool = False
+    ) -> PropensityEstimate:
+        gradient_hessian = pseudo_likelihood(objective, design, t, s, is_near=is_near)
+        steps = partial(newton_search, gradient_hessian, design)
+        return _maximise_from(steps, design, starts, search.maxiter, spec.method)
 
     def starts() -> Iterator[Array | None]:
         yield _given(problem, search)
-        if spec.how.balances:
+        if spec.traits.balances:
             yield from _balancing_starts(problem, search)
             return
         yield _logistic(problem, search) * shrinkage
-        if not weighting.concave:
+        if not objective.concave:
             # Exact balance has one solution, and it may lie on another hill.
             balancing = pseudo_likelihood(pair.adapt(Balancing()), design, t, s)
-            second = maximize(balancing, design, _logistic(problem, search)[None])
-            if second.verified[0]:
+            second = newton_search(balancing, design, _logistic(problem, search)[None])
+            if second.converged[0]:
                 yield second.coefs[0] * shrinkage
 
     fit = None
-    if search.start is None and (pilot := _pilot(weighting, problem, search)):
+    if search.start is None and (pilot := _pilot(objective, problem, search)):
         pilot = pilot._replace(logistic=pilot.logistic * shrinkage)
-        with suppress(RanOff):
+        with suppress(Diverged):
             fit = _from_pilot(
-                pilot, weighting, problem, partial(climb, iter([pilot.own]), True)
+                pilot, objective, problem, partial(maximise, iter([pilot.own]), True)
             )
-    fit = fit or climb(starts())
+    fit = fit or maximise(starts())
     return fit if share is None else replace(fit, scratio=share)
 
 
@@ -298,71 +304,81 @@ def _balancing_starts(problem: Problem, search: Search) -> Iterator[Array]:
     weights are always a safe start: the objective is concave and each step raises it, so
     no weight overflows on the way to the maximum, if there is one.
     """
-    with suppress(RanOff):  # separated rows are still reported, to be set aside
+    with suppress(Diverged):  # separated rows are still reported, to be set aside
         yield _logistic(problem, search)
     yield np.zeros(len(problem.design))
 
 
 def _from_pilot(
-    pilot: Pilot, weighting: Weighting, problem: Problem, climb: Callable[[], ScoreFit]
-) -> ScoreFit | None:
-    """Return what `climb` finds from a pilot's start, if that is safe; see `pilot`."""
+    pilot: Pilot,
+    objective: Objective,
+    problem: Problem,
+    maximise: Callable[[], PropensityEstimate],
+) -> PropensityEstimate | None:
+    """Return what `maximise` finds from a pilot's start, if that is safe; see `pilot`."""
     design, t, s = problem.design, problem.t, problem.weights
-    if weighting.concave:  # it has one maximum
-        return climb()
+    if objective.concave:  # it has one maximum
+        return maximise()
     distance = pilot.distance(pilot.own, pilot.logistic)
     if not (is_even(design, s) and (distance < BESIDE or design.columns.is_deferred)):
         return None
     if distance < BESIDE:
-        fit, is_safe, anchor = climb(), True, pilot.logistic
+        fit, is_safe, anchor = maximise(), True, pilot.logistic
     else:
         way = (
-            pseudo_likelihood(weighting, design, t, s),
+            pseudo_likelihood(objective, design, t, s),
             pilot.logistic,
             pilot.own,
             distance,
         )
-        fit, is_safe = together([climb, partial(is_concave_between, *way)], share=True)
+        fit, is_safe = together([maximise, partial(is_concave_between, *way)], share=True)
         anchor = pilot.own
     is_beside = pilot.distance(design.to_working(fit.coefs), anchor) < BESIDE
     return fit if is_safe and is_beside else None
 
 
-def _penalised(problem: Problem, pair: Pair, spec: Spec, search: Search) -> ScoreFit:
+def _penalised(
+    problem: Problem, pair: Pair, spec: Spec, search: Search
+) -> PropensityEstimate:
     assert problem.penalty is not None
-    design, weighting = problem.design, spec.weighting(pair)
+    design, objective = problem.design, spec.objective(pair)
     data = design.columns, problem.t, problem.s, problem.penalty
     zeros = np.zeros(len(design.columns))
 
-    def climb(start: Array, limit: int, weighting: Weighting = weighting) -> Solution:
-        return maximize_penalised(weighting, *data, start[0], limit, search.tick)
+    def maximise(start: Array, limit: int, objective: Objective = objective) -> Solution:
+        return penalised_search(objective, *data, start[0], limit, search.tick)
 
     def starts() -> Iterator[Array | None]:
         yield _given(problem, search)
-        if weighting.concave:
+        if objective.concave:
             yield zeros
             return
         for first in (Power(0.0), pair.adapt(Balancing())):
-            yield climb(zeros[None], PATIENCE, first).coefs[0] * LINKS[spec.link].shrinkage
+            yield (
+                maximise(zeros[None], MAX_ITERATIONS, first).coefs[0]
+                * LINKS[spec.link].shrinkage
+            )
 
-    stage = "wide" if spec.how.is_wide else spec.method
-    if weighting.concave and spec.l1_ratio == 1:
+    stage = "wide" if spec.traits.learns_features else spec.method
+    if objective.concave and spec.l1_ratio == 1:
         stage = "lasso"
-    patience = _SURE_PATIENCE if weighting.concave else PATIENCE
-    return _climb(climb, design, starts(), search.maxiter, stage, patience)
+    max_iterations = _MAX_ITERATIONS_IF_CONCAVE if objective.concave else MAX_ITERATIONS
+    return _maximise_from(maximise, design, starts(), search.maxiter, stage, max_iterations)
 
 
 def _mixture(
     study: Study, problem: Problem, pair: Pair, spec: Spec, search: Search
-) -> ScoreFit:
+) -> PropensityEstimate:
     """Mix the power and the balancing weightings, in inverse ratio to their errors."""
     used = problem.weights > 0
     sd = np.array([x[used].std(ddof=1) for x in problem.x.select(problem.design.kept)])
 
     def imprecision(method: str) -> float:
         alone = replace(spec, method=method)
-        model = ScoreModel(pair, problem, _weighted(study, problem, pair, alone, Search()))
-        weighting = Weights.of(FittedScores(study, alone, (model,)))
+        model = PropensityModel(
+            pair, problem, _weighted(study, problem, pair, alone, Search())
+        )
+        weighting = Weights.of(PropensityFit(study, alone, (model,)))
         return np.sqrt(np.diag(estimate(weighting)[1].cov)) @ sd
 
     power, balancing = imprecision("score"), imprecision("cb")
@@ -373,18 +389,18 @@ def _mixture(
 
 def _gmm(
     study: Study, problem: Problem, pair: Pair, spec: Spec, search: Search
-) -> ScoreFit:
+) -> PropensityEstimate:
     design = problem.design
     logistic = _weighted(study, problem, Pair(), Spec(alpha=0.0), Search())
     anchor = design.to_working(logistic.coefs)
     criterion = Criterion(study, problem, spec, pair, anchor)
     starts = iter([_given(problem, search), anchor])
-    fit = _climb(
-        partial(maximize, criterion, design), design, starts, search.maxiter, "gmm"
+    fit = _maximise_from(
+        partial(newton_search, criterion, design), design, starts, search.maxiter, "gmm"
     )
     statistic = criterion.statistic(design.to_working(fit.coefs))
     return replace(fit, anchor=logistic.coefs, j_statistic=statistic, j_df=criterion.df)
 
 
 #: The methods that do more than maximise one weighting's objective.
-_SEARCHES: dict[str, Callable[..., ScoreFit]] = {"both": _mixture, "gmm": _gmm}
+_SEARCHES: dict[str, Callable[..., PropensityEstimate]] = {"both": _mixture, "gmm": _gmm}

@@ -18,7 +18,7 @@ from .._propensity.spec import Spec
 from .._propensity.study import Study
 from .._weights.arms import arm_weights, normalise, truncated
 from .._weights.product import Weights
-from .search import RanOff, Search, fit_scores
+from .search import Diverged, Search, fit_propensity
 
 #: What penalty="balance" chooses among: half decades, from strong to all but none.
 PENALTIES = tuple(10.0 ** (-np.arange(15) / 2))
@@ -35,7 +35,7 @@ def _variance(weighting: Weights) -> float:
 def divergence(weighting: Weights) -> float:
     """Return the weights' KL divergence from the sampling weights, over the arms."""
     base = np.array(
-        [weighting.study.s * arm.holds(weighting.study.t) for arm in weighting.arms]
+        [weighting.study.s * arm.holds(weighting.study.group) for arm in weighting.arms]
     )
     return float(special.rel_entr(normalise(arm_weights(weighting)), normalise(base)).sum())
 
@@ -49,7 +49,7 @@ def distances(weightings: Sequence[Weights]) -> list[float]:
     study = weightings[0].study
     basis = study.basis if isinstance(study.basis, Basis) else study.shared.get("kernel")
     if basis is None:
-        basis = study.shared["kernel"] = Basis.learn(study.x, study.t, study.s)
+        basis = study.shared["kernel"] = Basis.learn(study.x, study.group, study.s)
     noise, gaps = np.zeros(len(weightings)), []
     for i, weighting in enumerate(weightings):
         chunk = weighting.on()
@@ -89,12 +89,12 @@ def fit_weights(
     Any trimming is done beforehand: every row of the study is used.
     """
     basis = None
-    if spec.how.learn is not None:
+    if spec.traits.learn is not None:
         arms = range(len(study.estimand.arms))
-        basis = spec.how.learn(study.x, study.t, study.s, study.y, arms)
+        basis = spec.traits.learn(study.x, study.group, study.s, study.y, arms)
     study = study.prepared(spec, basis)
     if spec.penalty is None:
-        spec = replace(spec, penalty=spec.how.penalty / study.size)
+        spec = replace(spec, penalty=spec.traits.penalty / study.size)
 
     def at_best_penalty(spec: Spec) -> Weights:
         if not isinstance(spec.penalty, str):
@@ -122,7 +122,7 @@ def _best(
     for value in grid:
         try:
             candidates.append(fit(float(value)))
-        except RanOff as failure:
+        except Diverged as failure:
             failures[value] = failure
     if not candidates:
         raise failures[min(failures)]
@@ -132,5 +132,5 @@ def _best(
 
 def fit_at(study: Study, spec: Spec, search: Search | None = None) -> Weights:
     """Fit a specification that leaves no choice."""
-    weighting = Weights.of(fit_scores(study, spec, search))
+    weighting = Weights.of(fit_propensity(study, spec, search))
     return weighting if spec.truncate is None else truncated(weighting, spec.truncate)

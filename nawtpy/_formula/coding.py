@@ -25,11 +25,11 @@ from .._frames.levels import (
     check_really_categories,
     telling_values,
 )
-from .._frames.source import Rows, Source
+from .._frames.source import Positions, Source
 from .._frames.spelling import same_text, source_for_term
 from .._linalg.arrays import ALL, Array
 from . import _patsy
-from .factors import Factor, Memory
+from .factors import Factor, TransformState
 
 
 class Value(NamedTuple):
@@ -46,17 +46,23 @@ class Value(NamedTuple):
     decoded: bool = False
 
     @classmethod
-    def of(cls, factor: Factor, source: Source, rows: Rows, memory: Memory) -> Value:
+    def of(
+        cls,
+        factor: Factor,
+        source: Source,
+        rows: Positions,
+        transform_state: TransformState,
+    ) -> Value:
         if not factor.is_column:
             source = source_for_term(
                 source, factor.label, factor.python, factor.columns, factor.objects
             )
         try:
-            value, undefined = factor.evaluate(source, rows, memory)
+            value, undefined = factor.evaluate(source, rows, transform_state)
         except InputError:  # NumPy's functions do not take numbers too large for int64
             if (in_floats := rounded(source, factor.columns)) is None:
                 raise
-            value, undefined = factor.evaluate(in_floats, rows, memory)
+            value, undefined = factor.evaluate(in_floats, rows, transform_state)
         boxed = _patsy.unbox(value)
         data, contrast, levels = boxed or (value, None, None)
         data = factor.per_row(data, source.count(rows))
@@ -76,7 +82,11 @@ class Value(NamedTuple):
         return plain and (self.data.dtype != bool or self.data.ndim > 1)
 
     def depends_on_other_rows(
-        self, factor: Factor, source: Source, rows: Rows, memory: Memory
+        self,
+        factor: Factor,
+        source: Source,
+        rows: Positions,
+        transform_state: TransformState,
     ) -> bool:
         """Whether the factor fails to give each row the same value among other rows.
 
@@ -98,7 +108,7 @@ class Value(NamedTuple):
         for part in (*np.array(alone)[:, None], *_shuffled_parts(len(data))):
             try:
                 with quietly():
-                    again = Value.of(factor, source, positions[part], memory)
+                    again = Value.of(factor, source, positions[part], transform_state)
             except InputError:
                 return True
             if again.undefined is not None:

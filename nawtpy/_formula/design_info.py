@@ -15,22 +15,22 @@ import pandas as pd
 from .._caching import cached_property
 from .._errors import InputError, counted
 from .._frames.columns import Categories, categories_of, missing_rows, with_categories
-from .._frames.source import Rows, Source
+from .._frames.source import Positions, Source
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from . import _patsy
 from .coding import Shape, Value, as_matrix, code, not_row_by_row, recode
-from .factors import Factor, Memory
+from .factors import Factor, TransformState
 from .formula import Formula
 from .products import Column, multiply
 
 
 @dataclass(frozen=True)
-class Layout:
+class DesignInfo:
     """How to make the columns; it holds nothing of the rows they were made from."""
 
     factors: tuple[Factor, ...]
-    memories: tuple[Memory, ...]
+    transform_states: tuple[TransformState, ...]
     #: Each factor's levels; None for a numeric one.
     levels: tuple[list[Any] | None, ...]
     #: The number of columns of each numeric factor, by position.
@@ -44,10 +44,10 @@ class Layout:
         cls,
         formula: Formula,
         values: Sequence[Value],
-        memories: Sequence[Memory],
+        transform_states: Sequence[TransformState],
         n: int,
         penalised: bool | None = None,
-    ) -> tuple[Layout, Matrix]:
+    ) -> tuple[DesignInfo, Matrix]:
         """Return the layout, and the matrix of the rows it was learnt from.
 
         A `penalised` model may have more columns than rows; with None, it takes no penalty.
@@ -71,14 +71,14 @@ class Layout:
         )
         levels = tuple(None if isinstance(s, int) else s[0] for s in shapes)
         widths = {i: s for i, s in enumerate(shapes) if isinstance(s, int)}
-        layout = cls(formula.factors, tuple(memories), levels, widths, columns)
-        return layout, layout._multiply(arrays, n)
+        design_info = cls(formula.factors, tuple(transform_states), levels, widths, columns)
+        return design_info, design_info._multiply(arrays, n)
 
     @cached_property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
-    def with_inputs(self, source: Source) -> Layout:
+    def with_inputs(self, source: Source) -> DesignInfo:
         """Remember the categories of the rows it was learnt from, for `apply`."""
         read = {
             name: source[name]
@@ -93,7 +93,7 @@ class Layout:
         }
         return replace(self, inputs=inputs) if inputs else self
 
-    def keep(self, positions: Array) -> Layout:
+    def keep(self, positions: Array) -> DesignInfo:
         return replace(self, columns=tuple(self.columns[i] for i in positions))
 
     def apply(self, source: Source, exempt: Collection[str] = ()) -> tuple[Matrix, Array]:
@@ -116,9 +116,11 @@ class Layout:
             return Matrix(np.empty((len(self.columns), 0))), rows
         values = self.evaluate(source, rows)
         keep = np.ones(len(rows), bool)
-        for factor, value, memory in zip(self.factors, values, self.memories, strict=True):
+        for factor, value, transform_state in zip(
+            self.factors, values, self.transform_states, strict=True
+        ):
             if factor.label not in exempt:
-                if value.depends_on_other_rows(factor, source, rows, memory):
+                if value.depends_on_other_rows(factor, source, rows, transform_state):
                     raise not_row_by_row(factor.label)
             if value.undefined is not None:
                 keep &= ~value.undefined
@@ -141,9 +143,12 @@ class Layout:
                 )
         return self._multiply(arrays, n)
 
-    def evaluate(self, source: Source, rows: Rows) -> list[Value]:
-        pairs = zip(self.factors, self.memories, strict=True)
-        return [Value.of(factor, source, rows, memory) for factor, memory in pairs]
+    def evaluate(self, source: Source, rows: Positions) -> list[Value]:
+        pairs = zip(self.factors, self.transform_states, strict=True)
+        return [
+            Value.of(factor, source, rows, transform_state)
+            for factor, transform_state in pairs
+        ]
 
     def _multiply(self, arrays: Sequence[Array], n: int) -> Matrix:
         return multiply(self.columns, arrays, [f.label for f in self.factors], n)

@@ -16,11 +16,11 @@ from .._caching import cached_property
 from .._errors import InputError, counted, listing
 from .._frames.columns import check_finite, how_to_convert, is_text, widen
 from .._frames.levels import telling_values
-from .._frames.source import Rows, Source
+from .._frames.source import Positions, Source
 from .._linalg.arrays import ALL, Array
 from . import _patsy
 from .functions import namespace, operators
-from .functions.state import Memory
+from .functions.state import TransformState
 from .names import Resolver
 from .syntax import rowwise
 from .syntax.parser import Piece
@@ -50,7 +50,7 @@ class Factor:
 
     @classmethod
     def resolve(
-        cls, piece: Piece, source: Source, caller: Mapping[str, Any], needed: Rows
+        cls, piece: Piece, source: Source, caller: Mapping[str, Any], needed: Positions
     ) -> Factor:
         """Look up each name; the caller's per-row values are added to the source."""
         if piece.python.isidentifier() and source.has(piece.python):
@@ -103,11 +103,11 @@ class Factor:
             return False
 
     def evaluate(
-        self, source: Source, rows: Rows, memory: Memory
+        self, source: Source, rows: Positions, transform_state: TransformState
     ) -> tuple[Any, Array | None]:
         """Return the value on some rows, and where a test in it met a missing value.
 
-        Transforms that `memory` does not know yet learn from these rows.
+        Transforms that `transform_state` does not know yet learn from these rows.
         """
         if self.is_column:
             return widen(source.values(self.columns[0]), rows), None
@@ -121,7 +121,9 @@ class Factor:
         scope = {
             "_column": lambda name: _own_copy(values[name]),
             "_object": self._object,
-            "_call": partial(_calling, memory=memory, label=self.label, done=set()),
+            "_call": partial(
+                _calling, transform_state=transform_state, label=self.label, done=set()
+            ),
             "_arithmetic": operators.arithmetic,
             "_minus": operators.minus,
             "_tests": tests,
@@ -195,10 +197,15 @@ def _own_copy(values: Any) -> Any:
 
 
 def _calling(
-    position: int, function: Any, *, memory: Memory, label: str, done: set[int]
+    position: int,
+    function: Any,
+    *,
+    transform_state: TransformState,
+    label: str,
+    done: set[int],
 ) -> Any:
     """Return the function of one call, with its memory if it has one."""
-    remembering = namespace.with_memory(function)
+    remembering = namespace.with_state(function)
     if remembering is None:
         return partial(operators.call, function)
 
@@ -208,10 +215,10 @@ def _calling(
                 "a function that remembers the fit's rows cannot run in a loop or once "
                 "for each group. Compute the term as a column of the data"
             )
-        state = memory.get(position, {})
+        state = transform_state.get(position, {})
         result = remembering.run(state, label, *args, **kwargs)
         if state:
-            memory[position] = state
+            transform_state[position] = state
             done.add(position)
         return result
 

@@ -10,7 +10,7 @@ from types import FrameType
 from typing import Any
 
 from .._errors import InputError, is_ours
-from .._frames.source import Rows, Source
+from .._frames.source import Positions, Source
 from . import _patsy
 from .factors import Factor
 from .syntax.parser import Piece, parse
@@ -39,7 +39,7 @@ class Formula:
         argument: str,
         source: Source,
         caller: Mapping[str, Any],
-        needed: Rows,
+        needed: Positions,
         reserved: Callable[[], Collection[str]],
     ) -> Formula:
         """Read `formula`, or the right-side formula given as another argument.

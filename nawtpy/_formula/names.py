@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError
-from .._frames.source import Rows, Source
+from .._frames.source import Positions, Source
 from . import _patsy
 from .functions import namespace
 
@@ -24,7 +24,7 @@ _STATA_PREFIX = re.compile(r"c|i|ibn?\d*")
 
 
 class Resolver:
-    def __init__(self, source: Source, caller: Mapping[str, Any], needed: Rows):
+    def __init__(self, source: Source, caller: Mapping[str, Any], needed: Positions):
         self.source, self.caller, self.needed = source, caller, needed
         self.columns: dict[str, None] = {}
         self.objects: dict[str, Any] = {}

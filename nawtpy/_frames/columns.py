@@ -13,7 +13,7 @@ from .._linalg.arrays import ALL, Array
 from .arrow import without_arrow
 from .encodings import was_bytes
 from .levels import READ_AS_TEXT, how_to_make_numbers, in_order, telling_values
-from .source import Rows, Source
+from .source import Positions, Source
 from .tables import INEXACT
 
 #: A column's categories, and whether they are ordered; None where it has none.
@@ -48,7 +48,7 @@ def floats(values: pd.Series) -> Array:
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
-def widen(values: Any, rows: Rows) -> Any:
+def widen(values: Any, rows: Positions) -> Any:
     """Return some rows, with numbers as int64 or float64 and flags as bool.
 
     Those come back as NumPy arrays, perhaps views of the user's data; anything
@@ -156,7 +156,7 @@ def is_text(values: Any) -> bool:
     return any(isinstance(value, str) for value in values)
 
 
-def numbers(values: pd.Series | Array, rows: Rows, what: str) -> Array:
+def numbers(values: pd.Series | Array, rows: Positions, what: str) -> Array:
     """Return a float copy of some rows of a column that must be numeric."""
     wide = widen(values, rows)
     found = as_numbers(wide)

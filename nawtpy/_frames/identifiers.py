@@ -15,7 +15,7 @@ from .._errors import InputError, listing, warn
 from .._linalg.arrays import Array
 from .columns import factorize, floats, widen
 from .encodings import composed
-from .source import Rows
+from .source import Positions
 from .tables import INEXACT
 
 _WHOLE_NUMBER = re.compile(r"0*(\d+?)(?:\.0+)?")
@@ -24,7 +24,7 @@ _INEXACT_IN_SINGLE = 2.0**24
 _FLAGS = {"true": True, "false": False}
 
 
-def label_codes(values: pd.Series, rows: Rows, what: str) -> tuple[Array, list[Any]]:
+def label_codes(values: pd.Series, rows: Positions, what: str) -> tuple[Array, list[Any]]:
     """Return codes in order of appearance, -1 where missing, and a label for each."""
     codes, found = stored_labels(values, rows, what)
     if values.dtype.kind in "biumM":  # such a column has one way to write each label
@@ -35,7 +35,7 @@ def label_codes(values: pd.Series, rows: Rows, what: str) -> tuple[Array, list[A
     return merged[codes], [found[first] for first in firsts]
 
 
-def stored_labels(values: pd.Series, rows: Rows, what: str) -> tuple[Array, list[Any]]:
+def stored_labels(values: pd.Series, rows: Positions, what: str) -> tuple[Array, list[Any]]:
     """Return codes, -1 where missing, and labels that are equal if their values are."""
     # Widening would round a long identifier that stands among floats.
     is_objects = values.dtype == object
@@ -69,7 +69,7 @@ def _by_value(label: Any) -> Hashable:
     return key
 
 
-def large_floats(values: pd.Series, rows: Rows) -> set[float]:
+def large_floats(values: pd.Series, rows: Positions) -> set[float]:
     """Return the labels that are floats too large to hold every whole number."""
     if values.dtype.kind == "f":
         real = floats(values)[rows]

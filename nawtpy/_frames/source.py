@@ -21,7 +21,7 @@ from .lost import Lost
 from .tables import ForeignTable, as_series, as_table
 
 #: Row positions; a slice stands for all rows and costs nothing.
-Rows = Array | slice
+Positions = Array | slice
 _COLUMN_ARRAY = "_get_column_array"
 
 
@@ -118,7 +118,7 @@ class Source:
     def _length(self) -> int:
         return len(self.index)
 
-    def count(self, rows: Rows) -> int:
+    def count(self, rows: Positions) -> int:
         return self._length if isinstance(rows, slice) else len(rows)
 
     @cached_property
@@ -222,7 +222,7 @@ class Source:
         )
         return f"The data have no column {name!r}.{hint}"
 
-    def vector(self, value: Any, argument: str, needed: Rows = ALL) -> pd.Series:
+    def vector(self, value: Any, argument: str, needed: Positions = ALL) -> pd.Series:
         """Return a column given by name, or the values given, for every row."""
         if not isinstance(value, str):
             return self._as_meant(self.align(value, argument, needed), argument)
@@ -230,7 +230,7 @@ class Source:
             raise InputError(f"{argument}={value!r}: {self.no_column(value)}")
         return self[value]
 
-    def align(self, value: Any, what: str, needed: Rows = ALL) -> pd.Series:
+    def align(self, value: Any, what: str, needed: Positions = ALL) -> pd.Series:
         """Return a copy of one value per row: a Series by index, the rest by position."""
         if isinstance(value, pd.DataFrame) and value.shape[1] == 1:
             value = value.iloc[:, 0]
@@ -246,7 +246,7 @@ class Source:
         self.require_order(what)
         return series
 
-    def by_index(self, value: Any, what: str, needed: Rows = ALL) -> Any:
+    def by_index(self, value: Any, what: str, needed: Positions = ALL) -> Any:
         """Align a Series or DataFrame whose index covers the needed rows."""
         index, positions = self.index, pd.RangeIndex(len(self))
         self.require_order(what)

@@ -12,13 +12,13 @@ from .._errors import DataRemoved
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .._propensity.estimands import Estimand
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
 from .._sample.scope import Scope
-from .._variance.survey import Sampling
+from .._variance.survey import SurveyDesign
 from .._weights.product import Weights
 from .record import Record
-from .reference_estimates import Yardsticks, measure, standard_fit
+from .reference_estimates import ReferenceEstimates, measure, standard_fit
 from .stacking import Drawn, FittedSample
 
 
@@ -27,26 +27,26 @@ class WithoutRows:
     """What is otherwise worked out from the rows, kept once they are gone."""
 
     llf: float
-    yardsticks: Yardsticks
+    reference_estimates: ReferenceEstimates
     scope: Scope | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    about: Description
+    info: ModelInfo
     record: Record
     data: Sample | WithoutRows
     untrimmed: Drawn | None = None
 
     @classmethod
     def of(cls, fitted: FittedSample, record: Record) -> Analysis:
-        analysis = cls(fitted.about, record, fitted.sample, fitted.untrimmed)
+        analysis = cls(fitted.info, record, fitted.sample, fitted.untrimmed)
         vars(analysis)["weighting"] = fitted.weighting
         return analysis
 
     @property
     def estimand(self) -> Estimand:
-        return self.about.estimand
+        return self.info.estimand
 
     @property
     def sample(self) -> Sample:
@@ -63,13 +63,13 @@ class Analysis:
 
     @cached_property
     def coefficient_names(self) -> list[str]:
-        return self.about.coefficient_names(self.record.kept)
+        return self.info.coefficient_names(self.record.kept)
 
     @property
     def fitted(self) -> FittedSample:
         spec, covariance = self.record.spec, self.record.covariance
         return FittedSample(
-            self.weighting, self.sample, self.about, spec, covariance, self.untrimmed
+            self.weighting, self.sample, self.info, spec, covariance, self.untrimmed
         )
 
     @cached_property
@@ -86,14 +86,14 @@ class Analysis:
     def omitted(self) -> OmittedLevels:
         """The levels with no column; results saved by 0.3.1 or earlier have none."""
         checked = self.record.imbalances
-        if checked is not None and checked.shape[1] == len(self.about.layout.columns):
+        if checked is not None and checked.shape[1] == len(self.info.design_info.columns):
             return NO_LEVELS
-        return omitted_levels(self.about.layout)
+        return omitted_levels(self.info.design_info)
 
     @property
     def balance_names(self) -> list[str]:
         """The model's k columns, and then the r levels that have none."""
-        return self.about.layout.names + self.omitted.names
+        return self.info.design_info.names + self.omitted.names
 
     @cached_property
     def imbalances(self) -> Array | None:
@@ -106,11 +106,11 @@ class Analysis:
         return standardised_differences(self.weighting, self.omitted)
 
     @cached_property
-    def yardsticks(self) -> Yardsticks:
+    def reference_estimates(self) -> ReferenceEstimates:
         """Those of the model's own outcome."""
         if isinstance(self.data, WithoutRows):
-            return self.data.yardsticks
-        return self.yardsticks_of("hajek", "difference")
+            return self.data.reference_estimates
+        return self.find_reference_estimates("hajek", "difference")
 
     @cached_property
     def scope(self) -> Scope | None:
@@ -118,18 +118,20 @@ class Analysis:
         if isinstance(self.data, WithoutRows):
             return self.data.scope
         if self.untrimmed is not None:
-            return Scope.of(self.untrimmed.sample, self.untrimmed.about)
-        return Scope.of(self.data, self.about)
+            return Scope.of(self.untrimmed.sample, self.untrimmed.info)
+        return Scope.of(self.data, self.info)
 
-    def yardsticks_of(self, estimator: str, scale: str) -> Yardsticks:
+    def find_reference_estimates(self, estimator: str, scale: str) -> ReferenceEstimates:
         return measure(self.fitted, self.omitted, lambda: self.standard, estimator, scale)
 
     def without_data(self, llf: float) -> Analysis:
-        covariance = replace(self.record.covariance, sampling=Sampling())
+        covariance = replace(self.record.covariance, survey=SurveyDesign())
         record = replace(
             self.record,
             covariance=covariance,
             imbalances=self.imbalances,
             basis=None,
         )
-        return Analysis(self.about, record, WithoutRows(llf, self.yardsticks, self.scope))
+        return Analysis(
+            self.info, record, WithoutRows(llf, self.reference_estimates, self.scope)
+        )

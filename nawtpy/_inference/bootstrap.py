@@ -22,7 +22,7 @@ _MOST_FAILED = 0.25
 
 
 @dataclass(frozen=True)
-class Plan:
+class BootstrapPlan:
     nrep: int
     seed: int
     n_jobs: int
@@ -31,7 +31,7 @@ class Plan:
     @classmethod
     def read(
         cls, nrep: Any = 2000, seed: Any = None, n_jobs: Any = 1, progress: Any = None
-    ) -> Plan:
+    ) -> BootstrapPlan:
         if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
             seed = np.random.default_rng(seed).integers(2**63)
         if not isinstance(n_jobs, Integral) or n_jobs == 0:
@@ -49,7 +49,9 @@ def _run(home: int, resampler: Resampler, *batch: Any) -> tuple[Array, list[Said
     return table, said
 
 
-def replicate(resampler: Resampler, plan: Plan, first: int = 0) -> tuple[Array, int]:
+def replicate(
+    resampler: Resampler, plan: BootstrapPlan, first: int = 0
+) -> tuple[Array, int]:
     """Return the replicates that succeeded, from a column on, and how many did not."""
     size = resampler.batch_size
     sizes = [min(size, plan.nrep - start) for start in range(0, plan.nrep, size)]
@@ -99,7 +101,7 @@ def replicate(resampler: Resampler, plan: Plan, first: int = 0) -> tuple[Array, 
 
 
 def _way_out(resampler: Resampler) -> str:
-    if resampler.spec.how.is_wide:
+    if resampler.spec.traits.learns_features:
         return "The weights are not the cause; cov_type='HC3' needs no resamples."
     if resampler.weighting.estimand.is_published:
         return "The means are barely within reach: match fewer, or use penalty=0.01."

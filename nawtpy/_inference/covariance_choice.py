@@ -8,8 +8,8 @@ from typing import Any
 
 from .._arguments import choice, refuse_unknown
 from .._errors import InputError
-from .._variance.survey import Sampling
-from .bootstrap import Plan
+from .._variance.survey import SurveyDesign
+from .bootstrap import BootstrapPlan
 
 _KEYWORDS = {
     "HC0": (),
@@ -20,20 +20,20 @@ _KEYWORDS = {
 
 
 @dataclass(frozen=True)
-class Covariance:
+class CovarianceChoice:
     kind: str
-    sampling: Sampling
-    plan: Plan | None = None
-    #: These outlast the rows, unlike the codes in `sampling`.
+    survey: SurveyDesign
+    plan: BootstrapPlan | None = None
+    #: These outlast the rows, unlike the codes in `survey`.
     n_clusters: int | None = None
     n_strata: int | None = None
 
-    def of(self, sampling: Sampling) -> Covariance:
+    def of(self, survey: SurveyDesign) -> CovarianceChoice:
         """Return the same kind of covariance, for rows that were drawn in some way."""
-        clusters = sum(sampling.own_sizes.tolist()) or None
-        return Covariance(self.kind, sampling, self.plan, clusters, sampling.n_strata)
+        clusters = sum(survey.own_sizes.tolist()) or None
+        return CovarianceChoice(self.kind, survey, self.plan, clusters, survey.n_strata)
 
-    def as_sandwich(self) -> Covariance:
+    def as_sandwich(self) -> CovarianceChoice:
         """Return this, or for the bootstrap the sandwich of the same sampling."""
         if self.plan is None:
             return self
@@ -42,12 +42,12 @@ class Covariance:
 
 
 #: The paper's sandwich, for independent rows.
-PLAIN = Covariance("HC0", Sampling())
+PLAIN = CovarianceChoice("HC0", SurveyDesign())
 
 
 def read_covariance(
     cov_type: Any, cov_kwds: Any
-) -> tuple[str, dict[str, Any], Plan | None]:
+) -> tuple[str, dict[str, Any], BootstrapPlan | None]:
     """Return the kind of covariance, any groups and strata, and the bootstrap's plan."""
     kind = choice(cov_type, "cov_type", _KEYWORDS)
     if not isinstance(cov_kwds, Mapping | None):
@@ -76,4 +76,4 @@ def read_covariance(
         if lonely == "adjust":
             raise InputError("For R's 'adjust', write cov_kwds['lonely']='center'.")
         groups["lonely"] = choice(lonely, "cov_kwds['lonely']", ("error", "center"))
-    return kind, groups, Plan.read(**keywords) if kind == "bootstrap" else None
+    return kind, groups, BootstrapPlan.read(**keywords) if kind == "bootstrap" else None

@@ -22,7 +22,7 @@ class Estimates:
     #: Degrees of freedom; inf for a normal or a percentile interval.
     df: Array
     #: How many rows each variance effectively rests on.
-    rows_behind: Array
+    satterthwaite_df: Array
     replicates: Array | None = None
     n_failed: int = 0
     #: After pooling, the number of imputations and the part of `cov` that they add.
@@ -59,7 +59,7 @@ class Estimates:
             self.values[at],
             self.cov.take(at, 0).take(at, 1),
             self.df[at],
-            self.rows_behind[at],
+            self.satterthwaite_df[at],
             None if self.replicates is None else self.replicates[:, at],
             self.n_failed,
             self.imputations,

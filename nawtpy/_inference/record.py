@@ -13,11 +13,11 @@ from .._features.kernel import Basis
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .._propensity.estimands import Estimand
-from .._propensity.fit import FittedScores, ScoreFit, ScoreModel
+from .._propensity.fit import PropensityEstimate, PropensityFit, PropensityModel
 from .._propensity.spec import Spec
 from .._propensity.study import Study
 from .._weights.product import Weights
-from .covariance_choice import Covariance
+from .covariance_choice import CovarianceChoice
 from .estimates import Estimates
 
 
@@ -28,10 +28,10 @@ class Record:
     alpha: float | None
     #: Alphas passed over for want of a solution.
     skipped: tuple[float, ...]
-    models: tuple[ScoreFit, ...]
+    models: tuple[PropensityEstimate, ...]
     #: Effective sizes of the score models, then of the arms, then of the sample.
     sizes: Array
-    covariance: Covariance
+    covariance: CovarianceChoice
     #: Of the coefficients and, if the model has an outcome, of its Hajek effect.
     estimates: Estimates
     #: The cautions that `fit` gave.
@@ -62,12 +62,12 @@ class Record:
             problem = study.problem(pair, spec)
             if found.directions or not np.array_equal(found.kept, problem.design.kept):
                 problem = problem.separated(found.directions)
-            models.append(ScoreModel(pair, problem, found))
-        return Weights.of(FittedScores(study, spec, tuple(models)), self.caps)
+            models.append(PropensityModel(pair, problem, found))
+        return Weights.of(PropensityFit(study, spec, tuple(models)), self.caps)
 
     def offsets(self, x: Matrix) -> Array:
         """Return what the further functions add to each model's linear predictor."""
-        if not self.spec.how.is_wide:
+        if not self.spec.traits.learns_features:
             return np.zeros((len(self.models), 1))
         if self.basis is None:
             raise DataRemoved(
@@ -78,8 +78,8 @@ class Record:
         return self.basis.offsets(x, np.array([model.coefs for model in self.models]))
 
     def effective_sizes(self, estimand: Estimand) -> dict[str, float]:
-        scores = [f"score_{name}" for name in estimand.model_names] or ["score"]
-        names = [*scores, *(arm.name for arm in estimand.arms)]
+        model_names = [f"score_{name}" for name in estimand.model_names] or ["score"]
+        names = [*model_names, *(arm.name for arm in estimand.arms)]
         return dict(zip(names, self.sizes[:-1].tolist(), strict=True))
 
     def j_tests(self) -> list[tuple[float, int, float]]:

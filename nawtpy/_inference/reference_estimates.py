@@ -27,7 +27,7 @@ class NoStandard(NoSolutionError, AttributeError):
 
 
 @dataclass(frozen=True)
-class Yardsticks:
+class ReferenceEstimates:
     #: Standard IPW's estimates, the reason it has none, or None if it is not wanted.
     standard: Estimates | str | None = None
     #: The contrast of the arms as they are.
@@ -62,9 +62,9 @@ def measure(
     fit_standard: Callable[[], Weights],
     estimator: str,
     scale: str,
-) -> Yardsticks:
+) -> ReferenceEstimates:
     has_outcome = fitted.sample.y is not None
-    found = Yardsticks(crude=_crude(fitted, scale) if has_outcome else None)
+    found = ReferenceEstimates(crude=_crude(fitted, scale) if has_outcome else None)
     x, is_published = fitted.sample.x, fitted.weighting.estimand.is_published
     if not (x.is_deferred or is_published) and x.dense.size <= _CHEAP:
         found = replace(found, distances=worst_distances(fitted.weighting, omitted))
@@ -82,13 +82,13 @@ def measure(
 
 def _crude(fitted: FittedSample, scale: str) -> Estimates | None:
     """With an intercept alone, the weights are the sampling weights."""
-    t = fitted.sample.t
+    t = fitted.sample.group
     ones = fitted.sample.x.derived(lambda rows: Matrix.ones(len(t[rows])))
     sample = replace(fitted.sample, x=ones, balance=None)
     spec = Spec(fitted.spec.estimand, alpha=0.0)
     try:
         crude = FittedSample(
-            fit_at(sample.study, spec), sample, fitted.about, spec, fitted.covariance
+            fit_at(sample.study, spec), sample, fitted.info, spec, fitted.covariance
         )
         return crude.compare(partial(own_outcome, scale=scale))
     except (NoSolutionError, InputError):

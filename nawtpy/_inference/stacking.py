@@ -11,7 +11,7 @@ import numpy as np
 
 from .._errors import InputError, listing, quietly
 from .._estimators.comparison import SCALES, Comparison
-from .._estimators.equations import Name, Question, Undefined, estimate
+from .._estimators.equations import Estimator, Name, Undefined, estimate
 from .._estimators.guided_means import OwnMeans
 from .._estimators.means import Means
 from .._fitting.replicates import Resampler
@@ -19,13 +19,13 @@ from .._linalg.arrays import Array
 from .._linalg.design import Design
 from .._propensity.spec import Spec
 from .._sample.further.outcome_columns import regrouped
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
 from .._variance.leave_one_out import OneRowDecides
-from .._variance.survey import Sampling
+from .._variance.survey import SurveyDesign
 from .._weights.product import Weights
 from .bootstrap import replicate
-from .covariance_choice import Covariance
+from .covariance_choice import CovarianceChoice
 from .estimates import Estimates
 
 _NO_DENOMINATOR = (
@@ -39,8 +39,8 @@ class Drawn:
     """A sample, and how its rows were drawn."""
 
     sample: Sample
-    about: Description
-    sampling: Sampling
+    info: ModelInfo
+    survey: SurveyDesign
 
 
 @contextmanager
@@ -57,7 +57,7 @@ def reading_untrimmed() -> Iterator[None]:
 
 
 #: Reads what a question needs on some rows.
-Ask = Callable[[Drawn], Question]
+ColumnReader = Callable[[Drawn], Estimator]
 
 
 @dataclass(frozen=True)
@@ -66,68 +66,72 @@ class FittedSample:
 
     weighting: Weights
     sample: Sample
-    about: Description
+    info: ModelInfo
     #: As the user gave it, before any choice from the data.
     spec: Spec
-    covariance: Covariance
+    covariance: CovarianceChoice
     #: The rows before trimming. Only the bootstrap sees them, as it trims each resample.
     untrimmed: Drawn | None = None
 
     @property
     def drawn(self) -> Drawn:
-        return Drawn(self.sample, self.about, self.covariance.sampling)
+        return Drawn(self.sample, self.info, self.covariance.survey)
 
-    def infer(self, ask: Ask | None, question: Question | None = None) -> Estimates:
+    def infer(
+        self, reader: ColumnReader | None, estimator: Estimator | None = None
+    ) -> Estimates:
         """Return the coefficients jointly with the answer to a question.
 
-        `question` is what `ask` reads on the fit's own rows, where that is at hand.
+        `estimator` is what `reader` reads on the fit's own rows, where that is at hand.
         """
-        weighting, covariance, sampling = (
+        weighting, covariance, survey = (
             self.weighting,
             self.covariance,
-            self.covariance.sampling,
+            self.covariance.survey,
         )
-        question = question or (None if ask is None else ask(self.drawn))
-        equations = None if question is None else question.solver(weighting)
-        asked = [] if equations is None else equations.names
+        estimator = estimator or (None if reader is None else reader(self.drawn))
+        equations = None if estimator is None else estimator.solver(weighting)
+        effect_label = [] if equations is None else equations.names
         names = [
             *(Name("coefficient", j) for j in range(len(weighting.coefficients))),
-            *asked,
+            *effect_label,
         ]
-        if weighting.spec.how.is_wide and covariance.kind == "cluster":
-            sampling = replace(sampling, leave_out=True)
+        if weighting.spec.traits.learns_features and covariance.kind == "cluster":
+            survey = replace(survey, leave_out=True)
         try:
-            values, spread = estimate(weighting, equations, sampling)
+            values, spread = estimate(weighting, equations, survey)
         except OneRowDecides as error:
-            raise OneRowDecides(self._lone_row(error.args[0], question)) from None
+            raise OneRowDecides(self._lone_row(error.args[0], estimator)) from None
         if covariance.plan is None:
-            return Estimates(names, values, spread.cov, spread.df, spread.rows_behind)
-        if ask is not None and self.untrimmed is not None:
+            return Estimates(names, values, spread.cov, spread.df, spread.satterthwaite_df)
+        if reader is not None and self.untrimmed is not None:
             with reading_untrimmed():
-                question = ask(self.untrimmed)
-        table, n_failed = replicate(self.resampler(question, len(asked)), covariance.plan)
+                estimator = reader(self.untrimmed)
+        table, n_failed = replicate(
+            self.resampler(estimator, len(effect_label)), covariance.plan
+        )
         return Estimates.resampled(names, values, table, n_failed)
 
-    def _lone_row(self, row: int, question: Question | None) -> str:
+    def _lone_row(self, row: int, estimator: Estimator | None) -> str:
         """Name a row that cannot be left out, and the columns that need it in its arm."""
-        sample, own = self.sample, None if question is None else question.regressors
+        sample, own = self.sample, None if estimator is None else estimator.regressors
         if sample.x.is_deferred:
             return (
                 "HC3 standard errors leave out one row at a time, but a single row "
                 "determines a coefficient or a mean. Merge any category that has one row "
                 "in an arm, or use cov_type='HC0'."
             )
-        arm, needs = 1.0 * (sample.t == sample.t[row]), []
+        arm, needs = 1.0 * (sample.group == sample.group[row]), []
         others = arm * (np.arange(len(arm)) != row)
-        for x, names in filter(None, [own, (sample.x, self.about.layout.names)]):
+        for x, names in filter(None, [own, (sample.x, self.info.design_info.names)]):
             if others.any():
                 before, after = Design.build(x, arm), Design.build(x, others)
                 lost = after.null[~np.isin(after.dropped, before.dropped)].nonzero()[1]
                 needs += [names[j] for j in lost.tolist() if names[j] != "Intercept"]
-        group, cause = self.about.estimand.groups[int(sample.t[row])], ""
+        group, cause = self.info.estimand.groups[int(sample.group[row])], ""
         if needs:
             cause = f" No other {group} row is like it in {listing(dict.fromkeys(needs))}."
-        kind = "bootstrap" if self.weighting.spec.how.is_wide else "HC0"
+        kind = "bootstrap" if self.weighting.spec.traits.learns_features else "HC0"
         return (
             f"These {self.covariance.kind} standard errors leave out one row at a time, "
             f"but a single row, labelled {listing(sample.labels(np.array([row])))}, "
@@ -140,12 +144,12 @@ class FittedSample:
         """The rows that the bootstrap draws from."""
         return self.untrimmed or self.drawn
 
-    def resampler(self, question: Question | None = None, width: int = 0) -> Resampler:
-        """`question` is on the `resampled` rows, and has `width` values."""
+    def resampler(self, estimator: Estimator | None = None, width: int = 0) -> Resampler:
+        """`estimator` is on the `resampled` rows, and has `width` values."""
         source = self.resampled
         if self.untrimmed is not None:
-            layouts = self.about.layout, source.sample, source.about.layout
-            for label in regrouped(self.sample, *layouts):
+            design_infos = self.info.design_info, source.sample, source.info.design_info
+            for label in regrouped(self.sample, *design_infos):
                 raise InputError(
                     f"Trimming moves the breaks of {label}, so the bootstrap would "
                     "resample another model. Give the breaks yourself, compute the term "
@@ -155,8 +159,8 @@ class FittedSample:
             self.weighting,
             source.sample.study,
             self.spec,
-            source.sampling,
-            question,
+            source.survey,
+            estimator,
             None,
             width,
             self.translation(),
@@ -183,15 +187,15 @@ class FittedSample:
         return np.where(np.abs(found) * own > 1e-9 * theirs[:, None], found, 0.0)
 
     def compare(
-        self, ask: Callable[[Drawn], Comparison], question: Comparison | None = None
+        self, reader: Callable[[Drawn], Comparison], estimator: Comparison | None = None
     ) -> Estimates:
         """Do as `infer` for an effect."""
-        question = question or ask(self.drawn)
+        estimator = estimator or reader(self.drawn)
         try:
-            found = self.infer(ask, question)
+            found = self.infer(reader, estimator)
         except Undefined as error:
-            raise InputError(_off_scale(error, question.scale)) from None
-        _make_zeros_exact(found, question.scale, self.weighting.estimand.is_contrast)
+            raise InputError(_off_scale(error, estimator.scale)) from None
+        _make_zeros_exact(found, estimator.scale, self.weighting.estimand.is_contrast)
         return found
 
 
@@ -199,10 +203,10 @@ def own_outcome(
     drawn: Drawn, estimator: str = "hajek", scale: str = "difference"
 ) -> Comparison:
     assert drawn.sample.y is not None
-    names = tuple(drawn.about.layout.names)
+    names = tuple(drawn.info.design_info.names)
     y = drawn.sample.y
     means = (
-        OwnMeans(y, drawn.sampling.clusters)
+        OwnMeans(y, drawn.survey.clusters)
         if estimator == "hajek"
         else Means(y, estimator, names=names)
     )
@@ -233,7 +237,7 @@ def _make_zeros_exact(found: Estimates, scale: str, is_contrast: bool) -> None:
         if is_zero(top, noise["mean", found.names[at].part]):
             both = [top, at]
             found.values[both] = found.cov[both] = found.cov[:, both] = 0.0
-            found.rows_behind[both] = np.inf
+            found.satterthwaite_df[both] = np.inf
             if found.replicates is not None:
                 found.replicates[:, both] = 0.0
 

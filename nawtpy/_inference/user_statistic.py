@@ -11,13 +11,13 @@ import pandas as pd
 
 from .._errors import InputError, counted, warn, warn_all
 from .._linalg.arrays import Array
-from .._sample.further.clusters import cluster_notes, read_sampling, unassigned
+from .._sample.further.clusters import cluster_notes, read_survey_design, unassigned
 from .._sample.sample import Sample
-from .._variance.survey import Sampling
+from .._variance.survey import SurveyDesign
 from .._weights.arms import arm_weights, normalise
 from .analysis import Analysis
-from .bootstrap import Plan, replicate
-from .covariance_choice import Covariance
+from .bootstrap import BootstrapPlan, replicate
+from .covariance_choice import CovarianceChoice
 from .estimates import failure_notes
 from .stacking import FittedSample
 
@@ -64,22 +64,22 @@ def _as_numbers(value: Any) -> Array:
     return values
 
 
-def under_bootstrap(analysis: Analysis, plan: Plan, groups: Any) -> FittedSample:
+def under_bootstrap(analysis: Analysis, plan: BootstrapPlan, groups: Any) -> FittedSample:
     fitted = analysis.fitted
     source = fitted.resampled
     if groups is not None:
-        source = replace(source, sampling=_clusters(source.sample, groups, source.sampling))
-    sampling = source.sampling.take(source.sample.places_of(fitted.sample))
+        source = replace(source, survey=_clusters(source.sample, groups, source.survey))
+    survey = source.survey.take(source.sample.places_of(fitted.sample))
     return replace(
         fitted,
-        covariance=Covariance("bootstrap", replace(sampling, leave_out=False), plan),
+        covariance=CovarianceChoice("bootstrap", replace(survey, leave_out=False), plan),
         untrimmed=fitted.untrimmed and source,
     )
 
 
-def _clusters(sample: Sample, groups: Any, sampling: Sampling) -> Sampling:
+def _clusters(sample: Sample, groups: Any, survey: SurveyDesign) -> SurveyDesign:
     way_out = "Pass it to fit(cov_type='bootstrap', cov_kwds={'groups': ...})"
-    if sampling.n_strata is not None:
+    if survey.n_strata is not None:
         raise InputError(
             f"The fit has strata, which groups must be nested in. {way_out}, "
             "together with 'strata'."
@@ -89,12 +89,14 @@ def _clusters(sample: Sample, groups: Any, sampling: Sampling) -> Sampling:
             f"groups is missing on {counted(int(gap[sample.rows].sum()), 'row')} of the "
             f"fit. {way_out}, which drops those rows first."
         )
-    sampling = read_sampling(sample, groups)
-    warn_all(cluster_notes(sample, sampling))
-    return sampling
+    survey = read_survey_design(sample, groups)
+    warn_all(cluster_notes(sample, survey))
+    return survey
 
 
-def of_statistic(fitted: FittedSample, plan: Plan, function: Any) -> tuple[Any, Any, int]:
+def of_statistic(
+    fitted: FittedSample, plan: BootstrapPlan, function: Any
+) -> tuple[Any, Any, int]:
     """Return `function(data, weights)`, its replicates, and how many failed."""
     if not callable(function):
         raise InputError("statistic must be a function of (data, weights).")

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .._linalg.arrays import Array
-from .objectives import Weighting
+from .objectives import Objective
 
 
 class Link:
@@ -28,9 +28,9 @@ class Link:
         """Turn a derivative in the log-odds into one in the linear predictor."""
         return slope
 
-    def attach(self, weighting: Weighting) -> Weighting:
+    def attach(self, objective: Objective) -> Objective:
         """Return the weighting as a function of this link's linear predictor."""
-        return weighting
+        return objective
 
 
 class Probit(Link):
@@ -44,8 +44,8 @@ class Probit(Link):
     def chain(self, slope: Array, eta: Array) -> Array:
         return slope * (_hazard(eta) + _hazard(-eta))
 
-    def attach(self, weighting: Weighting) -> Weighting:
-        return _OnProbit(weighting)
+    def attach(self, objective: Objective) -> Objective:
+        return _OnProbit(objective)
 
 
 def _hazard(eta: Array) -> Array:
@@ -54,8 +54,8 @@ def _hazard(eta: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class _OnProbit(Weighting):
-    base: Weighting
+class _OnProbit(Objective):
+    base: Objective
 
     @property
     def concave(self) -> bool:

@@ -21,14 +21,14 @@ import numpy as np
 from .._linalg.algebra import eigen, eigenvalues
 from .._linalg.arrays import Array, Greatest, Rows, weighted
 from .._linalg.design import Design
-from .objectives import Weighting
+from .objectives import Objective
 
 #: Maps (coefficients, which replicates they belong to) to the gradients, (B, k),
 #: and minus the Hessians, (B, k, k).
-Objective = Callable[[Array, Array], tuple[Array, Array]]
+GradientHessian = Callable[[Array, Array], tuple[Array, Array]]
 
 #: Steps after which a search that has not settled counts as running off.
-PATIENCE = 200
+MAX_ITERATIONS = 200
 #: Curvature below this share of the largest one seen is rounding error.
 FLAT = 3e-13
 # Above this share it is clearly positive, which is worth testing for on its own
@@ -53,20 +53,20 @@ _MANY_ROWS, _ROUGH = 200_000, 13
 @dataclass(frozen=True)
 class Solution:
     coefs: Array
-    verified: Array
+    converged: Array
     iterations: Array
     #: Whether the objective was concave at every point on the way.
     concave: Array
 
 
 def pseudo_likelihood(
-    weighting: Weighting,
+    objective: Objective,
     design: Design,
     t: Array,
     weights: Array,
     added: Array | None = None,
     is_near: bool = False,
-) -> Objective:
+) -> GradientHessian:
     """Return the objective of a weighting; `weights` may have a row per replicate.
 
     `added` is curvature for each replicate, along directions that its rows leave free.
@@ -80,7 +80,7 @@ def pseudo_likelihood(
         def sums(rows: Rows) -> tuple[Array, Array]:
             x, s = design.columns.take(rows), own[..., rows]
             eta = x.times(coefs.astype(x.dense.dtype, copy=False))
-            score, curvature = weighting.derivatives(eta, t[rows])
+            score, curvature = objective.derivatives(eta, t[rows])
             gradient = np.asarray(x.sums(weighted(score, s)), float)
             if step > 1:
                 some = slice(None, None, step)
@@ -99,7 +99,7 @@ def pseudo_likelihood(
 
 def _thrifty(
     evaluate: Callable[..., tuple[Array, Array]], design: Design, is_first_rough: bool
-) -> Objective:
+) -> GradientHessian:
     """Spare a large problem most of its Hessians, each as dear as two gradients.
 
     From a good start, the first step needs only a rough one. Once the steps are short, the
@@ -122,7 +122,7 @@ def _thrifty(
                 break
         return gradient
 
-    def objective(coefs: Array, which: Array) -> tuple[Array, Array]:
+    def gradient_hessian(coefs: Array, which: Array) -> tuple[Array, Array]:
         nonlocal is_first_rough
         if last and design.movement(coefs - last[0])[0] < _NEAR:
             return by_last(coefs, which), last[1]
@@ -136,14 +136,14 @@ def _thrifty(
         last[:] = (coefs, hessian) if np.isfinite(hessian).all() else ()
         return gradient, hessian
 
-    return objective
+    return gradient_hessian
 
 
-def maximize(
-    objective: Objective,
+def newton_search(
+    gradient_hessian: GradientHessian,
     design: Design,
     start: Array,
-    limit: int = PATIENCE,
+    limit: int = MAX_ITERATIONS,
     tolerance: float = NEGLIGIBLE,
 ) -> Solution:
     """Climb from each row of `start` for at most `limit` steps."""
@@ -156,7 +156,7 @@ def maximize(
     damping, concave = np.ones(batch), np.ones(batch, bool)
     # Overflow marks a trial step as too long; it is handled, not reported.
     with np.errstate(all="ignore"):
-        gradient, hessian = objective(coefs, live)
+        gradient, hessian = gradient_hessian(coefs, live)
         for iteration in range(limit + 1):
             step, is_peak, least, most = _newton_step(gradient, hessian, design, largest)
             concave &= is_peak
@@ -166,8 +166,8 @@ def maximize(
             goes_on = moving & (resolved if iteration < limit else False)
             if not all(goes_on.tolist()):
                 # Those that go on will be written again.
-                result.verified[live] = verified = ~moving & resolved & is_peak
-                result.coefs[live] = np.where(verified[:, None], coefs + step, coefs)
+                result.converged[live] = converged = ~moving & resolved & is_peak
+                result.coefs[live] = np.where(converged[:, None], coefs + step, coefs)
                 result.iterations[live], result.concave[live] = iteration, concave
                 if not any(goes_on.tolist()):
                     break
@@ -182,9 +182,9 @@ def maximize(
                 length = damping * _longest(design, coefs, step, movement)
             step *= length[:, None]
             further, good = coefs + step, length * movement < TRUSTED
-            trial = objective(further, live)
+            trial = gradient_hessian(further, live)
             if not all(good.tolist()):
-                good |= _climbs(step, gradient, hessian, *trial)
+                good |= _ascends(step, gradient, hessian, *trial)
             if all(good.tolist()):
                 coefs, (gradient, hessian), damping[:] = further, trial, 1.0
                 continue
@@ -196,7 +196,7 @@ def maximize(
 
 
 def approach(
-    weighting: Weighting,
+    objective: Objective,
     design: Design,
     t: Array,
     weights: Array,
@@ -204,17 +204,17 @@ def approach(
     start: Array,
     limit: int,
 ) -> Array:
-    """Return a closer start for `maximize`, from a rough search in single precision.
+    """Return a closer start for `newton_search`, from a rough search in single precision.
 
-    Single precision is about three times as fast, and `maximize` still takes the
+    Single precision is about three times as fast, and `newton_search` still takes the
     last steps and gives the verdict in double.
     """
     rough = replace(design, columns=design.columns.astype(np.float32))
-    objective = pseudo_likelihood(
-        weighting, rough, t.astype(np.float32), weights.astype(np.float32), added
+    gradient_hessian = pseudo_likelihood(
+        objective, rough, t.astype(np.float32), weights.astype(np.float32), added
     )
-    solution = maximize(objective, rough, start, limit, _NEAR)
-    return np.where(solution.verified[:, None], solution.coefs, start)
+    solution = newton_search(gradient_hessian, rough, start, limit, _NEAR)
+    return np.where(solution.converged[:, None], solution.coefs, start)
 
 
 def _newton_step(
@@ -260,7 +260,7 @@ def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Arra
     return 1.0 / excess
 
 
-def _climbs(step: Array, g0: Array, h0: Array, g1: Array, h1: Array) -> Array:
+def _ascends(step: Array, g0: Array, h0: Array, g1: Array, h1: Array) -> Array:
     """Whether the trapezoid rule and its cubic correction both find a gain."""
     along = step[:, None, :]
     slopes = np.array([g0, g1, (along @ (h1 - h0))[:, 0]])

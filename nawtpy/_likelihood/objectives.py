@@ -18,7 +18,7 @@ from .._linalg.arrays import Array, probabilities, safe_exp
 from .hypergeometric import control_loss
 
 
-class Weighting(ABC):
+class Objective(ABC):
     """Per-row objective, score and curvature."""
 
     @property
@@ -40,7 +40,7 @@ class Weighting(ABC):
 
 
 @dataclass(frozen=True)
-class Power(Weighting):
+class Power(Objective):
     """omega = p ** alpha; alpha 0 is the logistic likelihood."""
 
     alpha: float
@@ -77,7 +77,7 @@ class Power(Weighting):
 
 
 @dataclass(frozen=True)
-class Balancing(Weighting):
+class Balancing(Objective):
     """omega = 1 / (1 - p): the odds-weighted controls match the treated exactly."""
 
     @property
@@ -96,10 +96,10 @@ class Balancing(Weighting):
 
 
 @dataclass(frozen=True)
-class Mirror(Weighting):
+class Mirror(Objective):
     """A weighting with the arms exchanged: omega(1 - p)."""
 
-    base: Weighting
+    base: Objective
 
     @property
     def concave(self) -> bool:
@@ -117,11 +117,11 @@ class Mirror(Weighting):
 
 
 @dataclass(frozen=True)
-class Mixture(Weighting):
+class Mixture(Objective):
     """omega = a * first + b * second."""
 
-    first: Weighting
-    second: Weighting
+    first: Objective
+    second: Objective
     a: float = 1.0
     b: float = 1.0
 
@@ -144,7 +144,7 @@ class Mixture(Weighting):
 
 
 @dataclass(frozen=True)
-class Custom(Weighting):
+class Custom(Objective):
     """The user's own omega(p), differentiated and integrated numerically."""
 
     function: Callable[[Array], Array]

@@ -14,7 +14,7 @@ from .._linalg.arrays import Array, chunks
 from .._linalg.design import Design
 from .._linalg.matrix import Matrix
 from .newton import CAP, GROWTH, NEGLIGIBLE, TRUSTED, Solution
-from .objectives import Weighting
+from .objectives import Objective
 
 # A lasso's coefficient beyond this, on a standardised column, is on its way to infinity.
 _ENDLESS = 1e7
@@ -120,8 +120,8 @@ class Penalty:
         return inverse
 
 
-def maximize_penalised(
-    weighting: Weighting,
+def penalised_search(
+    objective: Objective,
     x: Matrix,
     t: Array,
     s: Array,
@@ -133,38 +133,38 @@ def maximize_penalised(
     """Climb by proximal Newton steps, each halved until it gains.
 
     A penalised maximum can lie far out where the groups do not overlap, so unlike
-    `solver.maximize` this caps a step only where there may be several maxima.
+    `newton.newton_search` this caps a step only where there may be several maxima.
     """
-    s, coefs, verified = s / s.sum(), start, False
+    s, coefs, converged = s / s.sum(), start, False
     eta = x.times(coefs)
     with np.errstate(all="ignore"):  # overflow marks a trial step as too long
-        value = weighting.loglike(eta, t)
+        value = objective.loglike(eta, t)
         for iteration in range(limit + 1):
             tick()
-            score, curvature = weighting.derivatives(eta, t)
+            score, curvature = objective.derivatives(eta, t)
             gradient = x.sums(s * score) - penalty.ridge * coefs
             step, is_peak = _step(x, s * curvature, gradient, coefs, penalty)
             change = x.times(step)
             movement = np.max(np.abs(change) / np.maximum(1.0, np.abs(eta) / 30))
             if not movement > NEGLIGIBLE:
-                verified = is_peak and bool(np.isfinite(movement))
+                converged = is_peak and bool(np.isfinite(movement))
                 coefs = coefs + step
                 break
             endless = not penalty.ridge.any() and np.abs(coefs).max() > _ENDLESS
             if endless or iteration == limit:
                 break
             length = 1.0
-            if not weighting.concave:
+            if not objective.concave:
                 length = min(1.0, np.min((CAP + GROWTH * np.abs(eta)) / np.abs(change)))
             promised = gradient @ step - penalty.lasso @ (abs(coefs + step) - abs(coefs))
             while True:
-                trial = weighting.loglike(eta + length * change, t)
+                trial = objective.loglike(eta + length * change, t)
                 gain = s @ (trial - value) - penalty.rise(coefs, length * step)
                 if gain > 1e-4 * length * promised or not length * movement > TRUSTED:
                     break
                 length /= 2
             coefs, eta, value = coefs + length * step, eta + length * change, trial
-    flags = np.array([verified]), np.array([iteration]), np.array([weighting.concave])
+    flags = np.array([converged]), np.array([iteration]), np.array([objective.concave])
     return Solution(coefs[None], *flags)
 
 

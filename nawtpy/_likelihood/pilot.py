@@ -16,8 +16,8 @@ import numpy as np
 from .._linalg.arrays import Array, is_ones, ones
 from .._linalg.design import Design
 from .._linalg.matrix import Matrix
-from .newton import Objective, maximize, pseudo_likelihood
-from .objectives import Power, Weighting
+from .newton import GradientHessian, newton_search, pseudo_likelihood
+from .objectives import Objective, Power
 
 # A problem with more rows than this, in all and for each column, starts from its fit
 # on a random tenth.
@@ -44,7 +44,7 @@ class Pilot(NamedTuple):
         return float(np.abs(self.columns.times(first - second)).max())
 
 
-def find_pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Pilot | None:
+def find_pilot(objective: Objective, design: Design, t: Array, s: Array) -> Pilot | None:
     """Return the fit of a tenth of the rows, which starts from that of a tenth of those.
 
     It proves too that no rows are separated. There is none for rows that are not in memory.
@@ -55,36 +55,36 @@ def find_pilot(weighting: Weighting, design: Design, t: Array, s: Array) -> Pilo
     rows = offsets + _SHARE * np.arange(len(offsets))
     design, t, s = design.take(rows), t[rows], ones(len(rows)) if is_ones(s) else s[rows]
 
-    def climb(stage: Weighting, start: Array, is_near: bool = False) -> Array | None:
-        objective = pseudo_likelihood(stage, design, t, s, is_near=is_near)
-        solution = maximize(objective, design, start[None], tolerance=_SETTLING)
-        return solution.coefs[0] if solution.verified[0] and solution.concave[0] else None
+    def maximise(stage: Objective, start: Array, is_near: bool = False) -> Array | None:
+        gradient_hessian = pseudo_likelihood(stage, design, t, s, is_near=is_near)
+        solution = newton_search(gradient_hessian, design, start[None], tolerance=_SETTLING)
+        return solution.coefs[0] if solution.converged[0] and solution.concave[0] else None
 
-    if (pilot := find_pilot(weighting, design, t, s)) is not None:
-        own = climb(weighting, pilot.own, is_near=True)
-    elif (own := climb(Power(0.0), np.zeros(len(design)))) is not None:
+    if (pilot := find_pilot(objective, design, t, s)) is not None:
+        own = maximise(objective, pilot.own, is_near=True)
+    elif (own := maximise(Power(0.0), np.zeros(len(design)))) is not None:
         pilot = Pilot(design.columns, own, own)
-        own = own if weighting == Power(0.0) else climb(weighting, own)
+        own = own if objective == Power(0.0) else maximise(objective, own)
     return None if pilot is None or own is None else pilot._replace(own=own)
 
 
 def is_even(design: Design, s: Array) -> bool:
     """Whether no row has so extreme a value or weight that a subsample would miss it."""
-    own = s[design.columns.digest]
+    own = s[design.columns.subsample]
     heaviest = 1.0 if is_ones(own) else own.max() / own.mean()
     largest = np.max(np.square(design.reach) / design.gram.diagonal())
     return bool(heaviest * largest < _LEVERAGE * design.columns.n)
 
 
 def is_concave_between(
-    objective: Objective, first: Array, second: Array, distance: float
+    gradient_hessian: GradientHessian, first: Array, second: Array, distance: float
 ) -> bool:
     """Look at points along a way, all in one pass."""
     size = 1 + math.ceil(2 * distance / BESIDE)
     if size > _POINTS:
         return False
     with np.errstate(all="ignore"):
-        hessians = objective(np.linspace(first, second, size), np.arange(size))[1]
+        hessians = gradient_hessian(np.linspace(first, second, size), np.arange(size))[1]
     try:
         return bool(np.isfinite(np.linalg.cholesky(hessians)).all())
     except np.linalg.LinAlgError:

@@ -2,7 +2,7 @@
 
 The equations ask a matrix for `reduce(function)`, and the function takes what it needs of
 its chunk, as `x.take(rows)` or `t[rows]`. For an array, `rows` is a slice. Here it is a
-`Slab`, which carries its own data, and a deferred value is a function of that.
+`PartitionSlice`, which carries its own data, and a deferred value is a function of that.
 """
 
 from __future__ import annotations
@@ -24,12 +24,12 @@ _IN_PANDAS = (
 
 
 @dataclass(frozen=True, eq=False)
-class Slab:
+class PartitionSlice:
     """Some rows of a block of the data, which is in memory for the moment."""
 
     block: Any
     rows: slice
-    #: In a digest, what a row counts for: a witness, which was not drawn, counts little.
+    #: In a subsample, what a row counts for: little, if it was added and not drawn.
     shares: Array | float = 1.0
 
 
@@ -38,7 +38,7 @@ class Store(Protocol):
 
     n: int
 
-    def reduce(self, function: Callable[[Slab], Any], batch: float) -> Any: ...
+    def reduce(self, function: Callable[[PartitionSlice], Any], batch: float) -> Any: ...
 
 
 def needs_rows(what: str = "This", way_out: str = _IN_PANDAS) -> InputError:
@@ -53,12 +53,12 @@ class Deferred:
 
     ndim = 1
 
-    def __init__(self, make: Callable[[Slab], Any]):
+    def __init__(self, make: Callable[[PartitionSlice], Any]):
         self.make = make
 
     def __getitem__(self, rows: Any) -> Any:
         *others, rows = rows if isinstance(rows, tuple) else (rows,)
-        if isinstance(rows, Slab):
+        if isinstance(rows, PartitionSlice):
             return self.make(rows)
         if others or not (isinstance(rows, slice) and rows == slice(None)):
             raise needs_rows()
@@ -69,19 +69,24 @@ class Deferred:
 
 
 class DeferredMatrix(Matrix):
-    """`digest` is a bounded sample of the rows, which stays on this machine."""
+    """`subsample` is a bounded sample of the rows, which stays on this machine."""
 
     is_deferred = True
 
-    def __init__(self, store: Store, make: Callable[[Slab], Matrix], digest: Slab):
-        self.store, self.make, self.digest = store, make, digest
-        some = make(digest)
+    def __init__(
+        self,
+        store: Store,
+        make: Callable[[PartitionSlice], Matrix],
+        subsample: PartitionSlice,
+    ):
+        self.store, self.make, self.subsample = store, make, subsample
+        some = make(subsample)
         self.is_dummy, self._at_once = some.is_dummy, some.at_once
         self._typical, self.has_dummies = some.typical, some.has_dummies
         self._extremes: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"digest": None}
+        return vars(self) | {"subsample": None}
 
     def __getattr__(self, name: str) -> Any:
         if name in ("dense", "dummies"):
@@ -102,7 +107,7 @@ class DeferredMatrix(Matrix):
 
     @property
     def extremes(self) -> tuple[Array, Array]:
-        def greatest(rows: Slab) -> Greatest:
+        def greatest(rows: PartitionSlice) -> Greatest:
             low, high = self.make(rows).extremes
             return Greatest(np.array([-low, high]))
 
@@ -121,7 +126,7 @@ class DeferredMatrix(Matrix):
         return Deferred(function)
 
     def derived(self, function: Callable[[Rows], Matrix]) -> DeferredMatrix:
-        return DeferredMatrix(self.store, function, self.digest)
+        return DeferredMatrix(self.store, function, self.subsample)
 
     def select(self, columns: Array, in_place: bool = False) -> Matrix:
         if len(columns) == len(self):

@@ -33,9 +33,9 @@ _Sum = TypeVar("_Sum")
 class Matrix:
     """k columns of the model on n rows of the data, of shape (k, n)."""
 
-    #: Whether the rows are elsewhere; see `deferred`. `digest` picks those at hand.
+    #: Whether the rows are elsewhere; see `deferred`. `subsample` picks those at hand.
     is_deferred = False
-    digest: Rows = ALL
+    subsample: Rows = ALL
 
     def __init__(self, dense: Array, dummies: Any = None, is_dummy: Array | None = None):
         """`dummies` is a CSC array of the columns that `is_dummy` marks."""

@@ -27,14 +27,14 @@ class _Cancelled(BaseException):
 class _Turn:
     def __init__(self, job: Callable[[], Any]):
         #: What it waits for, and the pass that gives that; None once it has ended.
-        self.asked: tuple[Sequence[Any], Pass] | None = None
+        self.effect_label: tuple[Sequence[Any], Pass] | None = None
         self.result: Any = None
         self.error: BaseException | None = None
         self._answers: SimpleQueue[Any] = SimpleQueue()
         self._pauses: SimpleQueue[Any] = SimpleQueue()
         context = contextvars.copy_context()
         threading.Thread(target=context.run, args=(self._run, job), daemon=True).start()
-        self.asked = self._pauses.get()
+        self.effect_label = self._pauses.get()
 
     def _run(self, job: Callable[[], Any]) -> None:
         _current.turn = self
@@ -52,7 +52,7 @@ class _Turn:
 
     def resume(self, answers: Sequence[Any] | None) -> None:
         self._answers.put(answers)
-        self.asked = self._pauses.get()
+        self.effect_label = self._pauses.get()
 
 
 def ask(sums: Sequence[Any], run: Pass) -> Sequence[Any]:
@@ -87,10 +87,10 @@ def together(jobs: Sequence[Callable[[], Any]], share: bool = False) -> list[Any
             for turn in turns:
                 if turn.error is not None:
                     raise turn.error
-            waiting = [(turn, *turn.asked) for turn in turns if turn.asked]
+            waiting = [(turn, *turn.effect_label) for turn in turns if turn.effect_label]
             if not waiting:
                 return [turn.result for turn in turns]
-            # Sums over other rows, such as a digest's, wait for a pass of their own.
+            # Sums over other rows, such as a subsample's, wait for a pass of their own.
             run = in_step if any(own is in_step for *_, own in waiting) else waiting[0][2]
             waiting = [each for each in waiting if each[2] == run]
             answers = iter(ask([s for _, sums, _ in waiting for s in sums], run))
@@ -98,5 +98,5 @@ def together(jobs: Sequence[Callable[[], Any]], share: bool = False) -> list[Any
                 turn.resume([next(answers) for _ in sums])
     finally:
         for turn in turns:
-            if turn.asked:
+            if turn.effect_label:
                 turn.resume(None)

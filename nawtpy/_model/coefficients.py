@@ -49,7 +49,7 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
         self.model, self._analysis = model, analysis
         self._names = analysis.coefficient_names
         self._cache: dict[str, Any] = {}
-        self.endog, self.nobs = model.endog, analysis.about.nobs
+        self.endog, self.nobs = model.endog, analysis.info.nobs
         self.df_model, self.df_resid = model.df_model, model.df_resid
         self.k_constant, self.scale = model.k_constant, 1.0
         self.cov_type, self.converged = record.covariance.kind, record.converged
@@ -93,7 +93,7 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
         >>> res = nawt.from_formula("qsmk ~ age + factor(exercise)", data).fit()
         >>> tests = res.wald_test_terms().table
         """
-        record, columns = self._analysis.record, self._analysis.about.layout.columns
+        record, columns = self._analysis.record, self._analysis.info.design_info.columns
         labels = [columns[j].term for kept in record.kept for j in kept]
         terms, identity = np.array(labels), np.eye(self.model.nparams)
         tests = [(term, identity[terms == term]) for term in dict.fromkeys(labels)]

@@ -56,7 +56,7 @@ class Diagnostics:
         """
         analysis, arms = self._analysis, len(self._analysis.estimand.arms)
         sums = {
-            "mean": np.array(analysis.about.counts[:arms]),
+            "mean": np.array(analysis.info.counts[:arms]),
             "raw": None,
             "sum": np.ones(arms),
         }

@@ -25,10 +25,10 @@ from .._diagnostics.notes import (
 from .._diagnostics.range_notes import range_jobs, range_notes
 from .._errors import warn, warn_all
 from .._fitting.overlap import TrimmedAway, inside
-from .._fitting.search import NoOverlap, RanOff, Search
+from .._fitting.search import Diverged, NoOverlap, Search
 from .._fitting.selection import fit_weights
 from .._inference.analysis import Analysis
-from .._inference.covariance_choice import PLAIN, Covariance
+from .._inference.covariance_choice import PLAIN, CovarianceChoice
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.stacking import Drawn, FittedSample, own_outcome
@@ -37,7 +37,7 @@ from .._linalg.scheduler import together
 from .._parallel import progress
 from .._propensity.spec import Spec
 from .._sample.further.clusters import cluster_notes, lonely_notes
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.reading import read_trimmed
 from .._sample.sample import Sample
 from .._variance.leave_one_out import OneRowDecides
@@ -47,37 +47,43 @@ _MANY_ROWS = 100_000
 
 
 def analyse(
-    spec: Spec, sample: Sample, about: Description, search: Search, covariance: Covariance
+    spec: Spec,
+    sample: Sample,
+    info: ModelInfo,
+    search: Search,
+    covariance: CovarianceChoice,
 ) -> Analysis:
-    notes, untrimmed = outlier_notes(spec, sample, about), None
+    notes, untrimmed = outlier_notes(spec, sample, info), None
     warn_all(notes)
     try:
         if spec.trim is not None:
-            untrimmed = Drawn(sample, about, covariance.sampling)
+            untrimmed = Drawn(sample, info, covariance.survey)
             rows = inside(sample.study, spec.trim)
-            if len(rows) < len(sample.t):
-                sample, about = read_trimmed(sample, about, rows, spec)
+            if len(rows) < len(sample.group):
+                sample, info = read_trimmed(sample, info, rows, spec)
                 rows = untrimmed.sample.places_of(sample)
-                covariance = covariance.of(covariance.sampling.take(rows))
-                warn_all(trimmed_target_notes(untrimmed.about, about))
-                search = replace(search, start=_start(search, untrimmed.about, about))
+                covariance = covariance.of(covariance.survey.take(rows))
+                warn_all(trimmed_target_notes(untrimmed.info, info))
+                search = replace(search, start=_start(search, untrimmed.info, info))
         if spec.is_penalised:
-            with progress(spec.how.title if spec.how.is_wide else "Penalised fit") as tick:
+            with progress(
+                spec.traits.title if spec.traits.learns_features else "Penalised fit"
+            ) as tick:
                 weighting, skipped = fit_weights(
                     sample.study, spec, replace(search, tick=tick)
                 )
         else:
             weighting, skipped = fit_weights(sample.study, spec, search)
-    except (RanOff, NoOverlap, TrimmedAway) as error:
-        raise no_solution(error, spec, sample, about) from None
+    except (Diverged, NoOverlap, TrimmedAway) as error:
+        raise no_solution(error, spec, sample, info) from None
 
-    fitted = FittedSample(weighting, sample, about, spec, covariance, untrimmed)
-    omitted = omitted_levels(about.layout)
+    fitted = FittedSample(weighting, sample, info, spec, covariance, untrimmed)
+    omitted = omitted_levels(info.design_info)
     jobs: list[Callable[[], Any]] = [
-        partial(cluster_notes, sample, covariance.sampling),
+        partial(cluster_notes, sample, covariance.survey),
         partial(effective_sizes, weighting),
         partial(standardised_differences, weighting, omitted),
-        *range_jobs(weighting, sample, about, omitted),
+        *range_jobs(weighting, sample, info, omitted),
     ]
     # Many rows give the estimates in the same passes. A bootstrap waits for the cautions.
     share = sample.x.is_deferred or (sample.x.n > _MANY_ROWS and covariance.plan is None)
@@ -86,11 +92,11 @@ def analyse(
     early = found.pop() if share else None
     ranges = [case for cases in found for case in cases]
     warn_all(few)
-    notes += few + lonely_notes(covariance.sampling)
-    notes += overlap_notes(weighting, sample, about) + range_notes(ranges, about)
+    notes += few + lonely_notes(covariance.survey)
+    notes += overlap_notes(weighting, sample, info) + range_notes(ranges, info)
     warn_all(later := size_notes(weighting, sizes))
-    notes += later + guide_notes(weighting, about)
-    warn_all(balance_notes(spec, imbalances[1], about, omitted, above=UNBALANCED))
+    notes += later + guide_notes(weighting, info)
+    warn_all(balance_notes(spec, imbalances[1], info, omitted, above=UNBALANCED))
     if not all(model.found.converged for model in weighting.propensity.models):
         notes.insert(
             0,
@@ -121,12 +127,12 @@ def analyse(
     return Analysis.of(fitted, record)
 
 
-def _start(search: Search, before: Description, after: Description) -> Array | None:
+def _start(search: Search, before: ModelInfo, after: ModelInfo) -> Array | None:
     """Return the user's starting values of the columns that trimming leaves."""
-    names = before.layout.names
-    if search.start is None or not set(after.layout.names) <= set(names):
+    names = before.design_info.names
+    if search.start is None or not set(after.design_info.names) <= set(names):
         return None
-    return search.start[:, [names.index(name) for name in after.layout.names]]
+    return search.start[:, [names.index(name) for name in after.design_info.names]]
 
 
 def _estimates(fitted: FittedSample) -> Estimates:
@@ -140,7 +146,7 @@ def _estimates(fitted: FittedSample) -> Estimates:
     try:
         return of(fitted)
     except OneRowDecides:
-        if not fitted.spec.how.is_wide:
+        if not fitted.spec.traits.learns_features:
             raise
     # Such a method always answers, and here the honest error is none at all.
     found = of(replace(fitted, covariance=PLAIN))

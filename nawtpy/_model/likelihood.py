@@ -15,13 +15,13 @@ from .._errors import DataRemoved, InputError, quietly
 from .._fitting.search import Search
 from .._inference.analysis import Analysis
 from .._inference.covariance_choice import PLAIN
-from .._likelihood.objectives import Weighting
+from .._likelihood.objectives import Objective
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
-from .._propensity.fit import ScoreFit, predict
+from .._propensity.fit import PropensityEstimate, predict
 from .._propensity.spec import Spec
 from .._propensity.study import Problem
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
 from .fitting import analyse
 
@@ -41,13 +41,13 @@ class PseudoLikelihood(GenericLikelihoodModel):
     def _of(
         cls: type[_Model],
         spec: Spec,
-        about: Description,
+        info: ModelInfo,
         sample: Sample | None,
         kept: Sequence[Array] | None = None,
         untrimmed: Any = None,
     ) -> _Model:
         model = cls.__new__(cls)
-        model._set_up(spec, about, sample, kept)
+        model._set_up(spec, info, sample, kept)
         model._untrimmed = untrimmed
         return model
 
@@ -55,48 +55,50 @@ class PseudoLikelihood(GenericLikelihoodModel):
         """Return this model, or one of just the rows and columns that an analysis used."""
         sample = analysis.data if isinstance(analysis.data, Sample) else None
         kept, model = analysis.record.kept, self
-        same = sample is self._sample and analysis.about is self._about
+        same = sample is self._sample and analysis.info is self._info
         # An earlier fit's model must keep what that fit settled.
-        same &= self._analysis is None or not (self._is_open or self._spec.how.is_wide)
+        same &= self._analysis is None or not (
+            self._is_open or self._spec.traits.learns_features
+        )
         if not (same and all(map(np.array_equal, kept, self._kept))):
-            model = self._of(self._spec, analysis.about, sample, kept)
+            model = self._of(self._spec, analysis.info, sample, kept)
         whole = analysis.untrimmed
         if whole is not None and whole.sample is not sample:
-            model._untrimmed = self._of(self._spec, whole.about, whole.sample)
+            model._untrimmed = self._of(self._spec, whole.info, whole.sample)
         model._analysis = analysis
         return model
 
     def _set_up(
         self,
         spec: Spec,
-        about: Description,
+        info: ModelInfo,
         sample: Sample | None,
         kept: Sequence[Array] | None = None,
     ) -> None:
         """`kept` picks each score model's columns that have a finite coefficient."""
-        self._spec, self._about, self._sample = spec, about, sample
-        every = np.arange(len(about.layout.columns))
-        self._kept = [every] * len(about.estimand.pairs) if kept is None else list(kept)
+        self._spec, self._info, self._sample = spec, info, sample
+        every = np.arange(len(info.design_info.columns))
+        self._kept = [every] * len(info.estimand.pairs) if kept is None else list(kept)
         self._columns = every if kept is None else np.unique(np.concatenate(kept))
-        self.estimand, self.method = about.estimand.name, spec.method
-        self.formula = about.formula or None
+        self.estimand, self.method = info.estimand.name, spec.method
+        self.formula = info.formula or None
 
         # statsmodels gets a stand-in, so that it neither scans nor needs a dense matrix.
         k = len(self._columns)
         super().__init__(np.ones(1), np.ones((1, k)), hasconst=False)
         del self.exog
         sample = None if sample is None or sample.x.is_deferred else sample
-        self.endog = self.data.endog = None if sample is None else sample.t
+        self.endog = self.data.endog = None if sample is None else sample.group
         is_dense = sample is not None and sample.x.dummies is None
         self.data.exog = self.exog if is_dense else None
         self.data.orig_endog, self.data.orig_exog = self.endog, self.data.exog
-        self.data.xnames = about.coefficient_names(self._kept)
-        self.data.ynames = about.treatment
+        self.data.xnames = info.coefficient_names(self._kept)
+        self.data.ynames = info.treatment
         self.nparams = len(self.data.xnames)
         self.k_extra = self.nparams - k
-        self.k_constant = self.data.k_constant = int(about.has_intercept)
+        self.k_constant = self.data.k_constant = int(info.has_intercept)
         self.df_model = float(k - self.k_constant)
-        self.df_resid = float(about.nobs - self.nparams)
+        self.df_resid = float(info.nobs - self.nparams)
 
     @cached_property
     def exog(self) -> Any:
@@ -133,16 +135,16 @@ class PseudoLikelihood(GenericLikelihoodModel):
             with quietly():  # its cautions are for `fit` to give
                 model = self._untrimmed or self
                 self._analysis = analyse(
-                    self._spec, model._rows(), model._about, Search(), PLAIN
+                    self._spec, model._rows(), model._info, Search(), PLAIN
                 )
         return self._analysis
 
     def _offsets(self, x: Matrix) -> Array:
         """Further functions have no place in `params`, and stay at their estimate."""
-        if not self._spec.how.is_wide:
+        if not self._spec.traits.learns_features:
             return np.zeros((len(self._kept), 1))
         analysis = self._settled
-        if analysis.about is not self._about and analysis.fitted.translation() is not None:
+        if analysis.info is not self._info and analysis.fitted.translation() is not None:
             raise InputError("Trimming changes this model's columns. Use fit().model.")
         return analysis.record.offsets(x)
 
@@ -158,16 +160,16 @@ class PseudoLikelihood(GenericLikelihoodModel):
             )
         return np.split(values, np.cumsum([len(kept) for kept in self._kept])[:-1])
 
-    def _models(self, params: Any) -> Iterator[tuple[Weighting, Matrix, Array, Problem]]:
+    def _models(self, params: Any) -> Iterator[tuple[Objective, Matrix, Array, Problem]]:
         """Yield each score model's weighting, columns, linear predictor and rows."""
         self._rows().require_rows("The model's likelihood")
-        spec, x, pairs = self._spec, self._rows().study.x, self._about.estimand.pairs
+        spec, x, pairs = self._spec, self._rows().study.x, self._info.estimand.pairs
         parts = self._kept, self._vector(params), self._offsets(x), self._problems()
         for model, (kept, coefs, offset, problem) in enumerate(zip(*parts, strict=True)):
             own = (
-                self._settled.weighting.propensity.weightings[model]
+                self._settled.weighting.propensity.objectives[model]
                 if self._is_open
-                else spec.weighting(pairs[model])
+                else spec.objective(pairs[model])
             )
             columns = x.select(kept)
             yield own, columns, columns.times(coefs) + offset, problem
@@ -248,9 +250,9 @@ class PseudoLikelihood(GenericLikelihoodModel):
                 raise InputError(
                     f"exog must have {len(self._columns)} columns, not {len(x)}."
                 )
-        models = [*map(ScoreFit, coefs, kept, directions)]
-        scores = predict(models, self._spec.link, x, self._offsets(x)).T
-        return scores if scores.shape[1] > 1 else scores[:, 0]
+        models = [*map(PropensityEstimate, coefs, kept, directions)]
+        propensities = predict(models, self._spec.link, x, self._offsets(x)).T
+        return propensities if propensities.shape[1] > 1 else propensities[:, 0]
 
     def information(self, params: Any) -> NoReturn:
         """Does not apply: a pseudo-likelihood has no Fisher information."""

@@ -12,7 +12,7 @@ import pandas as pd
 from .._arguments import refuse_unknown, whole
 from .._dask import is_dask, read_partitioned
 from .._fitting.search import Search
-from .._inference.covariance_choice import Covariance, read_covariance
+from .._inference.covariance_choice import CovarianceChoice, read_covariance
 from .._linalg.arrays import Array
 from .._pickling import Portable
 from .._sample.further.clusters import read_drawn
@@ -115,8 +115,8 @@ class NAWT(Portable, PseudoLikelihood):
     def __init__(self, endog: Any, exog: Any, **options: Any):
         spec, data_options = read_options(options)
         request = Request.of_arrays(endog, exog, data_options)
-        sample, about = read_sample(request, spec)
-        self._set_up(spec, about, sample)
+        sample, info = read_sample(request, spec)
+        self._set_up(spec, info, sample)
 
     @classmethod
     def from_formula(cls, formula: str, data: Any, **options: Any) -> NAWT:
@@ -133,12 +133,12 @@ class NAWT(Portable, PseudoLikelihood):
         """
         spec, data_options = read_options(options)
         if is_dask(data):
-            sample, about = read_partitioned(formula, data, data_options, spec)
+            sample, info = read_partitioned(formula, data, data_options, spec)
         else:
-            sample, about = read_sample(
+            sample, info = read_sample(
                 Request.of_formula(formula, data, data_options), spec
             )
-        return cls._of(spec, about, sample)
+        return cls._of(spec, info, sample)
 
     def fit(
         self,
@@ -195,22 +195,20 @@ class NAWT(Portable, PseudoLikelihood):
             _NOT_FOR_FIT,
         )
         if cov_type is None:
-            cov_type = self._spec.how.cov_type
+            cov_type = self._spec.traits.cov_type
         kind, groups, plan = read_covariance(cov_type, cov_kwds)
         model = self._untrimmed or self
         if plan is not None:
             model._rows().require_rows("cov_type='bootstrap'")
-        sample, about, sampling = read_drawn(
-            model._rows(), model._about, self._spec, groups
-        )
+        sample, info, survey = read_drawn(model._rows(), model._info, self._spec, groups)
         if sample is not model._rows():
-            model = self._of(self._spec, about, sample)
+            model = self._of(self._spec, info, sample)
         if kind == "HC3":
-            sampling = replace(sampling, leave_out=True)
-        covariance = Covariance(kind, sampling, plan).of(sampling)
+            survey = replace(survey, leave_out=True)
+        covariance = CovarianceChoice(kind, survey, plan).of(survey)
         steps = None if maxiter is None else whole(maxiter, "maxiter", 0)
         search = Search(self._start(start_params, model), steps)
-        analysis = analyse(self._spec, model._rows(), model._about, search, covariance)
+        analysis = analyse(self._spec, model._rows(), model._info, search, covariance)
         return NAWTResults(model._of_analysis(analysis), analysis)
 
     def _start(self, start_params: Any, model: NAWT) -> Array | None:
@@ -218,7 +216,10 @@ class NAWT(Portable, PseudoLikelihood):
         if start_params is None:
             return None
         given = self._vector(start_params, "start_params")
-        names, wanted = np.array(self._about.layout.names), model._about.layout.names
+        names, wanted = (
+            np.array(self._info.design_info.names),
+            model._info.design_info.names,
+        )
         parts = (
             pd.Series(own, names[kept]) for own, kept in zip(given, self._kept, strict=True)
         )

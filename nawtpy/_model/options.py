@@ -114,7 +114,7 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
     )
     if spec.method == "both" and not spec.twostep:
         spec = replace(spec, method="gmm")  # nawtilus's name for continuously updating GMM
-    if spec.how.is_wide and "penalty" not in given:
+    if spec.traits.learns_features and "penalty" not in given:
         spec = replace(spec, penalty=None)
     if spec.alpha == "balance" and "alpha_grid" not in given:
         spec = replace(spec, alpha_grid=_BALANCE_GRID)
@@ -128,14 +128,14 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
                 f"alpha={given['alpha']!r} is not used."
             )
         return replace(spec, alpha=0.0), data
-    if spec.how.balances or spec.omega is not None:
+    if spec.traits.balances or spec.omega is not None:
         return replace(spec, alpha=None), data
     return spec, data
 
 
 def _check_together(spec: Spec, given: dict[str, Any]) -> None:
     method, has_omega = f"method={spec.method!r}", spec.omega is not None
-    mixture = "" if spec.how.is_wide else ", or use method='both' for a mixture"
+    mixture = "" if spec.traits.learns_features else ", or use method='both' for a mixture"
     has_target, has_means = "target" in given, is_published(given.get("target"))
     refuse_clashes(
         (
@@ -157,7 +157,7 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
             "weights, use truncate=.",
         ),
         (
-            has_target and spec.how.combines,
+            has_target and spec.traits.combines,
             f"target does not apply to {method}. Use 'score', 'cb', 'guided' or 'kernel'.",
         ),
         (has_omega and "alpha" in given, "omega takes the place of alpha. Give only one."),
@@ -166,7 +166,7 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
             f"omega does not apply to the {spec.estimand}, which uses logistic scores.",
         ),
         (
-            spec.how.balances and (has_omega or "alpha" in given),
+            spec.traits.balances and (has_omega or "alpha" in given),
             f"{'omega' if has_omega else 'alpha'} does not apply to {method}, which has "
             f"its own weighting function. Leave it out{mixture}.",
         ),
@@ -180,7 +180,7 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
             "To choose without an outcome, use alpha='balance'.",
         ),
         (
-            spec.how.sees_outcome and "outcome" not in given,
+            spec.traits.sees_outcome and "outcome" not in given,
             f"{method} learns from the outcome what to balance, so it needs outcome=. "
             "Without an outcome, use method='kernel' or 'cb'.",
         ),
@@ -190,11 +190,11 @@ def _check_together(spec: Spec, given: dict[str, Any]) -> None:
             "to the formula.",
         ),
         (
-            spec.is_penalised and spec.how.combines,
+            spec.is_penalised and spec.traits.combines,
             f"penalty does not apply to {method}. Use 'score', 'cb', 'guided' or 'kernel'.",
         ),
         (
-            not spec.is_penalised and spec.how.is_wide,
+            not spec.is_penalised and spec.traits.learns_features,
             f"{method} has no solution without a penalty. Leave penalty out for its own.",
         ),
         (

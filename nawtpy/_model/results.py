@@ -19,7 +19,7 @@ from .._effects.mean_effects import Options
 from .._effects.sensitivity import analyse_sensitivity
 from .._effects.weighted_regression import estimate_regression
 from .._errors import InputError
-from .._inference.bootstrap import Plan
+from .._inference.bootstrap import BootstrapPlan
 from .._inference.covariance_choice import PLAIN
 from .._linalg.deferred import needs_rows
 from .._pickling import Portable, warn_if_carries_rows, write_whole
@@ -123,7 +123,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         """The fitted propensity scores."""
         analysis = self._analysis
         return analysis.sample.labelled(
-            analysis.weighting.propensity.scores, self._names_by_model("ps")
+            analysis.weighting.propensity.propensities, self._names_by_model("ps")
         )
 
     @property
@@ -171,29 +171,33 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         new_data = exog if new_data is None else new_data
         if new_data is None:
             return self.ps
-        about, record = self._analysis.about, self._analysis.record
-        own = self._analysis.own_matrix if about.pooled and not is_dask(new_data) else None
-        read: Callable[[Any], Any] = partial(about.read_new, own=own)
-        if not flag(transform, "transform") and about.matrix_names is None:
-            read = partial(about.read_design, kept=self.model._columns)
+        info, record = self._analysis.info, self._analysis.record
+        own = self._analysis.own_matrix if info.pooled and not is_dask(new_data) else None
+        read: Callable[[Any], Any] = partial(info.read_new, own=own)
+        if not flag(transform, "transform") and info.matrix_names is None:
+            read = partial(info.read_design, kept=self.model._columns)
         # The covariance may hold a value for each row, which a worker has no use for.
         record = replace(record, covariance=PLAIN)
         names = self._names_by_model("ps")
 
-        def scores(data: Any) -> Any:
+        def propensities(data: Any) -> Any:
             x, rows, index = read(data)
             found = np.full((len(record.models), len(index)), np.nan)
             found[:, rows] = predict(record.models, record.spec.link, x, record.offsets(x))
             return labelled(found, names, index)
 
         if not is_dask(new_data):
-            return scores(new_data)
-        for label in about.pooled:
+            return propensities(new_data)
+        for label in info.pooled:
             raise needs_rows(label)
-        scores(new_data._meta)  # a missing column is an error now, and not at compute()
-        layouts = about.layout, *(about.unseen or ())[:1]
-        columns = {c for own in layouts for factor in own.factors for c in factor.columns}
-        return map_rows(new_data, {*columns, *about.layout.names}, scores, names)
+        propensities(
+            new_data._meta
+        )  # a missing column is an error now, and not at compute()
+        design_infos = info.design_info, *(info.unseen or ())[:1]
+        columns = {
+            c for own in design_infos for factor in own.factors for c in factor.columns
+        }
+        return map_rows(new_data, {*columns, *info.design_info.names}, propensities, names)
 
     # Effects
 
@@ -382,7 +386,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         """
         analysis = self._in_memory("regress")
         found, outcome, names, kind, notes = estimate_regression(analysis, formula, family)
-        nobs = sum(analysis.about.counts[arm.groups[0]] for arm in analysis.estimand.arms)
+        nobs = sum(analysis.info.counts[arm.groups[0]] for arm in analysis.estimand.arms)
         return RegressionResults(
             found,
             outcome,
@@ -393,7 +397,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             self.cov_type,
             notes,
             analysis.record.spec.trim,
-            analysis.about.population,
+            analysis.info.population,
             analysis.scope,
         )
 
@@ -443,7 +447,9 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         [3.1, 1.0]
         """
         own = self._analysis.record.covariance.plan
-        plan = Plan.read(nrep, seed, *([] if own is None else [own.n_jobs, own.progress]))
+        plan = BootstrapPlan.read(
+            nrep, seed, *([] if own is None else [own.n_jobs, own.progress])
+        )
         found = analyse_sensitivity(self._in_memory("sensitivity"), gammas, outcome, plan)
         return sensitivity_table(found, self.estimand, plan)
 
@@ -492,7 +498,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         >>> effect = res.bootstrap(50, seed=0)
         >>> largest_weight = res.bootstrap(50, seed=0, statistic=lambda rows, w: w.max())
         """
-        plan = Plan.read(nrep, seed, n_jobs, progress)
+        plan = BootstrapPlan.read(nrep, seed, n_jobs, progress)
         return bootstrap(self._in_memory("bootstrap"), plan, statistic, groups)
 
     # The summary, and saving
@@ -524,7 +530,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         >>> res = nawt.from_formula("qsmk ~ age + sex", data, outcome="wt82_71").fit()
         >>> latex = res.summary(alpha=0.1, estimator="aipw").as_latex()
         """
-        alpha, about = significance(alpha), self._analysis.about
+        alpha, info = significance(alpha), self._analysis.info
         names = self.model.exog_names if xname is None else list(xname)
         if len(names) != self.model.nparams:
             raise InputError(
@@ -532,11 +538,11 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             )
         title = "Navigated Weighting Results" if title is None else title
         return summarize(
-            self._analysis, names, yname or about.treatment, title, alpha, estimator, scale
+            self._analysis, names, yname or info.treatment, title, alpha, estimator, scale
         )
 
     def __repr__(self) -> str:
-        if self._analysis.about.outcome is not None:
+        if self._analysis.info.outcome is not None:
             effects = (repr(effect)[1:-1] for effect in self.effects().values())
             return f"<NAWTResults: {'; '.join(effects)}>"
         return f"<NAWTResults: {self.estimand} weights for {self.nobs:,} rows, no outcome>"
@@ -592,7 +598,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         >>> round(res.effect().estimate, 1)
         3.1
         """
-        for factor in self._analysis.about.layout.factors:
+        for factor in self._analysis.info.design_info.factors:
             warn_if_carries_rows(factor.objects, self.nobs)
         analysis = self._analysis.without_data(self.llf)
         CoefficientResults.__init__(self, self.model._of_analysis(analysis), analysis)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._balance.moments import Weighted
+from .._balance.moments import ByWeightSet
 from .._errors import InputError, NoSolutionError, capitalised
 from .._inference.analysis import Analysis
 from .._linalg.arrays import Array, safe_exp
@@ -44,7 +44,7 @@ def weights(analysis: Analysis, ax: Axes | None) -> Figure:
     for arm, *both, (colour, marker, _) in pairs:
         if not arm.is_reweighted:
             continue
-        rows = arm.holds(weighting.study.t)
+        rows = arm.holds(weighting.study.group)
         x, y = (w[rows] / w[rows].mean() for w in both)
         shown = _distinct_points(x, y)
         style: dict[str, Any] = {"markerfacecolor": "none", "markersize": 4, "alpha": 0.7}
@@ -78,15 +78,18 @@ def _distinct_points(x: Array, y: Array, cells: int = 400) -> Array:
     return np.unique(column * (cells + 1) + row, return_index=True)[1]
 
 
-def _edges(scores: Array) -> Array:
+def _edges(propensities: Array) -> Array:
     """Return bin edges from 0, or near the lowest score, to 1, or near the highest."""
-    low, high = np.floor(scores.min() * 20) / 20, np.ceil(scores.max() * 20) / 20
-    bins = int(np.clip(np.sqrt(scores.shape[-1]) / 1.5, 10, 60))
+    low, high = (
+        np.floor(propensities.min() * 20) / 20,
+        np.ceil(propensities.max() * 20) / 20,
+    )
+    bins = int(np.clip(np.sqrt(propensities.shape[-1]) / 1.5, 10, 60))
     return np.linspace(low, max(high, low + 0.05), bins + 1)
 
 
 def omega(weighting: Weights, relative: bool, ax: Axes | None) -> Figure:
-    if weighting.spec.how.is_wide:
+    if weighting.spec.traits.learns_features:
         raise InputError(
             f"plot_omega does not apply to method={weighting.spec.method!r}, whose "
             "weights come from balancing and have no omega to choose. See plot_weights() "
@@ -98,15 +101,15 @@ def omega(weighting: Weights, relative: bool, ax: Axes | None) -> Figure:
         )
     ax = axes(ax)
     behind = ax.twinx()
-    scores, values = (
-        weighting.propensity.scores(),
+    propensities, values = (
+        weighting.propensity.propensities(),
         np.minimum(omegas(weighting.propensity), 1e100),
     )  # or a mean could overflow
     weights = np.array([model.problem.weights for model in weighting.propensity.models])
-    edges, n_models = _edges(scores), len(weighting.propensity.models)
+    edges, n_models = _edges(propensities), len(weighting.propensity.models)
     names = [f", {name} model" for name in weighting.estimand.model_names] or [""]
     for model, (name, p, w, s) in enumerate(
-        zip(names, scores, values, weights, strict=True)
+        zip(names, propensities, values, weights, strict=True)
     ):
         # An arm's models share its colour.
         arm = weighting.estimand.reweighted_by(weighting.propensity.models[model].pair)[0]
@@ -160,19 +163,19 @@ def _score_label(weighting: Weights) -> str:
     )
 
 
-def _common_score(analysis: Analysis) -> tuple[Array, str]:
+def _common_propensity(analysis: Analysis) -> tuple[Array, str]:
     """Return one score on which both groups can be compared, and whose it is.
 
     The ATE's two models, and the kernel's, each fit only the rows that they reweight.
     """
     weighting, whose = analysis.weighting, ""
-    if len(weighting.propensity.models) > 1 or weighting.spec.how.is_wide:
+    if len(weighting.propensity.models) > 1 or weighting.spec.traits.learns_features:
         try:
             weighting, whose = analysis.standard, ", from logistic regression"
         except NoSolutionError:
             model = (*weighting.estimand.model_names, weighting.spec.method)[0]
             whose = f", from the {model} model"
-    return weighting.propensity.scores()[0], whose
+    return weighting.propensity.propensities()[0], whose
 
 
 def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
@@ -180,15 +183,15 @@ def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
         analysis.sample.everyone("plot_overlap")
     if len(analysis.estimand.groups) > 2:
         return _overlap_by_arm(analysis, ax)
-    weighting, (p, whose) = analysis.weighting, _common_score(analysis)
+    weighting, (p, whose) = analysis.weighting, _common_propensity(analysis)
     ax, edges = axes(ax), _edges(p)
     names, after = (
         compared_names(weighting.estimand),
-        Weighted.rows(weighting.on()).stages[1],
+        ByWeightSet.rows(weighting.on()).before_after[1],
     )
     for level, sign in ((1, 1), (0, -1)):
         group, colour = weighting.estimand.groups[level], STYLES[level][0]
-        own = weighting.study.s * (weighting.study.t == level)
+        own = weighting.study.s * (weighting.study.group == level)
         plain, weighted = (
             sign * np.histogram(p, edges, weights=w / w.sum())[0]
             for w in (own, after[level])
@@ -218,14 +221,17 @@ def _overlap_by_arm(analysis: Analysis, ax: Axes | None) -> Figure:
         )
         for arm in arms
     ]
-    scores, (before, after) = 1 / (1 + np.array(odds)), Weighted.rows(weighting.on()).stages
-    ax, edges = axes(ax, (6.0, 1.4 + 1.3 * len(arms))), _edges(scores)
+    propensities, (before, after) = (
+        1 / (1 + np.array(odds)),
+        ByWeightSet.rows(weighting.on()).before_after,
+    )
+    ax, edges = axes(ax, (6.0, 1.4 + 1.3 * len(arms))), _edges(propensities)
     styles: dict[str, dict[str, Any]] = {
         "Arm, unadjusted": {"fill": True, "color": BLUE, "alpha": 0.3},
         "Arm, adjusted": {"color": BLUE, "linewidth": 1.6},
         "Target": {"fill": True, "color": ORANGE, "alpha": 0.4},
     }
-    for lane, (arm, p) in enumerate(zip(arms, scores, strict=True)):
+    for lane, (arm, p) in enumerate(zip(arms, propensities, strict=True)):
         weights = before[arm], after[arm], after[-1]
         shares = np.array([np.histogram(p, edges, weights=w / w.sum())[0] for w in weights])
         heights = 0.46 * shares / shares.max() * [[1], [1], [-1]]

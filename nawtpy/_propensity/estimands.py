@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from .._caching import cached_property
-from .._likelihood.objectives import Mirror, Mixture, Power, Weighting
+from .._likelihood.objectives import Mirror, Mixture, Objective, Power
 from .._linalg.arrays import Array, safe_exp
 
 
@@ -26,7 +26,7 @@ def _odds(log_odds: Array) -> tuple[Array, Array]:
     return odds, odds
 
 
-def _score(log_odds: Array) -> tuple[Array, Array]:
+def _propensity(log_odds: Array) -> tuple[Array, Array]:
     p = special.expit(log_odds)
     return p, p * special.expit(-log_odds)
 
@@ -36,7 +36,7 @@ def _overlap(log_odds: Array) -> tuple[Array, Array]:
     return p * q, p * q * (q - p)
 
 
-class Term(NamedTuple):
+class WeightTerm(NamedTuple):
     """One score model's part in a weight: a function of `sign` times its log-odds."""
 
     model: int
@@ -46,7 +46,7 @@ class Term(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Population:
+class WeightFormula:
     """The rows of some groups, each weighted by `own` plus the `terms`.
 
     That describes an arm, which has one group, and the target too.
@@ -55,7 +55,7 @@ class Population:
     name: str
     groups: tuple[int, ...]
     own: float = 1.0
-    terms: tuple[Term, ...] = ()
+    terms: tuple[WeightTerm, ...] = ()
     #: After truncation, the largest weight.
     cap: float | None = None
 
@@ -73,15 +73,15 @@ def among(t: Array, groups: Sequence[int]) -> Array:
     return reduce(np.logical_or, (t == group for group in groups))
 
 
-def _as_given(weighting: Weighting) -> Weighting:
-    return weighting
+def _as_given(objective: Objective) -> Objective:
+    return objective
 
 
-def _both_ways(weighting: Weighting) -> Weighting:
-    return Mixture(weighting, Mirror(weighting))
+def _both_ways(objective: Objective) -> Objective:
+    return Mixture(objective, Mirror(objective))
 
 
-def _logistic(weighting: Weighting) -> Weighting:
+def _logistic(objective: Objective) -> Objective:
     return Power(0.0)
 
 
@@ -92,7 +92,7 @@ class Pair:
     name: str = ""
     sides: tuple[tuple[int, ...], tuple[int, ...]] = ((0,), (1,))
     #: Turns the ATT's weighting into this model's.
-    adapt: Callable[[Weighting], Weighting] = _as_given
+    adapt: Callable[[Objective], Objective] = _as_given
 
 
 @dataclass(frozen=True)
@@ -102,8 +102,8 @@ class Estimand:
     groups: tuple[str, ...]
     pairs: tuple[Pair, ...]
     #: They are the first groups, in order.
-    arms: tuple[Population, ...]
-    target: Population
+    arms: tuple[WeightFormula, ...]
+    target: WeightFormula
     #: The groups whose rows need no counterpart in the others.
     may_stand_alone: tuple[int, ...] = ()
     #: Whether the weighting depends on alpha or omega at all.
@@ -196,14 +196,14 @@ def pairwise(
             )
             # The later group is the second side, so both ways share one two-group problem.
             is_first = is_pooled or arm < other[0]
-            terms.append(Term(len(pairs), 1.0 if is_first else -1.0))
+            terms.append(WeightTerm(len(pairs), 1.0 if is_first else -1.0))
             if is_first:
                 pairs.append(Pair(title, ((arm,), other)))
             else:
                 pairs.append(Pair(title, (other, (arm,)), Mirror))
-        arms.append(Population(label, (arm,), float(arm in covers), tuple(terms)))
+        arms.append(WeightFormula(label, (arm,), float(arm in covers), tuple(terms)))
     everyone = "all arms" if "all" in groups else "all"
-    target = Population(everyone if covers[1:] else groups[covers[0]], covers)
+    target = WeightFormula(everyone if covers[1:] else groups[covers[0]], covers)
     # A row of the target needs a counterpart in every arm but its own.
     alone = tuple(g for g in range(n_arms) if g not in covers or n_arms == 1)
     making = groups, n_arms, covers, outside, is_pooled
@@ -220,14 +220,14 @@ def to_outside(arms: tuple[str, ...], kind: str) -> Estimand:
 
 
 def _of_one_model(
-    name: str, adapt: Callable[[Weighting], Weighting], own: float, function: Callable
+    name: str, adapt: Callable[[Objective], Objective], own: float, function: Callable
 ) -> Estimand:
     """Weight both arms by one score model."""
     arms = tuple(
-        Population(label, (arm,), own, (Term(0, 1.0 - 2 * arm, function),))
+        WeightFormula(label, (arm,), own, (WeightTerm(0, 1.0 - 2 * arm, function),))
         for arm, label in enumerate(_TWO)
     )
-    return Estimand(name, _TWO, (Pair(adapt=adapt),), arms, Population("all", (0, 1)))
+    return Estimand(name, _TWO, (Pair(adapt=adapt),), arms, WeightFormula("all", (0, 1)))
 
 
 _TWO = "control", "treated"
@@ -241,8 +241,8 @@ ESTIMANDS = {
         pairwise("ATE", _TWO, 2, (0, 1)),
         _of_one_model("ATEcombined", _both_ways, 1.0, _odds),
         replace(
-            _of_one_model("ATO", _logistic, 0.0, _score),
-            target=Population("overlap", (0, 1), 0.0, (Term(0, 1.0, _overlap),)),
+            _of_one_model("ATO", _logistic, 0.0, _propensity),
+            target=WeightFormula("overlap", (0, 1), 0.0, (WeightTerm(0, 1.0, _overlap),)),
             may_stand_alone=(0, 1),
             navigated=False,
         ),

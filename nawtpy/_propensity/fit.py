@@ -11,12 +11,12 @@ from scipy import special
 
 from .._caching import cached_property
 from .._likelihood.links import LINKS
-from .._likelihood.objectives import Weighting
+from .._likelihood.objectives import Objective
 from .._likelihood.separation import limits
 from .._linalg.arrays import ALL, Array, Rows, block_diagonal, weighted
 from .._linalg.matrix import Matrix
 from .._variance.blocks import BlockEquations, Equations, EstimatingFunction, ParameterBlock
-from .estimands import Estimand, Pair, Population
+from .estimands import Estimand, Pair, WeightFormula
 from .gmm import Criterion
 from .spec import Spec
 from .study import Problem, Study
@@ -26,7 +26,7 @@ _TINY = 1e-300
 
 
 @dataclass(frozen=True)
-class ScoreFit:
+class PropensityEstimate:
     """What the search found for one propensity model. It holds none of the rows."""
 
     #: Coefficients of the kept columns, in the user's units, and then of any features.
@@ -48,7 +48,9 @@ class ScoreFit:
         return self.coefs[: len(self.kept)]
 
 
-def predict(models: Sequence[ScoreFit], link: str, x: Matrix, offsets: Array) -> Array:
+def predict(
+    models: Sequence[PropensityEstimate], link: str, x: Matrix, offsets: Array
+) -> Array:
     """Return the propensities of any rows, (models, n); features add the `offsets`."""
     log_odds = []
     for model, offset in zip(models, offsets, strict=True):
@@ -58,12 +60,12 @@ def predict(models: Sequence[ScoreFit], link: str, x: Matrix, offsets: Array) ->
 
 
 @dataclass(frozen=True)
-class ScoreModel:
+class PropensityModel:
     """One propensity model, with the rows that it was fitted to."""
 
     pair: Pair
     problem: Problem
-    found: ScoreFit
+    found: PropensityEstimate
 
     @cached_property
     def working(self) -> Array:
@@ -83,7 +85,7 @@ class ScoreModel:
 
 
 @dataclass(frozen=True, eq=False)
-class FittedScores:
+class PropensityFit:
     """The propensity models of an estimand, as a stage of the weights.
 
     `spec` has the alpha and the penalty that were used.
@@ -91,7 +93,7 @@ class FittedScores:
 
     study: Study
     spec: Spec
-    models: tuple[ScoreModel, ...]
+    models: tuple[PropensityModel, ...]
 
     @property
     def estimand(self) -> Estimand:
@@ -117,8 +119,8 @@ class FittedScores:
         return self.models[0].problem.design.columns
 
     @cached_property
-    def weightings(self) -> list[Weighting]:
-        return [self.spec.weighting(m.pair, m.found.scratio) for m in self.models]
+    def objectives(self) -> list[Objective]:
+        return [self.spec.objective(m.pair, m.found.scratio) for m in self.models]
 
     @cached_property
     def gmm(self) -> list[tuple[Criterion, list[Array]]]:
@@ -131,7 +133,7 @@ class FittedScores:
             found.append((criterion, criterion.projection(model.working)))
         return found
 
-    def scores(self, rows: Rows = ALL) -> Array:
+    def propensities(self, rows: Rows = ALL) -> Array:
         """Return each model's propensities of the study's rows, (models, n)."""
         chunk = self.on(rows)
         return special.expit([chunk.log_odds(at) for at in range(len(self.models))])
@@ -143,14 +145,14 @@ class FittedScores:
             chunk = self.on(rows)
             total = 0.0
             for at, model in enumerate(self.models):
-                each = self.weightings[at].loglike(chunk.eta(at), model.problem.t[rows])
+                each = self.objectives[at].loglike(chunk.eta(at), model.problem.t[rows])
                 total += float(model.problem.weights[rows] @ each)
             return total
 
         return self.study.x.reduce(of_rows)
 
-    def on(self, rows: Rows = ALL, batch: BatchFit | None = None) -> Scored:
-        return Scored(self, rows, batch)
+    def on(self, rows: Rows = ALL, batch: BatchFit | None = None) -> PropensityRows:
+        return PropensityRows(self, rows, batch)
 
 
 @dataclass(frozen=True)
@@ -163,13 +165,13 @@ class BatchFit:
     s: Array
 
 
-class Scored:
+class PropensityRows:
     """The propensity models on m rows. With a batch, arrays gain a leading axis.
 
     The arrays that it returns may be shared, and must not be changed.
     """
 
-    def __init__(self, fit: FittedScores, rows: Rows, batch: BatchFit | None):
+    def __init__(self, fit: PropensityFit, rows: Rows, batch: BatchFit | None):
         self.fit = fit
         self.rows = rows
         self.batch = batch
@@ -202,11 +204,11 @@ class Scored:
         limit = self.fit.models[model].problem.limit
         return log_odds if limit is None else log_odds + limit[self.rows]
 
-    def factor(self, of: Population) -> Array | None:
+    def factor(self, of: WeightFormula) -> Array | None:
         """Return what an arm's or the target's formula gives on every row; None for 1."""
         return self._factor(of)[0] if of.terms else None
 
-    def log_derivatives(self, of: Population) -> dict[ParameterBlock, Array]:
+    def log_derivatives(self, of: WeightFormula) -> dict[ParameterBlock, Array]:
         """Return the derivative of log(factor) in each model's linear predictor."""
         if not of.terms:
             return {}
@@ -219,7 +221,7 @@ class Scored:
             derivatives[block] = self.link.chain(ratio, self.eta(term.model))
         return derivatives
 
-    def shifted_factor(self, of: Population, shift: float) -> tuple[Any, list[Array]]:
+    def shifted_factor(self, of: WeightFormula, shift: float) -> tuple[Any, list[Array]]:
         """Return the factor and each term's slope, with `shift` added to its log-odds."""
         total: Any = of.own
         slopes: list[Array] = []
@@ -230,13 +232,13 @@ class Scored:
             slopes.append(slope)
         return total, slopes
 
-    def _factor(self, of: Population) -> tuple[Any, list[Array]]:
+    def _factor(self, of: WeightFormula) -> tuple[Any, list[Array]]:
         key = of.name, of.groups
         if key not in self._factors:
             self._factors[key] = self.shifted_factor(of, 0.0)
         return self._factors[key]
 
-    def takes_part(self, of: Population) -> Array | None:
+    def takes_part(self, of: WeightFormula) -> Array | None:
         """Mark the rows that separation has not left without weight; None for all."""
         limits = [self.fit.models[term.model].problem.limit for term in of.terms]
         if of.own or any(limit is None for limit in limits):
@@ -258,7 +260,7 @@ class Scored:
             return BlockEquations(x, criterion.moments(projection, eta, self.rows, block))
         t = model.problem.t[self.rows]
         s = model.problem.weights[self.rows]
-        score, curvature = self.fit.weightings[at].derivatives(eta, t)
+        score, curvature = self.fit.objectives[at].derivatives(eta, t)
         functions = [
             EstimatingFunction(x, weighted(score, s), {block: -weighted(curvature, s)})
         ]

@@ -34,7 +34,7 @@ class Criterion:
         self.x, self.t = problem.design.columns, problem.t
         self.s = problem.weights
         self.updating = not spec.twostep
-        self.weightings = spec.weighting(pair), pair.adapt(Balancing())
+        self.objectives = spec.objective(pair), pair.adapt(Balancing())
         balanced = self.x
         if study.balance is not None:
             balanced = Design.build(study.balance, self.s).columns
@@ -97,7 +97,7 @@ class Criterion:
 
     def _scores(self, eta: Array, rows: slice = slice(None)) -> tuple[Array, Array]:
         """Both kinds of residual and their slopes, each (2, n)."""
-        both = np.array([w.derivatives(eta, self.t[rows]) for w in self.weightings])
+        both = np.array([w.derivatives(eta, self.t[rows]) for w in self.objectives])
         return self.s[rows] * both[:, 0], -self.s[rows] * both[:, 1]
 
     def _roots(self, eta: Array) -> tuple[Array, Array]:
@@ -108,7 +108,7 @@ class Criterion:
         gaps = np.array(
             [
                 np.subtract(w.derivatives(eta, one), w.derivatives(eta, zero))
-                for w in self.weightings
+                for w in self.objectives
             ]
         )
         scale = self.s * np.sqrt(p * q)

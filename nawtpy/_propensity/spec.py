@@ -10,7 +10,7 @@ from .._features import guide, kernel
 from .._features.guide import Guide
 from .._features.kernel import Basis
 from .._likelihood.links import LINKS
-from .._likelihood.objectives import Balancing, Custom, Mixture, Power, Weighting
+from .._likelihood.objectives import Balancing, Custom, Mixture, Objective, Power
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .estimands import Pair
@@ -31,7 +31,7 @@ class Method:
     cov_type: str = "HC0"
 
     @property
-    def is_wide(self) -> bool:
+    def learns_features(self) -> bool:
         """Whether it balances hundreds of functions under a ridge.
 
         Then it always has a solution, a coefficient means nothing alone, and the rows
@@ -84,21 +84,21 @@ class Spec:
     truncate: float | None = None
 
     @property
-    def how(self) -> Method:
+    def traits(self) -> Method:
         return METHODS[self.method]
 
-    def weighting(self, pair: Pair, share: float | None = None) -> Weighting:
+    def objective(self, pair: Pair, share: float | None = None) -> Objective:
         """Return one score model's weighting; `share` is the mixture's scratio."""
-        if self.how.balances:
+        if self.traits.balances:
             return pair.adapt(Balancing())
         if self.omega is not None:
-            weighting = pair.adapt(Custom(self.omega))
+            objective = pair.adapt(Custom(self.omega))
         else:
             assert isinstance(self.alpha, float)
-            weighting = pair.adapt(Power(self.alpha))
+            objective = pair.adapt(Power(self.alpha))
         if share is not None:
-            weighting = Mixture(weighting, pair.adapt(Balancing()), share, 1.0 - share)
-        return LINKS[self.link].attach(weighting)
+            objective = Mixture(objective, pair.adapt(Balancing()), share, 1.0 - share)
+        return LINKS[self.link].attach(objective)
 
     @property
     def is_penalised(self) -> bool:

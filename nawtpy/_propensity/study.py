@@ -25,7 +25,7 @@ class Study:
 
     estimand: Estimand
     x: Matrix
-    t: Array
+    group: Array
     s: Array
     #: The columns that GMM balances, where they differ from x.
     balance: Matrix | None = None
@@ -52,12 +52,12 @@ class Study:
         sample's number of rows, however many the target was given with.
         """
         if not self.estimand.outside:
-            return self.t, s
+            return self.group, s
         code = self.estimand.n_own
-        own = self.t != code
+        own = self.group != code
         rows = max(1, round(self.s[~own].sum() / self.s[own].mean()))
         weights = np.full(rows, s[~own].sum() / rows)
-        return np.r_[self.t[own], np.full(rows, code)], np.r_[s[own], weights]
+        return np.r_[self.group[own], np.full(rows, code)], np.r_[s[own], weights]
 
     @property
     def design(self) -> Design:
@@ -69,7 +69,7 @@ class Study:
     def take(self, rows: Rows, scale: Array | float = 1.0) -> Study:
         """Return some rows, to be analysed afresh; `scale` multiplies s."""
         balance = None if self.balance is None else self.balance.take(rows)
-        x, t, s = self.x.take(rows), self.t[rows], self.s[rows] * scale
+        x, t, s = self.x.take(rows), self.group[rows], self.s[rows] * scale
         y = None if self.y is None else self.y[rows]
         return Study(self.estimand, x, t, s, balance, y)
 
@@ -102,8 +102,8 @@ class Study:
 
     def _sides(self, pair: Pair) -> tuple[Array, Array]:
         if len(self.estimand.groups) == 2:
-            return self.t, self.s
-        t, s, both = self.t, self.s, sum(pair.sides, ())
+            return self.group, self.s
+        t, s, both = self.group, self.s, sum(pair.sides, ())
         return (
             self.x.per_row(lambda rows: 1.0 * among(t[rows], pair.sides[1])),
             self.x.per_row(lambda rows: s[rows] * among(t[rows], both)),

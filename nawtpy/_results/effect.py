@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
-from .._effects.label import Asked
+from .._effects.label import EffectLabel
 from .._errors import counted
 from .._estimators.comparison import SCALES
 from .._estimators.equations import Name
@@ -40,7 +40,7 @@ class WeightingFacts:
     sizes: dict[str, float]
     #: The largest standardised difference that is left.
     imbalance: float
-    #: See `Description.population`.
+    #: See `ModelInfo.population`.
     population: str = ""
     scope: Scope | None = None
 
@@ -54,7 +54,7 @@ class WeightingFacts:
         settings = {
             spec.method: True,
             f"alpha {record.alpha or 0:g}": record.alpha is not None
-            and not spec.how.is_wide,
+            and not spec.traits.learns_features,
             "own omega": spec.omega is not None,
             spec.link: spec.link != "logit",
             f"penalty {record.penalty:.3g}": bool(spec.penalty),
@@ -68,7 +68,7 @@ class WeightingFacts:
             "none" if spec.trim is None else "{:g} to {:g}".format(*spec.trim),
             {arm.name: sizes[arm.name] for arm in analysis.estimand.arms},
             np.nan if imbalances is None else float(np.abs(imbalances[1]).max()),
-            analysis.about.population,
+            analysis.info.population,
             analysis.scope,
         )
 
@@ -102,7 +102,7 @@ class Effect(Portable):
 
     estimand: str
     cov_type: str
-    _asked: Asked
+    _effect_label: EffectLabel
     _estimates: Estimates
     _coefficients: list[str]
     #: Rows used and rows dropped.
@@ -115,20 +115,20 @@ class Effect(Portable):
     def _of(
         cls,
         analysis: Analysis,
-        asked: Asked,
+        effect_label: EffectLabel,
         found: Estimates,
         part: int = 0,
         contrast: int = 0,
     ) -> Effect:
-        about, estimand = analysis.about, analysis.estimand
+        info, estimand = analysis.info, analysis.estimand
         arms = [estimand.arms[arm].name for arm in estimand.contrasts[contrast]]
         if contrast or len(estimand.arms) > 2:
-            details = {"arms": " vs ".join(arms[::-1]), **asked.details}
+            details = {"arms": " vs ".join(arms[::-1]), **effect_label.details}
             if len(estimand.arms) > 2 and not all(
                 arm.is_reweighted for arm in estimand.arms
             ):
                 details["population"] = f"among {estimand.target.name}"
-            asked = replace(asked, details=details)
+            effect_label = replace(effect_label, details=details)
         names = [
             *(name for name in found.names if name.kind == "coefficient"),
             *(Name("mean", arm, part) for arm in arms),
@@ -140,27 +140,27 @@ class Effect(Portable):
         return cls(
             estimand.name,
             analysis.record.covariance.kind,
-            asked,
+            effect_label,
             found.named(names),
             analysis.coefficient_names,
-            (about.nobs, about.n_dropped),
+            (info.nobs, info.n_dropped),
             WeightingFacts.of(analysis),
         )
 
     @property
     def outcome(self) -> str:
         """The outcome's label."""
-        return self._asked.outcome
+        return self._effect_label.outcome
 
     @property
     def estimator(self) -> str:
         """The estimator's name, as `effect` takes it; or "Kaplan-Meier" or "Cox"."""
-        return self._asked.estimator
+        return self._effect_label.estimator
 
     @property
     def scale(self) -> str:
         """The scale's name, as `effect` takes it."""
-        return self._asked.scale
+        return self._effect_label.scale
 
     @property
     def _is_contrast(self) -> bool:
@@ -230,9 +230,9 @@ class Effect(Portable):
         are formed on the log-log scale.
         """
         limits = means.intervals(alpha)
-        if self._asked.ends is None or means.replicates is not None:
+        if self._effect_label.ends is None or means.replicates is not None:
             return limits
-        start, end = self._asked.ends
+        start, end = self._effect_label.ends
         shares = (means.values - start) / (end - start)
         margins = critical_values(means.df, alpha) * means.se / abs(end - start)
         bounded = start + (end - start) * np.transpose(log_log_limits(shares, margins))
@@ -272,7 +272,10 @@ class Effect(Portable):
         test = self._statistic, self.df, self.pvalue
         values = [self.estimate, self.se, *test, *self.conf_int(alpha)]
         columns = ["estimate", "se", "statistic", "df", "pvalue", "lower", "upper"]
-        is_plain = set(self._asked.details) <= {"quantile"} and self._asked.per is None
+        is_plain = (
+            set(self._effect_label.details) <= {"quantile"}
+            and self._effect_label.per is None
+        )
         return pd.DataFrame([values], [self.estimand if is_plain else self._label], columns)
 
     def summary(self, alpha: float = 0.05) -> Table:
@@ -287,22 +290,24 @@ class Effect(Portable):
         header, rows = self._table(alpha)
         used, dropped = self._rows
         rows_used = f"{counted(used, 'row')} used, {dropped:,} dropped"
-        if self._asked.subgroup is not None:
-            rows_used = f"{counted(used, 'row')} where {self._asked.subgroup}"
+        if self._effect_label.subgroup is not None:
+            rows_used = f"{counted(used, 'row')} where {self._effect_label.subgroup}"
         title = (
-            f"Outcome: {self.outcome}. Estimator: {self._asked.estimator_label}. "
+            f"Outcome: {self.outcome}. Estimator: {self._effect_label.estimator_label}. "
             f"Covariance: {self.cov_type}. {rows_used}."
         )
         return Table._of(["", *header], rows, [title, *self._cautions(), *self._remarks()])
 
     @property
     def _label(self) -> str:
-        return self._asked.label(self.estimand)
+        return self._effect_label.label(self.estimand)
 
     @property
     def _population(self) -> str:
         """Such as "ATT among low"."""
-        return f"{self.estimand} {self._asked.details.get('population', '')}".rstrip()
+        return (
+            f"{self.estimand} {self._effect_label.details.get('population', '')}".rstrip()
+        )
 
     def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
         """Return the header and rows that the summaries print."""
@@ -312,9 +317,9 @@ class Effect(Portable):
         if not self._is_contrast:
             header[2:4] = first[3:5] = "", ""  # nobody asks whether an average is zero
             return header, [first]
-        if self._asked.per is None:
+        if self._effect_label.per is None:
             return header, [first, *self._arm_rows(alpha).values()]
-        terms, labels = self._terms, [self.outcome, self._asked.per]
+        terms, labels = self._terms, [self.outcome, self._effect_label.per]
         labels = [f"Effect on {label}" for label in labels]
         return header, [first, *coefficient_table(terms, "", labels, alpha)[1]]
 
@@ -323,33 +328,40 @@ class Effect(Portable):
         intervals = self._arm_limits(means, alpha)
         arms = zip(means.names, means.values, means.se, intervals, strict=True)
         return {
-            name.label: [f"{self._asked.measure}, {name.label}", value, se, "", "", *limits]
+            name.label: [
+                f"{self._effect_label.measure}, {name.label}",
+                value,
+                se,
+                "",
+                "",
+                *limits,
+            ]
             for name, value, se, limits in reversed([*arms])
-            if self._asked.measure
+            if self._effect_label.measure
         }
 
     def _weakness(self) -> list[str]:
-        if self._asked.per is None or not is_weak(self._terms):
+        if self._effect_label.per is None or not is_weak(self._terms):
             return []
         return [
-            f"The denominator is weak: the effect on {self._asked.per!r} has a z of only "
-            f"{self._terms.statistics[1]:.2f} (an F under 10), so the ratio and its "
-            "standard error are unreliable. The test and the interval are Fieller's, "
+            f"The denominator is weak: the effect on {self._effect_label.per!r} has a z "
+            f"of only {self._terms.statistics[1]:.2f} (an F under 10), so the ratio and "
+            "its standard error are unreliable. The test and the interval are Fieller's, "
             "which allow for that; the interval may be unbounded."
         ]
 
     def _cautions(self) -> list[str]:
         if np.isnan(self.se):
-            return [self._asked.if_no_error]
+            return [self._effect_label.if_no_error]
         if is_weak(self._terms):
             return self._weakness()
-        if self.se == 0 and self._asked.if_exact:
-            return [self._asked.if_exact]
+        if self.se == 0 and self._effect_label.if_exact:
+            return [self._effect_label.if_exact]
         method = METHODS["score" if self._weighting is None else self._weighting.name]
-        if self.cov_type == "HC0" and method.is_wide:
+        if self.cov_type == "HC0" and method.learns_features:
             title = method.title.lower()
             return [f"Under {title} HC0 can be far too narrow. Use fit(cov_type='HC3')."]
-        behind = self._own.rows_behind[0]
+        behind = self._own.satterthwaite_df[0]
         if self.cov_type != "HC0" or behind >= _FEW_ROWS:
             return []
         return [
@@ -383,18 +395,20 @@ class Effect(Portable):
             )
         if self.scale != "difference":
             notes.append("The test and the interval are formed on the log scale.")
-        if self._asked.assumption:
-            notes.append(self._asked.assumption)
+        if self._effect_label.assumption:
+            notes.append(self._effect_label.assumption)
         if own.replicates is not None and not is_weak(self._terms):
             nrep = len(own.replicates) + own.n_failed
             notes.append(f"Intervals are percentiles of {nrep:,} bootstrap replicates.")
-            if self._asked.learner:
+            if self._effect_label.learner:
                 notes.append("The replicates keep the learner's predictions as they are.")
         return notes
 
     def __repr__(self) -> str:
         lower, upper = self.conf_int()
-        where = f" where {self._asked.subgroup}" if self._asked.subgroup else ""
+        where = (
+            f" where {self._effect_label.subgroup}" if self._effect_label.subgroup else ""
+        )
         return (
             f"<{self._label} on {self.outcome}{where}: {self.estimate:.6g}, se "
             f"{self.se:.6g}, 95% interval {lower:.6g} to {upper:.6g}>"

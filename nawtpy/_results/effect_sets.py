@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._effects.label import Asked
+from .._effects.label import EffectLabel
 from .._effects.mean_effects import Options, estimate_effects, read_contrast
 from .._errors import InputError, listing, warn, warn_all
 from .._inference.analysis import Analysis
@@ -21,17 +21,19 @@ from .subgroup_facts import Subgroup, examine
 
 
 def one_effect(analysis: Analysis, outcome: Any, options: Options) -> Effect:
-    contrast = read_contrast(analysis.about, options.arms)
-    (asked,), found = estimate_effects(analysis, [(outcome, options)], (contrast,))
-    effect = Effect._of(analysis, asked, found, 0, contrast)
+    contrast = read_contrast(analysis.info, options.arms)
+    (effect_label,), found = estimate_effects(analysis, [(outcome, options)], (contrast,))
+    effect = Effect._of(analysis, effect_label, found, 0, contrast)
     warn_all(effect._weakness())
     return effect
 
 
-def by_arm(analysis: Analysis, asked: Asked, found: Estimates) -> Effects:
+def by_arm(analysis: Analysis, effect_label: EffectLabel, found: Estimates) -> Effects:
     """Return each arm's effect against the first, from estimates that hold them."""
-    estimand, keys = analysis.estimand, analysis.about.arm_keys
-    effects = [Effect._of(analysis, asked, found, 0, own) for own in estimand.against()]
+    estimand, keys = analysis.estimand, analysis.info.arm_keys
+    effects = [
+        Effect._of(analysis, effect_label, found, 0, own) for own in estimand.against()
+    ]
     joint = found.named(effect._own.names[0] for effect in effects)
     return Effects(("arm",), list(keys[1:] or keys), effects, joint, [])
 
@@ -60,7 +62,7 @@ def family(
     cautions: list[str] = []
     if levels is not None:
         subgroups, cautions = examine(analysis, levels)
-    asked, found = estimate_effects(analysis, wanted, contrasts, levels)
+    effect_label, found = estimate_effects(analysis, wanted, contrasts, levels)
 
     # Each axis is named, is tested for equality or not, and may vary or not.
     varies = [by is not None, outcomes is not None, has_shares, len(contrasts) > 1]
@@ -72,10 +74,17 @@ def family(
     for (i, subgroup), j, contrast in product(
         enumerate(subgroups), range(len(wanted)), contrasts
     ):
-        effect = Effect._of(analysis, asked[j], found, j * len(subgroups) + i, contrast)
+        effect = Effect._of(
+            analysis, effect_label[j], found, j * len(subgroups) + i, contrast
+        )
         effects.append(effect if subgroup is None else subgroup.narrow(effect))
-        arm = analysis.about.arm_keys[analysis.estimand.contrasts[contrast][-1]]
-        key = levels and levels.labels[i], asked[j].outcome, wanted[j][1].quantile, arm
+        arm = analysis.info.arm_keys[analysis.estimand.contrasts[contrast][-1]]
+        key = (
+            levels and levels.labels[i],
+            effect_label[j].outcome,
+            wanted[j][1].quantile,
+            arm,
+        )
         keys.append(tuple(key[at] for at in places) if places[1:] else key[places[0]])
     if len(set(keys)) < len(keys):
         raise InputError(
@@ -111,7 +120,7 @@ def _contrasts(analysis: Analysis, arms: Any, reference: Any) -> tuple[int, ...]
     if arms is not None and reference is not None:
         raise InputError("arms names the reference already. Give only one of them.")
     if arms is not None:
-        return (read_contrast(analysis.about, arms),)
+        return (read_contrast(analysis.info, arms),)
     if reference is None:
         return analysis.estimand.against()
-    return analysis.estimand.against(analysis.about.arm(reference, "reference"))
+    return analysis.estimand.against(analysis.info.arm(reference, "reference"))

@@ -90,7 +90,7 @@ class Effects(Portable, Mapping[Any, Effect]):
     @property
     def _is_by_arm(self) -> bool:
         """Whether a key ends in an arm. A subgroup's column may be called that too."""
-        is_subgroup = len(self._axes) == 1 and self._effects[0]._asked.subgroup
+        is_subgroup = len(self._axes) == 1 and self._effects[0]._effect_label.subgroup
         return self._axes[-1] == "arm" and not is_subgroup
 
     @property
@@ -204,14 +204,17 @@ class Effects(Portable, Mapping[Any, Effect]):
     @property
     def _title(self) -> str:
         """Say what the effects have in common."""
-        first, asked = self._effects[0], [effect._asked for effect in self._effects]
+        first, effect_label = (
+            self._effects[0],
+            [effect._effect_label for effect in self._effects],
+        )
         shared = {
             kind: text
-            for kind, text in first._asked.details.items()
-            if all(own.details.get(kind) == text for own in asked)
+            for kind, text in first._effect_label.details.items()
+            if all(own.details.get(kind) == text for own in effect_label)
         }
-        label = replace(first._asked, details=shared).label(first.estimand)
-        has_one = len({own.outcome for own in asked}) == 1
+        label = replace(first._effect_label, details=shared).label(first.estimand)
+        has_one = len({own.outcome for own in effect_label}) == 1
         return f"{label} on {first.outcome}" if has_one else label
 
     def _arm_rows(self, alpha: float) -> list[list[object]]:
@@ -232,11 +235,11 @@ class Effects(Portable, Mapping[Any, Effect]):
         notes += self._cautions
         for words, effect in zip(self._words(), self._effects, strict=True):
             where = f"For {', '.join(words)}"
-            if effect._asked.subgroup and len(words) == 1:
-                where = f"Where {effect._asked.subgroup}"
+            if effect._effect_label.subgroup and len(words) == 1:
+                where = f"Where {effect._effect_label.subgroup}"
             notes += [f"{where}: {caution}" for caution in effect._cautions()]
         fewest = self._effects[int(first_smallest([each.df for each in self._effects]))]
-        if np.isfinite(fewest.df) and not fewest._asked.subgroup:
+        if np.isfinite(fewest.df) and not fewest._effect_label.subgroup:
             notes.append(
                 f"The t intervals have {fewest.df:,.1f} degrees of freedom or more, "
                 f"{fewest._why_df}."
@@ -259,7 +262,7 @@ class Effects(Portable, Mapping[Any, Effect]):
         rows += [[*row, ""] for row in self._arm_rows(alpha)]
         title = (
             f"{self._title}, by {' and '.join(self._axes)}. Estimator: "
-            f"{first._asked.estimator_label}. Covariance: {first.cov_type}."
+            f"{first._effect_label.estimator_label}. Covariance: {first.cov_type}."
         )
         header, notes = [*self._axes, *header, "rows"], [title, *self._notes()]
         return Table._of(header, rows, notes, labels=len(self._axes), figures=True)
@@ -274,7 +277,7 @@ class Effects(Portable, Mapping[Any, Effect]):
         >>> figure = res.effect_by("exercise", "wt82_71").plot()
         """
         labels = [", ".join(words) for words in self._words()]
-        own = 1 if self._effects[0]._asked.subgroup else 0
+        own = 1 if self._effects[0]._effect_label.subgroup else 0
         others = [axis for axis in self._axes[own:] if axis not in ("arm", "outcome")]
         axes = ", ".join([*self._axes[:own], *others])
         return forest(self._effects, labels, self._title, axes, alpha, ax)

@@ -71,7 +71,7 @@ def _of_effects(given: list[Effect]) -> Effect:
             {
                 "estimand": effect.estimand,
                 "cov_type": effect.cov_type,
-                **effect._asked.facts,
+                **effect._effect_label.facts,
             }
             | {"trim": "none" if effect._weighting is None else effect._weighting.trim}
             for effect in given
@@ -81,7 +81,9 @@ def _of_effects(given: list[Effect]) -> Effect:
     facts = [effect._weighting for effect in given if effect._weighting is not None]
     _check_alike([{"population": own.population} for own in facts if own.population])
     _check_scopes([own.scope for own in facts])
-    _check_alike([{"time": each._asked.time} for each in given if each._asked.time])
+    _check_alike(
+        [{"time": each._effect_label.time} for each in given if each._effect_label.time]
+    )
     first = given[0]
     # An imputation may lack a rare category, and then only the effects compare.
     shared = all(effect._coefficients == first._coefficients for effect in given)
@@ -105,7 +107,7 @@ def _of_families(given: list[Effects]) -> Effects:
     by_key = [[each[key] for each in given] for key in given[0]]
     effects = [_of_effects(alike) for alike in by_key]
     joint = [each._estimates for each in given]
-    if effects[0]._asked.per is not None:
+    if effects[0]._effect_label.per is not None:
         by_imputation = zip(*map(_linearised, by_key), strict=True)
         joint = [*map(_joint_ratios, joint, by_imputation)]
     return replace(
@@ -180,14 +182,14 @@ def _linearised(given: list[Effect]) -> list[Estimates]:
     rules then give r, and the delta method's variance. The mean of the ratios themselves
     could have any size or sign, since one b may be near zero.
     """
-    if given[0]._asked.per is None:
+    if given[0]._effect_label.per is None:
         return [effect._estimates for effect in given]
     terms = np.array([effect._terms.values for effect in given])
     top, bottom = terms.mean(axis=0)
     if abs(bottom) <= 1e-12 * np.abs(terms[:, 1]).max():
         raise InputError(
-            f"The pooled effect on {given[0]._asked.per!r} is zero, so nothing can be "
-            "divided by it. Pool the effects without per=."
+            f"The pooled effect on {given[0]._effect_label.per!r} is zero, so nothing "
+            "can be divided by it. Pool the effects without per=."
         )
     ratio = top / bottom
     found = []
@@ -226,7 +228,7 @@ def _rubin(parts: list[Estimates]) -> Estimates:
         missing = np.nan_to_num(np.diag(between) / np.diag(cov))
         observed = complete * (1 - 2 / (complete + 3)) * (1 - missing)
         df = 1 / (missing**2 / (m - 1) + np.where(np.isinf(complete), 0.0, 1 / observed))
-    behind = np.median([part.rows_behind for part in parts], axis=0)
+    behind = np.median([part.satterthwaite_df for part in parts], axis=0)
     return Estimates(
         parts[0].names, values.mean(axis=0), cov, df, behind, None, 0, m, between
     )

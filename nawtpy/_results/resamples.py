@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._effects.label import Asked
+from .._effects.label import EffectLabel
 from .._effects.mean_effects import outcome_of
 from .._errors import warn_all
 from .._estimators.equations import Name
 from .._inference.analysis import Analysis
-from .._inference.bootstrap import Plan
+from .._inference.bootstrap import BootstrapPlan
 from .._inference.estimates import Estimates, percentiles
 from .._inference.stacking import own_outcome
 from .._inference.user_statistic import of_statistic, under_bootstrap
@@ -124,18 +124,18 @@ class BootstrapResults(Portable):
 
 
 def bootstrap(
-    analysis: Analysis, plan: Plan, statistic: Any, groups: Any
+    analysis: Analysis, plan: BootstrapPlan, statistic: Any, groups: Any
 ) -> BootstrapResults:
-    fitted, about = under_bootstrap(analysis, plan, groups), analysis.about
+    fitted, info = under_bootstrap(analysis, plan, groups), analysis.info
     if statistic is not None:
         found = BootstrapResults(*of_statistic(fitted, plan, statistic), plan.seed)
         rows, facts = (
-            (about.nobs, about.n_dropped),
+            (info.nobs, info.n_dropped),
             WeightingFacts.of(analysis),
         )
-        return replace(found, _effects=_as_effects(found, about.estimand.name, rows, facts))
-    asked = Asked(outcome_of(fitted.sample, None)[1])
-    family = by_arm(analysis, asked, fitted.compare(own_outcome))
+        return replace(found, _effects=_as_effects(found, info.estimand.name, rows, facts))
+    effect_label = EffectLabel(outcome_of(fitted.sample, None)[1])
+    family = by_arm(analysis, effect_label, fitted.compare(own_outcome))
     joint, effects = family._estimates, family.values()
     warn_all(joint.failure_notes)
     assert joint.replicates is not None
@@ -176,7 +176,7 @@ def _as_effects(
         Effect(
             estimand,
             "bootstrap",
-            Asked(label, _OWN),
+            EffectLabel(label, _OWN),
             found.take([i]),
             [],
             rows,

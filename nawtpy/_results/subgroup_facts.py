@@ -25,9 +25,12 @@ class Subgroup(NamedTuple):
 
     def narrow(self, effect: Effect) -> Effect:
         """Say of an effect that it is this subgroup's."""
-        asked = replace(effect._asked, subgroup=self.label)
+        effect_label = replace(effect._effect_label, subgroup=self.label)
         return replace(
-            effect, _asked=asked, _rows=(self.rows, 0), _weighting=self.weighting
+            effect,
+            _effect_label=effect_label,
+            _rows=(self.rows, 0),
+            _weighting=self.weighting,
         )
 
 
@@ -52,7 +55,7 @@ def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[st
         cautions += notes
         facts, rows = (
             replace(whole, sizes=sizes, imbalance=size),
-            place < analysis.about.nobs,
+            place < analysis.info.nobs,
         )
         found.append(Subgroup(label, int(rows.sum()), facts))
     is_uneven = any(subgroup.weighting.imbalance > UNEVEN for subgroup in found)
@@ -94,6 +97,6 @@ def _sizes(
             f"Where {label}, the target has no rows. Merge that subgroup with another, or "
             "set it to NaN."
         )
-    sampling = analysis.record.covariance.sampling
-    notes += cluster_notes(analysis.sample, sampling, place, f"Where {label}: ")
+    survey = analysis.record.covariance.survey
+    notes += cluster_notes(analysis.sample, survey, place, f"Where {label}: ")
     return sizes, notes

@@ -11,12 +11,12 @@ import pandas as pd
 
 from .._arguments import choice, in_range
 from .._caching import cached_property
-from .._effects.label import Asked
+from .._effects.label import EffectLabel
 from .._effects.mean_effects import read_contrast
 from .._effects.time_to_event import curve_table, read_follow_up, with_bands
 from .._errors import InputError, capitalised, counted, warn, warn_all
 from .._estimators.comparison import SCALES, Comparison
-from .._estimators.equations import Question
+from .._estimators.equations import Estimator
 from .._estimators.survival.cox import Hazards
 from .._estimators.survival.curves import ByHorizon, FollowUp
 from .._estimators.survival.times import is_same
@@ -118,26 +118,28 @@ class Survival(Portable):
                     f"{end:.10g}, in the units of {self._time!r}."
                 )
 
-    def _ask(self, question: Callable[[FollowUp], Any]) -> Callable[[Drawn], Any]:
-        def ask(drawn: Drawn) -> Any:
+    def _reader(self, estimator: Callable[[FollowUp], Any]) -> Callable[[Drawn], Any]:
+        def reader(drawn: Drawn) -> Any:
             is_whole = self._untrimmed is not None and drawn is self._analysis.untrimmed
-            return question(self._untrimmed if is_whole else self._follow_up)  # type: ignore[arg-type]
+            return estimator(self._untrimmed if is_whole else self._follow_up)  # type: ignore[arg-type]
 
-        return ask
+        return reader
 
     def _effects(
         self,
-        asked: Asked,
-        measure: Callable[[FollowUp], Question],
+        effect_label: EffectLabel,
+        measure: Callable[[FollowUp], Estimator],
         contrasts: tuple[int, ...],
     ) -> list[Effect]:
         analysis = self._analysis
-        ask = self._ask(lambda data: Comparison((measure(data),), asked.scale, contrasts))
-        found = analysis.fitted.compare(ask)
+        reader = self._reader(
+            lambda data: Comparison((measure(data),), effect_label.scale, contrasts)
+        )
+        found = analysis.fitted.compare(reader)
         warn_all(found.failure_notes)
-        effects = [Effect._of(analysis, asked, found, 0, own) for own in contrasts]
-        if asked.if_exact and any(effect.se == 0 for effect in effects):
-            warn(asked.if_exact)
+        effects = [Effect._of(analysis, effect_label, found, 0, own) for own in contrasts]
+        if effect_label.if_exact and any(effect.se == 0 for effect in effects):
+            warn(effect_label.if_exact)
         return effects
 
     def _by_horizon(
@@ -155,7 +157,7 @@ class Survival(Portable):
         if_exact = "No row has the event by then, so the data give no interval."
         if any(self._ends[arm] <= t and self._reaches_zero(arm) for arm in arms):
             if_exact = "Every row of an arm has the event by then, so there is no interval."
-        asked = Asked(
+        effect_label = EffectLabel(
             f"{self._time} without {self._event}" if is_area else self._event,
             "Kaplan-Meier",
             scale,
@@ -166,7 +168,9 @@ class Survival(Portable):
             time=self._time,
             ends=(0.0, t) if is_area else (1.0, 0.0),
         )
-        return self._effects(asked, lambda data: ByHorizon(data, t, is_area), contrasts)
+        return self._effects(
+            effect_label, lambda data: ByHorizon(data, t, is_area), contrasts
+        )
 
     def _hazard_ratios(self, contrasts: tuple[int, ...]) -> list[Effect]:
         if not self._analysis.estimand.is_contrast:
@@ -178,14 +182,14 @@ class Survival(Portable):
             for note in self._lacking_events(contrast):
                 raise InputError(f"{note} Use risk(), or compare other arms with arms=.")
         details = {"survival": "hazard ratio"}
-        asked = Asked(
+        effect_label = EffectLabel(
             self._event, "Cox", "ratio", "", details, assumption=_CENSORING, time=self._time
         )
         arms = tuple(arm for arm in range(len(self._ends)) if arm not in self._eventless)
-        return self._effects(asked, lambda data: Hazards(data, arms), contrasts)
+        return self._effects(effect_label, lambda data: Hazards(data, arms), contrasts)
 
     def _contrast(self, arms: Any) -> tuple[int]:
-        return (read_contrast(self._analysis.about, arms, "summary()"),)
+        return (read_contrast(self._analysis.info, arms, "summary()"),)
 
     def risk(
         self, t: float, scale: str = "difference", *, arms: tuple[Any, Any] | None = None
@@ -241,7 +245,7 @@ class Survival(Portable):
 
     @cached_property
     def _curves(self) -> pd.DataFrame:
-        return curve_table(self._analysis.fitted, self._follow_up, self._ask)
+        return curve_table(self._analysis.fitted, self._follow_up, self._reader)
 
     @property
     def curves(self) -> pd.DataFrame:
@@ -280,7 +284,7 @@ class Survival(Portable):
             means: dict[str | int, list[object]] = {}
             for effect in effects:
                 header, (first, *_) = effect._table(alpha)
-                details = effect._asked.details
+                details = effect._effect_label.details
                 label = ", ".join(details[k] for k in ("survival", "arms") if k in details)
                 rows.append([capitalised(label), *first[1:]])
                 if estimand.is_contrast:
@@ -301,11 +305,11 @@ class Survival(Portable):
                 " Risks and means are compared by their difference. The hazard ratio's "
                 "test and interval are formed on the log scale."
             )
-        about = self._analysis.about
-        if about.n_dropped:
-            why = ", ".join(f"{n:,} {why}" for why, n in about.dropped_rows.items() if n)
+        info = self._analysis.info
+        if info.n_dropped:
+            why = ", ".join(f"{n:,} {why}" for why, n in info.dropped_rows.items() if n)
             title += (
-                f" {counted(about.nobs, 'row')} used, {about.n_dropped:,} dropped: {why}."
+                f" {counted(info.nobs, 'row')} used, {info.n_dropped:,} dropped: {why}."
             )
         notes = [title, *dict.fromkeys(notes + effect._remarks(is_alone=False))]
         return Table._of(["", *header], rows, notes)

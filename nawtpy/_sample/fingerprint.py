@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from .._frames.columns import floats
-from .._frames.source import Rows, Source
+from .._frames.source import Positions, Source
 from .._linalg.arrays import Array
 
 _HASHES = 256
@@ -114,7 +114,7 @@ class Fingerprint:
     sketches: dict[str, tuple[Array, float]]
 
     @classmethod
-    def of(cls, source: Source, rows: Rows, names: Iterable[str]) -> Fingerprint:
+    def of(cls, source: Source, rows: Positions, names: Iterable[str]) -> Fingerprint:
         checksums: dict[str, int] = {}
         sketches = {}
         for name in dict.fromkeys(names):

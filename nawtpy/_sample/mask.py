@@ -8,8 +8,8 @@ import numpy as np
 
 from .._errors import InputError, counted, listing, warn
 from .._formula.coding import Value
-from .._formula.factors import Factor, Memory
-from .._frames.source import Rows, Source
+from .._formula.factors import Factor, TransformState
+from .._frames.source import Positions, Source
 from .._linalg.arrays import ALL, Array
 
 OUTSIDE, MISSING, WEIGHTLESS = "outside the subset", "with missing values", "of zero weight"
@@ -45,7 +45,7 @@ class Mask:
         self.culprits: dict[str, int] = {}
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> Positions:
         return np.flatnonzero(self.keep) if self.dropped else ALL
 
     def __len__(self) -> int:
@@ -94,8 +94,8 @@ class Mask:
             )
 
     def evaluate(
-        self, factors: Sequence[Factor], learnt: Sequence[Memory] | None = None
-    ) -> tuple[list[Value], list[Memory]]:
+        self, factors: Sequence[Factor], learnt: Sequence[TransformState] | None = None
+    ) -> tuple[list[Value], list[TransformState]]:
         """Evaluate factors on the rows used, dropping rows where one is undefined."""
         lagged = [factor for factor in factors if factor.reads_neighbours]
         if lagged and self.dropped and TRIMMED not in self.dropped:
@@ -105,12 +105,12 @@ class Mask:
             )
         self.require_rows()
         rows, before = self.rows, self.keep.copy()
-        memories = list(learnt or ({} for _ in factors))
+        transform_states = list(learnt or ({} for _ in factors))
         values = [
             Value.of(f, self.source, ALL, m).take(self.keep)
             if f.reads_neighbours and self.dropped
             else Value.of(f, self.source, rows, m)
-            for f, m in zip(factors, memories, strict=True)
+            for f, m in zip(factors, transform_states, strict=True)
         ]
         gaps = {}
         for factor, value in zip(factors, values, strict=True):
@@ -122,4 +122,4 @@ class Mask:
             self.require_rows()
             warn_of_undefined(int(before.sum()) - len(self), [*gaps])
             values = [value.take(self.keep[before]) for value in values]
-        return values, memories
+        return values, transform_states

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._errors import InputError, counted, listing, suggestion, warn
 from .._formula.coding import not_row_by_row
-from .._formula.design_info import Layout
+from .._formula.design_info import DesignInfo
 from .._frames.columns import numbers
 from .._frames.source import Source
 from .._likelihood.separation import sides
@@ -23,9 +23,9 @@ from .request import matrix_source
 from .treatment import matches
 
 
-class Description(NamedTuple):
+class ModelInfo(NamedTuple):
     formula: str
-    layout: Layout
+    design_info: DesignInfo
     #: The columns of exog as given, for a model made from arrays.
     matrix_names: list[str] | None
     treatment: str
@@ -44,7 +44,7 @@ class Description(NamedTuple):
     estimand: Estimand
     #: The columns before trimming, and combinations of them that are zero on just the
     #: rows it kept. Any other row is of a category that the fit has not seen.
-    unseen: tuple[Layout, Array] | None = None
+    unseen: tuple[DesignInfo, Array] | None = None
     #: Each arm's value of the treatment, where that is known.
     levels: tuple[Any, ...] = ()
     #: How many rows an outside target was given with.
@@ -95,7 +95,9 @@ class Description(NamedTuple):
         """Name the coefficients of each score model's columns, one after the other."""
         prefixes = [f"{name}_" for name in self.estimand.model_names] or [""]
         pairs = zip(prefixes, kept, strict=True)
-        return [prefix + self.layout.columns[j].name for prefix, own in pairs for j in own]
+        return [
+            prefix + self.design_info.columns[j].name for prefix, own in pairs for j in own
+        ]
 
     def read_new(
         self, data: Any, own: Matrix | None = None
@@ -108,12 +110,12 @@ class Description(NamedTuple):
         source = Source.of(data) if names is None else matrix_source(data, names)
         if self.pooled:
             if own is not None and own.n <= len(source):
-                x, rows = self.layout.apply(source, exempt=self.pooled)
+                x, rows = self.design_info.apply(source, exempt=self.pooled)
                 if x.n == own.n and np.allclose(x.to_array(), own.to_array(), 1e-12, 0):
                     return x, rows, source.index
             raise not_row_by_row(self.pooled[0])
         if self.unseen is None:
-            return *self.layout.apply(source), source.index
+            return *self.design_info.apply(source), source.index
         before, relations = self.unseen
         x, rows = before.apply(source)
         known = rows[~sides(relations, x).any(axis=0)]
@@ -122,12 +124,12 @@ class Description(NamedTuple):
                 f"The score is NaN on {counted(len(rows) - len(known), 'row')} of a "
                 "category that trimming left out of the fit."
             )
-        x, rows = self.layout.apply(Source(source.frame.iloc[known]))
+        x, rows = self.design_info.apply(Source(source.frame.iloc[known]))
         return x, known[rows], source.index
 
     def read_design(self, exog: Any, kept: Array) -> tuple[Matrix, Array, pd.Index]:
         """Do as `read_new` for a matrix of the columns that have a coefficient."""
-        names = self.layout.names
+        names = self.design_info.names
         if len(kept) < len(names):
             raise InputError(
                 "transform=False does not apply here: the design matrix lacks the "

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, listing, suggestion, warn
-from .._formula.design_info import Layout
+from .._formula.design_info import DesignInfo
 from .._formula.functions.state import is_of_levels
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
@@ -38,14 +38,14 @@ def with_text_keys(target: Any) -> dict[str, Any]:
 
 
 def read_means(
-    given: dict[str, Any], layout: Layout, pooled: Sequence[str], own: Matrix
+    given: dict[str, Any], design_info: DesignInfo, pooled: Sequence[str], own: Matrix
 ) -> Matrix:
     """Return the means as one row, once each is known to be within the sample's reach.
 
     `own` holds the sample's columns, and `pooled` names the factors whose value on a row
     depends on the other rows.
     """
-    names = layout.names
+    names = design_info.names
     lows, highs = own.extremes
     constants = {
         name: 1.0 for name, *ends in zip(names, lows, highs, strict=True) if ends == [1, 1]
@@ -55,9 +55,9 @@ def read_means(
     means: dict[str, Any] = {}
     for key, value in given.items():
         if isinstance(value, Mapping):
-            found = _by_level(key, value, layout)
+            found = _by_level(key, value, design_info)
         else:
-            found = {_column(key, layout, wanted, listed): value}
+            found = {_column(key, design_info, wanted, listed): value}
         if twice := [name for name in found if name in means]:
             raise InputError(f"target gives {listing(twice)} twice. Give each mean once.")
         means |= found
@@ -67,7 +67,7 @@ def read_means(
             f"target has no mean for {listing(lacking)}. {listed} Leave a covariate out of "
             "the formula if its mean is not known."
         )
-    _warn_of_learnt_terms(layout, pooled)
+    _warn_of_learnt_terms(design_info, pooled)
     for name, low, high in zip(names, lows, highs, strict=True):
         _check_mean(name, means[name], low, high)
     return Matrix(np.array([means[name] for name in names], float)[:, None])
@@ -81,11 +81,11 @@ def _spelt_like(key: str, names: Sequence[str]) -> list[int]:
     return [j for j, name in enumerate(names) if _SPACES.sub(r"\1", name) == bare]
 
 
-def _column(key: str, layout: Layout, wanted: list[str], listed: str) -> str:
+def _column(key: str, design_info: DesignInfo, wanted: list[str], listed: str) -> str:
     """Return the name of the model's column that the user's key stands for."""
-    if len(found := _spelt_like(key, layout.names)) == 1:
-        return layout.names[found[0]]
-    for factor, levels in zip(layout.factors, layout.levels, strict=True):
+    if len(found := _spelt_like(key, design_info.names)) == 1:
+        return design_info.names[found[0]]
+    for factor, levels in zip(design_info.factors, design_info.levels, strict=True):
         named = re.search(rf"(?:^|:){re.escape(factor.label)}\[(?:T\.)?(.*?)\](?::|$)", key)
         if levels is None or named is None:
             continue
@@ -119,12 +119,14 @@ def _place(text: str, levels: Sequence[Any]) -> int | None:
     return next((j for j, level in enumerate(levels) if level == number), None)
 
 
-def _by_level(key: str, amounts: Mapping[str, Any], layout: Layout) -> dict[str, float]:
+def _by_level(
+    key: str, amounts: Mapping[str, Any], design_info: DesignInfo
+) -> dict[str, float]:
     """Return the means of a category's own columns, under any coding of its levels."""
-    categories = [i for i, levels in enumerate(layout.levels) if levels is not None]
-    labels = [layout.factors[i].label for i in categories]
+    categories = [i for i, levels in enumerate(design_info.levels) if levels is not None]
+    labels = [design_info.factors[i].label for i in categories]
     found = [categories[j] for j in _spelt_like(key, labels)]
-    found = found or [i for i in categories if layout.factors[i].columns == (key,)]
+    found = found or [i for i in categories if design_info.factors[i].columns == (key,)]
     if len(found) != 1:
         known = f" Its categories are {listing(labels, 20)}." if labels else ""
         raise InputError(
@@ -132,9 +134,9 @@ def _by_level(key: str, amounts: Mapping[str, Any], layout: Layout) -> dict[str,
             f"the model.{known} For a column of numbers, give its mean, or write C(x) in "
             "the formula."
         )
-    shares = _shares(key, amounts, layout.levels[found[0]] or [])
+    shares = _shares(key, amounts, design_info.levels[found[0]] or [])
     means = {}
-    for column in layout.columns:
+    for column in design_info.columns:
         if [i for i, _ in column.parts] == found:
             coding = np.asarray(column.parts[0][1])
             # Rounding in the sum must not put a mean beyond its column's range.
@@ -174,15 +176,18 @@ def _shares(key: str, amounts: Mapping[str, Any], levels: Sequence[Any]) -> Arra
     return found / total
 
 
-def _warn_of_learnt_terms(layout: Layout, pooled: Sequence[str]) -> None:
+def _warn_of_learnt_terms(design_info: DesignInfo, pooled: Sequence[str]) -> None:
     """No published figure is on a scale that was made from this sample."""
     learnt = [
         factor.label
-        for factor, memory, levels in zip(
-            layout.factors, layout.memories, layout.levels, strict=True
+        for factor, transform_state, levels in zip(
+            design_info.factors,
+            design_info.transform_states,
+            design_info.levels,
+            strict=True,
         )
         if factor.label in pooled
-        or (levels is None and not all(map(is_of_levels, memory.values())))
+        or (levels is None and not all(map(is_of_levels, transform_state.values())))
     ]
     if learnt:
         warn(

@@ -10,10 +10,10 @@ import pandas as pd
 
 from .._errors import InputError, counted, quietly, warn
 from .._formula.coding import Value
-from .._formula.design_info import Layout
-from .._formula.factors import Factor, Memory
+from .._formula.design_info import DesignInfo
+from .._formula.factors import Factor, TransformState
 from .._frames.columns import check_weights, numbers
-from .._frames.source import Rows
+from .._frames.source import Positions
 from .._likelihood.separation import sides
 from .._linalg.arrays import Array, ones
 from .._linalg.design import Design
@@ -22,7 +22,7 @@ from .._linalg.scheduler import together
 from .._propensity.estimands import ESTIMANDS, Estimand
 from .._propensity.spec import Spec
 from .mask import OUTSIDE, TRIMMED, WEIGHTLESS, Mask, shortage
-from .model_info import Description
+from .model_info import ModelInfo
 from .request import ONE_ARM, Request
 from .sample import (
     Sample,
@@ -39,7 +39,7 @@ def read_sample(
     request: Request,
     spec: Spec,
     gaps: Mapping[str, Array] | None = None,
-) -> tuple[Sample, Description]:
+) -> tuple[Sample, ModelInfo]:
     """Mask the rows, and make the arrays. `gaps` marks more rows as missing.
 
     A penalised model keeps collinear columns, and may have more of them than rows.
@@ -81,8 +81,8 @@ def mask_rows(
 
 
 def read_trimmed(
-    sample: Sample, about: Description, rows: Array, spec: Spec
-) -> tuple[Sample, Description]:
+    sample: Sample, info: ModelInfo, rows: Array, spec: Spec
+) -> tuple[Sample, ModelInfo]:
     """Read some of a sample's rows afresh, so that the others set no level or knot.
 
     Each row stays in its group, even where the left side depends on the other rows.
@@ -90,26 +90,26 @@ def read_trimmed(
     request, part, mask = sample.request, sample.take(rows), Mask(sample.source, None)
     mask.keep[:] = False
     mask.keep[part.rows] = True
-    mask.dropped = about.dropped_rows | {TRIMMED: sample.n_own - part.n_own}
+    mask.dropped = info.dropped_rows | {TRIMMED: sample.n_own - part.n_own}
     mask.dropped = {why: n for why, n in mask.dropped.items() if n}
-    mask.culprits = dict.fromkeys(about.missing_in, 0)
+    mask.culprits = dict.fromkeys(info.missing_in, 0)
     with quietly():  # they were given at the first reading
         weights = _read_weights(request, mask)
-        values, memories = mask.evaluate(request.factors[1:])
-        groups = Groups(part.t[: part.n_own][mask.keep[part.rows]], about.levels)
+        values, transform_states = mask.evaluate(request.factors[1:])
+        groups = Groups(part.group[: part.n_own][mask.keep[part.rows]], info.levels)
         read = _assemble(
             request,
             spec,
             mask,
             weights,
             groups,
-            about.estimand,
+            info.estimand,
             values,
-            memories,
+            transform_states,
             part.outside,
         )
         kept, told = finish_reading(*read, spec, False)
-    if lost := len(rows) - len(kept.t):
+    if lost := len(rows) - len(kept.group):
         warn(
             f"Dropped {counted(lost, 'more row')} after trimming: a term learnt its breaks "
             "from the rows kept, and is undefined there. To keep them, give the breaks "
@@ -119,8 +119,8 @@ def read_trimmed(
     unseen = design.null[sides(design.null, sample.x).any(axis=1)]
     # With more columns than rows, every new row would break some relation.
     if len(unseen) and len(design) < len(rows):
-        told = told._replace(unseen=(about.layout, unseen))
-    dropped = dict.fromkeys([*about.dropped_columns, *told.dropped_columns])
+        told = told._replace(unseen=(info.design_info, unseen))
+    dropped = dict.fromkeys([*info.dropped_columns, *told.dropped_columns])
     return kept, told._replace(dropped_columns=list(dropped))
 
 
@@ -129,15 +129,17 @@ def read_rows(
     spec: Spec,
     mask: Mask,
     weights: Array | None,
-    learnt: Sequence[Memory] | None = None,
-) -> tuple[Sample, Description]:
+    learnt: Sequence[TransformState] | None = None,
+) -> tuple[Sample, ModelInfo]:
     """Return the sample with all its columns, and what is known without a sum over it."""
-    (left, *values), (_, *memories) = mask.evaluate(request.factors, learnt)
+    (left, *values), (_, *transform_states) = mask.evaluate(request.factors, learnt)
     groups = _read_treatment(request, left, spec, mask)
     outside = "" if request.target is None else request.target.kind
     label = request.response.label
     estimand = estimand_of(spec, groups.levels, label, request.treated, outside)
-    return _assemble(request, spec, mask, weights, groups, estimand, values, memories)
+    return _assemble(
+        request, spec, mask, weights, groups, estimand, values, transform_states
+    )
 
 
 def _assemble(
@@ -148,25 +150,27 @@ def _assemble(
     groups: Groups,
     estimand: Estimand,
     values: list[Value],
-    memories: list[Memory],
+    transform_states: list[TransformState],
     outside: Array | None = None,
-) -> tuple[Sample, Description]:
+) -> tuple[Sample, ModelInfo]:
     """`values` are the right sides', and are used up. `outside` picks the target's rows."""
     source, formula, outcome = request.source, request.formula, request.outcome
     (t, levels), rows, split = groups, mask.rows, len(formula.factors)
-    layout, x = Layout.learn(
-        formula, values[:split], memories[:split], len(t), spec.is_penalised
+    design_info, x = DesignInfo.learn(
+        formula, values[:split], transform_states[:split], len(t), spec.is_penalised
     )
-    layout, balance = layout.with_inputs(source), None
+    design_info, balance = design_info.with_inputs(source), None
     if request.balance is not None:
-        terms, more = Layout.learn(
-            request.balance, values[split:], memories[split:], len(t)
+        terms, more = DesignInfo.learn(
+            request.balance, values[split:], transform_states[split:], len(t)
         )
         balance = independent(more, terms.names, "balance")[0]
     pooled = [
         factor.label
-        for factor, value, memory in zip(formula.factors, values, memories, strict=False)
-        if value.depends_on_other_rows(factor, source, rows, memory)
+        for factor, value, transform_state in zip(
+            formula.factors, values, transform_states, strict=False
+        )
+        if value.depends_on_other_rows(factor, source, rows, transform_state)
     ]
     values.clear()  # they may take as much memory as the matrix
     if outcome is not None:
@@ -182,11 +186,11 @@ def _assemble(
         estimand,
     )
     if request.target is not None:
-        sample = _with_target(sample, spec, layout, pooled, outside)
-    return sample, Description(
+        sample = _with_target(sample, spec, design_info, pooled, outside)
+    return sample, ModelInfo(
         formula.text,
-        layout,
-        layout.names if formula.is_matrix else None,
+        design_info,
+        design_info.names if formula.is_matrix else None,
         request.response.label,
         None if request.treated is None else str(request.treated),
         outcome.label if outcome else None,
@@ -205,10 +209,10 @@ def _assemble(
 
 
 def finish_reading(
-    sample: Sample, about: Description, spec: Spec, is_whole: bool = True
-) -> tuple[Sample, Description]:
+    sample: Sample, info: ModelInfo, spec: Spec, is_whole: bool = True
+) -> tuple[Sample, ModelInfo]:
     """Count the groups, and drop redundant columns."""
-    x, t, groups = sample.x, sample.t, range(len(sample.estimand.groups))
+    x, t, groups = sample.x, sample.group, range(len(sample.estimand.groups))
     counts, *_ = together(
         [
             lambda: x.reduce(
@@ -220,22 +224,22 @@ def finish_reading(
         x.is_deferred,
     )
     if is_whole:
-        check_sizes(counts, about.levels, about.treatment)
+        check_sizes(counts, info.levels, info.treatment)
     sample, kept, redundant = _without_redundant(
-        sample, about.layout.names, spec.is_penalised
+        sample, info.design_info.names, spec.is_penalised
     )
     has_intercept = _spans_constant(sample.x)
-    if about.matrix_names is not None and not has_intercept:
+    if info.matrix_names is not None and not has_intercept:
         warn(
             "exog has no constant column, so the score model has no intercept. Add one "
             "with statsmodels.api.add_constant, or use from_formula."
         )
-    if about.estimand.is_published and not has_intercept:
+    if info.estimand.is_published and not has_intercept:
         raise InputError(
             "To match means, the formula needs its intercept. Leave out '- 1'."
         )
-    return sample, about._replace(
-        layout=about.layout.keep(kept) if redundant else about.layout,
+    return sample, info._replace(
+        design_info=info.design_info.keep(kept) if redundant else info.design_info,
         counts=tuple(counts.tolist()),
         dropped_columns=redundant,
         has_intercept=has_intercept,
@@ -243,7 +247,11 @@ def finish_reading(
 
 
 def _with_target(
-    sample: Sample, spec: Spec, layout: Layout, pooled: list[str], kept: Array | None
+    sample: Sample,
+    spec: Spec,
+    design_info: DesignInfo,
+    pooled: list[str],
+    kept: Array | None,
 ) -> Sample:
     """Add the target's rows, with the levels, centres and knots of the sample."""
     target, s = sample.request.target, sample.study.s
@@ -255,14 +263,14 @@ def _with_target(
             "compute it as a column of both."
         )
     x, weights, rows = target.read(
-        layout, pooled, sample.x, s, kept, sample.request.missing == "drop"
+        design_info, pooled, sample.x, s, kept, sample.request.missing == "drop"
     )
     if spec.is_penalised or spec.trim is not None:
         # The target's number of rows must not set a penalty's strength, or a score.
         weights = weights * (s.sum() / weights.sum())
-    t = np.r_[sample.t, np.full(len(rows), len(sample.estimand.arms))]
+    t = np.r_[sample.group, np.full(len(rows), len(sample.estimand.arms))]
     sample = replace(
-        sample, x=sample.x.followed_by(x), t=t, s=np.r_[s, weights], outside=rows
+        sample, x=sample.x.followed_by(x), group=t, s=np.r_[s, weights], outside=rows
     )
     return sample if sample.y is None else replace(sample, y=sample.padded(sample.y))
 
@@ -306,7 +314,7 @@ def _read_weights(request: Request, mask: Mask) -> Array | None:
 
 
 def read_own_outcome(
-    request: Request, outcome: Factor, rows: Rows, t: Array, estimand: Estimand
+    request: Request, outcome: Factor, rows: Positions, t: Array, estimand: Estimand
 ) -> Array:
     y = numbers(
         request.source.values(outcome.columns[0]), rows, f"The outcome {outcome.label!r}"
@@ -348,6 +356,6 @@ def _without_redundant(
 def _spans_constant(x: Matrix) -> bool:
     if np.equal(*x.extremes).any():
         return True
-    x = x.take(x.digest)
+    x = x.take(x.subsample)
     one = ones(x.n)
     return len(Design.build(x.with_dense(np.vstack([x.dense, one])), one).null) > 0

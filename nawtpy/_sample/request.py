@@ -12,7 +12,7 @@ from .._errors import InputError, warn
 from .._formula import _patsy
 from .._formula.factors import Factor
 from .._formula.formula import Formula, caller_names
-from .._frames.source import Rows, Source
+from .._frames.source import Positions, Source
 from .._frames.subset import subset_mask
 from .._frames.tables import as_series
 from .._linalg.arrays import ALL, Array
@@ -134,7 +134,7 @@ class Request:
         return _twins(self.source, self.outcome, self.weights) | set(self.response.columns)
 
 
-def _per_row(source: Source, value: Any, argument: str, needed: Rows) -> Factor:
+def _per_row(source: Source, value: Any, argument: str, needed: Positions) -> Factor:
     if isinstance(value, str) and source.has(value):
         source.values(value)  # it may be ambiguous, or lost
         return Factor.column(value)

@@ -14,7 +14,7 @@ from .._errors import InputError, listing, warn
 from .._formula.factors import Factor
 from .._formula.formula import Formula
 from .._frames.columns import categories_of, check_finite, missing_rows, with_categories
-from .._frames.source import Rows, Source
+from .._frames.source import Positions, Source
 from .._linalg.arrays import ALL, Array, ones
 from .._linalg.design import Design
 from .._linalg.matrix import Matrix
@@ -31,7 +31,7 @@ class Sample:
     #: Positions of the rows used; None for all.
     positions: Array | None
     x: Matrix
-    t: Array
+    group: Array
     s: Array | None
     y: Array | None
     balance: Matrix | None
@@ -40,7 +40,7 @@ class Sample:
     outside: Array | None = None
 
     @property
-    def rows(self) -> Rows:
+    def rows(self) -> Positions:
         return ALL if self.positions is None else self.positions
 
     @property
@@ -54,31 +54,31 @@ class Sample:
     @cached_property
     def study(self) -> Study:
         s = ones(self.x.n) if self.s is None else self.s
-        return Study(self.estimand, self.x, self.t, s, self.balance, self.y)
+        return Study(self.estimand, self.x, self.group, s, self.balance, self.y)
 
     @property
     def n_own(self) -> int:
-        return len(self.t) - (0 if self.outside is None else len(self.outside))
+        return len(self.group) - (0 if self.outside is None else len(self.outside))
 
     def require_rows(self, what: str) -> None:
         """Refuse by name what needs every row at once, where they are not in memory."""
 
     @property
-    def digest(self) -> Sample:
-        """The rows that are at hand: those that `x.digest` picks."""
+    def subsample(self) -> Sample:
+        """The rows that are at hand: those that `x.subsample` picks."""
         return self
 
     def derived(self, function: Callable[[Sample], Matrix]) -> Matrix:
         """Return the matrix that a function makes of any part of the sample."""
         return function(self)
 
-    def labelled(self, values: Callable[[Rows], Array], names: Sequence[str]) -> Any:
+    def labelled(self, values: Callable[[Positions], Array], names: Sequence[str]) -> Any:
         """Return per-row values on the data's index, as a frame if there are several."""
         return labelled(values(ALL)[..., : self.n_own], names, self.index)
 
     def count_by_group(self, marks: Array) -> Array:
         """Count the marked rows of each group."""
-        t, size = self.t, len(self.estimand.groups)
+        t, size = self.group, len(self.estimand.groups)
         return self.x.reduce(
             lambda rows: np.bincount(t[rows][marks[rows]].astype(int), None, size)
         )
@@ -155,7 +155,7 @@ class Sample:
         balance = None if self.balance is None else self.balance.take(rows)
         own, theirs = np.split(self._every[rows], [np.searchsorted(rows, self.n_own)])
         outside = None if self.outside is None else theirs - len(self.source)
-        x, t = self.x.take(rows), self.t[rows]
+        x, t = self.x.take(rows), self.group[rows]
         return Sample(self.request, own, x, t, s, y, balance, self.estimand, outside)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._linalg.arrays import ALL, Array
 from .fingerprint import Fingerprint, Overlap, checksum, row_hashes, sketch
-from .model_info import Description
+from .model_info import ModelInfo
 from .request import Request
 from .sample import Sample
 
@@ -69,10 +69,10 @@ class TargetRows:
     weighted_content: float
 
     @classmethod
-    def of(cls, sample: Sample, about: Description, columns: list[str]) -> TargetRows:
+    def of(cls, sample: Sample, info: ModelInfo, columns: list[str]) -> TargetRows:
         source = sample.target_source
         assert source is not None
-        theirs = np.arange(sample.n_own, len(sample.t))
+        theirs = np.arange(sample.n_own, len(sample.group))
         shares = sample.study.s[theirs] / sample.study.s[theirs].sum()
         means, variances = sample.x.take(theirs).moments(shares)
         errors = np.sqrt(np.abs(variances) * (1 / len(shares) + 1 / sample.n_own))
@@ -80,7 +80,7 @@ class TargetRows:
         hashes = row_hashes(source, columns)[sample.outside] / 2.0**64
         return cls(
             Fingerprint.of(source, ALL, columns),
-            dict(zip(about.layout.names, pairs, strict=True)),
+            dict(zip(info.design_info.names, pairs, strict=True)),
             float(hashes.mean()),
             float(hashes @ shares),
         )
@@ -114,10 +114,10 @@ class Scope:
     means: dict[str, float] | None = None
 
     @classmethod
-    def of(cls, sample: Sample, about: Description) -> Scope:
+    def of(cls, sample: Sample, info: ModelInfo) -> Scope:
         """`sample` has the rows before any trimming."""
-        if about.is_partitioned:
-            return cls(about.treatment, about.weights)
+        if info.is_partitioned:
+            return cls(info.treatment, info.weights)
         request = sample.request
         covariates = [name for each in request.formula.factors for name in each.columns]
         outcome = request.outcome.columns if request.outcome else ()
@@ -126,12 +126,12 @@ class Scope:
         target = None
         means = None
         if sample.target_source is not None:
-            target = TargetRows.of(sample, about, covariates)
+            target = TargetRows.of(sample, info, covariates)
         elif request.target is not None and request.target.means is not None:
             given = request.target.means.items()
             means = {name: float(v) for name, v in given if isinstance(v, Real)}
         rows = Fingerprint.of(sample.source, picked, columns)
-        return cls(about.treatment, about.weights, rows, Subset.of(request), target, means)
+        return cls(info.treatment, info.weights, rows, Subset.of(request), target, means)
 
     def differences(self, other: Scope) -> Iterator[str]:
         """Say how two differ, beyond what imputation explains, as in "subset: ..."."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._errors import InputError, counted, warn
 from .._features.kernel import row_keys
-from .._formula.design_info import Layout
+from .._formula.design_info import DesignInfo
 from .._frames.columns import check_weights, numbers
 from .._frames.levels import UNKNOWN_LEVEL
 from .._frames.source import Source
@@ -69,7 +69,7 @@ class Target:
 
     def read(
         self,
-        layout: Layout,
+        design_info: DesignInfo,
         pooled: list[str],
         own: Matrix,
         s: Array,
@@ -83,7 +83,7 @@ class Target:
         `pooled` names the factors whose value on a row depends on the other rows.
         """
         if self.means is not None:
-            means = read_means(self.means, layout, pooled, own)
+            means = read_means(self.means, design_info, pooled, own)
             return means, s.sum(keepdims=True), np.zeros(1, int)
         assert self.source is not None
         n, weights = len(self.source), self.weights
@@ -91,7 +91,7 @@ class Target:
             kept = np.arange(n) if weights is None else np.flatnonzero(weights > 0)
         source = self.source if len(kept) == n else Source(self.source.frame.iloc[kept])
         try:
-            x, rows = layout.apply(source)
+            x, rows = design_info.apply(source)
         except InputError as error:
             if UNKNOWN_LEVEL in str(error):
                 error = InputError(

@@ -172,7 +172,7 @@ def estimand_of(
     own = tuple(matches(levels, treated) or matches(labels, treated))
     refuse_clashes(
         (
-            spec.how.combines,
+            spec.traits.combines,
             f"{has}, and method={spec.method!r} is for two. Use 'score', 'cb', 'guided' or "
             "'kernel'.",
         ),
@@ -198,7 +198,7 @@ def estimand_of(
     estimand = pairwise(
         spec.estimand, labels, len(labels), own or tuple(range(len(labels)))
     )
-    return estimand.pooled(spec.how.is_wide)
+    return estimand.pooled(spec.traits.learns_features)
 
 
 def matches(levels: Sequence[Any], treated: Any) -> list[int]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._effects.label import Asked
+from .._effects.label import EffectLabel
 from .._effects.mean_effects import of_quantile
 from .._formula.functions.state import State
 from .._frames.encodings import SAS_ZERO
@@ -39,8 +39,8 @@ def _results(node: Node) -> Node:
     if summary is not None:
         standard = summary["standard"]
         standard = standard["_estimates"] if isinstance(standard, dict) else standard
-        yardsticks = {TAG: "yardsticks", "standard": standard}
-        data = {TAG: "remains", "llf": summary["llf"], "yardsticks": yardsticks}
+        reference_estimates = {TAG: "yardsticks", "standard": standard}
+        data = {TAG: "remains", "llf": summary["llf"], "yardsticks": reference_estimates}
     analysis = {TAG: "analysis", "about": model["_about"], "record": record, "data": data}
     return {TAG: "results", "_analysis": analysis}
 
@@ -76,9 +76,9 @@ def _estimates(node: Node, k: int, estimand: str) -> Node:
 
 
 def _covariance(node: Node) -> Node:
-    sampling = {"clusters": node.pop("groups"), "leave_out": node["kind"] == "HC3"}
+    survey = {"clusters": node.pop("groups"), "leave_out": node["kind"] == "HC3"}
     node["n_clusters"] = node.pop("n_groups")
-    return node | {"sampling": {TAG: "sampling", **sampling}}
+    return node | {"sampling": {TAG: "sampling", **survey}}
 
 
 def _sample(node: Node) -> Node:
@@ -87,18 +87,18 @@ def _sample(node: Node) -> Node:
 
 
 def _layout(node: Node) -> Node:
-    memories = (
-        {call: upgrade_memory(state) for call, state in memory.items()}
-        for memory in node["memories"]
+    transform_states = (
+        {call: upgrade_state(state) for call, state in transform_state.items()}
+        for transform_state in node["memories"]
     )
     levels = (
         None if found is None else [_as_read_now(level) for level in found]
         for found in node["levels"]
     )
-    return node | {"memories": tuple(memories), "levels": tuple(levels)}
+    return node | {"memories": tuple(transform_states), "levels": tuple(levels)}
 
 
-def upgrade_memory(state: dict[str, Any]) -> State:
+def upgrade_state(state: dict[str, Any]) -> State:
     """Turn one entry of a format-1 file, the attributes of patsy's object, into ours.
 
     Those of poly, and of a user's own transform, stay as they are.
@@ -132,35 +132,35 @@ def _as_read_now(level: Any) -> Any:
 
 def _analysis(node: Node) -> Node:
     """A trimmed fit held all its rows, and the positions of those that were kept."""
-    record, about = node["record"], node["about"]
+    record, info = node["record"], node["about"]
     shared = {name: record.pop(name) for name in ("kept", "directions")}
     record["models"] = tuple(model | shared for model in record["models"])
-    about["estimand"] = ESTIMANDS[record["spec"]["estimand"]]
+    info["estimand"] = ESTIMANDS[record["spec"]["estimand"]]
     if node["data"][TAG] == "sample":
-        node["data"]["estimand"] = about["estimand"]
+        node["data"]["estimand"] = info["estimand"]
     rows, unseen = (decode(record.pop(name, None)) for name in ("rows", "unseen"))
     if rows is not None:
-        sample, sampling = decode(node["data"]), decode(record["covariance"]["sampling"])
-        before = _untrimmed(about, sample)
+        sample, survey = decode(node["data"]), decode(record["covariance"]["sampling"])
+        before = _untrimmed(info, sample)
         node["untrimmed"] = {
             TAG: "drawn",
             "sample": sample,
             "about": before,
-            "sampling": sampling,
+            "sampling": survey,
         }
         node["data"], record["covariance"]["sampling"] = (
             sample.take(rows),
-            sampling.take(rows),
+            survey.take(rows),
         )
     if unseen is not None and len(unseen):
-        about["unseen"] = about["layout"], unseen
+        info["unseen"] = info["layout"], unseen
     return node
 
 
-def _untrimmed(about: Node, sample: Any) -> Node:
-    dropped = {why: n for why, n in decode(about["dropped_rows"]).items() if why != TRIMMED}
-    counts = tuple(np.bincount(sample.t.astype(int)).tolist())
-    return about | {"dropped_rows": dropped, "counts": counts}
+def _untrimmed(info: Node, sample: Any) -> Node:
+    dropped = {why: n for why, n in decode(info["dropped_rows"]).items() if why != TRIMMED}
+    counts = tuple(np.bincount(sample.group.astype(int)).tolist())
+    return info | {"dropped_rows": dropped, "counts": counts}
 
 
 def _model_of_all_rows(node: Node) -> Node:
@@ -173,13 +173,13 @@ def _model_of_all_rows(node: Node) -> Node:
     return node
 
 
-def _asked(node: Node) -> Node:
+def _effect_label(node: Node) -> Node:
     """An effect had a field for each thing that could be asked."""
-    asked = Asked(*map(node.pop, ("outcome", "estimator", "scale")))
+    effect_label = EffectLabel(*map(node.pop, ("outcome", "estimator", "scale")))
     if (share := node.pop("_quantile", None)) is not None:
-        asked = of_quantile(asked, share)
+        effect_label = of_quantile(effect_label, share)
     learner, subgroup = (node.pop(name, None) for name in ("_learner", "_subgroup"))
-    return node | {"_asked": replace(asked, learner=learner, subgroup=subgroup)}
+    return node | {"_asked": replace(effect_label, learner=learner, subgroup=subgroup)}
 
 
 def _effects(node: Node) -> Node:
@@ -208,7 +208,7 @@ MIGRATIONS: dict[int, dict[str, Callable[[Node], Node]]] = {
     2: {
         "analysis": _analysis,
         "model": _model_of_all_rows,
-        "effect": _asked,
+        "effect": _effect_label,
         "subgroups": _effects,
         "weighting_facts": _facts,
         "name": lambda node: {"part" if k == "level" else k: v for k, v in node.items()},

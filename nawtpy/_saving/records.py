@@ -2,7 +2,8 @@
 
 A record is a dict whose `TAG` names its kind. NumPy and pandas values are stored as
 `_frames.plain` lays down. To store a new field, give it a default and add its name
-here. Renaming or removing one, or changing its meaning, needs a migration.
+here. Removing one, or changing its meaning, needs a migration. An attribute that is
+renamed keeps its stored name, through `ATTRIBUTES`.
 """
 
 from __future__ import annotations
@@ -12,32 +13,32 @@ from typing import Any, NamedTuple
 
 from scipy import sparse
 
-from .._effects.label import Asked
+from .._effects.label import EffectLabel
 from .._errors import InputError
 from .._estimators.equations import Name
 from .._estimators.survival.curves import FollowUp
 from .._features.guide import Columns, Guide
 from .._features.guide_ridge import Prior
 from .._features.kernel import Basis
-from .._formula.design_info import Layout
+from .._formula.design_info import DesignInfo
 from .._formula.factors import Factor
 from .._formula.formula import Formula
 from .._formula.products import Column
 from .._frames import plain
 from .._frames.source import Source
 from .._inference.analysis import Analysis, WithoutRows
-from .._inference.bootstrap import Plan
-from .._inference.covariance_choice import Covariance
+from .._inference.bootstrap import BootstrapPlan
+from .._inference.covariance_choice import CovarianceChoice
 from .._inference.estimates import Estimates
 from .._inference.record import Record
-from .._inference.reference_estimates import Yardsticks
+from .._inference.reference_estimates import ReferenceEstimates
 from .._inference.stacking import Drawn
 from .._likelihood.penalty import Standardiser
 from .._linalg.matrix import Matrix
 from .._model.model import NAWT
 from .._model.results import NAWTResults
 from .._propensity.estimands import ESTIMANDS, Estimand, pairwise
-from .._propensity.fit import ScoreFit
+from .._propensity.fit import PropensityEstimate
 from .._propensity.spec import Spec
 from .._results.effect import Effect, WeightingFacts
 from .._results.effects import Effects
@@ -45,27 +46,39 @@ from .._results.regression import RegressionResults
 from .._results.resamples import BootstrapResults
 from .._results.survival import Survival
 from .._sample.fingerprint import Fingerprint
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._sample.request import Request
 from .._sample.sample import Sample
 from .._sample.scope import Scope, Subset, TargetRows
 from .._sample.target import Target
-from .._variance.survey import Sampling
+from .._variance.survey import SurveyDesign
 from ..nawtilus import Fit
 from .user_objects import unwrap, wrap
 
 TAG = "nawtpy type"
+#: The attribute behind each stored name, where the two differ. Stored names never change.
+ATTRIBUTES = {
+    "_about": "_info",
+    "_asked": "_effect_label",
+    "about": "info",
+    "layout": "design_info",
+    "memories": "transform_states",
+    "rows_behind": "satterthwaite_df",
+    "sampling": "survey",
+    "t": "group",
+    "yardsticks": "reference_estimates",
+}
 
 
 class Kind(NamedTuple):
     cls: type
-    #: Attributes, by the names that `build` takes.
+    #: The stored names. `build` takes their attributes' names.
     fields: str
     build: Callable[..., Any] | None = None
 
 
 def _results(_analysis: Analysis) -> NAWTResults:
-    model = NAWT._of(_analysis.record.spec, _analysis.about, None)
+    model = NAWT._of(_analysis.record.spec, _analysis.info, None)
     return NAWTResults(model._of_analysis(_analysis), _analysis)
 
 
@@ -74,8 +87,8 @@ KINDS = {
     "model": Kind(
         NAWT,
         "_spec _about _sample _kept _untrimmed",
-        lambda _spec, _about, _sample, _kept, _untrimmed=None: NAWT._of(
-            _spec, _about, _sample, _kept, _untrimmed
+        lambda _spec, _info, _sample, _kept, _untrimmed=None: NAWT._of(
+            _spec, _info, _sample, _kept, _untrimmed
         ),
     ),
     "effect": Kind(
@@ -101,7 +114,7 @@ KINDS = {
         "penalty imbalances caps basis",
     ),
     "remains": Kind(WithoutRows, "llf yardsticks scope"),
-    "yardsticks": Kind(Yardsticks, "standard crude imbalances distances"),
+    "yardsticks": Kind(ReferenceEstimates, "standard crude imbalances distances"),
     "weighting_facts": Kind(
         WeightingFacts, "name label trim sizes imbalance population scope"
     ),
@@ -113,7 +126,7 @@ KINDS = {
     "prior": Kind(Prior, "column loading variance group family"),
     "scaling": Kind(Standardiser, "centre scale"),
     "score_fit": Kind(
-        ScoreFit,
+        PropensityEstimate,
         "coefs kept directions iterations converged scratio anchor j_statistic j_df",
     ),
     "estimates": Kind(
@@ -132,13 +145,13 @@ KINDS = {
         lambda name, making: pairwise(name, *making) if making else ESTIMANDS[name],
     ),
     "asked": Kind(
-        Asked,
+        EffectLabel,
         "outcome estimator scale measure details learner subgroup if_no_error if_exact "
         "assumption per time ends",
     ),
-    "covariance": Kind(Covariance, "kind sampling plan n_clusters n_strata"),
-    "sampling": Kind(Sampling, "clusters leave_out strata outside counted"),
-    "plan": Kind(Plan, "nrep seed n_jobs progress"),
+    "covariance": Kind(CovarianceChoice, "kind sampling plan n_clusters n_strata"),
+    "sampling": Kind(SurveyDesign, "clusters leave_out strata outside counted"),
+    "plan": Kind(BootstrapPlan, "nrep seed n_jobs progress"),
     "request": Kind(
         Request,
         "source formula balance outcome weights treated subset missing target subset_label",
@@ -148,7 +161,7 @@ KINDS = {
     "factor": Kind(Factor, "label python columns objects"),
     # The data
     "description": Kind(
-        Description,
+        ModelInfo,
         "formula layout matrix_names treatment treated outcome weights balance counts "
         "dropped_rows missing_in dropped_columns has_intercept pooled estimand unseen "
         "levels target_rows is_partitioned",
@@ -157,7 +170,7 @@ KINDS = {
     "fingerprint": Kind(Fingerprint, "n checksums sketches"),
     "subset": Kind(Subset, "places column checksum"),
     "target_rows": Kind(TargetRows, "rows means content weighted_content"),
-    "layout": Kind(Layout, "factors memories levels widths columns inputs"),
+    "layout": Kind(DesignInfo, "factors memories levels widths columns inputs"),
     "column": Kind(Column, "name term parts"),
     "sample": Kind(Sample, "request positions x t s y balance estimand outside"),
     "source": Kind(Source, "frame labelled extras"),
@@ -183,7 +196,10 @@ def encode(value: Any) -> Any:
         return plain.to_plain(value)
     if isinstance(value, Sample):
         value.require_rows("Saving anything but the results of a fit")
-    parts = {name: getattr(value, name) for name in KINDS[tag].fields.split()}
+    parts = {
+        name: getattr(value, ATTRIBUTES.get(name, name))
+        for name in KINDS[tag].fields.split()
+    }
     own = {}
     if isinstance(value, Factor):
         objects = parts.pop("objects").items()
@@ -211,7 +227,8 @@ def decode(tree: Any) -> Any:
         raise InputError(
             "This file was saved by a later version of nawtpy. Upgrade nawtpy."
         )
-    return (KINDS[tag].build or KINDS[tag].cls)(**parts)
+    attributes = {ATTRIBUTES.get(name, name): part for name, part in parts.items()}
+    return (KINDS[tag].build or KINDS[tag].cls)(**attributes)
 
 
 def _user_object(value: Any, name: str) -> dict[str, Any]:

@@ -10,12 +10,12 @@ import pandas as pd
 from .._arguments import powers
 from .._balance.omitted_levels import OmittedLevels
 from .._diagnostics.failures import REASONS, which
-from .._effects.label import Asked
+from .._effects.label import EffectLabel
 from .._effects.mean_effects import outcome_of
 from .._errors import InputError, NoSolutionError
 from .._estimators.comparison import Comparison
 from .._estimators.means import Means
-from .._fitting.search import NoOverlap, RanOff
+from .._fitting.search import Diverged, NoOverlap
 from .._fitting.selection import distances, fit_at
 from .._inference.analysis import Analysis
 from .._results.effect_sets import by_arm
@@ -41,12 +41,12 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     default = sorted({0.0, 1.0, 2.0, 3.0, 4.0, analysis.record.alpha or 0.0})
     grid = default if alphas is None else powers(alphas, "alphas")
     covariance, y = analysis.record.covariance.as_sandwich(), None
-    if outcome is not None or analysis.about.outcome is not None:
+    if outcome is not None or analysis.info.outcome is not None:
         y, label, _ = outcome_of(analysis.sample, outcome)
     base = replace(weighting.spec, omega=None)
-    if base.how.is_wide:  # its penalty belongs to its basis
+    if base.traits.learns_features:  # its penalty belongs to its basis
         base = replace(base, penalty=0.0, l1_ratio=0.0)
-    base = replace(base, method="score") if base.how.balances else base
+    base = replace(base, method="score") if base.traits.balances else base
     solved = {}
     rows: list[dict[str, object]] = []
     estimates = {}
@@ -59,9 +59,9 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
             if y is not None:
                 fitted = replace(analysis.fitted, weighting=other, covariance=covariance)
                 found = fitted.compare(lambda _: Comparison((Means(y),)))
-                frame = by_arm(analysis, Asked(label), found).summary_frame()
+                frame = by_arm(analysis, EffectLabel(label), found).summary_frame()
                 estimates[alpha] = frame.to_dict("records")
-        except RanOff as failure:
+        except Diverged as failure:
             rows[-1]["note"] = (
                 f"no solution: {which(failure.pair, estimand)}{REASONS[failure.stage]}"
             )
@@ -74,7 +74,7 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     own, *others = distances([weighting, *solved.values()])
     for i, distance in zip(solved, others, strict=True):
         rows[i]["distance"] = distance
-    index, arms = pd.Index(grid, name="alpha"), analysis.about.arm_keys[1:] or [None]
+    index, arms = pd.Index(grid, name="alpha"), analysis.info.arm_keys[1:] or [None]
     if arms[1:]:
         index = pd.MultiIndex.from_product([grid, arms], names=["alpha", "arm"])
     rows = [

@@ -56,9 +56,9 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
     facts = {
         "Estimand": [effect._label for effect in effects],
         "Outcome": [effect.outcome for effect in effects],
-        "Subgroup": [effect._asked.subgroup or "" for effect in effects],
+        "Subgroup": [effect._effect_label.subgroup or "" for effect in effects],
         "Imputations": [str(effect._imputations or "") for effect in effects],
-        "Estimator": [effect._asked.estimator_label for effect in effects],
+        "Estimator": [effect._effect_label.estimator_label for effect in effects],
         "Covariance": [effect.cov_type for effect in effects],
     }
     shared = {name: values[0] for name, values in facts.items() if len(set(values)) == 1}

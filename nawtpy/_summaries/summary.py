@@ -12,19 +12,19 @@ from statsmodels.iolib.summary import Summary
 
 from .._diagnostics.failures import sure_call
 from .._diagnostics.notes import balance_notes, worst
-from .._effects.label import Asked
+from .._effects.label import EffectLabel
 from .._effects.mean_effects import Options, estimate_effects
 from .._errors import listing
 from .._inference.analysis import Analysis
 from .._inference.estimates import Estimates
 from .._inference.record import Record
-from .._inference.reference_estimates import Yardsticks
+from .._inference.reference_estimates import ReferenceEstimates
 from .._linalg.ties import first_largest
 from .._results.effect import Effect
 from .._results.effect_sets import by_arm
 from .._results.effects import Effects
 from .._sample.mask import reasons
-from .._sample.model_info import Description
+from .._sample.model_info import ModelInfo
 from .._tables.inference_rows import coefficient_table
 from .._tables.panels import Facts, Imbalances, Panel, Sheet
 from .._tables.table import Table, number
@@ -43,25 +43,27 @@ def summarize(
     estimator: str,
     scale: str,
 ) -> Summary:
-    record, about = analysis.record, analysis.about
+    record, info = analysis.record, analysis.info
     usual = (estimator, scale) == ("hajek", "difference")
     effect, notes, headline = None, _cautions(analysis), []
-    if about.outcome is None and usual:
-        yardsticks = analysis.yardsticks
+    if info.outcome is None and usual:
+        reference_estimates = analysis.reference_estimates
         notes += record.estimates.failure_notes
     else:
         options = Options.read(analysis, estimator=estimator, scale=scale)
-        (asked,), own = estimate_effects(
-            analysis, [(None, options)], about.estimand.against()
+        (effect_label,), own = estimate_effects(
+            analysis, [(None, options)], info.estimand.against()
         )
         if usual:
-            yardsticks = analysis.yardsticks
+            reference_estimates = analysis.reference_estimates
         else:
-            yardsticks = analysis.yardsticks_of(asked.estimator, asked.scale)
-        effects = by_arm(analysis, asked, own)
+            reference_estimates = analysis.find_reference_estimates(
+                effect_label.estimator, effect_label.scale
+            )
+        effects = by_arm(analysis, effect_label, own)
         standard, crude = (
-            by_arm(analysis, asked, found) if isinstance(found, Estimates) else None
-            for found in (yardsticks.standard, yardsticks.crude)
+            by_arm(analysis, effect_label, found) if isinstance(found, Estimates) else None
+            for found in (reference_estimates.standard, reference_estimates.crude)
         )
         effect = effects._effects[0]
         others = {"Standard IPW": standard, "Unadjusted": crude}
@@ -69,20 +71,24 @@ def summarize(
         notes += _comparison(effects, standard, analysis)
         is_alone = len(effects) == 1
         notes += [*effect._cautions(), *effect._remarks()] if is_alone else effects._notes()
-    if isinstance(yardsticks.standard, str):
-        notes.append(f"Standard IPW is not shown. {yardsticks.standard}")
+    if isinstance(reference_estimates.standard, str):
+        notes.append(f"Standard IPW is not shown. {reference_estimates.standard}")
 
-    facts = Facts([], _facts(record, about, treatment, effect), (), title)
-    balance, sizes = _balance(analysis, yardsticks), _sizes(record, about)
-    is_wide = record.spec.how.is_wide
-    model = _columns(analysis, names) if is_wide else _coefficients(analysis, names, alpha)
+    facts = Facts([], _facts(record, info, treatment, effect), (), title)
+    balance, sizes = _balance(analysis, reference_estimates), _sizes(record, info)
+    learns_features = record.spec.traits.learns_features
+    model = (
+        _columns(analysis, names)
+        if learns_features
+        else _coefficients(analysis, names, alpha)
+    )
     return Sheet(
         [facts, *headline, model, sizes, balance],
         [facts, *headline, balance, sizes],
         notes
-        + _choice_notes(record, about.estimand.name)
+        + _choice_notes(record, info.estimand.name)
         + _model_notes(analysis)
-        + [_scale_note(analysis, yardsticks)],
+        + [_scale_note(analysis, reference_estimates)],
     )
 
 
@@ -101,7 +107,7 @@ def _headline(effects: Effects, others: dict[str, Effects | None], alpha: float)
     first = effects._effects[0]
     top, shown = first._table(alpha)
     if len(effects) > 1:
-        label = replace(first._asked, details={}).label(first.estimand)
+        label = replace(first._effect_label, details={}).label(first.estimand)
         shown = rows(effects, label) + effects._arm_rows(alpha)
     for label, other in others.items():
         shown += [] if other is None else rows(other, label)
@@ -111,10 +117,12 @@ def _headline(effects: Effects, others: dict[str, Effects | None], alpha: float)
 def glance(analysis: Analysis) -> Table:
     """Return the effect, or else the sample sizes, and the cautions. It fits nothing."""
     notes = _cautions(analysis)
-    if analysis.about.outcome is None:
-        table = _sizes(analysis.record, analysis.about)._table
+    if analysis.info.outcome is None:
+        table = _sizes(analysis.record, analysis.info)._table
     else:
-        effects = by_arm(analysis, Asked(analysis.about.outcome), analysis.record.estimates)
+        effects = by_arm(
+            analysis, EffectLabel(analysis.info.outcome), analysis.record.estimates
+        )
         table = effects.summary() if len(effects) > 1 else effects._effects[0].summary()
     return Table._of(table._header, table._rows, [*table._notes, *notes])
 
@@ -123,7 +131,7 @@ def _cautions(analysis: Analysis) -> list[str]:
     record, imbalances = analysis.record, analysis.imbalances
     if imbalances is None:
         return [*record.notes]
-    uneven = balance_notes(record.spec, imbalances[1], analysis.about, analysis.omitted)
+    uneven = balance_notes(record.spec, imbalances[1], analysis.info, analysis.omitted)
     return [*record.notes, *uneven]
 
 
@@ -137,7 +145,7 @@ def _repeated(analysis: Analysis) -> list[bool]:
 def _coefficients(analysis: Analysis, names: Sequence[str], alpha: float) -> Panel:
     record, repeated = analysis.record, _repeated(analysis)
     if repeated == [False, True] and list(names) == analysis.coefficient_names:
-        names = [analysis.about.layout.names[j] for kept in record.kept for j in kept]
+        names = [analysis.info.design_info.names[j] for kept in record.kept for j in kept]
     found = record.estimates.pick("coefficient")
     header, rows = coefficient_table(found, "Score model", names, alpha)
     shown = ~np.repeat(repeated, [len(kept) for kept in record.kept])
@@ -151,7 +159,7 @@ def _columns(analysis: Analysis, names: Sequence[str]) -> Panel:
     rows = [
         [name, *(f"{round(gap, 3) + 0.0:.3f}" for gap in gaps)]
         for name, gaps in zip(
-            analysis.about.layout.names if is_own else names,
+            analysis.info.design_info.names if is_own else names,
             analysis.imbalances.T,
             strict=False,
         )
@@ -160,12 +168,12 @@ def _columns(analysis: Analysis, names: Sequence[str]) -> Panel:
     return Panel(["Standardised difference", "unadjusted", "adjusted"], rows, (12, 12))
 
 
-def _balance(analysis: Analysis, yardsticks: Yardsticks) -> Panel:
+def _balance(analysis: Analysis, reference_estimates: ReferenceEstimates) -> Panel:
     before, after = (None, None) if analysis.imbalances is None else analysis.imbalances
     stages = {
         "Unadjusted": before,
         "Adjusted": after,
-        "Standard IPW": yardsticks.imbalances,
+        "Standard IPW": reference_estimates.imbalances,
     }
     rows = []
     for stage, imbalances in stages.items():
@@ -177,7 +185,7 @@ def _balance(analysis: Analysis, yardsticks: Yardsticks) -> Panel:
     return Imbalances(["Worst imbalance", "covariate", "standardised difference"], rows, ())
 
 
-def _scale_note(analysis: Analysis, yardsticks: Yardsticks) -> str:
+def _scale_note(analysis: Analysis, reference_estimates: ReferenceEstimates) -> str:
     note = (
         "A standardised difference is a gap in means over the target's sd before "
         "weighting. Here binary columns are divided too; balance() and compare() leave "
@@ -185,23 +193,24 @@ def _scale_note(analysis: Analysis, yardsticks: Yardsticks) -> str:
     )
     if analysis.estimand.is_published:
         return note.replace("the target's sd", "the sample's sd")
-    if yardsticks.distances is None or not yardsticks.distances.any():
+    if reference_estimates.distances is None or not reference_estimates.distances.any():
         return note
-    size, name = worst(yardsticks.distances[1], analysis.balance_names)
+    size, name = worst(reference_estimates.distances[1], analysis.balance_names)
     where = f" ({name!r})" if name else ""
     return (
         f"{note} The largest gap between distribution functions (Kolmogorov-Smirnov) is "
-        f"{yardsticks.distances[0].max():.3f} before weighting and {size:.3f} after{where}."
+        f"{reference_estimates.distances[0].max():.3f} before weighting and "
+        f"{size:.3f} after{where}."
     )
 
 
 def _facts(
-    record: Record, about: Description, treatment: str, effect: Effect | None
+    record: Record, info: ModelInfo, treatment: str, effect: Effect | None
 ) -> list[list[str]]:
     spec, covariance = record.spec, record.covariance
-    estimand = about.estimand
+    estimand = info.estimand
     is_treated = len(estimand.arms) == estimand.n_own
-    target = {"": "", "means": "published means", "rows": f"{about.counts[-1]} rows"}
+    target = {"": "", "means": "published means", "rows": f"{info.counts[-1]} rows"}
     method = spec.method
     if spec.method == "gmm":
         method += ", two-step" if spec.twostep else ", continuously updating"
@@ -210,25 +219,25 @@ def _facts(
         alpha += f" ({spec.alpha})"
     left: dict[str, Any] = {
         "Treatment:" if is_treated else "Missing if:": estimand.n_own > 1 and treatment,
-        "Treated level:" if is_treated else "Missing level:": about.treated,
-        "Outcome:": about.outcome or "none",
+        "Treated level:" if is_treated else "Missing level:": info.treated,
+        "Outcome:": info.outcome or "none",
         "Estimand:": estimand.name,
         "Target:": target[estimand.outside],
         "Estimator:": effect
         and effect.estimator != "hajek"
-        and effect._asked.estimator_label,
+        and effect._effect_label.estimator_label,
         "Method:": method,
         "Alpha:": "own omega" if spec.omega else alpha,
         "Penalty:": record.penalty and _penalty(record),
         "Trimmed to:": spec.trim and "scores {:g} to {:g}".format(*spec.trim),
         "Truncated at:": spec.truncate and f"quantile {spec.truncate:g}",
         "Score share:": _per_model([m.scratio for m in record.models]),
-        "Sample weights:": about.weights,
+        "Sample weights:": info.weights,
     }
     tests = record.j_tests()
     right: dict[str, Any] = {
-        "No. Observations:": str(about.nobs),
-        "Rows dropped:": str(about.n_dropped),
+        "No. Observations:": str(info.nobs),
+        "Rows dropped:": str(info.n_dropped),
         "Link:": spec.link,
         "Converged:": str(record.converged),
         "Covariance Type:": covariance.kind,
@@ -252,17 +261,17 @@ def _per_model(values: Sequence[float | None]) -> str:
     return " / ".join(f"{value:.3f}" for value in values if value is not None)
 
 
-def _sizes(record: Record, about: Description) -> Panel:
-    estimand = about.estimand
+def _sizes(record: Record, info: ModelInfo) -> Panel:
+    estimand = info.estimand
     sizes = record.effective_sizes(estimand)
     if len(estimand.groups) > 2 or estimand.outside:
-        arms = zip(estimand.arms, about.counts, strict=False)
+        arms = zip(estimand.arms, info.counts, strict=False)
         lines = [[arm.name, count, f"{sizes[arm.name]:.1f}"] for arm, count in arms]
         return Panel(["Sample size", "rows", "effective"], lines, (11, 11))
-    counts = [about.nobs] * len(estimand.pairs) + [
-        about.counts[a.groups[0]] for a in estimand.arms
+    counts = [info.nobs] * len(estimand.pairs) + [
+        info.counts[a.groups[0]] for a in estimand.arms
     ]
-    if record.spec.how.is_wide:  # its score model is not held to any size
+    if record.spec.traits.learns_features:  # its score model is not held to any size
         sizes = {arm.name: sizes[arm.name] for arm in estimand.arms}
         counts = counts[len(estimand.pairs) :]
     header = ["Sample size", *(name.replace("_", ", ") for name in sizes)]
@@ -288,13 +297,13 @@ def _comparison(
     if not ours > _MUCH_LARGER * theirs > 0:
         return notes
     spec = analysis.record.spec
-    if spec.how.sees_outcome:
+    if spec.traits.sees_outcome:
         advice = "They balance more than means, and the error includes the likely bias."
-    elif spec.how.is_wide:
+    elif spec.traits.learns_features:
         advice = "They balance every curve; method='guided' balances those that matter."
     else:
-        advice = f"Try {sure_call(spec, analysis.about)}."
-        if spec.alpha and not analysis.about.is_partitioned:
+        advice = f"Try {sure_call(spec, analysis.info)}."
+        if spec.alpha and not analysis.info.is_partitioned:
             advice += " See compare() for other values of alpha."
     return notes + [
         f"{which} is {ours / theirs:.1f} times that of standard IPW "
@@ -328,7 +337,7 @@ def _choice_notes(record: Record, estimand: str) -> list[str]:
         )
     if isinstance(spec.penalty, str):
         notes.append(f"The penalty was chosen by the {spec.penalty} rule.{after}")
-    if record.penalty and not spec.how.is_wide:
+    if record.penalty and not spec.traits.learns_features:
         notes.append(
             "The penalty shrinks the coefficients, and their intervals do not allow for "
             "that bias."
@@ -337,32 +346,32 @@ def _choice_notes(record: Record, estimand: str) -> list[str]:
 
 
 def _model_notes(analysis: Analysis) -> list[str]:
-    record, about, notes = analysis.record, analysis.about, []
+    record, info, notes = analysis.record, analysis.info, []
     if record.j_tests() and record.covariance.n_clusters:
         notes.append(
             "The J test assumes independent rows, so with clusters it has no p-value."
         )
-    if about.balance:
-        notes.append(f"Balance conditions: {about.balance}.")
-    if about.dropped_rows:
-        notes.append(f"Rows dropped: {reasons(about.dropped_rows, about.missing_in)}.")
-    if about.estimand.is_published:
+    if info.balance:
+        notes.append(f"Balance conditions: {info.balance}.")
+    if info.dropped_rows:
+        notes.append(f"Rows dropped: {reasons(info.dropped_rows, info.missing_in)}.")
+    if info.estimand.is_published:
         notes.append("The target's means are taken as exact, with no sampling error.")
-    elif about.estimand.outside:
+    elif info.estimand.outside:
         notes.append("The target's rows are taken as a sample, and add their own error.")
-        if lost := about.target_rows - about.counts[-1]:
-            notes[-1] += f" {lost:,} of its {about.target_rows:,} rows are left out."
-    if about.dropped_columns:
-        notes.append(f"Redundant columns dropped: {listing(about.dropped_columns)}.")
+        if lost := info.target_rows - info.counts[-1]:
+            notes[-1] += f" {lost:,} of its {info.target_rows:,} rows are left out."
+    if info.dropped_columns:
+        notes.append(f"Redundant columns dropped: {listing(info.dropped_columns)}.")
     if any(_repeated(analysis)):
         notes.append("At alpha 0, two arms share one score model, which is shown once.")
-    if len(about.estimand.groups) > 2 and not record.spec.how.is_wide:
+    if len(info.estimand.groups) > 2 and not record.spec.traits.learns_features:
         notes.append(
             "Each score model weights one arm to another group, and is fitted to those "
             "two. It gives the odds of the later one in "
-            f"{listing(about.estimand.groups, 11)}."
+            f"{listing(info.estimand.groups, 11)}."
         )
-    elif _repeated(analysis) == [False, False] and not record.spec.how.is_wide:
+    elif _repeated(analysis) == [False, False] and not record.spec.traits.learns_features:
         notes.append(
             "Each arm has its own score model; both are models of the probability of "
             "treatment. Paired figures are control / treated."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._arguments import choice
-from .._balance.moments import Moments, Weighted, ks_distances
+from .._balance.moments import ByWeightSet, Moments, ks_distances
 from .._balance.omitted_levels import OmittedLevels
 from .._errors import InputError, listing, warn
 from .._formula.formula import caller_names
@@ -51,7 +51,7 @@ def balance_table(
             "'target', 'pooled' or 'all'."
         )
     binary_too = choice(binary, "binary", BINARY) == "standardize"
-    matrices = [(weighting.study.x, analysis.about.layout.names)]
+    matrices = [(weighting.study.x, analysis.info.design_info.names)]
     if every_level and analysis.omitted:
         matrices.append((analysis.omitted.of(weighting.study.x), analysis.omitted.names))
     if addcov is not None:
@@ -162,7 +162,7 @@ def _rows(
         ratios = np.where((below > 0) & ~is_binary, above / below, np.nan)
         # The distance of a continuous column needs its rows in order.
         if not (weighting.estimand.is_published or x.is_deferred):
-            weights = Weighted.rows(weighting.on(rows)).sides
+            weights = ByWeightSet.rows(weighting.on(rows)).sides
             shares = [w / w.sum(axis=-1, keepdims=True) for w in weights]
             for j in np.flatnonzero(varies & ~is_binary).tolist():
                 ks[..., j] = ks_distances(x.dense[x.place(j)], *shares)

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from .._effects.sensitivity import Sensitivity
-from .._inference.bootstrap import Plan
+from .._inference.bootstrap import BootstrapPlan
 from .table import NotedFrame
 
 
-def sensitivity_table(found: Sensitivity, estimand: str, plan: Plan) -> pd.DataFrame:
+def sensitivity_table(
+    found: Sensitivity, estimand: str, plan: BootstrapPlan
+) -> pd.DataFrame:
     columns = ["lower", "upper", "ci_lower", "ci_upper"]
     table = NotedFrame(found.bounds, pd.Index(found.gammas, name="gamma"), columns)
     notes = [

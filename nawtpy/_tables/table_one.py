@@ -33,14 +33,14 @@ def describe(analysis: Analysis, addcov: Any) -> TableOne:
     shown = [1, 0] if len(groups) == 2 else [*range(len(groups))]
     populations = [(*weighting.arms, weighting.estimand.target)[i] for i in shown]
     sizes = np.array(
-        [[each.holds(weighting.study.t).sum() for each in populations]] * 2, float
+        [[each.holds(weighting.study.group).sum() for each in populations]] * 2, float
     )
-    effective = Moments.of(weighting, Matrix.ones(len(weighting.study))).sizes.stages[
+    effective = Moments.of(weighting, Matrix.ones(len(weighting.study))).sizes.before_after[
         :, shown
     ]
     index = [("n", ""), ("effective n", "")]
     blocks = [_block(count=np.stack([sizes, effective], axis=-1))]
-    variables = read_variables(analysis.sample, analysis.about, addcov, caller_names())
+    variables = read_variables(analysis.sample, analysis.info, addcov, caller_names())
     for variable in variables:
         name, known = variable.name, variable.known
         if known.any():
@@ -69,12 +69,14 @@ def _described(
     values, levels, place = variable.values, variable.levels, None
     if not variable.known.all():
         place, known = np.flatnonzero(variable.known), Matrix(1.0 * variable.known[None])
-        sizes = sizes * Moments.of(weighting, known).means.stages[:, shown, 0]
+        sizes = sizes * Moments.of(weighting, known).means.before_after[:, shown, 0]
     x = Matrix(values[None]) if levels is None else Matrix.indicators(values, len(levels))
     found = Moments.of(weighting, x, place)
-    means, diff = found.means.stages[:, shown], found.worst
+    means, diff = found.means.before_after[:, shown], found.worst
     if levels is None:
-        return _block(mean=means, sd=np.sqrt(found.variances.stages[:, shown]), diff=diff)
+        return _block(
+            mean=means, sd=np.sqrt(found.variances.before_after[:, shown]), diff=diff
+        )
     return _block(mean=means, count=means * sizes[..., None], diff=diff)
 
 
@@ -91,7 +93,7 @@ def _block(diff: Array | None = None, **statistics: Array) -> Array:
 
 
 def _note(analysis: Analysis, variables: list[Variable]) -> str:
-    about, (first, second) = analysis.about, compared_names(analysis.estimand)
+    info, (first, second) = analysis.info, compared_names(analysis.estimand)
     target = analysis.estimand.target.name
     which = "the"
     if len(analysis.estimand.groups) > 2:
@@ -101,23 +103,23 @@ def _note(analysis: Analysis, variables: list[Variable]) -> str:
         f"minus {first}, divided by the sd of {target} before weighting. Weighted counts "
         "are scaled to each group's n, and rounded."
     ]
-    if about.weights:
-        parts.append(f"Both halves use the sampling weights {about.weights!r}.")
+    if info.weights:
+        parts.append(f"Both halves use the sampling weights {info.weights!r}.")
     gaps = [(v.name, int((~v.known).sum())) for v in variables if not v.known.all()]
     if gaps:
         where = ", ".join(f"{name!r} ({counted(n, 'row')})" for name, n in gaps)
         parts.append(
             f"Values are missing in {where}; the other figures are of known values."
         )
-    if about.dropped_rows:
-        parts.append(f"Rows dropped: {reasons(about.dropped_rows, about.missing_in)}.")
+    if info.dropped_rows:
+        parts.append(f"Rows dropped: {reasons(info.dropped_rows, info.missing_in)}.")
     return " ".join(parts)
 
 
 def _cells(row: Array, digits: int | None) -> list[str]:
     """Write one row of numbers as the groups and their difference, at each stage."""
-    stages = row.reshape(2, -1)
-    groups = stages[:, :-1].reshape(2, -1, len(_STATISTICS))
+    before_after = row.reshape(2, -1)
+    groups = before_after[:, :-1].reshape(2, -1, len(_STATISTICS))
     means, sds = np.abs(groups[..., 0]), groups[..., 1]
     spread = min(sds[sds > 0], default=max(means[means > 0], default=1.0))
     # One group that hardly varies must not set the decimals of all.
@@ -134,7 +136,7 @@ def _cells(row: Array, digits: int | None) -> list[str]:
         return "{} ({})".format(*both) if len(both) == 2 else "".join(both)
 
     cells = []
-    for pair, diff in zip(groups, stages[:, -1], strict=True):
+    for pair, diff in zip(groups, before_after[:, -1], strict=True):
         cells += [write(*group) for group in pair]
         cells.append("" if np.isnan(diff) else fixed(diff, 3 if digits is None else digits))
     return cells
@@ -161,7 +163,7 @@ class TableOne(TableExports, NotedFrame):
     def _constructor(self) -> type[TableOne]:
         return TableOne
 
-    def _table(self, digits: int | None = None, **layout: Any) -> Table:
+    def _table(self, digits: int | None = None, **design_info: Any) -> Table:
         groups = self._groups
         if list(self) != _columns(groups) or not self._made.issuperset(_fingerprints(self)):
             return super()._table(digits)

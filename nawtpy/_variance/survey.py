@@ -15,7 +15,7 @@ from .sandwich import Chunk, Influence
 _MOST_CANCELLED = 1e6
 
 
-class Spread(NamedTuple):
+class Covariance(NamedTuple):
     """A covariance matrix, with what a t interval needs."""
 
     cov: Array
@@ -23,7 +23,7 @@ class Spread(NamedTuple):
     df: Array
     #: (sum d^2)^2 / sum d^4 of each estimate: the rows its variance rests on. Under
     #: HC0 only an effect is sure to have it, and others may have inf.
-    rows_behind: Array
+    satterthwaite_df: Array
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class _Totals:
 
 
 @dataclass(frozen=True)
-class Sampling:
+class SurveyDesign:
     """Independent rows, or clusters of them, perhaps drawn within strata."""
 
     #: Each row's cluster, from 0; None where rows are independent.
@@ -62,10 +62,10 @@ class Sampling:
     #: The number of clusters, where the rows are not at hand to count them.
     counted: int | None = None
 
-    def beside(self, target: Sampling, n: int) -> Sampling:
+    def beside(self, target: SurveyDesign, n: int) -> SurveyDesign:
         """Return the sampling of these clusters and, apart from them, a target's n rows."""
         if target.clusters is None:
-            target = Sampling(np.arange(n))
+            target = SurveyDesign(np.arange(n))
         own, theirs = (
             np.zeros(each.n_clusters or 0, int) if each.strata is None else each.strata
             for each in (self, target)
@@ -73,7 +73,7 @@ class Sampling:
         assert self.clusters is not None and target.clusters is not None
         clusters = np.r_[self.clusters, len(own) + target.clusters]
         strata = np.r_[own, own[-1] + 1 + theirs]
-        return Sampling(clusters, self.leave_out, strata, int(theirs[-1]) + 1)
+        return SurveyDesign(clusters, self.leave_out, strata, int(theirs[-1]) + 1)
 
     @property
     def own_sizes(self) -> Array:
@@ -103,7 +103,7 @@ class Sampling:
             return np.ones(())
         return _inflations(np.bincount(self.strata))[self.strata][self.clusters]
 
-    def take(self, rows: Array) -> Sampling:
+    def take(self, rows: Array) -> SurveyDesign:
         """Return the sampling of the rows that trimming keeps."""
         if self.clusters is None:
             return self
@@ -114,12 +114,12 @@ class Sampling:
             strata = np.unique(self.strata[counts], return_inverse=True)[1]
             clusters = (np.cumsum(counts) - 1)[self.clusters[rows]]
             theirs = np.unique(self.strata[counts]) >= len(self.own_sizes)
-            return Sampling(clusters, self.leave_out, strata, int(theirs.sum()))
+            return SurveyDesign(clusters, self.leave_out, strata, int(theirs.sum()))
         return replace(
             self, clusters=np.unique(self.clusters[rows], return_inverse=True)[1]
         )
 
-    def spread(self, influence: Influence) -> Spread:
+    def covariance(self, influence: Influence) -> Covariance:
         """Return the covariance of the estimates, from the rows' influences d_i.
 
         With clusters it is the sum, over strata, of G / (G - 1) times the squares and
@@ -142,7 +142,7 @@ class Sampling:
         # A target's many rows must not hide that the sample has few clusters.
         own, theirs = (part.sum() for part in np.split(sizes - 1, [len(self.own_sizes)]))
         df = np.full(totals.shape[1], float(min(own, theirs or own)))
-        return Spread(totals.T @ totals, df, np.inf * df)
+        return Covariance(totals.T @ totals, df, np.inf * df)
 
     def totals(self, influence: Influence) -> Array:
         """Return each cluster's total influence, (clusters, estimates)."""
@@ -157,7 +157,7 @@ class Sampling:
 
         return influence.reduce(gather, len(influence.bread)).whole()
 
-    def _of_rows(self, influence: Influence) -> Spread:
+    def _of_rows(self, influence: Influence) -> Covariance:
         """Return the sum of d_i d_i', which under HC3 is taken about the mean of d.
 
         Without HC3, the first estimates' covariance is bread meat bread'. That saves a
@@ -191,8 +191,8 @@ class Sampling:
         df = np.full(n_estimates, np.inf)
         np.divide(np.square(products.diagonal()), fourth, out=df[first:], where=fourth > 0)
         if self.leave_out:
-            return Spread(cov - np.outer(summed, summed) / n, df.copy(), df)
-        return Spread(cov, np.full(n_estimates, np.inf), df)
+            return Covariance(cov - np.outer(summed, summed) / n, df.copy(), df)
+        return Covariance(cov, np.full(n_estimates, np.inf), df)
 
     def draw(self, rng: np.random.Generator, size: int, n: int) -> Array:
         """Return how often each of n rows comes up in each of some resamples."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import NoSolutionError
 from .._linalg.arrays import ALL, Array, Rows, is_ones, squares, total, weighted
-from .._propensity.fit import FittedScores
+from .._propensity.fit import PropensityFit
 from .product import WeightedRows, Weights
 
 
@@ -34,7 +34,7 @@ def scaled_weights(weighting: Weights, sums: Array | None) -> Callable[[Rows], A
     return lambda rows: factors @ arm_weights(weighting, weighting.on(rows))
 
 
-def omegas(fit: FittedScores, rows: Rows = ALL) -> Array:
+def omegas(fit: PropensityFit, rows: Rows = ALL) -> Array:
     """Return omega, one row per model; separated rows get its limit."""
     chunk = fit.on(rows)
     values = []
@@ -43,14 +43,14 @@ def omegas(fit: FittedScores, rows: Rows = ALL) -> Array:
         if model.problem.limit is not None:
             limit = model.problem.limit[rows]
             eta = np.where(limit == 0, eta, np.copysign(700.0, limit))
-        values.append(fit.weightings[position].omega(eta))
+        values.append(fit.objectives[position].omega(eta))
     return np.array(values)
 
 
 def effective_sizes(weighting: Weights) -> Array:
     """Return (sum w)^2 / sum w^2 of each score model, each arm and the sample."""
     fit = weighting.propensity
-    is_power = fit.spec.alpha is not None and not fit.spec.how.combines
+    is_power = fit.spec.alpha is not None and not fit.spec.traits.combines
 
     def sums(chunk: WeightedRows) -> Array:
         parts = []
@@ -65,7 +65,7 @@ def effective_sizes(weighting: Weights) -> Array:
     return totals**2 / squared
 
 
-def pair_sizes(fit: FittedScores) -> Array:
+def pair_sizes(fit: PropensityFit) -> Array:
     """Return the effective size of each score model's rows, by their sampling weights."""
     totals, squared = fit.study.x.reduce(
         lambda rows: _moments([model.problem.s[rows] for model in fit.models])

@@ -20,8 +20,8 @@ import numpy as np
 
 from .._caching import cached_property
 from .._linalg.arrays import ALL, CHUNK, Array, Rows, add, block_diagonal, weighted
-from .._propensity.estimands import Estimand, Population, among
-from .._propensity.fit import BatchFit, FittedScores
+from .._propensity.estimands import Estimand, WeightFormula, among
+from .._propensity.fit import BatchFit, PropensityFit
 from .._propensity.spec import Spec
 from .._propensity.study import Study
 from .._variance.blocks import Equations, Linearised, ParameterBlock
@@ -48,7 +48,7 @@ class Weights:
     chosen: tuple[int, ...] | None = None
 
     @classmethod
-    def of(cls, fit: FittedScores, caps: tuple[float, ...] | None = None) -> Weights:
+    def of(cls, fit: PropensityFit, caps: tuple[float, ...] | None = None) -> Weights:
         """Return the weights that have one stage."""
         return cls(fit.study, fit.spec, (fit,), caps)
 
@@ -57,14 +57,14 @@ class Weights:
         return self.study.estimand
 
     @property
-    def propensity(self) -> FittedScores:
+    def propensity(self) -> PropensityFit:
         """The propensity models, of weights that have one stage."""
         (stage,) = self.stages
-        assert isinstance(stage, FittedScores)
+        assert isinstance(stage, PropensityFit)
         return stage
 
     @cached_property
-    def arms(self) -> tuple[Population, ...]:
+    def arms(self) -> tuple[WeightFormula, ...]:
         """The arms to estimate, each with any cap on its weights."""
         arms = self.estimand.arms
         if self.caps is not None:
@@ -133,7 +133,7 @@ class WeightedRows:
         self.estimand = study.estimand
         self.arms = weighting.arms
         self.rows = rows
-        self.t = study.t[rows]
+        self.group = study.group[rows]
         self.s = study.s[rows] if batch is None else batch.s[:, rows]
         self.stages = [stage.on(rows, batch) for stage in weighting.stages]
         self._marks: dict[tuple[int, ...], Array] = {}
@@ -143,12 +143,12 @@ class WeightedRows:
         """Return 1 on the rows of some groups, and 0 on the others."""
         if groups not in self._marks:
             if len(groups) == 1 and len(self.estimand.groups) == 2:
-                self._marks[groups] = self.t if groups[0] else 1.0 - self.t
+                self._marks[groups] = self.group if groups[0] else 1.0 - self.group
             else:
-                self._marks[groups] = among(self.t, groups).astype(float)
+                self._marks[groups] = among(self.group, groups).astype(float)
         return self._marks[groups]
 
-    def _product(self, of: Population) -> Array:
+    def _product(self, of: WeightFormula) -> Array:
         """Return the product of the factors on an arm's own rows, and 0 on the others."""
         key = of.name, of.groups
         if key not in self._products:
@@ -160,25 +160,25 @@ class WeightedRows:
             self._products[key] = product
         return self._products[key]
 
-    def weight(self, of: Population) -> Array:
+    def weight(self, of: WeightFormula) -> Array:
         """Return an arm's weight w, or the target's g."""
         product = self._product(of)
         return product if of.cap is None else np.minimum(product, of.cap)
 
-    def full_weight(self, of: Population) -> Array:
+    def full_weight(self, of: WeightFormula) -> Array:
         """Return s w, or s g."""
         return weighted(self.weight(of), self.s)
 
-    def members(self, arm: Population) -> Array:
+    def members(self, arm: WeightFormula) -> Array:
         """Mark an arm's rows, but for any that a stage leaves no weight by construction."""
-        members = arm.holds(self.t)
+        members = arm.holds(self.group)
         for stage in self.stages:
             takes_part = stage.takes_part(arm)
             if takes_part is not None:
                 members = members & takes_part
         return members
 
-    def derivatives(self, of: Population) -> dict[ParameterBlock, Array]:
+    def derivatives(self, of: WeightFormula) -> dict[ParameterBlock, Array]:
         """Return the derivative of s w in each block's linear predictor.
 
         That is s w times the derivative of the log of the block's own factor, and zero
@@ -195,7 +195,9 @@ class WeightedRows:
             for block, derivative in stage.log_derivatives(of).items()
         }
 
-    def joint_derivatives(self, arms: Sequence[Population]) -> dict[ParameterBlock, Array]:
+    def joint_derivatives(
+        self, arms: Sequence[WeightFormula]
+    ) -> dict[ParameterBlock, Array]:
         """Do as `derivatives` for the sum of some arms' weights."""
         return reduce(add, map(self.derivatives, arms))
 

@@ -1,4 +1,4 @@
-"""What a stage of the weights provides. `FittedScores` is one, and `product` uses them."""
+"""What a stage of the weights provides. `PropensityFit` is one, and `product` uses them."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Protocol
 
 from .._linalg.arrays import Array, Rows
 from .._linalg.matrix import Matrix
-from .._propensity.estimands import Population
+from .._propensity.estimands import WeightFormula
 from .._propensity.fit import BatchFit
 from .._variance.blocks import Derivatives, Equations, ParameterBlock
 
@@ -38,16 +38,16 @@ class Stage(Protocol):
 class StageRows(Protocol):
     """A stage on m rows. Its arrays have the shape (m,), and must not be changed."""
 
-    def factor(self, of: Population) -> Array | None:
+    def factor(self, of: WeightFormula) -> Array | None:
         """Return its factor of an arm's or the target's weight; None stands for 1.
 
         Only the values on that arm's or target's own rows are used.
         """
 
-    def log_derivatives(self, of: Population) -> Derivatives:
+    def log_derivatives(self, of: WeightFormula) -> Derivatives:
         """Return the derivative of log(factor) in each block's linear predictor."""
 
-    def takes_part(self, of: Population) -> Array | None:
+    def takes_part(self, of: WeightFormula) -> Array | None:
         """Mark the rows whose factor is not zero by construction; None for all."""
 
     def equations(self, earlier: Sequence[StageRows]) -> Equations:

@@ -117,7 +117,7 @@ def nawt(
     except InputError as error:
         error.args = (re.sub(r"(^|\. )sample_weights\b", r"\1weights", str(error)),)
         raise
-    if len(model._about.estimand.arms) > 2:
+    if len(model._info.estimand.arms) > 2:
         raise InputError("nawt compares two groups. For more, use nawtpy.from_formula.")
     model._rows().require_rows("nawt, unlike nawtpy.from_formula,")
     if talks:

@@ -73,7 +73,7 @@ class Fit(Portable, Fields):
         return pd.Series(values, self.results._analysis.sample.index, name=name, copy=True)
 
     def _columns(self, kept: Array) -> list[str]:
-        names = self.results._analysis.about.layout.names
+        names = self.results._analysis.info.design_info.names
         return [names[j] for j in kept]
 
     @property
@@ -166,14 +166,14 @@ class Fit(Portable, Fields):
     def treat(self) -> pd.Series:
         """The treatment as 0 and 1."""
         study = self.results._analysis.weighting.study
-        return self._per_row(study.t.astype(int), "treat")
+        return self._per_row(study.group.astype(int), "treat")
 
     @property
     def outcome(self) -> pd.Series:
         """The outcome's values; NaN where a missing-outcome model has none."""
         sample = self.results._analysis.sample
         y, label, _ = outcome_of(sample, None)
-        known = sample.estimand.needs_outcome(sample.t)
+        known = sample.estimand.needs_outcome(sample.group)
         return self._per_row(np.where(known, y, np.nan), label)
 
     @property

@@ -8,7 +8,7 @@ from scipy import sparse
 from nawtpy._features.guide import PENALTY, Guide
 from nawtpy._features.guide_terms import evaluate, search
 from nawtpy._likelihood.objectives import Balancing
-from nawtpy._likelihood.penalty import Penalty, maximize_penalised
+from nawtpy._likelihood.penalty import Penalty, penalised_search
 from nawtpy._linalg.matrix import Matrix
 
 
@@ -27,8 +27,8 @@ def weigh(guide, x, t, s):
     columns, other = guide.design(x).columns, 1.0 * (t != 0)
     ridge = guide.ridge([0], t, s) * PENALTY / x.n
     penalty, start = Penalty(ridge, 0 * ridge), 0 * ridge
-    found = maximize_penalised(Balancing(), columns, other, s, penalty, start, 5000, int)
-    assert found.verified[0]
+    found = penalised_search(Balancing(), columns, other, s, penalty, start, 5000, int)
+    assert found.converged[0]
     w = s * (t == 0) * np.exp(np.where(t == 0, columns.times(found.coefs[0]), 0.0))
     return w / w.sum()
 

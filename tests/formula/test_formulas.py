@@ -332,7 +332,7 @@ def test_patsy_formulas_keep_their_meaning(right, intercept):
     right = f"income + {right}{intercept}"
     expected = patsy.dmatrix(right, PEOPLE, return_type="dataframe")
     model = nawt.from_formula(f"treat ~ {right}", PEOPLE)
-    dropped = model._about.dropped_columns
+    dropped = model._info.dropped_columns
     assert model.exog_names == [name for name in expected if name not in dropped]
     assert_allclose(model.exog, expected[model.exog_names], rtol=1e-12, atol=1e-12)
     unit = expected / np.linalg.norm(expected, axis=0).clip(1e-300)

@@ -52,8 +52,10 @@ def test_the_model_is_glms(line):
         assert_allclose(np.sort(res.params), expected, rtol=1e-6, atol=1e-8)
     if not right.startswith(NO_PREDICTION):
         assert_allclose(predicted, numbers(glm.new), atol=1e-7)
-    for memory in res.model._about.layout.memories:
-        assert all(is_plain(v) for state in memory.values() for v in state.values())
+    for transform_state in res.model._info.design_info.transform_states:
+        assert all(
+            is_plain(v) for state in transform_state.values() for v in state.values()
+        )
 
 
 @pytest.mark.parametrize(

@@ -103,7 +103,7 @@ def test_a_term_that_looks_at_other_rows_serves_only_the_fits_own(term):
 @pytest.mark.parametrize("term", PROVED + TRIED)
 def test_a_term_that_is_row_by_row_serves_anywhere(term):
     res = fitted(term)
-    assert res._analysis.about.layout.factors[0].is_row_by_row == (term in PROVED)
+    assert res._analysis.info.design_info.factors[0].is_row_by_row == (term in PROVED)
     assert_allclose(res.predict(OWN[::-7]), res.ps[::-7])
     assert_allclose(res.predict(OWN[5:6]), res.ps[5:6])
     assert_same_effect(fitted(term, dd.from_pandas(OWN, 3)), res, rtol=1e-6)

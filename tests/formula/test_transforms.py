@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose
 from support import is_plain, make_people
 
 import nawtpy as nawt
-from nawtpy._formula.design_info import Layout
+from nawtpy._formula.design_info import DesignInfo
 from nawtpy._formula.formula import Formula
 from nawtpy._frames.source import Source
 from nawtpy._linalg.arrays import ALL
 from nawtpy._sample.mask import Mask
-from nawtpy._saving.migrations import upgrade_memory
+from nawtpy._saving.migrations import upgrade_state
 
 PEOPLE = make_people()
 NEW = PEOPLE[:7]
@@ -34,16 +34,20 @@ NEW = PEOPLE[:7]
 def test_patsys_numbers_and_patsys_saved_state(term):
     expected = patsy.dmatrix(term, PEOPLE, return_type="dataframe")
     model = nawt.from_formula(f"treat ~ {term}", PEOPLE)
-    layout, info = model._about.layout, expected.design_info
-    expected = expected[layout.names]
+    design_info, info = model._info.design_info, expected.design_info
+    expected = expected[design_info.names]
     assert_allclose(model.exog, expected, atol=1e-12)
-    assert all(is_plain(v) for state in layout.memories[0].values() for v in state.values())
+    assert all(
+        is_plain(v)
+        for state in design_info.transform_states[0].values()
+        for v in state.values()
+    )
 
     (factor,) = info.factor_infos.values()
     states = map(vars, factor.state["transforms"].values())
-    memory = {i + 1: upgrade_memory(state) for i, state in enumerate(states)}
-    assert all(is_plain(v) for state in memory.values() for v in state.values())
-    for each in (layout, replace(layout, memories=(memory,))):
+    transform_state = {i + 1: upgrade_state(state) for i, state in enumerate(states)}
+    assert all(is_plain(v) for state in transform_state.values() for v in state.values())
+    for each in (design_info, replace(design_info, transform_states=(transform_state,))):
         assert_allclose(
             each.apply(Source.of(NEW))[0].to_array().T, expected[:7], atol=1e-12
         )
@@ -81,8 +85,8 @@ def test_only_a_penalised_layout_has_more_columns_than_rows():
     formula = Formula.read("treat ~ poly(age, 8, raw=T)", "formula", source, {}, ALL, set)
     evaluated = Mask(source, None).evaluate(formula.factors)
     with pytest.raises(nawt.InputError, match="more than the 7 rows.*penalty="):
-        Layout.learn(formula, *evaluated, 7, penalised=False)
+        DesignInfo.learn(formula, *evaluated, 7, penalised=False)
     with pytest.raises(nawt.InputError, match=r"more than the 7 rows.*coarsen terms\."):
-        Layout.learn(formula, *evaluated, 7)
-    x = Layout.learn(formula, *evaluated, 7, penalised=True)[1]
+        DesignInfo.learn(formula, *evaluated, 7)
+    x = DesignInfo.learn(formula, *evaluated, 7, penalised=True)[1]
     assert_allclose(x.to_array().T, np.vander(1.0 * NEW.age, 9, increasing=True))

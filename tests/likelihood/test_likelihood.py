@@ -11,7 +11,7 @@ import nawtpy as nawt
 from nawtpy._likelihood.links import LINKS
 from nawtpy._likelihood.objectives import Balancing, Custom, Mirror, Mixture, Power
 
-WEIGHTINGS = {
+OBJECTIVES = {
     "logistic": Power(0.0),
     "power": Power(2.0),
     "fractional": Power(1.3),
@@ -24,18 +24,18 @@ WEIGHTINGS = {
 
 
 @pytest.mark.parametrize("t", [0.0, 1.0])
-@pytest.mark.parametrize("name", WEIGHTINGS)
+@pytest.mark.parametrize("name", OBJECTIVES)
 def test_every_weighting_is_consistent(name, t):
-    weighting, h = WEIGHTINGS[name], 1e-5
+    objective, h = OBJECTIVES[name], 1e-5
     eta = np.linspace(-4, 4, 30)
     t = np.full_like(eta, t)
-    score, curvature = weighting.derivatives(eta, t)
-    rise = weighting.loglike(eta + h, t) - weighting.loglike(eta - h, t)
-    bend = weighting.derivatives(eta + h, t)[0] - weighting.derivatives(eta - h, t)[0]
+    score, curvature = objective.derivatives(eta, t)
+    rise = objective.loglike(eta + h, t) - objective.loglike(eta - h, t)
+    bend = objective.derivatives(eta + h, t)[0] - objective.derivatives(eta - h, t)[0]
     assert_allclose(score, rise / (2 * h), rtol=1e-6, atol=1e-9)
     assert_allclose(-curvature, bend / (2 * h), rtol=1e-6, atol=1e-9)
     if name != "probit":
-        assert_allclose(score, (t - 1 / (1 + np.exp(-eta))) * weighting.omega(eta))
+        assert_allclose(score, (t - 1 / (1 + np.exp(-eta))) * objective.omega(eta))
 
 
 def paper_loglike(eta, t, alpha):

@@ -180,7 +180,7 @@ def test_a_rough_hessian_hides_no_separated_row(place, monkeypatch):
     data.loc[place, "treat"] = 0
     with pytest.warns(nawt.NAWTWarning, match="picked out by lone"):
         res = fit("treat ~ lone", data.assign(lone=data.index == place))
-    assert solver._ROUGH in steps
+    assert newton._ROUGH in steps
     assert_same_effect(res, fit("treat ~ 1", data.drop(place)))
 
 

@@ -47,7 +47,7 @@ def test_the_error_is_that_of_residuals_the_effects_spread_and_the_bias(data):
     res = guided(data, "HC0")
     study, treated = res._analysis.weighting.study, data.treat.to_numpy() == 1
     guide, z, w = study.basis, study.penalised.columns, res.weights.to_numpy()
-    residuals = guide.left_out(z, study.t, study.s, data.y.to_numpy(), np.arange(z.n))
+    residuals = guide.left_out(z, study.group, study.s, data.y.to_numpy(), np.arange(z.n))
     for arm in (treated, ~treated):
         residuals[arm] -= w[arm] @ residuals[arm]
     effects = np.diff(guide.predictions(z), axis=0)[0]
@@ -93,7 +93,9 @@ def test_the_ate_at_alpha_0_prints_its_one_model_once(data):
 
 
 def test_the_summarys_standard_ipw_is_that_of_a_fit_of_its_own(ks):
-    guided = fit("treat ~ x1 + x2", ks, "HC3", method="guided")._analysis.yardsticks
+    guided = fit(
+        "treat ~ x1 + x2", ks, "HC3", method="guided"
+    )._analysis.reference_estimates
     expected = fit("treat ~ x1 + x2", ks, "HC3", alpha=0).effect()
     found = guided.standard.pick("effect")
     assert_allclose([*found.values, *found.se], [expected.estimate, expected.se])

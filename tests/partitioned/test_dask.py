@@ -38,7 +38,7 @@ FORMULA = "treat ~ scale(age) + center(educ) + log(income) + region + I(age > 40
 
 @pytest.fixture(autouse=True)
 def small(monkeypatch):
-    """The digest is a part of the rows, and a partition has several blocks."""
+    """The subsample is a part of the rows, and a partition has several blocks."""
     monkeypatch.setattr(subsample, "ROWS", 300)
     monkeypatch.setattr(sample, "_BLOCK", 400)
     with dask.config.set(scheduler="synchronous"):
@@ -106,12 +106,12 @@ def test_reports_and_saving(data, tmp_path):
 
 def test_later_questions(data):
     lazy, res = both(MILD, data.dropna(), "HC3", estimand="ATE", alpha=1)
-    for asked in (
+    for effect_label in (
         {"outcome": "income", "estimator": "wls", "covariates": "scale(educ) + region"},
         {"outcome": "took", "scale": "odds_ratio"},
         {"per": "took"},
     ):
-        assert_same_effect(lazy.effect(**asked), res.effect(**asked))
+        assert_same_effect(lazy.effect(**effect_label), res.effect(**effect_label))
 
 
 def test_per_row_outputs_are_lazy_and_go_back_to_parquet(data, tmp_path):

@@ -20,7 +20,7 @@ from support import DATA, TRUE, assert_same_effect, fit, make_people
 
 import nawtpy as nawt
 from nawtpy import _saving
-from nawtpy._saving.records import KINDS
+from nawtpy._saving.records import ATTRIBUTES, KINDS
 
 
 @pytest.mark.parametrize("version", range(1, _saving.FORMAT + 1))
@@ -71,7 +71,8 @@ def test_every_field_of_a_record_is_saved():
     for kind in KINDS.values():
         if dataclasses.is_dataclass(kind.cls) and kind.build is None:
             declared = {field.name for field in dataclasses.fields(kind.cls)}
-            assert set(kind.fields.split()) == declared
+            stored = kind.fields.split()
+            assert {ATTRIBUTES.get(name, name) for name in stored} == declared
 
 
 def test_a_field_with_a_default_may_be_absent_and_an_unknown_one_may_not():

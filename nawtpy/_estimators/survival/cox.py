@@ -16,14 +16,14 @@ from ..._linalg.arrays import Array
 from ..._propensity.fit import BatchFit
 from ..._variance.blocks import Linearised
 from ..._weights.product import Weights
-from ..equations import Name, Question, by_derivatives
+from ..equations import Estimator, Name, by_derivatives
 from .curves import FollowUp, LifeTable
 
 _MOST_STEPS = 30
 
 
 @dataclass(frozen=True)
-class Hazards(Question):
+class Hazards(Estimator):
     """The hazard of each of some arms, over that of the first of them.
 
     An arm without events has a hazard of 0, so leaving it out changes no other's.
@@ -94,7 +94,7 @@ class _Cox:
         shares = table.at_risk * hazards[:, None]
         total = np.maximum(shares.sum(axis=0), 1e-300)
         shares, baseline = shares[1:] / total, table.events.sum(axis=0) / total
-        marks = np.array([arm.holds(self.weighting.study.t) for arm in self.arms])
+        marks = np.array([arm.holds(self.weighting.study.group) for arm in self.arms])
         exposure = marks[1:] * np.cumsum(baseline)[codes]
         exposure -= np.cumsum(shares * baseline, axis=1).take(codes, axis=1)
         residuals = self.data.event * (marks[1:] - shares.take(codes, axis=1))

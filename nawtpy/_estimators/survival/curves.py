@@ -16,13 +16,13 @@ from ..._propensity.fit import BatchFit
 from ..._variance.blocks import Linearised
 from ..._weights.arms import arm_weights
 from ..._weights.product import Weights
-from ..equations import Name, Question, Stack, by_derivatives
+from ..equations import Estimator, Name, Stack, by_derivatives
 from ..means import ArmMean, Means
 from .times import count_by, tie
 
 
 @dataclass(frozen=True)
-class FollowUp(Question):
+class FollowUp(Estimator):
     """Each row's time, and whether that is an event's (1) or a censoring's (0)."""
 
     time: Array
@@ -111,7 +111,7 @@ class LifeTable:
 
 
 @dataclass(frozen=True)
-class ByHorizon(Question):
+class ByHorizon(Estimator):
     """Each arm's risk of the event by a time, or else the area under its curve up to it."""
 
     follow_up: FollowUp
@@ -192,7 +192,7 @@ def log_log_limits(survival: Array, margin: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Points(Question):
+class Points(Estimator):
     """Each arm's curve at some times of its own."""
 
     follow_up: FollowUp
@@ -207,13 +207,13 @@ class Points(Question):
 
 
 class _ArmPoints:
-    def __init__(self, weighting: Weights, asked: Points, arm: int):
+    def __init__(self, weighting: Weights, effect_label: Points, arm: int):
         self.weighting, self.data, self.arm = (
             weighting,
-            asked.follow_up,
+            effect_label.follow_up,
             weighting.arms[arm],
         )
-        self.times, self.curve = np.array(asked.times[arm]), asked.curves[arm]
+        self.times, self.curve = np.array(effect_label.times[arm]), effect_label.curves[arm]
         self.names = [Name("survival", i, arm) for i in range(len(self.times))]
 
     def solve(self, batch: BatchFit | None = None) -> Array:

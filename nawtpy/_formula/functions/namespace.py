@@ -144,7 +144,7 @@ def provided(name: str) -> Any:
     return NAMES.get(name, CONSTANTS.get(name, getattr(builtins, name, None)))
 
 
-def with_memory(function: Any) -> Remembering | None:
+def with_state(function: Any) -> Remembering | None:
     """Return a function as one that remembers, or None if it has nothing to remember."""
     if isinstance(function, Remembering):
         return function

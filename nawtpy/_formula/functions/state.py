@@ -15,7 +15,7 @@ from ..._frames.columns import check_finite
 #: their keys are part of the file format.
 State = dict[str, Any]
 #: What each function with a memory has learnt, by the position of its call.
-Memory = dict[int, State]
+TransformState = dict[int, State]
 
 
 def is_of_levels(state: State) -> bool:

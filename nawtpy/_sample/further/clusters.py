@@ -1,4 +1,4 @@
-"""The clusters and strata that the user names, as the `Sampling` of a sample."""
+"""The clusters and strata that the user names, as the `SurveyDesign` of a sample."""
 
 from __future__ import annotations
 
@@ -10,11 +10,11 @@ import numpy as np
 from ..._errors import InputError, listing
 from ..._frames.columns import missing_rows
 from ..._frames.identifiers import label_codes
-from ..._frames.source import Rows, Source
+from ..._frames.source import Positions, Source
 from ..._linalg.arrays import ALL, Array, Distinct
 from ..._propensity.spec import Spec
-from ..._variance.survey import Sampling
-from ..model_info import Description
+from ..._variance.survey import SurveyDesign
+from ..model_info import ModelInfo
 from ..reading import read_sample
 from ..sample import Sample
 from .outcome_columns import read_vector
@@ -24,12 +24,12 @@ _FEW_CLUSTERS = 30
 
 @singledispatch
 def read_drawn(
-    sample: Sample, about: Description, spec: Spec, given: dict[str, Any]
-) -> tuple[Sample, Description, Sampling]:
+    sample: Sample, info: ModelInfo, spec: Spec, given: dict[str, Any]
+) -> tuple[Sample, ModelInfo, SurveyDesign]:
     """Return the rows that have their group and stratum, and how they were drawn."""
     if gaps := unassigned(sample, given):
-        sample, about = read_sample(sample.request, spec, gaps)
-    return sample, about, read_sampling(sample, **given)
+        sample, info = read_sample(sample.request, spec, gaps)
+    return sample, info, read_survey_design(sample, **given)
 
 
 def unassigned(sample: Sample, given: dict[str, Any]) -> dict[str, Array]:
@@ -42,9 +42,9 @@ def unassigned(sample: Sample, given: dict[str, Any]) -> dict[str, Array]:
     return gaps
 
 
-def read_sampling(
+def read_survey_design(
     sample: Sample, groups: Any = None, strata: Any = None, lonely: str = "error"
-) -> Sampling:
+) -> SurveyDesign:
     """Every row used must have its group and stratum; see `unassigned`.
 
     An outside target is a sample of its own. Its rows are independent, unless it has
@@ -53,7 +53,7 @@ def read_sampling(
     own = _of_rows(sample.source, sample.rows, groups, strata, lonely)
     if own.clusters is None or sample.outside is None:
         return own
-    theirs, source = Sampling(), sample.target_source
+    theirs, source = SurveyDesign(), sample.target_source
     if source is not None:
         names = [
             v if isinstance(v, str) and source.has(v) else None for v in (groups, strata)
@@ -78,13 +78,15 @@ def called(argument: str, name: Any) -> str:
     return f"{argument}={name!r}" if isinstance(name, str) else argument
 
 
-def _of_rows(source: Source, used: Rows, groups: Any, strata: Any, lonely: str) -> Sampling:
-    def codes(value: Any, argument: str, rows: Rows) -> tuple[Array, list[Any]]:
+def _of_rows(
+    source: Source, used: Positions, groups: Any, strata: Any, lonely: str
+) -> SurveyDesign:
+    def codes(value: Any, argument: str, rows: Positions) -> tuple[Array, list[Any]]:
         values = source.vector(value, argument, used)
         return label_codes(values, rows, called(argument, values.name))
 
     if strata is None:
-        return Sampling(None if groups is None else codes(groups, "groups", used)[0])
+        return SurveyDesign(None if groups is None else codes(groups, "groups", used)[0])
     # Rows that the model leaves out were sampled too, so their clusters count.
     stratum, labels = codes(strata, "strata", ALL)
     group = np.arange(len(stratum)) if groups is None else codes(groups, "groups", ALL)[0]
@@ -104,18 +106,18 @@ def _of_rows(source: Source, used: Rows, groups: Any, strata: Any, lonely: str) 
             f"estimated. Merge it with a similar stratum{way_out}. If you took rows out of "
             "the data, pass all of them and use subset= instead."
         )
-    return Sampling(np.searchsorted(distinct, cells[used]), strata=of_cluster)
+    return SurveyDesign(np.searchsorted(distinct, cells[used]), strata=of_cluster)
 
 
 def cluster_notes(
-    sample: Sample, sampling: Sampling, place: Array | None = None, where: str = ""
+    sample: Sample, survey: SurveyDesign, place: Array | None = None, where: str = ""
 ) -> list[str]:
     """Refuse clusters that leave no variance to estimate, and caution about few."""
-    clusters, t, groups = sampling.clusters, sample.t, sample.estimand.n_own
+    clusters, t, groups = survey.clusters, sample.group, sample.estimand.n_own
     if clusters is None:
         return []
 
-    def present(rows: Rows) -> tuple[Distinct, ...]:
+    def present(rows: Positions) -> tuple[Distinct, ...]:
         codes, own = clusters[rows], t[rows]
         parts = *(codes[own == group] for group in range(groups)), codes[own < groups]
         return tuple(Distinct(np.unique(part)) for part in parts)
@@ -137,8 +139,8 @@ def cluster_notes(
     ]
 
 
-def lonely_notes(sampling: Sampling) -> list[str]:
-    alone = sampling.own_sizes.tolist().count(1)
+def lonely_notes(survey: SurveyDesign) -> list[str]:
+    alone = survey.own_sizes.tolist().count(1)
     if not alone:
         return []
     return [f"Strata with one cluster ({alone:,}) are centred at the grand mean."]

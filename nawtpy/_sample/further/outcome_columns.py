@@ -15,13 +15,13 @@ from ..._errors import InputError, counted, listing, quietly, warn
 from ..._estimators.subgroups import Subgroups
 from ..._formula._patsy import sort_levels
 from ..._formula.coding import Value, not_row_by_row
-from ..._formula.design_info import Layout
-from ..._formula.factors import Factor, Memory
+from ..._formula.design_info import DesignInfo
+from ..._formula.factors import Factor, TransformState
 from ..._formula.formula import Formula
 from ..._formula.functions.state import is_of_levels
 from ..._frames.columns import factorize, missing_rows, numbers, same_cells, widen
 from ..._frames.identifiers import warn_of_lookalikes
-from ..._frames.source import Rows, Source
+from ..._frames.source import Positions, Source
 from ..._linalg.arrays import Array
 from ..._linalg.matrix import Matrix
 from ..labels import equal_columns, label_in, label_of
@@ -50,7 +50,7 @@ def read_outcome(
     if argument != "outcome":
         again = f"subset= on the rows that have {argument}"
     y = sample.padded(numbers(values, sample.rows, f"The outcome {label!r}"))
-    needed = sample.estimand.needs_outcome(sample.t)
+    needed = sample.estimand.needs_outcome(sample.group)
     gaps = int(np.isnan(y[needed]).sum())
     if gaps:
         raise InputError(
@@ -112,11 +112,11 @@ def read_regressors(
     text: str,
     caller: Mapping[str, Any],
     outcome: Collection[str],
-    learnt: Sequence[Memory] | None,
-) -> tuple[Matrix, list[str], Sequence[Memory]]:
+    learnt: Sequence[TransformState] | None,
+) -> tuple[Matrix, list[str], Sequence[TransformState]]:
     """Return the outcome model's independent columns, their names, and what they learnt."""
-    x, layout = read_matrix(sample, text, "covariates", caller, outcome, learnt)
-    return *independent(x, layout.names, "covariates"), layout.memories
+    x, design_info = read_matrix(sample, text, "covariates", caller, outcome, learnt)
+    return *independent(x, design_info.names, "covariates"), design_info.transform_states
 
 
 def as_formula(terms: Any, source: Source) -> Any:
@@ -130,8 +130,8 @@ def read_covariates(
     sample: Sample, terms: Any, caller: Mapping[str, Any]
 ) -> tuple[Matrix, list[str]]:
     """Return the columns of a formula, or of a list of terms or column names."""
-    x, layout = read_matrix(sample, as_formula(terms, sample.source), "addcov", caller)
-    names = layout.names
+    x, design_info = read_matrix(sample, as_formula(terms, sample.source), "addcov", caller)
+    names = design_info.names
     constant = [n for n in compress(names, np.equal(*x.extremes)) if n != "Intercept"]
     if constant:
         warn(f"addcov: {listing(constant)} is constant on the rows used, and is not shown.")
@@ -145,8 +145,8 @@ def read_matrix(
     argument: str,
     caller: Mapping[str, Any],
     reserved: Collection[str] = (),
-    learnt: Sequence[Memory] | None = None,
-) -> tuple[Matrix, Layout]:
+    learnt: Sequence[TransformState] | None = None,
+) -> tuple[Matrix, DesignInfo]:
     """Return the columns of a right-side formula on the rows used.
 
     `learnt` sets the centres and knots, in place of these rows.
@@ -159,23 +159,27 @@ def read_matrix(
         # Centres and knots are the sample's, as in the score model. Levels are anyone's.
         own = replace(everyone, positions=np.arange(sample.n_own))
         with quietly():
-            memories = evaluate_on(own, source, formula.factors, argument)[2]
-        learnt = [{at: s for at, s in m.items() if not is_of_levels(s)} for m in memories]
-    mask, values, memories = evaluate_on(
+            transform_states = evaluate_on(own, source, formula.factors, argument)[2]
+        learnt = [
+            {at: s for at, s in m.items() if not is_of_levels(s)} for m in transform_states
+        ]
+    mask, values, transform_states = evaluate_on(
         everyone, source, formula.factors, argument, learnt
     )
     if sample.outside is not None:
-        for factor, value, memory in zip(formula.factors, values, memories, strict=True):
-            if value.depends_on_other_rows(factor, source, mask.rows, memory):
+        for factor, value, transform_state in zip(
+            formula.factors, values, transform_states, strict=True
+        ):
+            if value.depends_on_other_rows(factor, source, mask.rows, transform_state):
                 raise not_row_by_row(factor.label)
-    layout, x = Layout.learn(formula, values, memories, len(mask))
-    return x, layout
+    design_info, x = DesignInfo.learn(formula, values, transform_states, len(mask))
+    return x, design_info
 
 
 def read_terms(
     sample: Sample,
     source: Source,
-    rows: Rows,
+    rows: Positions,
     text: str,
     argument: str,
     caller: Mapping[str, Any],
@@ -199,8 +203,8 @@ def evaluate_on(
     source: Source,
     factors: Sequence[Factor],
     argument: str,
-    learnt: Sequence[Memory] | None = None,
-) -> tuple[Mask, list[Value], list[Memory]]:
+    learnt: Sequence[TransformState] | None = None,
+) -> tuple[Mask, list[Value], list[TransformState]]:
     source.warn_if_changed({name for factor in factors for name in factor.columns})
     mask = Mask(
         source,
@@ -213,16 +217,22 @@ def evaluate_on(
     return mask, *mask.evaluate(factors, learnt)
 
 
-def regrouped(part: Sample, layout: Layout, whole: Sample, before: Layout) -> Iterator[str]:
+def regrouped(
+    part: Sample, design_info: DesignInfo, whole: Sample, before: DesignInfo
+) -> Iterator[str]:
     """Yield the categories that divide some rows otherwise than when read among others."""
     places = whole.places_of(part)[: part.n_own]
-    for i, factor in enumerate(layout.factors):
-        if layout.levels[i] is not None and not (
+    for i, factor in enumerate(design_info.factors):
+        if design_info.levels[i] is not None and not (
             factor.is_column or factor.reads_neighbours
         ):
             with quietly():
-                now = Value.of(factor, part.source, part.rows, layout.memories[i])
-                then = Value.of(factor, whole.source, whole.rows, before.memories[i])
+                now = Value.of(
+                    factor, part.source, part.rows, design_info.transform_states[i]
+                )
+                then = Value.of(
+                    factor, whole.source, whole.rows, before.transform_states[i]
+                )
             if not same_cells(now.data, then.data[places]):
                 yield factor.label
 

@@ -13,8 +13,8 @@ import pandas as pd
 
 from ..._errors import InputError
 from ..._formula.coding import Value
-from ..._formula.design_info import Layout
-from ..._formula.factors import Memory
+from ..._formula.design_info import DesignInfo
+from ..._formula.factors import TransformState
 from ..._formula.formula import Formula
 from ..._frames.columns import check_finite, numbers, same_cells
 from ..._linalg.arrays import ALL, Array
@@ -23,29 +23,29 @@ from ..sample import Sample, gaps_in
 from .outcome_columns import evaluate_on, warn_if_selected
 
 
-class Terms(NamedTuple):
+class RegressionColumns(NamedTuple):
     y: Array
     label: str
     x: Matrix
     names: list[str]
     offset: Array
     #: The centres and knots that the formula learnt.
-    memories: list[Memory]
+    transform_states: list[TransformState]
 
 
 def read_regression(
     sample: Sample,
     text: Any,
     caller: Mapping[str, Any],
-    learnt: Sequence[Memory] | None = None,
-) -> Terms:
+    learnt: Sequence[TransformState] | None = None,
+) -> RegressionColumns:
     """Read the arms' rows. The others, which have no weight, repeat one of them.
 
     `learnt` sets the centres and knots, in place of these rows.
     """
     if isinstance(text, str) and not text.partition("~")[0].strip() or "~" not in str(text):
         raise InputError("regress needs the outcome on the left of a ~, as in 'y ~ treat'.")
-    needed, request = sample.estimand.needs_outcome(sample.t), sample.request
+    needed, request = sample.estimand.needs_outcome(sample.group), sample.request
     part = sample if needed.all() else sample.take(np.flatnonzero(needed))
     source, treatment = sample.source.scratch(), set(request.response.columns)
     if is_ours := not callable(caller.get("offset")):
@@ -56,7 +56,7 @@ def read_regression(
     response = formula.response
     assert response is not None
     factors = [response, *formula.factors]
-    mask, values, memories = evaluate_on(part, source, factors, "regress", learnt)
+    mask, values, transform_states = evaluate_on(part, source, factors, "regress", learnt)
     y = _column(values[0], f"The outcome {response.label!r}")
     known = np.zeros(len(source))
     for gap in gaps_in(source, [response]).values():
@@ -66,7 +66,7 @@ def read_regression(
     offset = np.zeros(len(y))
     for i, factor in enumerate(formula.factors):
         is_left = factor.python == request.response.python and not factor.is_column
-        if is_left and learnt is None and not same_cells(values[1 + i].data, part.t):
+        if is_left and learnt is None and not same_cells(values[1 + i].data, part.group):
             raise InputError(
                 f"On the regression's rows, {factor.label} divides them otherwise than it "
                 "did as the model's left side. Compute it as a column, and use that in "
@@ -75,10 +75,12 @@ def read_regression(
         if is_ours and "offset()" in factor.objects:
             formula = _without_offset(formula, i)
             offset += _column(values[1 + i], factor.label)
-    layout, x = Layout.learn(formula, values[1:], memories[1:], len(mask))
+    design_info, x = DesignInfo.learn(formula, values[1:], transform_states[1:], len(mask))
     rows = np.maximum(np.cumsum(needed) - 1, 0)
     x = x if needed.all() else x.take(rows)
-    return Terms(y[rows], response.label, x, layout.names, offset[rows], memories)
+    return RegressionColumns(
+        y[rows], response.label, x, design_info.names, offset[rows], transform_states
+    )
 
 
 def _without_offset(formula: Formula, position: int) -> Formula:

@@ -13,10 +13,10 @@ from ..._formula.coding import Value
 from ..._formula.factors import Factor
 from ..._frames.columns import check_finite, factorize, is_text, widen
 from ..._frames.levels import check_really_categories
-from ..._frames.source import Rows, Source
+from ..._frames.source import Positions, Source
 from ..._linalg.arrays import Array
 from ..mask import OUTSIDE, Mask
-from ..model_info import Description
+from ..model_info import ModelInfo
 from ..sample import Sample, gaps_in
 from .outcome_columns import as_formula, ordered_codes, read_terms
 
@@ -46,26 +46,28 @@ class Variable:
 
 
 def read_variables(
-    own: Sample, about: Description, addcov: Any, caller: Mapping[str, Any]
+    own: Sample, info: ModelInfo, addcov: Any, caller: Mapping[str, Any]
 ) -> list[Variable]:
     """Return the model's variables, and then those of `addcov`, on the fit's rows."""
     variables: dict[str, Variable] = {}
     sample = own.everyone("describe")
     more = () if addcov is None else _added(own, addcov, caller)
-    for variable in (*_of_model(sample, about), *more):
+    for variable in (*_of_model(sample, info), *more):
         # A column that any term takes as a category is described as one.
         if variable.name not in variables or variable.levels is not None:
             variables[variable.name] = variable
     return list(variables.values())
 
 
-def _of_model(sample: Sample, about: Description) -> Iterator[Variable]:
+def _of_model(sample: Sample, info: ModelInfo) -> Iterator[Variable]:
     """Yield the columns that each term reads, and any category that it makes of them."""
-    layout, source, rows = about.layout, sample.source, sample.rows
-    is_matrix = about.matrix_names is not None
-    lost_rows = any(f.label in about.missing_in for f in layout.factors if not f.is_column)
-    for factor, memory, levels in zip(
-        layout.factors, layout.memories, layout.levels, strict=True
+    design_info, source, rows = info.design_info, sample.source, sample.rows
+    is_matrix = info.matrix_names is not None
+    lost_rows = any(
+        f.label in info.missing_in for f in design_info.factors if not f.is_column
+    )
+    for factor, transform_state, levels in zip(
+        design_info.factors, design_info.transform_states, design_info.levels, strict=True
     ):
         if factor.is_column and source[factor.columns[0]].ndim == 1:
             found = Variable.of(factor.label, widen(source[factor.columns[0]], rows))
@@ -75,11 +77,11 @@ def _of_model(sample: Sample, about: Description) -> Iterator[Variable]:
         columns = _columns(factor, source, rows)
         yield from columns or ()
         # Such a term was worked out on other rows than these, and would now differ.
-        is_lost = factor.label in about.pooled and (
-            lost_rows or factor.reads_neighbours and bool(about.dropped_rows)
+        is_lost = factor.label in info.pooled and (
+            lost_rows or factor.reads_neighbours and bool(info.dropped_rows)
         )
         if (columns is None or levels is not None) and not is_lost:
-            value = Value.of(factor, source, rows, memory)
+            value = Value.of(factor, source, rows, transform_state)
             yield from _term(factor, value, np.ones(len(value.data), bool), source, rows)
 
 
@@ -110,7 +112,7 @@ def _added(own: Sample, terms: Any, caller: Mapping[str, Any]) -> Iterator[Varia
         yield from columns or _term(factor, value, known, source, sample.rows)
 
 
-def _columns(factor: Factor, source: Source, rows: Rows) -> list[Variable] | None:
+def _columns(factor: Factor, source: Source, rows: Positions) -> list[Variable] | None:
     """Return the columns that a term reads; None if any is a date, a matrix or the like."""
     found = []
     for name in factor.columns:
@@ -123,7 +125,7 @@ def _columns(factor: Factor, source: Source, rows: Rows) -> list[Variable] | Non
 
 
 def _term(
-    factor: Factor, value: Value, known: Array, source: Source, rows: Rows
+    factor: Factor, value: Value, known: Array, source: Source, rows: Positions
 ) -> Iterator[Variable]:
     """Yield a term's values, which are on the `known` ones of the fit's rows."""
     if value.data.ndim > 1:
