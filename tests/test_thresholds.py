@@ -26,15 +26,13 @@ from test_invariance import (
 
 from nawtpy._balance import ranges
 from nawtpy._dask import sample as partitioned
-from nawtpy._dask import subsample as digest
+from nawtpy._dask import subsample
 from nawtpy._effects import time_to_event as survival
 from nawtpy._features import guide, kernel
-from nawtpy._fitting import search as scores
-from nawtpy._inference import reference_estimates as reference_estimates
-from nawtpy._likelihood import newton as solver
+from nawtpy._fitting import search
+from nawtpy._inference import reference_estimates
 from nawtpy._likelihood import pilot
-from nawtpy._linalg import arrays, design, matrix
-from nawtpy._model import fitting
+from nawtpy._linalg import arrays, matrix
 from nawtpy._variance import sandwich
 
 pytestmark = pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
@@ -42,11 +40,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
 #: Thresholds that must change no number, lowered to below the 360 rows of DATA.
 FOR_SPEED = [
     (pilot, {"_ABOVE": 250, "_PER_COLUMN": 1, "_SHARE": 2, "_LEVERAGE": 1.0}),
-    (solver, {"_MANY_ROWS": 250, "_ROUGH": 3}),
     (arrays, {"CHUNK": 256, "LONG": 64, "_CACHED": 500, "_WIDE": 4}),
     (matrix, {"LONG": 64}),
     (sandwich, {"_WIDE": 4}),
-    (fitting, {"_MANY_ROWS": 100}),
     (ranges, {"_LOOK": 10}),
     (reference_estimates, {"_CHEAP": 0}),
 ]
@@ -58,10 +54,8 @@ APPROXIMATE = [
 ]
 #: For each branch: a function, and what its result and arguments are once the branch runs.
 SIGNS = {
-    "pilot": (scores, "_from_pilot", lambda found, *_: found is not None),
-    "rough Hessian": (solver, "_thrifty", lambda _, evaluate, design, is_rough: is_rough),
+    "pilot": (search, "_from_pilot", lambda found, *_: found is not None),
     "narrow product": (arrays, "_narrow_gram", lambda *_: True),
-    "threads": (fitting, "together", lambda _, jobs, share: share),
     "first look": (ranges, "_drawn", lambda *_: True),
     "guide": (guide, "search", lambda _, z, s, y: len(y) < len(DATA)),
     "kernel": (
@@ -70,7 +64,6 @@ SIGNS = {
         lambda own, *_: len(own[0]) == kernel._CANDIDATES,
     ),
     "bands": (survival, "_some", lambda found, steps, most: len(found) < len(steps)),
-    "design": (design.Design, "_of_some_rows", lambda found, *_: found is not None),
 }
 #: The outputs that the covariance reaches, each by its own way.
 ERRORS = {
@@ -119,7 +112,7 @@ def test_a_path_for_speed_changes_no_number(method, cov_type):
     expected = plain(method, cov_type)
     with lowered(FOR_SPEED) as ran:
         assert_agree(outputs(Analysis(DATA).fit(method, cov_type), ERRORS), expected)
-    assert "threads" in ran
+    assert "narrow product" in ran or method in ("kernel", "guided")
 
 
 @pytest.mark.parametrize("method", ["score", "cb", "three arms", "trim"])
@@ -151,11 +144,11 @@ def test_nothing_changes_above_every_threshold(method, cov_type):
             assert_agree(found, expected)
     own = {
         "score": {"narrow product", "first look"},
-        "cb": {"pilot", "rough Hessian"},
+        "cb": {"pilot"},
         "kernel": {"kernel"},
         "guided": {"guide", "kernel"},
     }
-    assert ran >= {"threads", "bands"} | own.get(method, set())
+    assert ran >= {"bands"} | own.get(method, set())
 
 
 def test_the_summary_of_large_data_leaves_out_only_the_distances():
@@ -172,7 +165,7 @@ def test_dasks_subsample_and_blocks_change_no_number(method, cov_type):
     formula = ("arm" if method == "three arms" else "treat") + " ~ age + educ + region"
     options = METHODS[method] | {"sample_weights": "sw"}
     frame = dd.from_pandas(DATA.sort_values("age", ignore_index=True), 2)
-    with lowered([(digest, {"ROWS": 150}), (partitioned, {"_BLOCK": 100})]):
+    with lowered([(subsample, {"ROWS": 150}), (partitioned, {"_BLOCK": 100})]):
         res = fit(formula, frame, cov_type, **options)
         assert res._analysis.sample.subsample.x.n < 200
         assert_allclose(ERRORS["effect"](res), plain(method, cov_type)["effect"], rtol=2e-6)
@@ -183,12 +176,12 @@ def test_dasks_subsample_and_blocks_change_no_number(method, cov_type):
 
 @pytest.mark.parametrize("cov_type", ["HC0", "HC3"])
 def test_the_order_of_very_many_rows(cov_type):
-    data = make_people(solver._MANY_ROWS + 1000)
+    data = make_people(8 * pilot._ABOVE)
     formula = "treat ~ scale(age) + scale(educ) + married"
     with lowered([]) as ran:
         first = fit(formula, data, cov_type)
         second = fit(formula, data.sort_values(["treat", "age"]), cov_type)
-    assert ran >= {"pilot", "rough Hessian", "narrow product", "threads", "design"}
+    assert ran >= {"pilot", "narrow product"}
     assert_same_effect(first, second, rtol=1e-6)
 
 
@@ -216,12 +209,10 @@ def test_guided_balance_of_tied_outcomes_ignores_order_and_units(kind):
 
 def test_kernel_balance_and_long_curves_ignore_the_order_of_rows():
     data = with_follow_up(tied_outcomes("binary", kernel._CANDIDATES + 400))
-    effect_label = {name: OUTPUTS[name] for name in ("effect", "curves")}
+    wanted = {name: OUTPUTS[name] for name in ("effect", "curves")}
     with lowered([]) as ran:
         first, second = (
-            outputs(
-                fit("treat ~ u + v", rows, method="kernel", penalty=0.001), effect_label
-            )
+            outputs(fit("treat ~ u + v", rows, method="kernel", penalty=0.001), wanted)
             for rows in (data, data.sort_values("v"))
         )
     assert "kernel" in ran

@@ -45,11 +45,11 @@ def analyse_sensitivity(
         )
     is_list = isinstance(gammas, Iterable) and not isinstance(gammas, str)
     form = "an odds ratio of at least 1"
-    effect_label = [
+    wanted = [
         in_range(gamma, "Each of gammas", 1, np.inf, form)
         for gamma in (gammas if is_list else [gammas])
     ]
-    if not effect_label:
+    if not wanted:
         raise InputError("gammas must be a list of odds ratios, such as [1, 1.5, 2].")
     (y, label, _), weighting = outcome_of(analysis.sample, outcome), analysis.weighting
 
@@ -61,7 +61,7 @@ def analyse_sensitivity(
     if analysis.estimand.is_contrast:
         turn = _turning_point(bounds)
         steps = np.geomspace(1, min(turn, _FARTHEST), _STEPS)
-    every = np.r_[effect_label, steps]
+    every = np.r_[wanted, steps]
     fitted = analysis.fitted
     y_again = outcome_of(fitted.untrimmed.sample, outcome)[0] if fitted.untrimmed else y
     resampler = fitted.resampler(Bounds(y_again, tuple(every)), 2 * len(every))
@@ -75,13 +75,9 @@ def analyse_sensitivity(
             np.quantile(table[:, 1::2], 0.975, axis=0),
         ]
     )
-    points = (
-        None
-        if turn is None
-        else (turn, _crossing(steps, limits[len(effect_label) :], turn))
-    )
-    found = np.hstack([bounds(effect_label), limits[: len(effect_label)]])
-    return Sensitivity(label, effect_label, found, points, notes)
+    points = None if turn is None else (turn, _crossing(steps, limits[len(wanted) :], turn))
+    found = np.hstack([bounds(wanted), limits[: len(wanted)]])
+    return Sensitivity(label, wanted, found, points, notes)
 
 
 def _clearance(bounds: Array) -> Array:

@@ -62,16 +62,16 @@ def _weights(chunk: WeightedRows) -> Array:
 class _Equations:
     """sum_i s_i w_i x_i (y_i - mu_i) mu_i' / V(mu_i) = 0, over the rows of every arm."""
 
-    def __init__(self, weighting: Weights, effect_label: Regression):
-        self.weighting, self.effect_label = weighting, effect_label
-        self.design = Design.build(effect_label.x, np.sign(_weights(weighting.on())))
-        self.names = [Name("regression", j) for j in range(len(effect_label.x))]
+    def __init__(self, weighting: Weights, regression: Regression):
+        self.weighting, self.regression = weighting, regression
+        self.design = Design.build(regression.x, np.sign(_weights(weighting.on())))
+        self.names = [Name("regression", j) for j in range(len(regression.x))]
 
     def _working(self, weights: Array) -> Array:
         """Return the working coefficients; NaN where there are no finite ones."""
-        effect_label, rows = self.effect_label, np.flatnonzero(weights)
-        x, y = self.design.columns.take(rows), effect_label.y[rows]
-        found = fit_glm(effect_label.family, x, y, weights[rows], effect_label.offset[rows])
+        regression, rows = self.regression, np.flatnonzero(weights)
+        x, y = self.design.columns.take(rows), regression.y[rows]
+        found = fit_glm(regression.family, x, y, weights[rows], regression.offset[rows])
         return np.full(len(self.design), np.nan) if found is None else found
 
     def solve(self, batch: BatchFit | None = None) -> Array:
@@ -81,7 +81,7 @@ class _Equations:
         return self.design.to_raw(np.apply_along_axis(self._working, -1, weights).T).T
 
     def linearise(self) -> Linearised:
-        effect_label, design = self.effect_label, self.design
+        regression, design = self.regression, self.design
         coefs = self._working(_weights(self.weighting.on()))
         if np.isnan(coefs).any():
             raise NoSolutionError(
@@ -95,9 +95,9 @@ class _Equations:
 
         def equations(chunk: WeightedRows) -> Equations:
             x, weights = design.columns.take(chunk.rows), _weights(chunk)
-            eta = x.times(coefs) + effect_label.offset[chunk.rows]
+            eta = x.times(coefs) + regression.offset[chunk.rows]
             with np.errstate(all="ignore"):  # a row with no weight may be out of range
-                found = derivatives(effect_label.family, eta, effect_label.y[chunk.rows])
+                found = derivatives(regression.family, eta, regression.y[chunk.rows])
             score, slope = np.where(weights > 0, found, 0.0)
             slopes = {block: weights * slope}
             for model, change in chunk.joint_derivatives(self.weighting.arms).items():
@@ -146,7 +146,7 @@ def estimate_regression(
 
 
 def _thinly_supported(
-    found: Estimates, effect_label: Regression, used: Array, survey: SurveyDesign
+    found: Estimates, regression: Regression, used: Array, survey: SurveyDesign
 ) -> list[str]:
     """Name the coefficients that rest on a few units, and blank the hopeless errors.
 
@@ -154,7 +154,7 @@ def _thinly_supported(
     sandwich is far too small. Under least squares with equal variances, unit g adds
     v_g = sum_i ((X'X)^-1 x_i)^2 to its variance, and (sum v)^2 / sum v^2 units count.
     """
-    design = Design.build(effect_label.x, 1.0 * used)
+    design = Design.build(regression.x, 1.0 * used)
     z, clusters = design.columns, survey.clusters
     loadings = design.raw_map @ design.invert(z.cross(1.0 * used, z))
     loadings /= np.abs(loadings).max(axis=1, keepdims=True)
@@ -181,7 +181,7 @@ def _thinly_supported(
         & ~hopeless,
     }
     return [
-        f"The coefficient of {listing(compress(effect_label.names, which))} rests on "
+        f"The coefficient of {listing(compress(regression.names, which))} rests on "
         f"{fate}. If it is of interest, merge its category with another."
         for fate, which in fates.items()
         if which.any()

@@ -40,13 +40,11 @@ class _Guided:
     without its row or cluster. The bias that the imbalance may cause adds its variance.
     """
 
-    def __init__(
-        self, weighting: Weights, guide: Guide, effect_label: OwnMeans, means: Stack
-    ):
-        self.weighting, self.guide, self.effect_label, self.means = (
+    def __init__(self, weighting: Weights, guide: Guide, own_means: OwnMeans, means: Stack):
+        self.weighting, self.guide, self.own_means, self.means = (
             weighting,
             guide,
-            effect_label,
+            own_means,
             means,
         )
         self.names = means.names
@@ -59,7 +57,7 @@ class _Guided:
         assert study.penalised is not None
         z = study.penalised.columns
         fitted = self.guide.predictions(z)
-        y, clusters = self.effect_label.y, self.effect_label.clusters
+        y, clusters = self.own_means.y, self.own_means.clusters
         clusters = np.arange(z.n) if clusters is None else clusters
         residuals = self.guide.left_out(z, study.group, study.s, y, clusters)
         weights = arm_weights(weighting, chunk)

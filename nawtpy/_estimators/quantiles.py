@@ -36,43 +36,39 @@ class Quantiles(Estimator):
 
 
 class _ArmQuantile:
-    def __init__(self, weighting: Weights, arm: WeightFormula, effect_label: Quantiles):
-        self.weighting, self.arm, self.effect_label = weighting, arm, effect_label
+    def __init__(self, weighting: Weights, arm: WeightFormula, quantiles: Quantiles):
+        self.weighting, self.arm, self.quantiles = weighting, arm, quantiles
         self.names = [
-            Name("mean", arm.name, part) for part in range(effect_label.subgroups.size)
+            Name("mean", arm.name, part) for part in range(quantiles.subgroups.size)
         ]
         holds = arm.holds(weighting.study.group)
-        places = effect_label.subgroups.places
+        places = quantiles.subgroups.places
         owns = [np.flatnonzero(holds) if at is None else at[holds[at]] for at in places]
         if not all(map(len, owns)):  # as in a resample
             raise NoSolutionError(f"A subgroup has no {arm.name} rows.")
         #: The arm's rows in each subgroup, by ascending y.
-        self.orders = [own[np.argsort(effect_label.y[own])] for own in owns]
+        self.orders = [own[np.argsort(quantiles.y[own])] for own in owns]
 
     def _sorted(self, batch: BatchFit | None) -> list[tuple[Array, Array]]:
         chunk = self.weighting.on(batch=batch)
         weights = chunk.full_weight(self.arm)
-        return [(self.effect_label.y[order], weights[..., order]) for order in self.orders]
+        return [(self.quantiles.y[order], weights[..., order]) for order in self.orders]
 
     def solve(self, batch: BatchFit | None = None) -> Array:
         found = [
-            np.where(
-                w.any(axis=-1), weighted_quantile(y, w, self.effect_label.share), np.nan
-            )
+            np.where(w.any(axis=-1), weighted_quantile(y, w, self.quantiles.share), np.nan)
             for y, w in self._sorted(batch)
         ]
         return np.stack(found, axis=-1)
 
     def linearise(self) -> Linearised:
         """Its influence is minus that of the mean of y <= q, over the density at q."""
-        effect_label, values = self.effect_label, self.solve()
-        is_below = effect_label.y <= effect_label.subgroups.each_row(
-            values, self.weighting.on()
-        )
-        means = Means(is_below.astype(float), subgroups=effect_label.subgroups)
+        quantiles, values = self.quantiles, self.solve()
+        is_below = quantiles.y <= quantiles.subgroups.each_row(values, self.weighting.on())
+        means = Means(is_below.astype(float), subgroups=quantiles.subgroups)
         below = ArmMean(self.weighting, self.arm, means).linearise()
         parts = zip(self._sorted(None), values, strict=True)
-        found = [_sparsity(y, w / w.sum(), effect_label.share, q) for (y, w), q in parts]
+        found = [_sparsity(y, w / w.sum(), quantiles.share, q) for (y, w), q in parts]
         slopes, steps = np.transpose(found)
         report, rounding = -slopes[:, None] * below.gradient, np.diag(steps / np.sqrt(12))
         return below._replace(values=values, gradient=report, extra_error=rounding)

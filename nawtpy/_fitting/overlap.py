@@ -12,7 +12,7 @@ from .._linalg.arrays import Array
 from .._propensity.estimands import Pair
 from .._propensity.fit import PropensityFit
 from .._propensity.spec import Spec
-from .._propensity.study import Study
+from .._propensity.study import SharedWork, Study
 from .search import Diverged, NoOverlap, fit_model
 
 
@@ -47,7 +47,9 @@ def _evened(study: Study, pair: Pair) -> Study:
         return study
     in_arm, in_target = (study.group == group for (group,) in pair.sides)
     ratio = study.s[in_arm].sum() / study.s[in_target].sum()
-    return replace(study, s=np.where(in_target, ratio * study.s, study.s), shared={})
+    return replace(
+        study, s=np.where(in_target, ratio * study.s, study.s), shared=SharedWork()
+    )
 
 
 def inside(study: Study, limits: tuple[float, float]) -> Array:

@@ -184,12 +184,10 @@ def _set_aside(
 
 def _logistic(problem: Problem, search: Search) -> Array:
     """Return the logistic regression's working coefficients, near enough for a start."""
-    if "logistic" not in problem.shared:
+    if problem.logistic is None:
         design, t, s = problem.design, problem.t, problem.weights
         pilot = _pilot(Power(0.0), problem, search)
-        gradient_hessian = pseudo_likelihood(
-            Power(0.0), design, t, s, is_near=pilot is not None
-        )
+        gradient_hessian = pseudo_likelihood(Power(0.0), design, t, s)
         if pilot is not None:
             start = pilot.own
         else:  # the curvature is greatest at zero, so this step needs no check
@@ -204,8 +202,8 @@ def _logistic(problem: Problem, search: Search) -> Array:
             eta = design.columns.take(rows).times(solution.coefs[0])
             direction = find_direction(problem.x.take(rows), t[rows], s[rows], eta)
             raise Diverged("logistic") if direction is None else _Separated(direction)
-        problem.shared["logistic"] = solution.coefs[0]
-    return problem.shared["logistic"]
+        problem.logistic = solution.coefs[0]
+    return problem.logistic
 
 
 def _maximise_from(
@@ -265,10 +263,8 @@ def _weighted(
 
     shrinkage = LINKS[spec.link].shrinkage
 
-    def maximise(
-        starts: Iterator[Array | None], is_near: bool = False
-    ) -> PropensityEstimate:
-        gradient_hessian = pseudo_likelihood(objective, design, t, s, is_near=is_near)
+    def maximise(starts: Iterator[Array | None]) -> PropensityEstimate:
+        gradient_hessian = pseudo_likelihood(objective, design, t, s)
         steps = partial(newton_search, gradient_hessian, design)
         return _maximise_from(steps, design, starts, search.maxiter, spec.method)
 
@@ -290,7 +286,7 @@ def _weighted(
         pilot = pilot._replace(logistic=pilot.logistic * shrinkage)
         with suppress(Diverged):
             fit = _from_pilot(
-                pilot, objective, problem, partial(maximise, iter([pilot.own]), True)
+                pilot, objective, problem, partial(maximise, iter([pilot.own]))
             )
     fit = fit or maximise(starts())
     return fit if share is None else replace(fit, scratio=share)

@@ -47,9 +47,9 @@ def distances(weightings: Sequence[Weights]) -> list[float]:
     the squared weights. The fits are of the same rows.
     """
     study = weightings[0].study
-    basis = study.basis if isinstance(study.basis, Basis) else study.shared.get("kernel")
+    basis = study.basis if isinstance(study.basis, Basis) else study.shared.kernel
     if basis is None:
-        basis = study.shared["kernel"] = Basis.learn(study.x, study.group, study.s)
+        basis = study.shared.kernel = Basis.learn(study.x, study.group, study.s)
     noise, gaps = np.zeros(len(weightings)), []
     for i, weighting in enumerate(weightings):
         chunk = weighting.on()

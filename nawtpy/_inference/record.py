@@ -8,8 +8,7 @@ import numpy as np
 from scipy import special
 
 from .._errors import DataRemoved
-from .._features.guide import Guide
-from .._features.kernel import Basis
+from .._features.learnt import LearntColumns
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .._propensity.estimands import Estimand
@@ -43,7 +42,7 @@ class Record:
     #: After truncation, each arm's largest weight.
     caps: tuple[float, ...] | None = None
     #: Further functions that are balanced. They hold rows, and go when the rows do.
-    basis: Basis | Guide | None = None
+    basis: LearntColumns | None = None
 
     @property
     def converged(self) -> bool:

@@ -91,10 +91,10 @@ class FittedSample:
         )
         estimator = estimator or (None if reader is None else reader(self.drawn))
         equations = None if estimator is None else estimator.solver(weighting)
-        effect_label = [] if equations is None else equations.names
+        solved_names = [] if equations is None else equations.names
         names = [
             *(Name("coefficient", j) for j in range(len(weighting.coefficients))),
-            *effect_label,
+            *solved_names,
         ]
         if weighting.spec.traits.learns_features and covariance.kind == "cluster":
             survey = replace(survey, leave_out=True)
@@ -108,7 +108,7 @@ class FittedSample:
             with reading_untrimmed():
                 estimator = reader(self.untrimmed)
         table, n_failed = replicate(
-            self.resampler(estimator, len(effect_label)), covariance.plan
+            self.resampler(estimator, len(solved_names)), covariance.plan
         )
         return Estimates.resampled(names, values, table, n_failed)
 

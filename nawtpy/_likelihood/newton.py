@@ -18,7 +18,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._linalg.algebra import eigen, eigenvalues
 from .._linalg.arrays import Array, Greatest, Rows, weighted
 from .._linalg.design import Design
 from .objectives import Objective
@@ -43,11 +42,6 @@ TRUSTED = 1e-3
 # A step moves a row's linear predictor by at most CAP + GROWTH * |predictor|:
 # short where scores respond, long in the tails where they do not.
 CAP, GROWTH = 2.0, 0.5
-# From an earlier point's Hessian, a step errs by a few times its size times the way from
-# there. The last one is refined, at most so often, until that product is this small.
-_REFINEMENTS, _LEFT = 5, 2.5e-9
-# Beyond this many rows, a first Hessian is taken from one row in so many.
-_MANY_ROWS, _ROUGH = 200_000, 13
 
 
 @dataclass(frozen=True)
@@ -65,75 +59,29 @@ def pseudo_likelihood(
     t: Array,
     weights: Array,
     added: Array | None = None,
-    is_near: bool = False,
 ) -> GradientHessian:
-    """Return the objective of a weighting; `weights` may have a row per replicate.
+    """Return the derivatives of sum_i w_i l(x_i'b, t_i) in b, for an objective l.
 
-    `added` is curvature for each replicate, along directions that its rows leave free.
-    `is_near` says that the search starts from a subsample's maximum.
+    `weights` has the shape (n,), or (B, n) with a row per replicate. `added`, of shape
+    (B, k, k), is curvature along the directions that a replicate's rows leave free.
     """
-
-    def evaluate(coefs: Array, which: Array, step: int = 1) -> tuple[Array, Array]:
-        """The Hessian comes from every `step`-th row; at 0 it is left out."""
-        own = weights if weights.ndim == 1 or len(which) == len(weights) else weights[which]
-
-        def sums(rows: Rows) -> tuple[Array, Array]:
-            x, s = design.columns.take(rows), own[..., rows]
-            eta = x.times(coefs.astype(x.dense.dtype, copy=False))
-            score, curvature = objective.derivatives(eta, t[rows])
-            gradient = np.asarray(x.sums(weighted(score, s)), float)
-            if step > 1:
-                some = slice(None, None, step)
-                x, curvature, s = x.take(some), step * curvature[:, some], s[some]
-            hessian = x.grams(weighted(curvature, s)) if step else 0.0
-            return gradient, np.asarray(hessian, float)
-
-        gradient, hessian = design.columns.reduce(sums, len(coefs))
-        return gradient, hessian if added is None else hessian + added[which]
-
-    x = design.columns
-    if x.n <= _MANY_ROWS or weights.ndim > 1 or x.is_deferred:
-        return evaluate
-    return _thrifty(evaluate, design, is_near and not x.has_dummies)
-
-
-def _thrifty(
-    evaluate: Callable[..., tuple[Array, Array]], design: Design, is_first_rough: bool
-) -> GradientHessian:
-    """Spare a large problem most of its Hessians, each as dear as two gradients.
-
-    From a good start, the first step needs only a rough one. Once the steps are short, the
-    last one serves.
-    """
-    last: list[Array] = []  # the coefficients of the last exact Hessian, and that Hessian
-    # The user's own coefficients of badly conditioned columns magnify an error.
-    limit = _LEFT if design.basis is None else _LEFT / 100
-
-    def by_last(coefs: Array, which: Array) -> Array:
-        """Return the gradient. A final step may need those at its end added to it."""
-        gradient = np.zeros_like(coefs)
-        change = np.abs((coefs - last[0]) * design.usual).max()
-        for _ in range(_REFINEMENTS):
-            more = evaluate(coefs, which, 0)[0]
-            step = np.linalg.lstsq(last[1][0], more[0], rcond=None)[0][None]
-            coefs, gradient = coefs + step, gradient + more
-            is_final = design.movement(step)[0] <= NEGLIGIBLE
-            if not (is_final and np.abs(step * design.usual).max() * change > limit):
-                break
-        return gradient
 
     def gradient_hessian(coefs: Array, which: Array) -> tuple[Array, Array]:
-        nonlocal is_first_rough
-        if last and design.movement(coefs - last[0])[0] < _NEAR:
-            return by_last(coefs, which), last[1]
-        if is_first_rough:
-            is_first_rough, (gradient, hessian) = False, evaluate(coefs, which, _ROUGH)
-            whitened = np.nan_to_num(design.whitener.T @ hessian[0] @ design.whitener)
-            low, high = eigenvalues(whitened)[[0, -1]]
-            if low > 1e-3 * high:
-                return gradient, hessian
-        gradient, hessian = evaluate(coefs, which)
-        last[:] = (coefs, hessian) if np.isfinite(hessian).all() else ()
+        are_all_live = weights.ndim == 1 or len(which) == len(weights)
+        live_weights = weights if are_all_live else weights[which]
+
+        def sums(rows: Rows) -> tuple[Array, Array]:
+            x = design.columns.take(rows)
+            s = live_weights[..., rows]
+            eta = x.times(coefs.astype(x.dense.dtype, copy=False))
+            score, curvature = objective.derivatives(eta, t[rows])
+            gradient = x.sums(weighted(score, s))
+            hessian = x.grams(weighted(curvature, s))
+            return np.asarray(gradient, float), np.asarray(hessian, float)
+
+        gradient, hessian = design.columns.reduce(sums, len(coefs))
+        if added is not None:
+            hessian = hessian + added[which]
         return gradient, hessian
 
     return gradient_hessian
@@ -237,7 +185,7 @@ def _newton_step(
     whitened = whitener.T @ hessian @ whitener
     if not math.isfinite(np.vdot(whitened, whitened)):
         whitened[~np.isfinite(whitened).all(axis=(1, 2))] = 0.0
-    curvatures, axes = eigen(whitened)
+    curvatures, axes = np.linalg.eigh(whitened)
     axes, sizes = whitener @ axes, np.abs(curvatures)
     along = (gradient[:, None, :] @ axes)[:, 0] / sizes
     step = (axes @ along[:, :, None])[:, :, 0]

@@ -55,13 +55,13 @@ def find_pilot(objective: Objective, design: Design, t: Array, s: Array) -> Pilo
     rows = offsets + _SHARE * np.arange(len(offsets))
     design, t, s = design.take(rows), t[rows], ones(len(rows)) if is_ones(s) else s[rows]
 
-    def maximise(stage: Objective, start: Array, is_near: bool = False) -> Array | None:
-        gradient_hessian = pseudo_likelihood(stage, design, t, s, is_near=is_near)
+    def maximise(stage: Objective, start: Array) -> Array | None:
+        gradient_hessian = pseudo_likelihood(stage, design, t, s)
         solution = newton_search(gradient_hessian, design, start[None], tolerance=_SETTLING)
         return solution.coefs[0] if solution.converged[0] and solution.concave[0] else None
 
     if (pilot := find_pilot(objective, design, t, s)) is not None:
-        own = maximise(objective, pilot.own, is_near=True)
+        own = maximise(objective, pilot.own)
     elif (own := maximise(Power(0.0), np.zeros(len(design)))) is not None:
         pilot = Pilot(design.columns, own, own)
         own = own if objective == Power(0.0) else maximise(objective, own)

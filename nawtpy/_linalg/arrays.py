@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, reduce
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -25,8 +25,6 @@ LONG = 4096
 _WIDE = 48
 #: Up to this many, half of a symmetric product is faster column by column than the whole.
 NARROW = 15
-# BLAS has much faster code for a product of up to about this many multiplications.
-_SMALL_PRODUCT = 10**6
 # So many values stay in a core's own cache.
 _CACHED = 96_000
 _ONE, ONES = np.ones(1), np.ones((1, CHUNK))
@@ -95,11 +93,6 @@ def gram(x: Array, weights: Array | None) -> Array:
     k, n = x.shape
     if n >= LONG and 0 < k <= NARROW:
         return _narrow_gram(x, weights)
-    if n > 1024 and 1024 <= (size := _SMALL_PRODUCT // max(k, 1) ** 2) < n:
-        parts = (slice(start, start + size) for start in range(0, n, size))
-        return reduce(
-            add, (gram(x[:, at], None if weights is None else weights[at]) for at in parts)
-        )
     if weights is None:
         return x @ x.T
     if len(x) < _WIDE or weights.min() < 0 < weights.max():

@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._caching import cached_property
-from .algebra import eigenvalues, identity, inverse, root
-from .arrays import Array, Rows, is_ones
+from .arrays import Array, Rows
 from .matrix import Matrix
 
 # Above this condition number of the unit-diagonal Gram matrix, sums over the raw
@@ -20,8 +19,6 @@ _QR_ABOVE = 1e8
 # A column is redundant when earlier ones leave less than this share of its
 # spread (R's tolerance), or nothing beyond rounding error in its size.
 _OF_SPREAD, _OF_SIZE = 1e-7, 1e-12
-# This many rows can show that a long matrix is well conditioned.
-_SOME = 2**14
 
 
 @dataclass(frozen=True)
@@ -46,13 +43,8 @@ class Design:
     shrunk: Array | None = None
 
     @classmethod
-    def build(cls, x: Matrix, weights: Array, is_exact: bool = False) -> Design:
-        """Analyse x on the rows that have positive weight.
-
-        Unless `is_exact`, a long matrix's whitener is only near enough to condition sums.
-        """
-        if not is_exact and (design := cls._of_some_rows(x, weights)) is not None:
-            return design
+    def build(cls, x: Matrix, weights: Array) -> Design:
+        """Analyse x on the rows that have positive weight."""
 
         def sums(rows: Rows) -> tuple[Array, Array]:
             block, own = x.take(rows), weights[rows]
@@ -61,36 +53,20 @@ class Design:
         gram, total = x.reduce(sums)
         condition = _condition(gram)
         if condition < _QR_ABOVE:
-            factor = root(gram / total)
+            factor = np.linalg.cholesky(gram / total).T
             kept, null = np.arange(len(x)), np.empty((0, len(x)))
         else:
             factor, kept, null = _independent(_triangle(x, weights, gram) / np.sqrt(total))
         if condition < _WHITEN_ABOVE:
-            return cls(x, kept, null, inverse(factor), None)
+            return cls(x, kept, null, np.linalg.inv(factor), None)
         dense = ~x.is_dummy[kept]
         if dense.all():
-            basis, whitener = inverse(factor), np.eye(len(kept))
+            basis, whitener = np.linalg.inv(factor), np.eye(len(kept))
         else:  # mixing the dummies in would make them dense
             basis = np.eye(len(kept))
-            basis[np.ix_(dense, dense)] = inverse(_qr(factor[:, dense]))
-            whitener = inverse(factor @ basis)
+            basis[np.ix_(dense, dense)] = np.linalg.inv(_qr(factor[:, dense]))
+            whitener = np.linalg.inv(factor @ basis)
         return cls(x.mixed(kept, basis), kept, null, whitener, basis)
-
-    @classmethod
-    def _of_some_rows(cls, x: Matrix, weights: Array) -> Design | None:
-        """Return a long matrix's design if some rows show it to be well conditioned."""
-        if x.is_deferred or x.has_dummies or x.n < 8 * max(_SOME, 200 * len(x)):
-            return None
-        rows = slice(None, None, x.n // max(_SOME, 200 * len(x)) | 1)
-        some, own = x.take(rows), weights[rows]
-        gram = some.cross(own, some) / (own.sum() or 1.0)
-        is_even = is_ones(weights) or weights.max() < 1e3 * own.mean()
-        if not (_condition(gram) < _WHITEN_ABOVE and is_even):
-            return None
-        if (np.abs(x.extremes) > 1e3 * np.sqrt(np.diag(gram))).any():
-            return None
-        whitener = inverse(root(gram))
-        return cls(x, np.arange(len(x)), np.empty((0, len(x))), whitener, None)
 
     def express(self, x: Matrix) -> Matrix:
         """Return the working columns of another matrix of the same make."""
@@ -99,7 +75,7 @@ class Design:
     @cached_property
     def gram(self) -> Array:
         """The working columns' weighted mean squares and products."""
-        factor = inverse(self.whitener)
+        factor = np.linalg.inv(self.whitener)
         return factor.T @ factor
 
     @cached_property
@@ -141,7 +117,7 @@ class Design:
     @property
     def raw_map(self) -> Array:
         """The derivative of the kept columns' raw coefficients in the working ones."""
-        return identity(len(self)) if self.basis is None else self.basis[: len(self)]
+        return np.eye(len(self)) if self.basis is None else self.basis[: len(self)]
 
     def to_raw(self, working: Array) -> Array:
         """Convert coefficients, laid along the first axis."""
@@ -155,7 +131,7 @@ class Design:
     def invert(self, matrix: Array) -> Array:
         """Invert a sum of outer products of the columns, whatever their scales."""
         w = self.whitener
-        return w @ inverse(w.T @ matrix @ w) @ w.T
+        return w @ np.linalg.inv(w.T @ matrix @ w) @ w.T
 
 
 def _qr(matrix: Array) -> Any:
@@ -167,7 +143,7 @@ def _condition(gram: Array) -> float:
     # No cell is larger than the diagonal's largest.
     if not all(0 < each < np.inf for each in size.tolist()):
         return np.inf
-    values = eigenvalues(gram / size / size[:, None])
+    values = np.linalg.eigvalsh(gram / size / size[:, None])
     return values[-1] / values[0] if values[0] > 0 else np.inf
 
 
@@ -234,6 +210,6 @@ def _independent(triangle: Array) -> tuple[Array, Array, Array]:
     factor = factor[: len(kept)]
     dropped = np.setdiff1d(np.arange(k), kept)
     null = np.eye(k)[dropped]
-    null[:, kept] = -(inverse(factor[:, kept]) @ factor[:, dropped]).T
+    null[:, kept] = -(np.linalg.inv(factor[:, kept]) @ factor[:, dropped]).T
     null[np.abs(null) * size < _OF_SPREAD * size[dropped, None]] = 0.0
     return factor[:, kept], np.array(kept, dtype=int), null

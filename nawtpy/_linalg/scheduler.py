@@ -27,14 +27,14 @@ class _Cancelled(BaseException):
 class _Turn:
     def __init__(self, job: Callable[[], Any]):
         #: What it waits for, and the pass that gives that; None once it has ended.
-        self.effect_label: tuple[Sequence[Any], Pass] | None = None
+        self.awaited: tuple[Sequence[Any], Pass] | None = None
         self.result: Any = None
         self.error: BaseException | None = None
         self._answers: SimpleQueue[Any] = SimpleQueue()
         self._pauses: SimpleQueue[Any] = SimpleQueue()
         context = contextvars.copy_context()
         threading.Thread(target=context.run, args=(self._run, job), daemon=True).start()
-        self.effect_label = self._pauses.get()
+        self.awaited = self._pauses.get()
 
     def _run(self, job: Callable[[], Any]) -> None:
         _current.turn = self
@@ -52,7 +52,7 @@ class _Turn:
 
     def resume(self, answers: Sequence[Any] | None) -> None:
         self._answers.put(answers)
-        self.effect_label = self._pauses.get()
+        self.awaited = self._pauses.get()
 
 
 def ask(sums: Sequence[Any], run: Pass) -> Sequence[Any]:
@@ -87,7 +87,7 @@ def together(jobs: Sequence[Callable[[], Any]], share: bool = False) -> list[Any
             for turn in turns:
                 if turn.error is not None:
                     raise turn.error
-            waiting = [(turn, *turn.effect_label) for turn in turns if turn.effect_label]
+            waiting = [(turn, *turn.awaited) for turn in turns if turn.awaited]
             if not waiting:
                 return [turn.result for turn in turns]
             # Sums over other rows, such as a subsample's, wait for a pass of their own.
@@ -98,5 +98,5 @@ def together(jobs: Sequence[Callable[[], Any]], share: bool = False) -> list[Any
                 turn.resume([next(answers) for _ in sums])
     finally:
         for turn in turns:
-            if turn.effect_label:
+            if turn.awaited:
                 turn.resume(None)

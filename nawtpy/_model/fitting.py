@@ -43,8 +43,6 @@ from .._sample.sample import Sample
 from .._variance.leave_one_out import OneRowDecides
 from .._weights.arms import effective_sizes
 
-_MANY_ROWS = 100_000
-
 
 def analyse(
     spec: Spec,
@@ -85,8 +83,7 @@ def analyse(
         partial(standardised_differences, weighting, omitted),
         *range_jobs(weighting, sample, info, omitted),
     ]
-    # Many rows give the estimates in the same passes. A bootstrap waits for the cautions.
-    share = sample.x.is_deferred or (sample.x.n > _MANY_ROWS and covariance.plan is None)
+    share = sample.x.is_deferred
     jobs += [partial(_estimates, fitted)] if share else []
     few, sizes, imbalances, *found = together(jobs, share)
     early = found.pop() if share else None

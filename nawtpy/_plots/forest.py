@@ -73,9 +73,9 @@ def _plain_ticks(ax: Axes) -> None:
 
     low, high = ax.get_xlim()
     steps = (1.0, 2.0, 5.0) if high < 300 * low else (1.0,)
-    learns_features = high > 6 * low
+    is_wide = high > 6 * low
     ax.xaxis.set_major_locator(
-        ticker.LogLocator(subs=steps) if learns_features else ticker.AutoLocator()
+        ticker.LogLocator(subs=steps) if is_wide else ticker.AutoLocator()
     )
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_locator(ticker.NullLocator())

@@ -72,6 +72,11 @@ class PropensityModel:
         """The coefficients on the design's working columns."""
         return self.problem.design.to_working(self.found.coefs)
 
+    @cached_property
+    def eta(self) -> Array:
+        """The linear predictor of every row, for rows that are in memory."""
+        return self.problem.design.columns.times(self.working)
+
     def parameter_block(self) -> ParameterBlock:
         name = f"propensity {self.pair.name}".rstrip()
         penalty = self.problem.penalty
@@ -190,11 +195,11 @@ class PropensityRows:
 
     def eta(self, model: int) -> Array:
         """Return the finite part of a model's linear predictor."""
+        fitted = self.fit.models[model]
+        if self.batch is None and not fitted.problem.x.is_deferred:
+            return fitted.eta[self.rows]
         if model not in self._etas:
-            if self.batch is None:
-                coefs = self.fit.models[model].working
-            else:
-                coefs = self.batch.working[model]
+            coefs = fitted.working if self.batch is None else self.batch.working[model]
             self._etas[model] = self.columns(model).times(coefs)
         return self._etas[model]
 

@@ -41,7 +41,7 @@ class Criterion:
         self.columns = self.x, balanced
 
         root = self._roots(self.x.times(anchor))[0]
-        moments = Design.build(self._stack(root), np.ones(len(self.t)), is_exact=True)
+        moments = Design.build(self._stack(root), np.ones(len(self.t)))
         self.design = moments
         #: Maps all moments to independent ones with unit covariance at the anchor.
         self.standardize = np.zeros((len(moments), len(self.x) + len(balanced)))

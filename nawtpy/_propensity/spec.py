@@ -9,6 +9,7 @@ from typing import Any
 from .._features import guide, kernel
 from .._features.guide import Guide
 from .._features.kernel import Basis
+from .._features.learnt import LearntColumns
 from .._likelihood.links import LINKS
 from .._likelihood.objectives import Balancing, Custom, Mixture, Objective, Power
 from .._linalg.arrays import Array
@@ -24,7 +25,7 @@ class Method:
     #: It combines the power and the balancing weightings, in a way set by the data.
     combines: bool = False
     #: Learns further functions to balance, from x, t, s, the outcome and the arms' codes.
-    learn: Callable[[Matrix, Array, Array, Any, range], Basis | Guide] | None = None
+    learn: Callable[[Matrix, Array, Array, Any, range], LearntColumns] | None = None
     sees_outcome: bool = False
     #: The default penalty, times the number of rows.
     penalty: float = 0.0

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._caching import cached_property
-from .._features.guide import Guide
 from .._features.kernel import Basis
+from .._features.learnt import LearntColumns
 from .._likelihood.penalty import Penalty, Standardiser, penalised_design
 from .._likelihood.separation import limits, lost_columns
 from .._linalg.arrays import Array, Rows
@@ -19,9 +19,20 @@ from .estimands import Estimand, Pair, among
 from .spec import Spec
 
 
+@dataclass
+class SharedWork:
+    """What all fits of the same rows have in common, worked out when it is first needed."""
+
+    design: Design | None = None
+    #: By the two sides of a pair.
+    problems: dict[tuple[tuple[int, ...], ...], Problem] = field(default_factory=dict)
+    #: The kernel's basis, by which `selection.distances` judges fits.
+    kernel: Basis | None = None
+
+
 @dataclass(frozen=True)
 class Study:
-    """The model's columns x, and each row's group t and sampling weight s."""
+    """The model's columns x, and each row's group and sampling weight s."""
 
     estimand: Estimand
     x: Matrix
@@ -33,9 +44,8 @@ class Study:
     y: Array | None = None
     #: The design that a penalty works on, and the functions that widen it.
     penalised: Design | None = None
-    basis: Basis | Guide | None = None
-    #: Work that every fit of these rows shares, such as the design and each pair's problem.
-    shared: dict[Any, Any] = field(default_factory=dict, compare=False)
+    basis: LearntColumns | None = None
+    shared: SharedWork = field(default_factory=SharedWork, compare=False)
 
     def __len__(self) -> int:
         return self.x.n
@@ -62,9 +72,9 @@ class Study:
     @property
     def design(self) -> Design:
         """The independent columns of x."""
-        if "design" not in self.shared:
-            self.shared["design"] = Design.build(self.x, self.s)
-        return self.shared["design"]
+        if self.shared.design is None:
+            self.shared.design = Design.build(self.x, self.s)
+        return self.shared.design
 
     def take(self, rows: Rows, scale: Array | float = 1.0) -> Study:
         """Return some rows, to be analysed afresh; `scale` multiplies s."""
@@ -73,7 +83,7 @@ class Study:
         y = None if self.y is None else self.y[rows]
         return Study(self.estimand, x, t, s, balance, y)
 
-    def prepared(self, spec: Spec, basis: Basis | Guide | None) -> Study:
+    def prepared(self, spec: Spec, basis: LearntColumns | None) -> Study:
         """Return the study with the design that a specification's penalty needs."""
         if basis is not None:
             return replace(self, penalised=basis.design(self.x), basis=basis)
@@ -94,11 +104,11 @@ class Study:
             assert sizes is not None
             penalty = Penalty.of(spec.penalty * sizes, spec.l1_ratio)
             return Problem(self.x, t, s, self.penalised, penalty)
-        if pair.sides not in self.shared:
+        if pair.sides not in self.shared.problems:
             t, s = self._sides(pair)
             design = self.design if s is self.s else _narrowed(self.x, s)
-            self.shared[pair.sides] = Problem(self.x, t, s, design)
-        return self.shared[pair.sides]
+            self.shared.problems[pair.sides] = Problem(self.x, t, s, design)
+        return self.shared.problems[pair.sides]
 
     def _sides(self, pair: Pair) -> tuple[Array, Array]:
         if len(self.estimand.groups) == 2:
@@ -110,7 +120,7 @@ class Study:
         )
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Problem:
     """The data of one score model: t is 0 or 1, and s is 0 on the rows of neither side."""
 
@@ -122,8 +132,8 @@ class Problem:
     penalty: Penalty | None = None
     #: Directions along which the coefficients are infinite; see `separation`.
     directions: tuple[Array, ...] = ()
-    #: The logistic start, once it is found.
-    shared: dict[Any, Any] = field(default_factory=dict, init=False, compare=False)
+    #: The working coefficients of logistic regression, once a search has needed them.
+    logistic: Array | None = field(default=None, init=False)
 
     def separated(self, directions: tuple[Array, ...]) -> Problem:
         """Return the problem in which some directions have set their rows aside."""

@@ -20,6 +20,8 @@ from .._frames.source import Positions, Source
 from .._linalg.arrays import Array
 
 _HASHES = 256
+# Columns are read until this many identify rows, or this many have been tried.
+_SKETCHES = 2
 _MOST_COLUMNS = 6
 # A column identifies rows if it has this many values, and at most this share repeat.
 _FEWEST_VALUES = 20
@@ -102,13 +104,16 @@ def numeric(source: Source, name: str) -> Array | None:
     """Return a column as floats, or None if there is no one such column of numbers."""
     if not source.has(name) or source.is_ambiguous(name):
         return None
-    return floats(source[name]) if source[name].dtype.kind in "biuf" else None
+    column = source.values(name)
+    if column.dtype.kind not in "biuf" or column.ndim > 1:
+        return None
+    return floats(column) if isinstance(column, pd.Series) else np.asarray(column, float)
 
 
 @dataclass(frozen=True)
 class Fingerprint:
     n: int
-    #: Of each numeric column that varies, in the order of its rows.
+    #: Of each numeric column that varies: that of its first rows, in their order.
     checksums: dict[str, int]
     #: Of each column that identifies rows, as `sketch` returns it.
     sketches: dict[str, tuple[Array, float]]
@@ -116,9 +121,9 @@ class Fingerprint:
     @classmethod
     def of(cls, source: Source, rows: Positions, names: Iterable[str]) -> Fingerprint:
         checksums: dict[str, int] = {}
-        sketches = {}
+        sketches: dict[str, tuple[Array, float]] = {}
         for name in dict.fromkeys(names):
-            if len(checksums) == _MOST_COLUMNS:
+            if len(sketches) == _SKETCHES or len(checksums) == _MOST_COLUMNS:
                 break
             if (column := numeric(source, name)) is None:
                 continue
@@ -127,7 +132,7 @@ class Fingerprint:
             known = values[~gaps] if gaps.any() else values
             if not (known != known[:1]).any():
                 continue
-            checksums[name] = checksum(values)
+            checksums[name] = checksum(values[:_BLOCK])
             first = known[: 4 * _HASHES]
             if len(_distinct(first)) >= max(_FEWEST_VALUES, len(first) / 2):
                 hashes, repeats = sketch(known)

@@ -18,7 +18,7 @@ from support import (
 )
 
 import nawtpy as nawt
-from nawtpy._likelihood import newton, pilot
+from nawtpy._likelihood import pilot
 from nawtpy._linalg import arrays
 
 
@@ -161,35 +161,12 @@ def test_a_pilot_sample_does_not_choose_among_maxima(monkeypatch):
         assert_same_fit(res, expected)
 
 
-@pytest.mark.parametrize("place", [0, 1, 8])
-def test_a_rough_hessian_hides_no_separated_row(place, monkeypatch):
-    """Of these rows, the rough Hessian has 0 and the pilot's subsample has 8."""
-    monkeypatch.setattr(newton, "_MANY_ROWS", 1000)
-    thrifty, steps = newton._thrifty, []
-
-    def watched(evaluate, *others):
-        def noted(coefs, which, step=1):
-            steps.append(step)
-            return evaluate(coefs, which, step)
-
-        return thrifty(noted, *others)
-
-    monkeypatch.setattr(newton, "_thrifty", watched)
+@pytest.mark.parametrize("place", [0, 8])
+def test_a_pilot_hides_no_separated_row(place):
+    """The pilot's subsample has the second of these rows, and not the first."""
     rng, n = np.random.default_rng(0), pilot._ABOVE + 1000  # it needs a pilot's start
     data = pd.DataFrame({"treat": rng.integers(2, size=n), "y": rng.random(n)})
     data.loc[place, "treat"] = 0
     with pytest.warns(nawt.NAWTWarning, match="picked out by lone"):
         res = fit("treat ~ lone", data.assign(lone=data.index == place))
-    assert newton._ROUGH in steps
     assert_same_effect(res, fit("treat ~ 1", data.drop(place)))
-
-
-def test_an_earlier_hessian_costs_no_digits(monkeypatch):
-    data = nawt.datasets.make_kang_schafer(3000, seed=0)
-    model = nawt.from_formula(TRUE + " + rare", data.assign(rare=1.0 * (data.index < 12)))
-    expected = model.fit().params.to_numpy()
-    monkeypatch.setattr(newton, "_MANY_ROWS", 1000)
-    monkeypatch.setattr(newton, "_ROUGH", 1)
-    for gap in np.geomspace(1e-3, 0.3, 30):
-        start = expected + np.r_[np.zeros(5), gap]
-        assert_allclose(model.fit(start).params, expected, rtol=0, atol=1e-8)

@@ -172,9 +172,9 @@ def test_every_question_sees_the_target(options, left, data, target):
             * (1 + data.married)
             * (np.asarray(pd.factorize(arms, sort=True)[0]) + (not left))
         )
-        effect_label = {"estimator": "aipw", "covariates": "age * married"}
+        wanted = {"estimator": "aipw", "covariates": "age * married"}
         for learner in (None, LinearRegression()):
-            first = next(iter(res.effects(exact, learner=learner, **effect_label).values()))
+            first = next(iter(res.effects(exact, learner=learner, **wanted).values()))
             assert_allclose(first.estimate, (target.age * (1 + target.married)).mean())
     assert res.effect_by("married").summary_frame().se.gt(0).all()
     assert res.regress("y ~ age").nobs == len(own) == len(res.get_weights())

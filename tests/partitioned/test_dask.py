@@ -106,12 +106,12 @@ def test_reports_and_saving(data, tmp_path):
 
 def test_later_questions(data):
     lazy, res = both(MILD, data.dropna(), "HC3", estimand="ATE", alpha=1)
-    for effect_label in (
+    for wanted in (
         {"outcome": "income", "estimator": "wls", "covariates": "scale(educ) + region"},
         {"outcome": "took", "scale": "odds_ratio"},
         {"per": "took"},
     ):
-        assert_same_effect(lazy.effect(**effect_label), res.effect(**effect_label))
+        assert_same_effect(lazy.effect(**wanted), res.effect(**wanted))
 
 
 def test_per_row_outputs_are_lazy_and_go_back_to_parquet(data, tmp_path):

@@ -207,13 +207,13 @@ class Points(Estimator):
 
 
 class _ArmPoints:
-    def __init__(self, weighting: Weights, effect_label: Points, arm: int):
+    def __init__(self, weighting: Weights, points: Points, arm: int):
         self.weighting, self.data, self.arm = (
             weighting,
-            effect_label.follow_up,
+            points.follow_up,
             weighting.arms[arm],
         )
-        self.times, self.curve = np.array(effect_label.times[arm]), effect_label.curves[arm]
+        self.times, self.curve = np.array(points.times[arm]), points.curves[arm]
         self.names = [Name("survival", i, arm) for i in range(len(self.times))]
 
     def solve(self, batch: BatchFit | None = None) -> Array:
