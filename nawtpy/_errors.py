@@ -63,7 +63,8 @@ def warn(message: str, category: type[Warning] = NAWTWarning) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and is_ours(frame):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -44,7 +44,9 @@ def write_whole(target: Any, content: bytes) -> None:
     if hasattr(target, "write"):
         target.write(content)
         return
-    given, path = Path(target), Path(os.path.realpath(target))  # a link stays a link
+    # a link stays a link
+    given = Path(target)
+    path = Path(os.path.realpath(target))
     replaceable = given.is_file() and all(
         os.access(p, os.W_OK) for p in (path, path.parent)
     )

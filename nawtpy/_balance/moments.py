@@ -29,7 +29,8 @@ class _Positions(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _positions(estimand: Estimand) -> _Positions:
-    n_groups, arms = len(estimand.groups), np.arange(len(estimand.arms))
+    n_groups = len(estimand.groups)
+    arms = np.arange(len(estimand.arms))
     populations = (*estimand.arms, estimand.target)
     own = [i for i, each in enumerate(populations) if each.is_reweighted]
     sets = [
@@ -136,13 +137,17 @@ class Moments(NamedTuple):
                 second[at] = part.sums(weights[at])
             return np.concatenate([first, second, sizes], axis=1)
 
-        found, k = sets @ x.reduce(sums), len(origin)
-        totals, squared = found[:, -2:-1], found[:, -1:]
+        found = sets @ x.reduce(sums)
+        k = len(origin)
+        totals = found[:, -2:-1]
+        squared = found[:, -1:]
         with np.errstate(all="ignore"):
-            means, second = found[:, :k] / totals, found[:, k:-2] / totals
+            means = found[:, :k] / totals
+            second = found[:, k:-2] / totals
             if is_brief:
                 second[:-2] = second[-1] = np.nan
-            sizes, spread = totals * totals / squared, second - means * means
+            sizes = totals * totals / squared
+            spread = second - means * means
             spread[spread <= 1e-12 * second] = 0.0
             variances = spread / np.where(sizes > 1, 1 - 1 / sizes, np.nan)
         below, above = ByWeightSet(weighting.estimand, means).sides
@@ -202,7 +207,9 @@ def ks_distances(values: Array, first: Array, second: Array) -> Array:
     The weights sum to 1 along their last axis, and the result has their other axes.
     Rows are sorted only in the bins where the gap could lie; each other bin is one point.
     """
-    shape, size, low = first.shape[:-1], len(values) // _ROWS_PER_BIN + 1, values.min()
+    shape = first.shape[:-1]
+    size = len(values) // _ROWS_PER_BIN + 1
+    low = values.min()
     first, second = (weights.reshape(-1, len(values)) for weights in (first, second))
     bins = ((values - low) / (values.max() - low) * (size - 1)).astype(np.intp)
     below, above = (
@@ -213,7 +220,8 @@ def ks_distances(values: Array, first: Array, second: Array) -> Array:
     is_open = (at_most > np.abs(at_end).max(axis=1, keepdims=True)).any(axis=0)
     point = np.full(size, np.nan)
     point[bins] = values
-    rows, closed = np.flatnonzero(is_open[bins]), ~is_open & ~np.isnan(point)
+    rows = np.flatnonzero(is_open[bins])
+    closed = ~is_open & ~np.isnan(point)
     points = np.r_[values[rows], point[closed]]
     gaps = np.hstack([second[:, rows] - first[:, rows], (above - below)[:, closed]])
     order = np.argsort(points)

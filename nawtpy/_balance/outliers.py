@@ -24,11 +24,14 @@ class Outliers(NamedTuple):
 
 def find_outliers(x: Matrix) -> Iterator[Outliers]:
     """A few rows show which columns can be let off without sorting them."""
-    some, (low, high) = x.spaced_out, x.extremes
-    quarter, widths = some.shape[1] // 4, (high - low)[~x.is_dummy]
+    some = x.spaced_out
+    (low, high) = x.extremes
+    quarter = some.shape[1] // 4
+    widths = (high - low)[~x.is_dummy]
     (places,) = (widths > _GAP * (some[:, -1 - quarter] - some[:, quarter])).nonzero()
     for place in places.tolist():
-        column, j = x.dense[place], int(np.flatnonzero(~x.is_dummy)[place])
+        column = x.dense[place]
+        j = int(np.flatnonzero(~x.is_dummy)[place])
         inner = column[(low[j] < column) & (column < high[j])]
         if not len(inner):
             continue

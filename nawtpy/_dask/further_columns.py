@@ -45,7 +45,8 @@ def _column(sample: PartitionedSample, value: Any, argument: str) -> str:
 
 @read_outcome.register
 def _outcome(sample: PartitionedSample, value: Any, argument: str = "outcome") -> Any:
-    name, own = _column(sample, value, argument), sample.request.outcome
+    name = _column(sample, value, argument)
+    own = sample.request.outcome
     if own is not None and own.label != name and own.label in sample.store.culprits:
         warn(
             f"The fit dropped the rows where {own.label!r} is missing, so the effect on "
@@ -66,7 +67,8 @@ def _matrix(
 ) -> tuple[Matrix, DesignInfo]:
     source = sample.source.scratch()
     formula = read_terms(sample, source, ALL, text, argument, caller, reserved)
-    factors, store = formula.factors, sample.store
+    factors = formula.factors
+    store = sample.store
     if not factors:
         ones = sample.derived(lambda part: Matrix.ones(part.x.n))
         return ones, DesignInfo.learn(formula, [], [], 1)[0]

@@ -20,7 +20,8 @@ from .._frames.encodings import composed
 from .._linalg.arrays import add
 
 # So many results are added at a time, and a pass's progress has at most so many steps.
-_FAN_IN, _STEPS = 8, 16
+_FAN_IN = 8
+_STEPS = 16
 
 
 def is_dask(data: Any) -> bool:

@@ -74,7 +74,9 @@ class Reader:
             if len(mask):
                 raise
             return None, mask
-        rows, estimand, outcome = mask.rows, self.info.estimand, request.outcome
+        rows = mask.rows
+        estimand = self.info.estimand
+        outcome = request.outcome
         t = _groups(request.response, left, self.levels)
         sample = Sample(
             request,
@@ -101,7 +103,10 @@ class Partitions:
     """The `Store` of a Dask DataFrame. Only its number of rows travels to a worker."""
 
     def __init__(self, frame: Any, reader: Reader):
-        self.frame, self.reader, self.n, self.passes = frame, reader, 0, 1
+        self.frame = frame
+        self.reader = reader
+        self.n = 0
+        self.passes = 1
         self.columns: set[str] = set()
         #: The columns in the order in which they were asked for, and their fingerprints.
         self.batches: list[list[str]] = []
@@ -176,7 +181,9 @@ class Partitions:
             raise changed(f"gave {before} rows to use, and then {n:,}")
         check_unchanged(self.fingerprints, read.fingerprints, n)
         self.fingerprints = read.fingerprints
-        self.n, self.dropped, self.culprits = read.n, read.dropped, read.culprits
+        self.n = read.n
+        self.dropped = read.dropped
+        self.culprits = read.culprits
         return list(read.sums)
 
 
@@ -256,7 +263,9 @@ def read_partitioned(
 
 def read_with(frame: Any, reader: Reader) -> tuple[Sample, ModelInfo]:
     """Take one pass for the subsample, and one to count the rows and check the columns."""
-    store, spec, factors = Partitions(frame, reader), reader.spec, reader.request.factors
+    store = Partitions(frame, reader)
+    spec = reader.spec
+    factors = reader.request.factors
     # The heaviest row shows whether the subsample can stand for all.
     subsample = store.subsample([*factors, *filter(None, [reader.request.weights])])
     request, mask, weights = reader.mask(subsample.frame)
@@ -298,7 +307,8 @@ def read_with(frame: Any, reader: Reader) -> tuple[Sample, ModelInfo]:
         info.estimand,
     )
     found, info = finish_reading(sample, info, spec)
-    mask.dropped, mask.culprits = dict(store.dropped), dict(store.culprits)
+    mask.dropped = dict(store.dropped)
+    mask.culprits = dict(store.culprits)
     mask.warn_if_most_are_missing(store.n)
     warn_of_lost_arms(request, mask)
     for label in set(mask.culprits) & {f.label for f in factors if not f.is_column}:

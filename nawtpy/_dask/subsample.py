@@ -56,7 +56,8 @@ class Subsample:
                 self.transform_states, other.transform_states, strict=True
             )
         ]
-        frame, lots = concat([self.frame, other.frame]), np.r_[self.lots, other.lots]
+        frame = concat([self.frame, other.frame])
+        lots = np.r_[self.lots, other.lots]
         covering_rows = pd.concat([self.covering_rows, later], ignore_index=True)
         return Subsample(frame, lots, covering_rows, transform_states).bounded()
 
@@ -116,7 +117,8 @@ def _scan(
     mask: Mask, factors: Sequence[Factor]
 ) -> tuple[Array, list[TransformState], pd.DataFrame]:
     """Return the rows where every term is defined, the centres, and the covering rows."""
-    source, rows = mask.source, np.flatnonzero(mask.keep)
+    source = mask.source
+    rows = np.flatnonzero(mask.keep)
     transform_states: list[TransformState] = [{} for _ in factors]
     shown: list[tuple[Any, Any, bool]] = []
     defined = np.ones(len(rows), bool)
@@ -139,7 +141,8 @@ def _scan(
             shown.append(
                 ((i, name), data, value is None or not isinstance(data, np.ndarray))
             )
-    places, found = np.flatnonzero(defined), []
+    places = np.flatnonzero(defined)
+    found = []
     for what, data, has_levels in shown if len(places) else ():
         if data.ndim > 1:
             continue

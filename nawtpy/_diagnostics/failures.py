@@ -104,11 +104,10 @@ def which(pair: Pair, estimand: Estimand) -> str:
 
 
 def _out_of_reach(pair: Pair, sample: Sample, info: ModelInfo) -> str:
-    (arm,), cause = pair.sides[0], ""
-    means, own = (
-        sample.x.row(sample.x.n - 1),
-        sample.x.take(np.flatnonzero(sample.group == arm)),
-    )
+    (arm,) = pair.sides[0]
+    cause = ""
+    means = sample.x.row(sample.x.n - 1)
+    own = sample.x.take(np.flatnonzero(sample.group == arm))
     if (beyond := (means < own.extremes[0]) | (means > own.extremes[1])).any():
         names = listing(compress(info.design_info.names, beyond))
         cause = f" The mean of {names} is beyond their range."
@@ -190,13 +189,15 @@ def pick_out(
     rows: Array, direction: Array, pair: Pair, sample: Sample, info: ModelInfo
 ) -> str:
     """Name the categories, or else the columns, that single out some of a pair's rows."""
-    rows, sample = rows[sample.x.subsample], sample.subsample
-    design_info, members = (
-        info.design_info,
-        np.flatnonzero(among(sample.group, sum(pair.sides, ()))),
-    )
-    rows, treated = rows[members], among(sample.group[members], pair.sides[1])
-    covered, found, values = np.zeros(len(rows), bool), [], []
+    rows = rows[sample.x.subsample]
+    sample = sample.subsample
+    design_info = info.design_info
+    members = np.flatnonzero(among(sample.group, sum(pair.sides, ())))
+    rows = rows[members]
+    treated = among(sample.group[members], pair.sides[1])
+    covered = np.zeros(len(rows), bool)
+    found = []
+    values = []
     if not info.estimand.is_published:
         everyone = sample.everyone()
         values = design_info.evaluate(everyone.source, everyone.rows)

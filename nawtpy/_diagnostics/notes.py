@@ -133,7 +133,8 @@ def overlap_notes(weighting: Weights, sample: Sample, info: ModelInfo) -> list[s
 
 
 def _separation_note(model: PropensityModel, sample: Sample, info: ModelInfo) -> str:
-    problem, estimand = model.problem, info.estimand
+    problem = model.problem
+    estimand = info.estimand
     rows = sample.x.per_row(lambda some: problem.weights[some] < problem.s[some])
     lost = [info.design_info.names[j] for j in problem.design.dropped]
     counts = sample.count_by_group(rows)
@@ -160,16 +161,15 @@ def _separation_note(model: PropensityModel, sample: Sample, info: ModelInfo) ->
 
 def size_notes(weighting: Weights, sizes: Array) -> list[str]:
     estimand = weighting.estimand
-    model_sizes, arms, whole = (
-        sizes[: len(weighting.propensity.models)],
-        sizes[len(weighting.propensity.models) : -1],
-        sizes[-1],
-    )
+    model_sizes = sizes[: len(weighting.propensity.models)]
+    arms = sizes[len(weighting.propensity.models) : -1]
+    whole = sizes[-1]
     notes = []
     if len(estimand.groups) > 2:  # each model has only its own pair's rows
         wholes = pair_sizes(weighting.propensity)
         at = int(first_smallest(model_sizes / wholes))
-        model_sizes, whole = model_sizes[[at]], wholes[at]
+        model_sizes = model_sizes[[at]]
+        whole = wholes[at]
     if model_sizes.min() < whole / 4 and not (
         weighting.spec.traits.learns_features or estimand.is_published
     ):
@@ -200,7 +200,8 @@ def few_rows_notes(arm: str, size: float, where: str = "") -> list[str]:
 
 
 def trimmed_target_notes(before: ModelInfo, after: ModelInfo) -> list[str]:
-    given, kept = before.counts[-1], after.counts[-1]
+    given = before.counts[-1]
+    kept = after.counts[-1]
     if not after.estimand.outside or kept > 0.9 * given:
         return []
     return [

@@ -20,7 +20,8 @@ from .._sample.sample import Sample
 from .._weights.product import Weights
 
 # The shares of the weight above which there is a note, and a warning.
-_NOTED, _WARNED = 0.05, 0.1
+_NOTED = 0.05
+_WARNED = 0.1
 
 
 class _Covariates(NamedTuple):
@@ -111,7 +112,8 @@ def _covariates(
         for j, column in enumerate(design_info.columns)
         if len(column.parts) == 1 and is_plain[column.parts[0][0]]
     }
-    names, shown = design_info.names, set(alone.values())
+    names = design_info.names
+    shown = set(alone.values())
     behind = {
         name: _values(sample.subsample, name)
         for i, factor in enumerate(design_info.factors)

@@ -16,7 +16,8 @@ from .._linalg.arrays import Array
 from .._linalg.design import Design
 from .._linalg.matrix import Matrix
 
-_MOST_STEPS, _MOST_HALVINGS = 100, 60
+_MOST_STEPS = 100
+_MOST_HALVINGS = 60
 
 
 def outcome_range(family: Any) -> tuple[float, float]:
@@ -41,7 +42,9 @@ def fit_glm(
 
     if not len(y) or len(Design.build(x, np.ones(len(y)))) < len(x):
         return None
-    link, (low, high), weights = family.link, outcome_range(family), weights / weights.sum()
+    link = family.link
+    (low, high) = outcome_range(family)
+    weights = weights / weights.sum()
     centre = 0.5 if high == 1 else weights @ y
     if isinstance(link, links.Log) and centre <= 0:
         centre = weights @ np.abs(y)
@@ -59,7 +62,9 @@ def fit_glm(
         over, and the first whole step closes it. On the way to infinity, or to the
         edge of the range, the steps never become short.
         """
-        coefs, eta, gap = np.zeros(len(x)), start, start - offset
+        coefs = np.zeros(len(x))
+        eta = start
+        gap = start - offset
         for _ in range(_MOST_STEPS):
             score, slope, information = _terms(family, eta, y)
             fisher = _solve(x, weights, information, score + information * gap)
@@ -83,7 +88,8 @@ def fit_glm(
                     break
             else:
                 return None
-            coefs, gap = coefs + share * step, (1 - share) * gap
+            coefs = coefs + share * step
+            gap = (1 - share) * gap
             eta = x.times(coefs) + offset + gap
         return None
 
@@ -113,7 +119,9 @@ def _terms(family: Any, eta: Array, y: Array) -> tuple[Array, Array, Array]:
     from scipy import stats
     from statsmodels.genmod.families import links
 
-    link, variance, (low, high) = family.link, family.variance, outcome_range(family)
+    link = family.link
+    variance = family.variance
+    (low, high) = outcome_range(family)
     known = {links.CLogLog: stats.gumbel_l, links.LogLog: stats.gumbel_r}
     if high == 1 and isinstance(link, links.Logit):  # the base of every link onto (0, 1)
         # The mean is a distribution function F. Its logarithms keep their digits in the
@@ -121,13 +129,15 @@ def _terms(family: Any, eta: Array, y: Array) -> tuple[Array, Array, Array]:
         curve = next((v for k, v in known.items() if isinstance(link, k)), stats.logistic)
         curve = getattr(link, "dbn", curve)
         density = curve.logpdf(eta)
-        up, down = np.exp(density - curve.logcdf(eta)), np.exp(density - curve.logsf(eta))
+        up = np.exp(density - curve.logcdf(eta))
+        down = np.exp(density - curve.logsf(eta))
         bend = (curve.logpdf(eta + 1e-5) - curve.logpdf(eta - 1e-5)) / 2e-5
         ones = np.where(y > 0, y * np.array([up, up * (bend - up)]), 0.0)
         zeros = np.where(y < 1, (1 - y) * np.array([down, down * (bend + down)]), 0.0)
         score, slope = ones - zeros
         return score, np.nan_to_num(slope), np.nan_to_num(up * down)
-    mu, first = link.inverse(eta), link.inverse_deriv(eta)
+    mu = link.inverse(eta)
+    first = link.inverse_deriv(eta)
     second = mu if isinstance(link, links.Log) else link.inverse_deriv2(eta)
     is_inside = (low < mu) & (mu < high)
     if isinstance(link, links.Power) and low == 0:

@@ -54,15 +54,18 @@ def cross_fit(
     """
     low, high = rows.x.extremes
     varying = np.flatnonzero(low < high) if (low < high).any() else np.arange(len(low))
-    x, names = rows.x.select(varying).to_array().T, [rows.names[int(j)] for j in varying]
+    x = rows.x.select(varying).to_array().T
+    names = [rows.names[int(j)] for j in varying]
     model = Learner.seeded(learner, names, seed)
     is_weighted = np.ptp(rows.s) > 0
     if is_weighted:
         check_weights(model.estimator, pd.DataFrame(x[:50], columns=names))
 
-    tasks, places = [], []
+    tasks = []
+    places = []
     for members in _subgroups(rows):
-        own_x, y = x[members], rows.y[members]
+        own_x = x[members]
+        y = rows.y[members]
         s = rows.s[members] / rows.s[members].mean() if is_weighted else None
         for arm, train, held, info in _splits(rows, members, own_x, seed):
             if is_classifier(model.estimator) and not np.isin(y[train], (0, 1)).all():
@@ -100,11 +103,9 @@ def _splits(
 
     They are shuffled, since a learner may cut them into folds of its own as they stand.
     """
-    rng, t, units = (
-        np.random.default_rng(seed),
-        rows.t[members],
-        np.arange(len(members)),
-    )
+    rng = np.random.default_rng(seed)
+    t = rows.t[members]
+    units = np.arange(len(members))
     if rows.clusters is not None:
         units = np.unique(rows.clusters[members], return_inverse=True)[1]
     tables = [x] if rows.model_x is None else [x, rows.model_x.take(members).to_array().T]

@@ -45,9 +45,11 @@ class Options(NamedTuple):
     @classmethod
     def read(cls, analysis: Analysis, **given: Any) -> Options:
         """Check them singly, and against one another."""
-        raw, estimand = cls(**given), analysis.estimand
+        raw = cls(**given)
+        estimand = analysis.estimand
         estimator = choice(raw.estimator, "estimator", ESTIMATORS)
-        scale, quantile = choice(raw.scale, "scale", SCALES), raw.quantile
+        scale = choice(raw.scale, "scale", SCALES)
+        quantile = raw.quantile
         if quantile is not None:
             form = "between 0 and 1, as 0.5 is for the median (effects() takes a list)"
             quantile = in_range(quantile, "quantile", 1e-9, 1 - 1e-9, form)
@@ -104,7 +106,8 @@ def outcome_of(
 
 def read_contrast(info: ModelInfo, arms: Any, every: str = "effects()") -> int:
     """Return the position in `Estimand.contrasts` of the user's pair of arms."""
-    keys, estimand = info.arm_keys, info.estimand
+    keys = info.arm_keys
+    estimand = info.estimand
     if arms is None and len(keys) <= 2:
         return 0
     if not estimand.is_contrast:
@@ -129,7 +132,9 @@ def estimate_effects(
     levels: Levels | None = None,
 ) -> tuple[list[EffectLabel], Estimates]:
     """Estimate the effects on some outcomes jointly; they share their scale and `per`."""
-    (outcome, options), own, known = wanted[0], analysis.info.outcome, analysis.record
+    (outcome, options) = wanted[0]
+    own = analysis.info.outcome
+    known = analysis.record
     is_plain = (options.estimator, options.scale) == ("hajek", "difference")
     is_plain &= all(given is None for given in (options.quantile, options.per, levels))
     is_plain &= all(Name("effect", label) in known.estimates.places for label in contrasts)
@@ -143,7 +148,8 @@ def estimate_effects(
             _measure(analysis, drawn, *each, levels, own)
             for each, own in zip(wanted, learnt, strict=True)
         ]
-        effect_label, per = [own for own, _ in found], None
+        effect_label = [own for own, _ in found]
+        per = None
         if options.per is not None:
             unnamed = options._replace(name=None)
             divisor, per = _measure(
@@ -202,7 +208,8 @@ def _measure(
     is_guided = analysis.record.spec.traits.sees_outcome
     if is_plain and is_guided and sample.y is not None and np.array_equal(y, sample.y):
         return effect_label, OwnMeans(y, drawn.survey.clusters)
-    x, names = None, drawn.info.design_info.names
+    x = None
+    names = drawn.info.design_info.names
     if options.covariates is not None:
         x, names, learnt.transform_states = read_regressors(
             sample, options.covariates, caller_names(), columns, learnt.transform_states
@@ -211,7 +218,8 @@ def _measure(
         return effect_label, Means(y, options.estimator, x, None, subgroups, tuple(names))
     sample.require_rows("learner")
     sample.require_target_rows("learner")
-    arms, study = sample.estimand.arms, sample.study
+    arms = sample.estimand.arms
+    study = sample.study
     wanted = {arm.name: arm.groups[0] for arm in arms if arm.is_reweighted}
     rows = Training(
         study.x if x is None else x,

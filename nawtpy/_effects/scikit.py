@@ -144,7 +144,8 @@ def check_weights(learner: Any, x: pd.DataFrame, may_decline: bool = False) -> N
     A model may decline them inside one that takes them by name, as bagging does, which
     then resamples by them or raises an error. `x` is a few rows to try it on.
     """
-    name, parameters = type(learner).__name__, inspect.signature(learner.fit).parameters
+    name = type(learner).__name__
+    parameters = inspect.signature(learner.fit).parameters
     by_name = "sample_weight" in parameters
     by_keywords = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
     if not by_name and (_swallows_weights(learner, x) if by_keywords else not may_decline):

@@ -51,13 +51,15 @@ def analyse_sensitivity(
     ]
     if not wanted:
         raise InputError("gammas must be a list of odds ratios, such as [1, 1.5, 2].")
-    (y, label, _), weighting = outcome_of(analysis.sample, outcome), analysis.weighting
+    (y, label, _) = outcome_of(analysis.sample, outcome)
+    weighting = analysis.weighting
 
     def bounds(at: Any) -> Array:
         extremes = Bounds(y, tuple(at)).solver(weighting)
         return extremes.solve().reshape(-1, 2)
 
-    turn, steps = None, np.empty(0)
+    turn = None
+    steps = np.empty(0)
     if analysis.estimand.is_contrast:
         turn = _turning_point(bounds)
         steps = np.geomspace(1, min(turn, _FARTHEST), _STEPS)

@@ -19,7 +19,10 @@ from .._sample.further.outcome_columns import read_outcome
 from .._sample.sample import Sample
 
 # The sandwich holds a value for each row and point, and a product for each pair of those.
-_VALUES, _PRODUCTS, _FEWEST_POINTS, _MOST_POINTS = 1e7, 1e9, 8, 600
+_VALUES = 1e7
+_PRODUCTS = 1e9
+_FEWEST_POINTS = 8
+_MOST_POINTS = 600
 # Words in the name of a column that usually marks the rows without the event.
 _CENSORING_WORD = re.compile(r"cnsr|cens|censor(ed|ing)?|censure|alive|survived")
 _NEGATIONS = {"not", "non", "no", "un", "transformed"}
@@ -88,7 +91,9 @@ def curve_table(
     A long curve has its error worked out in full at some points. Between them, the error
     that known weights would give is multiplied by the interpolated ratio of the two.
     """
-    weighting, n, chunk = fitted.weighting, len(data.time), fitted.weighting.on()
+    weighting = fitted.weighting
+    n = len(data.time)
+    chunk = fitted.weighting.on()
     curves = [Curve(data, chunk.full_weight(arm)) for arm in weighting.arms]
     most = min(np.sqrt(_PRODUCTS / n), _VALUES / n) / len(curves)
     most = int(np.clip(most, _FEWEST_POINTS, _MOST_POINTS))
@@ -103,9 +108,11 @@ def curve_table(
 
     parts = []
     for arm, (curve, at) in enumerate(zip(curves, points, strict=True)):
-        se, df = curve.known_weight_errors(), np.inf
+        se = curve.known_weight_errors()
+        df = np.inf
         if len(at):
-            full, passed = found.pick("survival", part=arm), np.cumsum(steps[arm])
+            full = found.pick("survival", part=arm)
+            passed = np.cumsum(steps[arm])
             se *= np.interp(passed, passed[at], full.se / se[at])
             # The log-log scale already allows for the few events at a curve's start.
             df = np.median(full.df)

@@ -63,14 +63,17 @@ class _Equations:
     """sum_i s_i w_i x_i (y_i - mu_i) mu_i' / V(mu_i) = 0, over the rows of every arm."""
 
     def __init__(self, weighting: Weights, regression: Regression):
-        self.weighting, self.regression = weighting, regression
+        self.weighting = weighting
+        self.regression = regression
         self.design = Design.build(regression.x, np.sign(_weights(weighting.on())))
         self.names = [Name("regression", j) for j in range(len(regression.x))]
 
     def _working(self, weights: Array) -> Array:
         """Return the working coefficients; NaN where there are no finite ones."""
-        regression, rows = self.regression, np.flatnonzero(weights)
-        x, y = self.design.columns.take(rows), regression.y[rows]
+        regression = self.regression
+        rows = np.flatnonzero(weights)
+        x = self.design.columns.take(rows)
+        y = regression.y[rows]
         found = fit_glm(regression.family, x, y, weights[rows], regression.offset[rows])
         return np.full(len(self.design), np.nan) if found is None else found
 
@@ -81,7 +84,8 @@ class _Equations:
         return self.design.to_raw(np.apply_along_axis(self._working, -1, weights).T).T
 
     def linearise(self) -> Linearised:
-        regression, design = self.regression, self.design
+        regression = self.regression
+        design = self.design
         coefs = self._working(_weights(self.weighting.on()))
         if np.isnan(coefs).any():
             raise NoSolutionError(
@@ -94,7 +98,8 @@ class _Equations:
         block = ParameterBlock("regression", len(design), design.invert)
 
         def equations(chunk: WeightedRows) -> Equations:
-            x, weights = design.columns.take(chunk.rows), _weights(chunk)
+            x = design.columns.take(chunk.rows)
+            weights = _weights(chunk)
             eta = x.times(coefs) + regression.offset[chunk.rows]
             with np.errstate(all="ignore"):  # a row with no weight may be out of range
                 found = derivatives(regression.family, eta, regression.y[chunk.rows])
@@ -112,8 +117,11 @@ def estimate_regression(
     analysis: Analysis, formula: Any, family: Any
 ) -> tuple[Estimates, str, list[str], str, list[str]]:
     """Return the estimates; the names of the outcome, columns and family; and cautions."""
-    family, sample, caller = _read_family(family), analysis.sample, caller_names()
-    terms, kind = read_regression(sample, formula, caller), type(family).__name__
+    family = _read_family(family)
+    sample = analysis.sample
+    caller = caller_names()
+    terms = read_regression(sample, formula, caller)
+    kind = type(family).__name__
     low, high = outcome_range(family)
     if terms.y.min() < low or terms.y.max() > high:
         raise InputError(
@@ -155,19 +163,22 @@ def _thinly_supported(
     v_g = sum_i ((X'X)^-1 x_i)^2 to its variance, and (sum v)^2 / sum v^2 units count.
     """
     design = Design.build(regression.x, 1.0 * used)
-    z, clusters = design.columns, survey.clusters
+    z = design.columns
+    clusters = survey.clusters
     loadings = design.raw_map @ design.invert(z.cross(1.0 * used, z))
     loadings /= np.abs(loadings).max(axis=1, keepdims=True)
     order = np.flatnonzero(used)
     units = order if clusters is None else clusters[order]
-    order, units = order[np.argsort(units, kind="stable")], np.sort(units)
+    order = order[np.argsort(units, kind="stable")]
+    units = np.sort(units)
     total, squares, last = np.zeros((3, len(loadings)))
     for rows in chunks(len(order), 1 + len(z) // 16):
         # A unit may go on from the chunk before, so its variance is carried over.
         starts = np.diff(units[rows], prepend=units[max(rows.start - 1, 0)]) != 0
         each = np.c_[last, z.take(order[rows]).times(loadings) ** 2]
         v = np.add.reduceat(each, np.flatnonzero(np.r_[True, starts]), axis=1)
-        total, squares = total + v[:, :-1].sum(1), squares + (v[:, :-1] ** 2).sum(1)
+        total = total + v[:, :-1].sum(1)
+        squares = squares + (v[:, :-1] ** 2).sum(1)
         last = v[:, -1]
     behind = (total + last) ** 2 / (squares + last**2)
     few = behind < min(_FEW_UNITS, len(np.unique(units)) / 2)

@@ -36,16 +36,16 @@ class _Extremes:
 
     def _of_arm(self, capped: WeightFormula, batch: BatchFit | None) -> Array:
         """Return the least and greatest Hajek mean, (..., gammas, 2)."""
-        own, arm = (
-            np.flatnonzero(capped.holds(self.weighting.study.group)),
-            replace(capped, cap=None),
-        )
+        own = np.flatnonzero(capped.holds(self.weighting.study.group))
+        arm = replace(capped, cap=None)
         order = own[np.argsort(self.bounds.y[own])]
-        chunk, y = self.weighting.on(order, batch), self.bounds.y[order]
+        chunk = self.weighting.on(order, batch)
+        y = self.bounds.y[order]
         # A cap scales a row down, and does not stop it from moving.
         (models,) = chunk.stages
         assert isinstance(models, PropensityRows)
-        full, cut = chunk.weight(arm), chunk.weight(capped)
+        full = chunk.weight(arm)
+        cut = chunk.weight(capped)
         s = chunk.s * np.divide(cut, full, out=np.ones_like(full), where=cut < full)
         found = np.empty((*s.shape[:-1], len(self.bounds.gammas), 2))
         for i, shift in enumerate(np.log(self.bounds.gammas)):

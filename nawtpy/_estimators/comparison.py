@@ -67,11 +67,13 @@ class Comparison(Estimator):
 
     def solver(self, weighting: Weights) -> Stack:
         measured = [measure.solver(weighting) for measure in self.measures]
-        names, parts = [], 0
+        names = []
+        parts = 0
         for each in measured:
             names += [name._replace(part=name.part + parts) for name in each.names]
             parts = 1 + max(name.part for name in names)
-        every, contrast = weighting.estimand.contrasts, SCALES[self.scale].contrast
+        every = weighting.estimand.contrasts
+        contrast = SCALES[self.scale].contrast
         wanted = self.contrasts or range(len(every) if len(weighting.arms) > 2 else 1)
         if self.per is not None:
             measured.append(self.per.solver(weighting))
@@ -85,12 +87,14 @@ class Comparison(Estimator):
                 continue
             subgroup = part % (parts // len(self.measures))
             others = [Name("mean of per", name.label, subgroup) for name in means]
-            top, bottom = Name("numerator", label, part), Name("denominator", label, part)
+            top = Name("numerator", label, part)
+            bottom = Name("denominator", label, part)
             derived += [Derived(top, means, contrast), Derived(bottom, others, contrast)]
             derived.append(Derived(effect, [top, bottom], _quotient))
         return Stack(measured, derived, names)
 
 
 def _quotient(terms: Array) -> tuple[Array, Array]:
-    top, bottom = terms[..., 0], terms[..., 1]
+    top = terms[..., 0]
+    bottom = terms[..., 1]
     return top / bottom, np.stack([1 / bottom, -top / bottom**2], axis=-1)

@@ -124,7 +124,8 @@ class Undefined(NoSolutionError):
 
     def __init__(self, derived: Derived, inputs: Array):
         super().__init__(derived, inputs)
-        self.derived, self.inputs = derived, inputs
+        self.derived = derived
+        self.inputs = inputs
 
 
 class Stack:

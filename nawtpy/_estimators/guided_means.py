@@ -25,7 +25,8 @@ class OwnMeans(Estimator):
     clusters: Array | None = None
 
     def solver(self, weighting: Weights) -> Solver:
-        means, guide = Means(self.y).solver(weighting), weighting.study.basis
+        means = Means(self.y).solver(weighting)
+        guide = weighting.study.basis
         # Other methods' fits may share a guided fit's study.
         if weighting.spec.traits.sees_outcome and isinstance(guide, Guide):
             return _Guided(weighting, guide, self, means)
@@ -41,23 +42,24 @@ class _Guided:
     """
 
     def __init__(self, weighting: Weights, guide: Guide, own_means: OwnMeans, means: Stack):
-        self.weighting, self.guide, self.own_means, self.means = (
-            weighting,
-            guide,
-            own_means,
-            means,
-        )
+        self.weighting = weighting
+        self.guide = guide
+        self.own_means = own_means
+        self.means = means
         self.names = means.names
 
     def solve(self, batch: BatchFit | None = None) -> Array:
         return self.means.solve(batch)
 
     def linearise(self) -> Linearised:
-        weighting, study, chunk = self.weighting, self.weighting.study, self.weighting.on()
+        weighting = self.weighting
+        study = self.weighting.study
+        chunk = self.weighting.on()
         assert study.penalised is not None
         z = study.penalised.columns
         fitted = self.guide.predictions(z)
-        y, clusters = self.own_means.y, self.own_means.clusters
+        y = self.own_means.y
+        clusters = self.own_means.clusters
         clusters = np.arange(z.n) if clusters is None else clusters
         residuals = self.guide.left_out(z, study.group, study.s, y, clusters)
         weights = arm_weights(weighting, chunk)

@@ -20,7 +20,8 @@ from .subgroups import Subgroups
 
 # Equal values are a lump, and not fine rounding, if they hold this share of the weight,
 # or this many times their neighbours'.
-_COARSE, _HEAPED = 0.06, 4.0
+_COARSE = 0.06
+_HEAPED = 4.0
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,9 @@ class Quantiles(Estimator):
 
 class _ArmQuantile:
     def __init__(self, weighting: Weights, arm: WeightFormula, quantiles: Quantiles):
-        self.weighting, self.arm, self.quantiles = weighting, arm, quantiles
+        self.weighting = weighting
+        self.arm = arm
+        self.quantiles = quantiles
         self.names = [
             Name("mean", arm.name, part) for part in range(quantiles.subgroups.size)
         ]
@@ -63,14 +66,16 @@ class _ArmQuantile:
 
     def linearise(self) -> Linearised:
         """Its influence is minus that of the mean of y <= q, over the density at q."""
-        quantiles, values = self.quantiles, self.solve()
+        quantiles = self.quantiles
+        values = self.solve()
         is_below = quantiles.y <= quantiles.subgroups.each_row(values, self.weighting.on())
         means = Means(is_below.astype(float), subgroups=quantiles.subgroups)
         below = ArmMean(self.weighting, self.arm, means).linearise()
         parts = zip(self._sorted(None), values, strict=True)
         found = [_sparsity(y, w / w.sum(), quantiles.share, q) for (y, w), q in parts]
         slopes, steps = np.transpose(found)
-        report, rounding = -slopes[:, None] * below.gradient, np.diag(steps / np.sqrt(12))
+        report = -slopes[:, None] * below.gradient
+        rounding = np.diag(steps / np.sqrt(12))
         return below._replace(values=values, gradient=report, extra_error=rounding)
 
 
@@ -83,7 +88,9 @@ def _sparsity(y: Array, weights: Array, share: float, q: Array) -> tuple[float, 
     """
     if not (weights[y > q].any() and weights[y < q].any()):
         return np.nan, 0.0
-    n, tied, z = 1 / (weights @ weights), weights[y == q], special.ndtri(share)
+    n = 1 / (weights @ weights)
+    tied = weights[y == q]
+    z = special.ndtri(share)
     shape = 1.5 * np.exp(-(z**2)) / (2 * np.pi) / (2 * z**2 + 1)
     half = np.cbrt(special.ndtri(0.975) ** 2 * shape / n)
     # Near an end the window shrinks, lest the most extreme value set the slope.
@@ -92,7 +99,8 @@ def _sparsity(y: Array, weights: Array, share: float, q: Array) -> tuple[float, 
     if rise and tied.sum() - tied.max() <= np.sqrt(share * (1 - share) / n):
         return float(rise / np.ptp(ends)), 0.0
     steps, which = np.unique(y[weights > 0], return_inverse=True)
-    mass, at = np.bincount(which, weights[weights > 0]), int(np.searchsorted(steps, q))
+    mass = np.bincount(which, weights[weights > 0])
+    at = int(np.searchsorted(steps, q))
     neighbours = np.r_[mass[max(at - 2, 0) : at], mass[at + 1 : at + 3]]
     if mass[at] > min(_COARSE, _HEAPED * neighbours.mean()):
         return np.nan, 0.0

@@ -26,11 +26,14 @@ from .kernel import Basis
 PENALTY = 2.0
 # Over the noise variance: the least prior variance that the weights give the model's own
 # columns together, and the one they give an arm's fitted outcome.
-_OWN_COLUMNS, _FITTED = 120.0, 36.0
+_OWN_COLUMNS = 120.0
+_FITTED = 36.0
 # How many of the most relevant columns make terms, and are multiplied in pairs.
-_LEADING, _PAIRED = 20, 10
+_LEADING = 20
+_PAIRED = 10
 # How many features the kernel has, and how many of them may differ between arms.
-_KERNEL, _DIFFERING = 100, 60
+_KERNEL = 100
+_DIFFERING = 60
 # The search for terms sees at most this many rows.
 _SEARCH_ROWS = 6000
 # In terms, a column counts as no further than this many standard deviations from its mean.
@@ -113,7 +116,8 @@ class Guide:
 
     def _features(self, x: Matrix) -> Array:
         """Return the regression's features, and then each arm's fitted outcome."""
-        block, k = self.columns(x), len(x.dense)
+        block = self.columns(x)
+        k = len(x.dense)
         return np.vstack([block.dense[k:], block.times(self.slopes)])
 
     @property
@@ -135,9 +139,12 @@ class Guide:
         log sum exp(z'b) + PENALTY |b|^2 / (2 n), with n the arm's effective size. In
         the score model's objective, that is multiplied by the other side's share.
         """
-        own, prior, scaling = np.isin(self.arms, arms), self.prior, self.columns.scaling
+        own = np.isin(self.arms, arms)
+        prior = self.prior
+        scaling = self.columns.scaling
         variance = prior.by_column(prior.loading**2 * prior.variance, self.slopes.shape[1])
-        variance, k = variance[own].mean(axis=0), len(scaling.scale)
+        variance = variance[own].mean(axis=0)
+        k = len(scaling.scale)
         least = _OWN_COLUMNS / max(len(np.flatnonzero(scaling.scale)), 1)
         variance[:k] = np.maximum(variance[:k], least)
         variance = np.r_[variance, own * _FITTED / self.noise]
@@ -207,8 +214,10 @@ def _additive(
     columns have the most of it, times their variance as scaled, so that the levels of a
     large category do not crowd out the rest. Last comes y less the other columns' curves.
     """
-    basis, standard = Basis.additive(x, s), Standardiser.standard(x, s)
-    (low, high), curved = x.extremes, [j for j, _, _ in basis.ranks]
+    basis = Basis.additive(x, s)
+    standard = Standardiser.standard(x, s)
+    (low, high) = x.extremes
+    curved = [j for j, _, _ in basis.ranks]
     scale = np.divide(2.0, high - low, out=np.zeros(len(x)), where=standard.scale > 0)
     scale[curved] = standard.scale[curved]
     none = np.empty(0, int)
@@ -245,7 +254,8 @@ def _widened(
     The kernel stretches a column by the root of 0.2 + 0.8 relevance / mean relevance.
     The arms may differ in the leading columns' lines, and in the kernel.
     """
-    basis, variables = columns.basis, np.sort(leading)
+    basis = columns.basis
+    variables = np.sort(leading)
     mean = max(relevance.sum(), 1e-9) / max(len(np.flatnonzero(columns.scaling.scale)), 1)
     scale = basis.coordinates.scale * np.sqrt(0.2 + 0.8 * np.round(relevance / mean, 4))
     basis = replace(basis, coordinates=replace(basis.coordinates, scale=scale))
@@ -272,8 +282,10 @@ def _proposals(
     The search settles ties by position, so each variable's sign, the arms' order and the
     rows' are first set by the data.
     """
-    order, s = np.searchsorted(columns.variables, leading), weights.sum(axis=0)
-    z, rows = columns.standardised(x)[order], np.flatnonzero(s)
+    order = np.searchsorted(columns.variables, leading)
+    s = weights.sum(axis=0)
+    z = columns.standardised(x)[order]
+    rows = np.flatnonzero(s)
     generic = np.cos(y - s @ y / s.sum())
     # A sum this small is rounding error, as where half of each arm has a binary outcome.
     small = 1e-9 * s.sum()
@@ -289,8 +301,10 @@ def _proposals(
     rows = rows[np.lexsort([y[rows], arms[rows], mixture[rows], first])]
     rows = rows[:: -(-len(rows) // _SEARCH_ROWS)]
     searched = np.vstack([z[:, rows] * signs[:, None], marks @ (weights[:, rows] > 0)])
-    found, k = search(searched, s[rows] / s[rows].mean(), y[rows]), len(order)
-    places, sign = order.tolist(), signs.tolist()
+    found = search(searched, s[rows] / s[rows].mean(), y[rows])
+    k = len(order)
+    places = order.tolist()
+    sign = signs.tolist()
     terms: list[GuideTerm] = [
         [(places[j], shape * sign[j], cut * sign[j]) for j, shape, cut in term if j < k]
         for term in found

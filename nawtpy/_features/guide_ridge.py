@@ -25,7 +25,8 @@ _ROUNDS = 6
 _CHARGE = 0.25
 # A coefficient is dropped if its prior variance is this share of its sampling variance,
 # or if, the first family aside, so many others have a greater share.
-_NEGLIGIBLE, _MOST = 0.25, 200
+_NEGLIGIBLE = 0.25
+_MOST = 200
 # The squared z that a term needs, beside the smooth columns.
 _BAR = 12.0
 
@@ -44,9 +45,12 @@ class ArmSums:
         cls, x: Matrix, weights: Array, y: Array, columns: Callable[[Matrix], Matrix]
     ) -> ArmSums:
         """`weights` has a row for each arm, which is zero off that arm."""
-        means, grams = [], []
+        means = []
+        grams = []
         for own in weights:
-            members, sums, gram = np.flatnonzero(own), np.zeros(()), np.zeros(())
+            members = np.flatnonzero(own)
+            sums = np.zeros(())
+            gram = np.zeros(())
             for part in chunks(len(members), 4 if x.dummies is None else 0.5):
                 rows = members[part]
                 block = columns(x.take(rows))
@@ -64,7 +68,8 @@ class ArmSums:
 
     def equations(self, column: Array, loading: Array) -> tuple[Array, Array, float]:
         """Return Z'Z, Z'y and y'y, where Z's column j is `column[j]` times its loading."""
-        gram, cross = np.zeros((len(column), len(column))), np.zeros(len(column))
+        gram = np.zeros((len(column), len(column)))
+        cross = np.zeros(len(column))
         for own, load in zip(self.grams, loading, strict=True):
             block = own.take(column, axis=0).take(column, axis=1)
             gram += block * np.outer(load, load)
@@ -94,7 +99,8 @@ class Prior:
         """
         arms = len(self.loading)
         loadings = helmert(arms, full=True)[1:] if differs else np.ones((1, arms))
-        size, group = len(loadings) * len(column), group + self.group.max(initial=-1) + 1
+        size = len(loadings) * len(column)
+        group = group + self.group.max(initial=-1) + 1
         return Prior(
             np.r_[self.column, np.resize(column, size)],
             np.hstack([self.loading, loadings.T.repeat(len(column), axis=1)]),
@@ -115,7 +121,8 @@ def _inverse(lower: Array) -> Array:
     """Invert a triangle by halves. SciPy's routine would start a rival pool of threads."""
     if len(lower) <= 48:
         return np.linalg.inv(lower.T).T
-    half, inverse = len(lower) // 2, np.zeros(lower.shape)
+    half = len(lower) // 2
+    inverse = np.zeros(lower.shape)
     first = inverse[:half, :half] = _inverse(lower[:half, :half])
     second = inverse[half:, half:] = _inverse(lower[half:, half:])
     inverse[half:, :half] = -second @ (lower[half:, :half] @ first)
@@ -141,7 +148,8 @@ def tune(moments: ArmSums, prior: Prior, prune: bool = True) -> Prior:
     """
     gram, cross, total = moments.equations(prior.column, prior.loading)
     for _ in range(_ROUNDS):
-        group, family = prior.group, prior.family
+        group = prior.group
+        family = prior.family
         factor, root, half = _whitened(gram, cross, prior.variance)
         noise = moments.noise(total - half @ half)
         used = np.maximum(1 - np.einsum("ij,ij->j", factor, factor), 0.0)
@@ -156,13 +164,16 @@ def tune(moments: ArmSums, prior: Prior, prune: bool = True) -> Prior:
             size = _totals(alike, variance * np.diag(gram))
             bar = np.sort(size[family > 0])[:-_MOST].max(initial=_NEGLIGIBLE)
             kept = size > np.where(family > 0, (1 + 1e-6) * bar, _NEGLIGIBLE)
-            prior, gram, cross = prior.take(kept), gram[kept][:, kept], cross[kept]
+            prior = prior.take(kept)
+            gram = gram[kept][:, kept]
+            cross = cross[kept]
     return prior
 
 
 def _whitened(gram: Array, cross: Array, variance: Array) -> tuple[Array, Array, Array]:
     """Return `_inverse_factor`, the priors' standard deviations, and `cross` under both."""
-    factor, root = _inverse_factor(gram, variance), np.sqrt(variance)
+    factor = _inverse_factor(gram, variance)
+    root = np.sqrt(variance)
     return factor, root, factor @ (root * cross)
 
 
@@ -188,7 +199,8 @@ def with_needed(moments: ArmSums, prior: Prior, loading: Array) -> Prior:
     They join the regression with all but flat priors. The one with the least squared z is
     dropped, and the rest refitted, until each is above the bar.
     """
-    size, count = len(prior.column), loading.shape[1]
+    size = len(prior.column)
+    count = loading.shape[1]
     column = moments.means.shape[1] - 1 - count + np.arange(count)
     gram, cross, total = moments.equations(
         np.r_[prior.column, column], np.hstack([prior.loading, loading])
@@ -196,7 +208,9 @@ def with_needed(moments: ArmSums, prior: Prior, loading: Array) -> Prior:
     variance = np.r_[prior.variance, np.full(len(column), 1e4)]
     factor, root, half = _whitened(gram, cross, variance)
     own = factor[size:, size:]
-    mean, cov, squares = half[size:] @ own, own.T @ own, total - half @ half
+    mean = half[size:] @ own
+    cov = own.T @ own
+    squares = total - half @ half
     kept = np.arange(len(column))
     while len(kept):
         losses = mean[kept] ** 2 / np.diag(cov)[kept]
@@ -204,7 +218,9 @@ def with_needed(moments: ArmSums, prior: Prior, loading: Array) -> Prior:
         at = np.flatnonzero(losses <= losses.min() * (1 + 1e-4))[-1]
         if losses[at] > _BAR * moments.noise(squares, len(kept)):
             break
-        j, kept, squares = kept[at], np.delete(kept, at), squares + losses[at]
+        j = kept[at]
+        kept = np.delete(kept, at)
+        squares = squares + losses[at]
         mean = mean - cov[j] * mean[j] / cov[j, j]
         cov = cov - np.outer(cov[j], cov[j] / cov[j, j])
     return prior.plus(column[kept], kept, 1.0).plus(column[kept], kept, 1.0, differs=True)
@@ -229,13 +245,15 @@ def left_out(
         np.add.at(own, prior.column, (factor * load * np.sqrt(prior.variance)).T)
     origins = np.einsum("aj,ajk->ak", moments.means[:, :-1], maps)
     origins[:, len(factor) :] = -np.diag(moments.sizes**-0.5)
-    roots, found = np.sqrt(weights.sum(axis=0)), np.zeros(z.n)
+    roots = np.sqrt(weights.sum(axis=0))
+    found = np.zeros(z.n)
     for rows in _batches(clusters, np.flatnonzero(roots)):
         u = np.empty((*rows.shape, maps.shape[2]))
         for own, to_u, origin in zip(weights[:, rows] > 0, maps, origins, strict=True):
             u[own] = z.take(rows[own]).times(to_u.T).T - origin
         u *= roots[rows, None]
-        e, turned = (roots[rows] * residuals[rows])[..., None], u.swapaxes(1, 2)
+        e = (roots[rows] * residuals[rows])[..., None]
+        turned = u.swapaxes(1, 2)
         eye = (1 + 1e-10) * np.eye(min(u.shape[1:]))  # a cluster may be a whole arm
         if len(eye) == rows.shape[1]:
             e = np.linalg.solve(eye - u @ turned, e)

@@ -22,7 +22,8 @@ GuideTerm = Sequence[GuideFactor]
 LINE, STEP, RAMP = 0, 1, 2
 
 _BINS = 64
-_MOST_TERMS, _MOST_FACTORS = 28, 4
+_MOST_TERMS = 28
+_MOST_FACTORS = 4
 # This many of the best candidates on the bins are judged on the rows.
 _SHORTLIST = 12
 # The search ends when no candidate has this squared z.
@@ -105,7 +106,9 @@ def search(z: Array, s: Array, y: Array) -> list[GuideTerm]:
 
     Ties go to the earlier variable and the lower cut.
     """
-    factors, root, n = _GuideFactors(z, s), np.sqrt(s), len(s)
+    factors = _GuideFactors(z, s)
+    root = np.sqrt(s)
+    n = len(s)
     lines = np.vstack([np.ones(n), z]) * root
     axes, sizes, _ = np.linalg.svd(lines.T, full_matrices=False)
     axes = axes[:, sizes > 1e-6 * sizes[0]]
@@ -129,7 +132,8 @@ def search(z: Array, s: Array, y: Array) -> list[GuideTerm]:
             whole = factors.sums(own**2, 2)
             sums = factors.sums(np.c_[residuals, axes] * own)
             parents.append(parent)
-            values, along = np.c_[values, own], np.c_[along, sums[:, 0]]
+            values = np.c_[values, own]
+            along = np.c_[along, sums[:, 0]]
             left = np.c_[left, whole - np.square(sums[:, 1:]).sum(axis=1, keepdims=True)]
             least = np.c_[least, _NEW * whole + 1e-8]
         noise = max(residuals @ residuals / (n - axes.shape[1]), 1e-8)
@@ -150,21 +154,30 @@ def search(z: Array, s: Array, y: Array) -> list[GuideTerm]:
         scores = is_new * (new @ residuals) ** 2 / np.maximum(variances, 1e-300)
         left.flat[best[scores <= _BAR]] = 0.0
         if not scores.max() > _BAR:
-            offered, misses = [], misses + 1
+            offered = []
+            misses = misses + 1
             if misses == _MISSES:
                 break
             continue
         winner = np.flatnonzero(scores > scores.max() * (1 - 1e-6))[0]
-        term, axis = shortlist[winner], new[winner] / np.sqrt(squares[winner])
+        term = shortlist[winner]
+        axis = new[winner] / np.sqrt(squares[winner])
         offered = [term, *(term[:i] + term[i + 1 :] for i in range(len(term)))]
         if any(own not in parents and len(own) < _MOST_FACTORS for own in offered):
             continue  # one of its neighbours may be better still
         promise = gains.reshape(left.shape).max(axis=0)
         kept = np.union1d(0, np.argsort(-promise, kind="stable")[:_PARENTS])
-        parents, values = [parents[p] for p in kept], values[:, kept]
-        along, left, least = along[:, kept], left[:, kept], least[:, kept]
-        step, shared = axis @ residuals, factors.sums(values * axis[:, None])
-        along, left = along - step * shared, left - shared**2
-        residuals, axes = residuals - step * axis, np.c_[axes, axis]
-        terms, offered = [*terms, term], []
+        parents = [parents[p] for p in kept]
+        values = values[:, kept]
+        along = along[:, kept]
+        left = left[:, kept]
+        least = least[:, kept]
+        step = axis @ residuals
+        shared = factors.sums(values * axis[:, None])
+        along = along - step * shared
+        left = left - shared**2
+        residuals = residuals - step * axis
+        axes = np.c_[axes, axis]
+        terms = [*terms, term]
+        offered = []
     return terms

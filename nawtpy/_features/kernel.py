@@ -23,7 +23,8 @@ PENALTY = 0.05
 _EMPHASIS = 3.0
 _LANDMARKS = 200
 # The most cosines of one column, and of all together where that leaves each one.
-_WAVES, _ALL_WAVES = 8, 600
+_WAVES = 8
+_ALL_WAVES = 600
 # Ranks are interpolated between this many quantiles of a column.
 _KNOTS = 256
 # Landmarks are chosen among this many distinct rows, which also set the groups' scales.
@@ -98,10 +99,13 @@ class Basis:
         features are L^-1 k(landmarks, u), where L L' is the landmarks' own kernel matrix.
         Their inner products are the Nystrom approximation of the kernel.
         """
-        ranked, out, at = _ranked(x, self.ranks), np.empty((self.size, x.n)), 0
+        ranked = _ranked(x, self.ranks)
+        out = np.empty((self.size, x.n))
+        at = 0
         for (j, _, _), waves in zip(self.ranks, self.waves, strict=True):
             first = np.cos(np.pi * ranked.dense[x.place(j)])
-            before, wave = np.ones(()), first
+            before = np.ones(())
+            wave = first
             for order in range(1, waves + 1):
                 np.multiply(wave, self.wave_scale / order, out=out[at])
                 before, wave, at = wave, 2 * first * wave - before, at + 1
@@ -155,7 +159,8 @@ def _ranked(x: Matrix, ranks: Sequence[tuple[int, Array, Array]]) -> Matrix:
 
 def _unit_total(x: Matrix, s: Array, curved: list[int]) -> Standardiser:
     """Standardise, a two-valued column by half its range, to a total variance of 1."""
-    standard, (low, high) = Standardiser.standard(x, s), x.extremes
+    standard = Standardiser.standard(x, s)
+    (low, high) = x.extremes
     varies = standard.scale > 0
     scale = np.divide(2.0, high - low, out=np.zeros(len(x)), where=varies)
     scale[curved] = standard.scale[curved]
@@ -200,15 +205,18 @@ def _candidates(u: Matrix, t: Array, s: Array) -> tuple[Array, Array, Array]:
     out, which keeps weighted sums unbiased.
     """
     _, rows, which = np.unique(row_keys(u), return_index=True, return_inverse=True)
-    weights, mean = np.bincount(which, s), u.sums(s)
+    weights = np.bincount(which, s)
+    mean = u.sums(s)
     wavy = np.sin(7 * _distances(u, mean[None])[0])
     axes = u.sums(np.array([s * (v - s @ v) for v in (wavy, t)]))
     along = np.abs(u.times(axes)[:, rows] - (axes @ mean)[:, None])
     lottery = 1 - 1e5 * along.sum(axis=0) % 1
     if len(rows) > _CANDIDATES:  # priority sampling, which keeps every heavy row
         order = np.argpartition(-weights / lottery, _CANDIDATES)
-        chosen, bar = order[:_CANDIDATES], (weights / lottery)[order[_CANDIDATES]]
-        rows, lottery = rows[chosen], lottery[chosen]
+        chosen = order[:_CANDIDATES]
+        bar = (weights / lottery)[order[_CANDIDATES]]
+        rows = rows[chosen]
+        lottery = lottery[chosen]
         weights = np.maximum(weights[chosen], bar)
     return rows, weights / weights.sum(), lottery
 
@@ -221,12 +229,15 @@ def _landmarks(u: Matrix, weights: Array, lottery: Array, most: int) -> tuple[Ar
     to F (Harbrecht, Peters and Schneider, 2012). Returns the m pivots, of shape (m, k),
     and the inverse of their own lower triangular factor, of shape (m, m).
     """
-    factor, left = np.zeros((most, u.n)), np.ones(u.n)
-    nudge, squares = 1 + 1e-3 * lottery, u.squared().times(np.ones(len(u)))
+    factor = np.zeros((most, u.n))
+    left = np.ones(u.n)
+    nudge = 1 + 1e-3 * lottery
+    squares = u.squared().times(np.ones(len(u)))
     pivot = int(np.argmax(_kernel(u, u.sums(weights)[None])[0] * nudge))
     pivots: list[int] = []
     while len(pivots) < most and left[pivot] > _EXPLAINED:
-        j, point = len(pivots), u.row(pivot)
+        j = len(pivots)
+        point = u.row(pivot)
         column = np.exp(u.times(point) - (squares + squares[pivot]) / 2)
         factor[j] = (column - factor[:j, pivot] @ factor[:j]) / np.sqrt(left[pivot])
         left -= factor[j] ** 2

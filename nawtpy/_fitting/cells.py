@@ -30,11 +30,14 @@ class Cells:
     @classmethod
     def of(cls, problem: Problem) -> Cells:
         """Each dummy marks a cell, and so does the reference level of a run of them."""
-        x, used = problem.x.select(problem.design.kept), problem.weights > 0
+        x = problem.x.select(problem.design.kept)
+        used = problem.weights > 0
         low, high = x.extremes
         constant = low == high
-        columns, rows = [], []
-        run, covered = np.zeros(len(x), bool), np.zeros(x.n, bool)
+        columns = []
+        rows = []
+        run = np.zeros(len(x), bool)
+        covered = np.zeros(x.n, bool)
 
         def add(which: Array, marked: Array) -> None:
             own = np.flatnonzero(marked & used)
@@ -51,17 +54,21 @@ class Cells:
             if (covered & marked).any():
                 if constant.any():
                     add(run | constant, ~covered)
-                run, covered = np.zeros(len(x), bool), np.zeros(x.n, bool)
-            run[j], covered = True, covered | marked
+                run = np.zeros(len(x), bool)
+                covered = np.zeros(x.n, bool)
+            run[j] = True
+            covered = covered | marked
         if run.any() and constant.any():
             add(run | constant, ~covered)
         return cls(problem, np.array(columns, bool).reshape(-1, len(x)), rows)
 
     def alone(self, counts: Array, estimand: Estimand) -> Alone:
-        t, size = self.problem.t, len(counts)
+        t = self.problem.t
+        size = len(counts)
         lost = np.zeros((size, len(self.rows)), bool)
         marked = np.zeros((size, counts.shape[1] if self.rows else 1), bool)
-        hopeless, needs_refit = np.zeros(size, bool), np.zeros(size, bool)
+        hopeless = np.zeros(size, bool)
+        needs_refit = np.zeros(size, bool)
         for c, rows in enumerate(self.rows):
             present = [counts[:, rows[t[rows] == side]].any(axis=1) for side in (0, 1)]
             lost[:, c] = ~(present[0] & present[1])
@@ -94,11 +101,13 @@ class Alone:
 
     def curvatures(self, replicates: Array) -> Array | None:
         """Return curvatures that hold the lost cells' mean log-odds where they are."""
-        lost, problem = self.lost[replicates], self.cells.problem
+        lost = self.lost[replicates]
+        problem = self.cells.problem
         which = np.flatnonzero(lost.any(axis=0))
         if not len(which):
             return None
-        x, s = problem.design.columns, problem.s
+        x = problem.design.columns
+        s = problem.s
         rows = (self.cells.rows[c] for c in which)
         axes = np.array([x.take(r).sums(s[r]) / np.sqrt(s[r].sum()) for r in rows])
         return (lost[:, which, None] * axes).transpose(0, 2, 1) @ axes

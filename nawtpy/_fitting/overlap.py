@@ -57,7 +57,8 @@ def inside(study: Study, limits: tuple[float, float]) -> Array:
 
     With more than two groups, those are the scores of the target's, whatever their order.
     """
-    kept, estimand = np.ones(len(study), bool), study.estimand
+    kept = np.ones(len(study), bool)
+    estimand = study.estimand
     scored = estimand.target.groups if len(estimand.groups) > 2 else (1,)
     for pair in _pairs(study):
         log_odds = _logistic(_evened(study, pair), pair).on().log_odds(0)
@@ -100,11 +101,13 @@ def _alone_in(study: Study, pair: Pair) -> NoOverlap | None:
         return complete
     except Diverged:
         return None
-    log_odds, alone = fit.on().log_odds(0), np.zeros(len(study), bool)
+    log_odds = fit.on().log_odds(0)
+    alone = np.zeros(len(study), bool)
     for sign, ((group,), (other,)) in ((-1, pair.sides), (1, pair.sides[::-1])):
         if group in study.estimand.may_stand_alone:
             continue
-        own, members = sign * log_odds, study.group == group
+        own = sign * log_odds
+        members = study.group == group
         beyond = members & (own > max(own[study.group == other].max(), np.log(len(study))))
         alone |= beyond if beyond.sum() > members.sum() / 100 else beyond & np.isinf(own)
     if not alone.any():

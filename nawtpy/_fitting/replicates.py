@@ -35,7 +35,8 @@ from .selection import fit_weights
 # Steps allowed in a batch before a replicate is refitted on its own.
 _STEPS = 25
 # The most replicates in a batch, and the most values in one of its arrays.
-_BATCH, _BATCH_VALUES = 128, 2**21
+_BATCH = 128
+_BATCH_VALUES = 2**21
 
 
 class _Batch(NamedTuple):
@@ -89,7 +90,8 @@ class Resampler:
         does not identify is NaN on its own. A `warm` search starts from the
         full-sample estimate, and a cold one from each resample's logistic fit.
         """
-        weighting, counts = self.weighting, self._counts(np.random.default_rng(seed), size)
+        weighting = self.weighting
+        counts = self._counts(np.random.default_rng(seed), size)
         k = len(weighting.coefficients)
         table = np.full((size, k + self.width), np.nan)
         settled = np.zeros(size, bool)
@@ -106,7 +108,8 @@ class Resampler:
 
     def _values(self, batch: _Batch, counts: Array, solved: Array) -> Array:
         """Return the table's rows for the replicates that a batch has solved."""
-        weighting, working = self.weighting, [coefs[solved] for coefs in batch.working]
+        weighting = self.weighting
+        working = [coefs[solved] for coefs in batch.working]
         s = batch.weights[solved] * weighting.study.s
         columns = [
             np.where(lost[solved], np.nan, model.problem.design.to_raw(coefs.T).T)
@@ -179,14 +182,16 @@ class Resampler:
         converged = ~hopeless & ~np.any(
             [each.needs_refit for each in alone.values()], axis=0
         )
-        weights, live = counts * self.survey.inflation, np.flatnonzero(converged)
+        weights = counts * self.survey.inflation
+        live = np.flatnonzero(converged)
         for each in alone.values():
             weights = np.where(each.rows, 0.0, weights)
         working = [
             np.repeat(model.working[None], len(counts), axis=0) for model in fit.models
         ]
         for position, model in enumerate(fit.models) if len(live) else ():
-            problem, objective = model.problem, fit.objectives[position]
+            problem = model.problem
+            objective = fit.objectives[position]
             added = alone[model.pair.sides].curvatures(live)
             data = problem.design, problem.t, weights[live] * problem.weights, added
             start = working[position][live]
@@ -203,7 +208,8 @@ class Resampler:
         return _Batch(working, converged, hopeless, weights, lost)
 
     def _refit(self, rows: Array) -> Array | float:
-        values, study = np.empty(0), self.study
+        values = np.empty(0)
+        study = self.study
         if len(np.unique(study.group[rows])) < len(study.estimand.groups):
             return np.nan
         scale = np.broadcast_to(self.survey.inflation, len(study))[rows]
@@ -235,7 +241,8 @@ class Resampler:
 
     def _comparable(self, refit: PropensityModel, model: PropensityModel) -> Array:
         """Return a refit's coefficients where they mean what the full sample's do."""
-        design, full = refit.problem.design, model.problem.design
+        design = refit.problem.design
+        full = model.problem.design
         coefs = np.zeros(len(refit.problem.x))
         coefs[design.kept] = refit.found.coefficients
         if self.translation is None:

@@ -52,7 +52,8 @@ class NoOverlap(PairFailure):
 
     def __init__(self, alone: Array, direction: Array):
         super().__init__(alone, direction)
-        self.alone, self.direction = alone, direction
+        self.alone = alone
+        self.direction = direction
 
 
 class _Separated(Exception):
@@ -79,7 +80,8 @@ def fit_propensity(study: Study, spec: Spec, search: Search | None = None) -> Pr
         estimand := study.estimand.pooled(spec.traits.learns_features)
     ) is not study.estimand:
         study = replace(study, estimand=estimand)
-    search, pairs = search or Search(), study.estimand.pairs
+    search = search or Search()
+    pairs = study.estimand.pairs
     searches = [search] * len(pairs)
     if search.start is not None:
         searches = [replace(search, start=start) for start in search.start]
@@ -102,7 +104,8 @@ def fit_model(
     Separated rows are set aside as they are found, where the estimand can do without
     them, so the model's problem may be a narrower one than the study's.
     """
-    problem, search = study.problem(pair, spec), search or Search()
+    problem = study.problem(pair, spec)
+    search = search or Search()
     if may_stand_alone is None:
         may_stand_alone = study.estimand.may_stand_alone
     needed = tuple(set(range(len(study.estimand.groups))) - set(may_stand_alone))
@@ -133,7 +136,8 @@ def _rehearse(
 ) -> tuple[tuple[Array, Array] | None, tuple[Array, ...]]:
     """Return what `Search.rehearsed` holds, and any separation in the subsample."""
     subsample = study.x.subsample
-    few, starts = study.take(subsample, subsample.shares), np.zeros((2, len(study.x)))
+    few = study.take(subsample, subsample.shares)
+    starts = np.zeros((2, len(study.x)))
     try:
         for start, own in zip(starts, (Spec(alpha=0.0), spec), strict=True):
             found = fit_model(few, pair, own).found
@@ -158,10 +162,13 @@ def _set_aside(
     study: Study, problem: Problem, needed: tuple[int, ...], direction: Array
 ) -> Problem:
     """`needed` are the groups whose rows must have counterparts."""
-    directions, x, t = (*problem.directions, direction), problem.x, study.group
+    directions = (*problem.directions, direction)
+    x = problem.x
+    t = study.group
 
     def marks(rows: Rows) -> Array:
-        members, limit = problem.s[rows] > 0, limits(directions, x.take(rows))
+        members = problem.s[rows] > 0
+        limit = limits(directions, x.take(rows))
         separated = members & (limit != 0)
         wrong = separated & ((limit > 0) != (problem.t[rows] == 1))
         has_column = (
@@ -185,7 +192,9 @@ def _set_aside(
 def _logistic(problem: Problem, search: Search) -> Array:
     """Return the logistic regression's working coefficients, near enough for a start."""
     if problem.logistic is None:
-        design, t, s = problem.design, problem.t, problem.weights
+        design = problem.design
+        t = problem.t
+        s = problem.weights
         pilot = _pilot(Power(0.0), problem, search)
         gradient_hessian = pseudo_likelihood(Power(0.0), design, t, s)
         if pilot is not None:
@@ -219,7 +228,8 @@ def _maximise_from(
     The search is followed to its end whatever `maxiter` is, so that an early
     stop is never a point on the way to infinity.
     """
-    moved, maxiter = False, max_iterations if maxiter is None else maxiter
+    moved = False
+    maxiter = max_iterations if maxiter is None else maxiter
     for start in starts:
         if start is None:
             continue
@@ -258,7 +268,9 @@ def _weighted(
 ) -> PropensityEstimate:
     if problem.penalty is not None:
         return _penalised(problem, pair, spec, search)
-    design, t, s = problem.design, problem.t, problem.weights
+    design = problem.design
+    t = problem.t
+    s = problem.weights
     objective = spec.objective(pair, share)
 
     shrinkage = LINKS[spec.link].shrinkage
@@ -312,14 +324,18 @@ def _from_pilot(
     maximise: Callable[[], PropensityEstimate],
 ) -> PropensityEstimate | None:
     """Return what `maximise` finds from a pilot's start, if that is safe; see `pilot`."""
-    design, t, s = problem.design, problem.t, problem.weights
+    design = problem.design
+    t = problem.t
+    s = problem.weights
     if objective.concave:  # it has one maximum
         return maximise()
     distance = pilot.distance(pilot.own, pilot.logistic)
     if not (is_even(design, s) and (distance < BESIDE or design.columns.is_deferred)):
         return None
     if distance < BESIDE:
-        fit, is_safe, anchor = maximise(), True, pilot.logistic
+        fit = maximise()
+        is_safe = True
+        anchor = pilot.logistic
     else:
         way = (
             pseudo_likelihood(objective, design, t, s),
@@ -337,7 +353,8 @@ def _penalised(
     problem: Problem, pair: Pair, spec: Spec, search: Search
 ) -> PropensityEstimate:
     assert problem.penalty is not None
-    design, objective = problem.design, spec.objective(pair)
+    design = problem.design
+    objective = spec.objective(pair)
     data = design.columns, problem.t, problem.s, problem.penalty
     zeros = np.zeros(len(design.columns))
 
@@ -377,7 +394,8 @@ def _mixture(
         weighting = Weights.of(PropensityFit(study, alone, (model,)))
         return np.sqrt(np.diag(estimate(weighting)[1].cov)) @ sd
 
-    power, balancing = imprecision("score"), imprecision("cb")
+    power = imprecision("score")
+    balancing = imprecision("cb")
     total = power + balancing  # zero only for a model with no covariates
     share = float(balancing / total) if total > 0 else 0.5
     return _weighted(study, problem, pair, spec, search, share)

@@ -50,7 +50,8 @@ def distances(weightings: Sequence[Weights]) -> list[float]:
     basis = study.basis if isinstance(study.basis, Basis) else study.shared.kernel
     if basis is None:
         basis = study.shared.kernel = Basis.learn(study.x, study.group, study.s)
-    noise, gaps = np.zeros(len(weightings)), []
+    noise = np.zeros(len(weightings))
+    gaps = []
     for i, weighting in enumerate(weightings):
         chunk = weighting.on()
         weights = arm_weights(weighting, chunk)[

@@ -143,7 +143,8 @@ class _Algebra(Evaluator):
 
     def __init__(self, labels: Sequence[str], has_dot: bool):
         super().__init__()
-        self.labels, self.has_dot = labels, has_dot
+        self.labels = labels
+        self.has_dot = has_dot
         self.done: dict[int, Any] = {}
         self.warnings: list[str] = []
 
@@ -164,7 +165,8 @@ class _Algebra(Evaluator):
     def _check_power(self, terms: Sequence[Any], exponent: Any) -> None:
         text = getattr(exponent.token, "extra", None)
         if len(terms) == 1 and exponent.type != "ONE":
-            name, power = self._name(terms[0]), text if exponent.type == "NUMBER" else "2"
+            name = self._name(terms[0])
+            power = text if exponent.type == "NUMBER" else "2"
             raise InputError(
                 f"Outside I(), a power crosses terms, so {name}^{power} would mean just "
                 f"{name}. For the power, write I({name}^{power})."
@@ -240,10 +242,12 @@ def _coding(label: str, shape: int | tuple[Any, Any], full: bool) -> list[tuple[
     """Return the name of each of a factor's columns, and the second half of its Part."""
     if isinstance(shape, int):
         return [(label if shape == 1 else f"{label}[{j}]", j) for j in range(shape)]
-    levels, contrast = tuple(shape[0]), shape[1]
+    levels = tuple(shape[0])
+    contrast = shape[1]
     if contrast is None:
         # The rows of an identity matrix, as views of one array that is twice as long.
-        n, mark = len(levels), "" if full else "T."
+        n = len(levels)
+        mark = "" if full else "T."
         units = sliding_window_view(np.eye(1, 2 * n - 1, n - 1)[0], n)[::-1]
         names = (f"{label}[{mark}{_level_name(level)}]" for level in levels)
         return list(zip(names, units, strict=True))[0 if full else 1 :]

@@ -95,7 +95,8 @@ class Value(NamedTuple):
         """
         if factor.is_row_by_row:
             return False
-        data, positions = self.data, np.arange(len(source))[rows]
+        data = self.data
+        positions = np.arange(len(source))[rows]
         if self.undefined is not None:
             data = data[~self.undefined]
             positions = positions[~self.undefined]
@@ -178,7 +179,8 @@ def as_matrix(factor: Factor, value: Value) -> tuple[Array, Shape]:
 
 def code(factor: Factor, value: Value) -> tuple[Array, Shape]:
     """Return a factor's numbers and their width, or its codes and its levels."""
-    data, label = value.data, factor.label
+    data = value.data
+    label = factor.label
     if value.is_numeric:
         array = data.reshape(len(data), -1)
         return array, array.shape[1]

@@ -52,7 +52,8 @@ class DesignInfo:
 
         A `penalised` model may have more columns than rows; with None, it takes no penalty.
         """
-        arrays, shapes = [], []
+        arrays = []
+        shapes = []
         for factor, value in zip(formula.factors, values, strict=True):
             array, shape = (
                 as_matrix(factor, value) if formula.is_matrix else code(factor, value)

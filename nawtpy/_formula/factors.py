@@ -173,7 +173,8 @@ class Factor:
         if self.is_column:
             return value
         if isinstance(value, pd.Series | pd.DataFrame):
-            index, positions = value.index, pd.RangeIndex(n)
+            index = value.index
+            positions = pd.RangeIndex(n)
             if not index.equals(positions) and index.sort_values().equals(positions):
                 value = value.sort_index()  # the function reordered the rows
             value = value.to_numpy() if isinstance(value, pd.DataFrame) else value

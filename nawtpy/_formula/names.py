@@ -25,7 +25,9 @@ _STATA_PREFIX = re.compile(r"c|i|ibn?\d*")
 
 class Resolver:
     def __init__(self, source: Source, caller: Mapping[str, Any], needed: Positions):
-        self.source, self.caller, self.needed = source, caller, needed
+        self.source = source
+        self.caller = caller
+        self.needed = needed
         self.columns: dict[str, None] = {}
         self.objects: dict[str, Any] = {}
 
@@ -48,8 +50,10 @@ class Resolver:
 
     def capture(self, key: str, spelled: str) -> bool:
         """Keep the caller's object of this name, and say whether there is one."""
-        name, called = key.rstrip("()"), key.endswith("()")
-        value, provided = self.caller.get(name), namespace.provided(name)
+        name = key.rstrip("()")
+        called = key.endswith("()")
+        value = self.caller.get(name)
+        provided = namespace.provided(name)
         # A variable named like one of our functions, or math's scalar version of
         # it, is not what the formula means to call.
         shadow = not callable(value) or getattr(value, "__module__", None) == "math"

@@ -16,7 +16,8 @@ from .._linalg.matrix import Matrix
 from . import _patsy
 
 # A term's dummies are kept sparse from this many columns and this many values.
-_MANY_COLUMNS, _MANY_VALUES = 16, 2**18
+_MANY_COLUMNS = 16
+_MANY_VALUES = 2**18
 # Below this, a column's sum of squares is sure to be finite.
 _LARGE = 1e100
 
@@ -38,7 +39,8 @@ def multiply(
     for group in groups:
         is_dummy[group] = True
     own = [columns[j] for j in (~is_dummy).nonzero()[0].tolist()]
-    dense, found = np.empty((len(own), n)), []
+    dense = np.empty((len(own), n))
+    found = []
     with np.errstate(all="ignore"):
         for rows in chunks(n):  # the extremes are found while the values are in the cache
             block = dense[:, rows]

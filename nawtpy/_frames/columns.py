@@ -26,7 +26,8 @@ def missing_rows(values: Any) -> Array | None:
     """Return where a column is missing, or None if it is nowhere."""
     if isinstance(values, pd.DataFrame):
         return None  # only some of its columns are read
-    dtype, is_array = values.dtype, isinstance(values, np.ndarray)
+    dtype = values.dtype
+    is_array = isinstance(values, np.ndarray)
     if dtype.kind in "iub" and isinstance(dtype, np.dtype):
         return None
     if is_array and dtype.kind == "f" and values.ndim == 1:
@@ -150,7 +151,8 @@ def is_text(values: Any) -> bool:
         return True
     dtype = getattr(values, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
-        values, dtype = dtype.categories, dtype.categories.dtype
+        values = dtype.categories
+        dtype = dtype.categories.dtype
     if dtype is None or dtype.kind not in "OU":
         return False
     return any(isinstance(value, str) for value in values)

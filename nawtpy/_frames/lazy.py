@@ -27,7 +27,8 @@ class LazyTable(ForeignTable):
     """
 
     def __init__(self, query: Any):
-        self.query, self.labels = query, query.collect_schema().names()
+        self.query = query
+        self.labels = query.collect_schema().names()
         #: The positions of the columns collected so far, and those columns.
         self._positions: list[int] = []
         self._held: Any = None
@@ -104,7 +105,8 @@ class LazyTable(ForeignTable):
 
         Rows that agree in all of those columns may swap, since nothing told them apart.
         """
-        pl, held = import_module("polars"), self._held
+        pl = import_module("polars")
+        held = self._held
         if found[held.columns].equals(held):
             return found
         if self._order_matters or len(found) != len(held):

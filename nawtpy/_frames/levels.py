@@ -141,14 +141,18 @@ def _warn_of_twins(levels: Sequence[Any], name: str, first: str, declare: str) -
     twins = [level for level, twin in zip(levels, repeated, strict=True) if twin]
     if not twins:
         return
-    faults, methods = [], ""
+    faults = []
+    methods = ""
     if any(composed(str(level)) != str(level) for level in twins):
-        faults, methods = ["how an accent is stored"], ".str.normalize('NFC')"
+        faults = ["how an accent is stored"]
+        methods = ".str.normalize('NFC')"
     if len({composed(str(level)) for level in twins}) > len(set(map(_folded, twins))):
-        faults, methods = [*faults, "case or spaces"], methods + ".str.strip().str.lower()"
+        faults = [*faults, "case or spaces"]
+        methods = methods + ".str.strip().str.lower()"
     if not faults or not all(isinstance(level, str) for level in levels):
         # On anything but text, pandas' string methods give NaN.
-        faults, methods = faults or ["type"], ".map(str, na_action='ignore')" + methods
+        faults = faults or ["type"]
+        methods = ".map(str, na_action='ignore')" + methods
     warn(
         f"{name!r} has levels that differ only in {' or in '.join(faults)}, and each is "
         f"used as a category: {listing(twins)}. {first}Merge them with {methods}, or "

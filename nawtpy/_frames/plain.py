@@ -45,7 +45,8 @@ def to_plain(value: Any) -> Any:
         labels = {"index": _guarded(value.index), "labels": _guarded(value.columns)}
         return {TAG: "frame", "columns": columns, **labels}
     if isinstance(value, pd.Series):
-        name, index = to_plain(value.name), _guarded(value.index)
+        name = to_plain(value.name)
+        index = _guarded(value.index)
         return {TAG: "series", "values": _guarded(value), "index": index, "name": name}
     tag, parts = _take_apart(value)
     return {TAG: tag, **{key: to_plain(part) for key, part in parts.items()}}
@@ -247,7 +248,8 @@ def _series(values: Any, index: Any = None, name: Any = None) -> pd.Series:
 def _frame(columns: list[Any], index: pd.Index, labels: pd.Index) -> pd.DataFrame:
     series = dict(enumerate(map(_series, columns)))
     frame = pd.DataFrame(series, pd.RangeIndex(len(index)))
-    frame.index, frame.columns = index, labels
+    frame.index = index
+    frame.columns = labels
     return frame
 
 

@@ -147,7 +147,8 @@ class Source:
     def keeping_bytes(self) -> Source:
         """Return a copy that does not read bytes as text."""
         raw = copy.copy(self)
-        raw._read, raw._decodes = {}, False
+        raw._read = {}
+        raw._decodes = False
         return raw
 
     def warn_if_changed(self, names: Iterable[str]) -> None:
@@ -248,7 +249,8 @@ class Source:
 
     def by_index(self, value: Any, what: str, needed: Positions = ALL) -> Any:
         """Align a Series or DataFrame whose index covers the needed rows."""
-        index, positions = self.index, pd.RangeIndex(len(self))
+        index = self.index
+        positions = pd.RangeIndex(len(self))
         self.require_order(what)
         if Counter(value.index.names) == Counter(set(index.names)) and index.nlevels > 1:
             value = value.reorder_levels(index.names)

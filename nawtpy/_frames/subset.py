@@ -24,7 +24,8 @@ def subset_mask(source: Source, subset: Any) -> Array:
     if pd.api.types.infer_dtype(values) == "boolean":
         flags = source.align(subset, "subset").astype("boolean")
         return flags.to_numpy(bool, na_value=False)
-    labels, index = pd.Index(values.tolist()), source.index
+    labels = pd.Index(values.tolist())
+    index = source.index
     unknown = labels[~labels.isin(index)]
     is_marker = len(labels) == len(index) and labels.isin([0, 1]).all()
     if len(unknown) or is_marker or (index.is_unique and not labels.is_unique):

@@ -70,7 +70,8 @@ class ForeignTable:
         positions = pd.RangeIndex(min(n, len(self.index)))
         columns = {j: self._column(j, positions) for j in range(len(self.labels))}
         frame = pd.DataFrame(columns, positions)
-        frame.index, frame.columns = self.index[:n], self.labels
+        frame.index = self.index[:n]
+        frame.columns = self.labels
         return frame
 
     @cached_property
@@ -93,7 +94,8 @@ def as_table(data: Any) -> pd.DataFrame | ForeignTable:
     if hasattr(data, "to_pandas") and len(getattr(data, "shape", ())) != 1:
         if isinstance(frame := data.to_pandas(), pd.DataFrame):
             return frame
-    kind, library = type(data).__name__, _library(data)
+    kind = type(data).__name__
+    library = _library(data)
     loader = next((name for name in _LOADERS if hasattr(type(data), name)), None)
     if isinstance(data, str | os.PathLike):
         hint = " Read the file first, with pandas.read_csv, read_stata or the like."
@@ -113,7 +115,8 @@ def as_series(value: Any, what: str) -> pd.Series:
     """Copy anything one-dimensional into a Series with a positional index."""
     if isinstance(value, pd.Series):
         return value.reset_index(drop=True)
-    name, library = getattr(value, "name", None), _library(value)
+    name = getattr(value, "name", None)
+    library = _library(value)
     if library == "polars" and hasattr(value, "shape"):
         single = value.to_series() if value.shape[1:] == (1,) else value
         value = from_polars(single) if len(single.shape) == 1 else value.to_numpy()

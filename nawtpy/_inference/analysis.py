@@ -67,7 +67,8 @@ class Analysis:
 
     @property
     def fitted(self) -> FittedSample:
-        spec, covariance = self.record.spec, self.record.covariance
+        spec = self.record.spec
+        covariance = self.record.covariance
         return FittedSample(
             self.weighting, self.sample, self.info, spec, covariance, self.untrimmed
         )

@@ -83,10 +83,13 @@ class Estimates:
         degrees of freedom are kept from exceeding those of complete data.
         """
         used = r.any(axis=0)
-        cov, df = np.where(np.outer(used, used), self.cov, 0.0), self.df[used]
+        cov = np.where(np.outer(used, used), self.cov, 0.0)
+        df = self.df[used]
         if self.between is None or len(r) < 2 or not np.isfinite(cov).all():
             return cov, float(df.min(initial=np.inf))
-        m, k, added = self.imputations, len(r), np.nan_to_num(self.between)
+        m = self.imputations
+        k = len(r)
+        added = np.nan_to_num(self.between)
         within = cov - added * np.outer(used, used)
         size = np.sqrt(np.diag(r @ within @ r.T))
         r = r / np.where(size > 0, size, 1.0)[:, None]

@@ -56,7 +56,8 @@ class Record:
     def fit_on(self, study: Study) -> Weights:
         """Put the models together with the rows that they were fitted to."""
         spec = replace(self.spec, alpha=self.alpha, penalty=self.penalty)
-        study, models = study.prepared(spec, self.basis), []
+        study = study.prepared(spec, self.basis)
+        models = []
         for pair, found in zip(study.estimand.pairs, self.models, strict=True):
             problem = study.problem(pair, spec)
             if found.directions or not np.array_equal(found.kept, problem.design.kept):
@@ -88,7 +89,8 @@ class Record:
         """
         tests = []
         for model in self.models:
-            statistic, df = model.j_statistic, model.j_df
+            statistic = model.j_statistic
+            df = model.j_df
             if statistic is not None and df is not None:
                 valid = df > 0 and self.covariance.n_clusters is None
                 pvalue = float(special.chdtrc(df, statistic)) if valid else np.nan

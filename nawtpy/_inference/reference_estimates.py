@@ -65,7 +65,8 @@ def measure(
 ) -> ReferenceEstimates:
     has_outcome = fitted.sample.y is not None
     found = ReferenceEstimates(crude=_crude(fitted, scale) if has_outcome else None)
-    x, is_published = fitted.sample.x, fitted.weighting.estimand.is_published
+    x = fitted.sample.x
+    is_published = fitted.weighting.estimand.is_published
     if not (x.is_deferred or is_published) and x.dense.size <= _CHEAP:
         found = replace(found, distances=worst_distances(fitted.weighting, omitted))
     try:

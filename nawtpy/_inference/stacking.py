@@ -84,11 +84,9 @@ class FittedSample:
 
         `estimator` is what `reader` reads on the fit's own rows, where that is at hand.
         """
-        weighting, covariance, survey = (
-            self.weighting,
-            self.covariance,
-            self.covariance.survey,
-        )
+        weighting = self.weighting
+        covariance = self.covariance
+        survey = self.covariance.survey
         estimator = estimator or (None if reader is None else reader(self.drawn))
         equations = None if estimator is None else estimator.solver(weighting)
         solved_names = [] if equations is None else equations.names
@@ -114,21 +112,25 @@ class FittedSample:
 
     def _lone_row(self, row: int, estimator: Estimator | None) -> str:
         """Name a row that cannot be left out, and the columns that need it in its arm."""
-        sample, own = self.sample, None if estimator is None else estimator.regressors
+        sample = self.sample
+        own = None if estimator is None else estimator.regressors
         if sample.x.is_deferred:
             return (
                 "HC3 standard errors leave out one row at a time, but a single row "
                 "determines a coefficient or a mean. Merge any category that has one row "
                 "in an arm, or use cov_type='HC0'."
             )
-        arm, needs = 1.0 * (sample.group == sample.group[row]), []
+        arm = 1.0 * (sample.group == sample.group[row])
+        needs = []
         others = arm * (np.arange(len(arm)) != row)
         for x, names in filter(None, [own, (sample.x, self.info.design_info.names)]):
             if others.any():
-                before, after = Design.build(x, arm), Design.build(x, others)
+                before = Design.build(x, arm)
+                after = Design.build(x, others)
                 lost = after.null[~np.isin(after.dropped, before.dropped)].nonzero()[1]
                 needs += [names[j] for j in lost.tolist() if names[j] != "Intercept"]
-        group, cause = self.info.estimand.groups[int(sample.group[row])], ""
+        group = self.info.estimand.groups[int(sample.group[row])]
+        cause = ""
         if needs:
             cause = f" No other {group} row is like it in {listing(dict.fromkeys(needs))}."
         kind = "bootstrap" if self.weighting.spec.traits.learns_features else "HC0"
@@ -174,7 +176,9 @@ class FittedSample:
         """
         if self.untrimmed is None:
             return None
-        x, s, whole = self.sample.x, self.sample.study.s, self.untrimmed.sample
+        x = self.sample.x
+        s = self.sample.study.s
+        whole = self.untrimmed.sample
         before = whole.x.take(whole.places_of(self.sample))
         if before.equals(x):
             return None
@@ -218,7 +222,8 @@ def _make_zeros_exact(found: Estimates, scale: str, is_contrast: bool) -> None:
 
     That is so for an outcome that the weights balance by construction.
     """
-    se, noise = found.se, defaultdict[tuple[str, int], float](float)
+    se = found.se
+    noise = defaultdict[tuple[str, int], float](float)
     with np.errstate(all="ignore"):
         sizes = np.abs(SCALES[scale].slope(found.values) * se)
     if np.abs(found.values).min() > 1e-7 * sizes.max():

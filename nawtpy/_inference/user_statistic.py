@@ -100,7 +100,8 @@ def of_statistic(
     """Return `function(data, weights)`, its replicates, and how many failed."""
     if not callable(function):
         raise InputError("statistic must be a function of (data, weights).")
-    weighting, source = fitted.weighting, fitted.resampled.sample
+    weighting = fitted.weighting
+    source = fitted.resampled.sample
     data = source.source.frame.iloc[source.rows]
     estimate = _Statistic(function, data).call(
         source.places_of(fitted.sample), normalise(arm_weights(weighting))

@@ -19,7 +19,8 @@ def control_loss(log_odds: Array, alpha: float) -> Array:
     is expanded in 1 - p instead.
     """
     a = 1.0 + alpha
-    log_p, log_q = special.log_expit(log_odds), special.log_expit(-log_odds)
+    log_p = special.log_expit(log_odds)
+    log_q = special.log_expit(-log_odds)
     near_one = log_q < np.log(min(0.2, 2.0 / a))
     # SciPy's hyp2f1 cancels badly above 0.9, a range left over at a large alpha.
     steep = ~near_one & (log_q < np.log(0.2))

@@ -69,8 +69,10 @@ class _OnProbit(Objective):
 
     def derivatives(self, eta: Array, t: Array) -> tuple[Array, Array]:
         score, curvature = self.base.derivatives(Probit().log_odds(eta), t)
-        up, down = _hazard(eta), _hazard(-eta)
-        slope, bend = up + down, up * (up - eta) - down * (down + eta)
+        up = _hazard(eta)
+        down = _hazard(-eta)
+        slope = up + down
+        bend = up * (up - eta) - down * (down + eta)
         return score * slope, curvature * slope**2 - score * bend
 
 

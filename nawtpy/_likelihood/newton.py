@@ -32,7 +32,8 @@ MAX_ITERATIONS = 200
 FLAT = 3e-13
 # Above this share it is clearly positive, which is worth testing for on its own
 # beyond this many coefficients in a batch.
-_CLEAR, _FEW = 1e-7, 16
+_CLEAR = 1e-7
+_FEW = 16
 # The step that passes this test is still taken, so the error left is its square.
 NEGLIGIBLE = 2e-5
 # From a step this short, one more iteration as a rule passes that test.
@@ -41,7 +42,8 @@ _NEAR = 2e-2
 TRUSTED = 1e-3
 # A step moves a row's linear predictor by at most CAP + GROWTH * |predictor|:
 # short where scores respond, long in the tails where they do not.
-CAP, GROWTH = 2.0, 0.5
+CAP = 2.0
+GROWTH = 0.5
 
 
 @dataclass(frozen=True)
@@ -96,12 +98,15 @@ def newton_search(
 ) -> Solution:
     """Climb from each row of `start` for at most `limit` steps."""
     # On a small fit, NumPy's all, any and max take longer than Python's on a list.
-    batch, live = len(start), np.arange(len(start))
+    batch = len(start)
+    live = np.arange(len(start))
     result = Solution(
         start.copy(), np.zeros(batch, bool), np.zeros(batch, int), np.zeros(batch, bool)
     )
-    coefs, largest = start, np.zeros(batch)
-    damping, concave = np.ones(batch), np.ones(batch, bool)
+    coefs = start
+    largest = np.zeros(batch)
+    damping = np.ones(batch)
+    concave = np.ones(batch, bool)
     # Overflow marks a trial step as too long; it is handled, not reported.
     with np.errstate(all="ignore"):
         gradient, hessian = gradient_hessian(coefs, live)
@@ -109,14 +114,16 @@ def newton_search(
             step, is_peak, least, most = _newton_step(gradient, hessian, design, largest)
             concave &= is_peak
             largest = np.maximum(largest, most)
-            resolved, movement = least > FLAT * largest, design.movement(step)
+            resolved = least > FLAT * largest
+            movement = design.movement(step)
             moving = movement > tolerance
             goes_on = moving & (resolved if iteration < limit else False)
             if not all(goes_on.tolist()):
                 # Those that go on will be written again.
                 result.converged[live] = converged = ~moving & resolved & is_peak
                 result.coefs[live] = np.where(converged[:, None], coefs + step, coefs)
-                result.iterations[live], result.concave[live] = iteration, concave
+                result.iterations[live] = iteration
+                result.concave[live] = concave
                 if not any(goes_on.tolist()):
                     break
                 state = live, coefs, gradient, hessian, step, movement
@@ -129,12 +136,15 @@ def newton_search(
             if max(movement.tolist()) > CAP:
                 length = damping * _longest(design, coefs, step, movement)
             step *= length[:, None]
-            further, good = coefs + step, length * movement < TRUSTED
+            further = coefs + step
+            good = length * movement < TRUSTED
             trial = gradient_hessian(further, live)
             if not all(good.tolist()):
                 good |= _ascends(step, gradient, hessian, *trial)
             if all(good.tolist()):
-                coefs, (gradient, hessian), damping[:] = further, trial, 1.0
+                coefs = further
+                (gradient, hessian) = trial
+                damping[:] = 1.0
                 continue
             coefs = np.where(good[:, None], further, coefs)
             gradient = np.where(good[:, None], trial[0], gradient)
@@ -186,7 +196,8 @@ def _newton_step(
     if not math.isfinite(np.vdot(whitened, whitened)):
         whitened[~np.isfinite(whitened).all(axis=(1, 2))] = 0.0
     curvatures, axes = np.linalg.eigh(whitened)
-    axes, sizes = whitener @ axes, np.abs(curvatures)
+    axes = whitener @ axes
+    sizes = np.abs(curvatures)
     along = (gradient[:, None, :] @ axes)[:, 0] / sizes
     step = (axes @ along[:, :, None])[:, :, 0]
     sizes.sort()
@@ -195,7 +206,8 @@ def _newton_step(
 
 def _longest(design: Design, coefs: Array, step: Array, movement: Array) -> Array:
     """Return the share of each step that respects the cap."""
-    excess, (long,) = np.ones(len(coefs)), (movement > CAP).nonzero()
+    excess = np.ones(len(coefs))
+    (long,) = (movement > CAP).nonzero()
 
     def ratios(rows: Rows) -> Greatest:
         x = design.columns.take(rows)

@@ -139,7 +139,8 @@ class Mixture(Objective):
         return self._mix(self.first.loglike(eta, t), self.second.loglike(eta, t))
 
     def derivatives(self, eta: Array, t: Array) -> tuple[Array, Array]:
-        one, two = self.first.derivatives(eta, t), self.second.derivatives(eta, t)
+        one = self.first.derivatives(eta, t)
+        two = self.second.derivatives(eta, t)
         return self._mix(one[0], two[0]), self._mix(one[1], two[1])
 
 
@@ -150,7 +151,8 @@ class Custom(Objective):
     function: Callable[[Array], Array]
 
     # The linear predictors between which p is neither 0 nor 1 in floating point.
-    _LOWEST, _HIGHEST = -200, 36
+    _LOWEST = -200
+    _HIGHEST = 36
 
     def omega(self, eta: Array) -> Array:
         p = special.expit(np.clip(eta.astype(float), self._LOWEST, self._HIGHEST)).ravel()
@@ -170,11 +172,13 @@ class Custom(Objective):
         return omega.reshape(eta.shape)
 
     def derivatives(self, eta: Array, t: Array) -> tuple[Array, Array]:
-        eta, h = eta.astype(float), 2.0**-10
+        eta = eta.astype(float)
+        h = 2.0**-10
         near, far = (self.omega(eta + d) - self.omega(eta - d) for d in (h, 2 * h))
         slope = (8 * near - far) / (12 * h)
         p, q = probabilities(eta)
-        residual, omega = t * q - (1.0 - t) * p, self.omega(eta)
+        residual = t * q - (1.0 - t) * p
+        omega = self.omega(eta)
         return residual * omega, p * q * omega - residual * slope
 
     def loglike(self, eta: Array, t: Array) -> Array:
@@ -193,7 +197,8 @@ class Custom(Objective):
 
         edges = np.arange(self._LOWEST, self._HIGHEST + 1.0)
         panels = between(edges[:-1], edges[1:])
-        below, above = panels[: -self._LOWEST], panels[-self._LOWEST :]
+        below = panels[: -self._LOWEST]
+        above = panels[-self._LOWEST :]
         table = np.r_[-np.cumsum(below[::-1])[::-1], 0.0, np.cumsum(above)]
         if below[0] <= 1e-12 * below.sum():
             table = np.r_[0.0, np.cumsum(panels)]

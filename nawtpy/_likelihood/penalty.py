@@ -55,12 +55,14 @@ def penalised_design(
     added = features is not None and not len(constants)
     size = k + extra + added
     intercept = [size - 1] if added else list(constants[:1])
-    centre, scale = np.zeros(size), np.ones(size)
+    centre = np.zeros(size)
+    scale = np.ones(size)
     scale[:k] = np.where(scaling.scale > 0, scaling.scale, 1.0)
     if intercept:
         level = 1.0 if added else scaling.centre[intercept[0]]
         centre[:k] = scaling.centre * ~x.is_dummy  # centring would make dummies dense
-        centre[intercept], scale[intercept] = 0.0, 1 / level
+        centre[intercept] = 0.0
+        scale[intercept] = 1 / level
     basis = np.diag(scale)
     basis[intercept] -= centre * scale * scale[intercept, None]
 
@@ -68,7 +70,8 @@ def penalised_design(
     if features is not None:
         own = len(x.dense)
         dense = np.empty((own + size - k, x.n))
-        dense[:own], dense[own + extra :] = scaled.dense, 1.0
+        dense[:own] = scaled.dense
+        dense[own + extra :] = 1.0
         for rows in chunks(x.n, 8):
             dense[own : own + extra, rows] = features(x.take(rows))
         scaled = scaled.with_dense(dense)
@@ -110,7 +113,8 @@ class Penalty:
     def invert(self, matrix: Array, total: float, nonzero: Array) -> Array:
         """Invert minus a Jacobian summed over weights of `total`, on the columns in use."""
         free = np.ix_(*[nonzero | (self.lasso == 0)] * 2)
-        curved, inverse = (matrix + np.diag(total * self.ridge))[free], 0 * matrix
+        curved = (matrix + np.diag(total * self.ridge))[free]
+        inverse = 0 * matrix
         # A lasso may share a coefficient among collinear columns in any way.
         inverse[free] = (
             np.linalg.inv(curved)
@@ -135,7 +139,9 @@ def penalised_search(
     A penalised maximum can lie far out where the groups do not overlap, so unlike
     `newton.newton_search` this caps a step only where there may be several maxima.
     """
-    s, coefs, converged = s / s.sum(), start, False
+    s = s / s.sum()
+    coefs = start
+    converged = False
     eta = x.times(coefs)
     with np.errstate(all="ignore"):  # overflow marks a trial step as too long
         value = objective.loglike(eta, t)
@@ -163,7 +169,9 @@ def penalised_search(
                 if gain > 1e-4 * length * promised or not length * movement > TRUSTED:
                     break
                 length /= 2
-            coefs, eta, value = coefs + length * step, eta + length * change, trial
+            coefs = coefs + length * step
+            eta = eta + length * change
+            value = trial
     flags = np.array([converged]), np.array([iteration]), np.array([objective.concave])
     return Solution(coefs[None], *flags)
 
@@ -180,7 +188,8 @@ def _step(
     step = np.zeros(len(coefs))
     if not len(moves) or not np.isfinite(hessian).all():
         return step, not len(moves)
-    floor, is_peak = _LEAST * max(np.abs(hessian).max(), 1e-100), True
+    floor = _LEAST * max(np.abs(hessian).max(), 1e-100)
+    is_peak = True
     hessian += floor * np.eye(len(moves))
     try:
         np.linalg.cholesky(hessian)
@@ -194,10 +203,12 @@ def _step(
 
 def _lasso_step(hessian: Array, gradient: Array, bound: Array, coefs: Array) -> Array:
     """Maximise g'd - d'Hd / 2 - sum(bound * |coefs + d|), by an active set of signs."""
-    step, sign = np.zeros(len(coefs)), np.sign(coefs)
+    step = np.zeros(len(coefs))
+    sign = np.sign(coefs)
     active = (coefs != 0) | (bound == 0)
     for _ in range(20 * len(coefs)):
-        pull, ahead = gradient - hessian @ step - bound * sign, np.zeros(len(coefs))
+        pull = gradient - hessian @ step - bound * sign
+        ahead = np.zeros(len(coefs))
         ahead[active] = np.linalg.solve(hessian[np.ix_(active, active)], pull[active])
         now = coefs + step
         crosses = active & (bound > 0) & ((now + ahead) * sign < 0)
@@ -205,7 +216,9 @@ def _lasso_step(hessian: Array, gradient: Array, bound: Array, coefs: Array) -> 
             shares = np.where(crosses, -now / ahead, np.inf)
             j = shares.argmin()
             step += shares[j] * ahead
-            step[j], sign[j], active[j] = -coefs[j], 0.0, False
+            step[j] = -coefs[j]
+            sign[j] = 0.0
+            active[j] = False
             continue
         step += ahead
         pull = gradient - hessian @ step
@@ -213,5 +226,6 @@ def _lasso_step(hessian: Array, gradient: Array, bound: Array, coefs: Array) -> 
         j = excess.argmax()
         if not excess[j] > 0:
             break
-        sign[j], active[j] = np.sign(pull[j]), True
+        sign[j] = np.sign(pull[j])
+        active[j] = True
     return step

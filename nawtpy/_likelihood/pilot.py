@@ -21,7 +21,9 @@ from .objectives import Objective, Power
 
 # A problem with more rows than this, in all and for each column, starts from its fit
 # on a random tenth.
-_ABOVE, _PER_COLUMN, _SHARE = 40_000, 800, 10
+_ABOVE = 40_000
+_PER_COLUMN = 800
+_SHARE = 10
 # A subsample's own error is larger than what a step this short leaves.
 _SETTLING = 0.1
 #: A fit is beside another if no row's linear predictor differs by more than this.
@@ -53,7 +55,9 @@ def find_pilot(objective: Objective, design: Design, t: Array, s: Array) -> Pilo
         return None
     offsets = np.random.default_rng(0).integers(_SHARE, size=len(t) // _SHARE)
     rows = offsets + _SHARE * np.arange(len(offsets))
-    design, t, s = design.take(rows), t[rows], ones(len(rows)) if is_ones(s) else s[rows]
+    design = design.take(rows)
+    t = t[rows]
+    s = ones(len(rows)) if is_ones(s) else s[rows]
 
     def maximise(stage: Objective, start: Array) -> Array | None:
         gradient_hessian = pseudo_likelihood(stage, design, t, s)

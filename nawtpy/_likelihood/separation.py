@@ -42,7 +42,8 @@ def find_direction(x: Matrix, t: Array, s: Array, eta: Array) -> Array | None:
     that the unsaturated rows cannot see is the candidate. The candidate is
     checked on every row, so what is returned is a proof of separation.
     """
-    sign, used = 2.0 * t - 1.0, s > 0
+    sign = 2.0 * t - 1.0
+    used = s > 0
     ordinary = used & (sign * eta < _SATURATED)
     while True:
         null = Design.build(x, 1.0 * ordinary).null if ordinary.any() else np.eye(len(x))

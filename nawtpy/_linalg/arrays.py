@@ -27,7 +27,8 @@ _WIDE = 48
 NARROW = 15
 # So many values stay in a core's own cache.
 _CACHED = 96_000
-_ONE, ONES = np.ones(1), np.ones((1, CHUNK))
+_ONE = np.ones(1)
+ONES = np.ones((1, CHUNK))
 _ONE.flags.writeable = ONES.flags.writeable = False
 
 
@@ -81,10 +82,13 @@ class Distinct:
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """SciPy's function of this name takes a tenth of a small fit's time."""
     heights, widths = zip(*[block.shape for block in blocks], strict=True)
-    whole, row, column = np.zeros((sum(heights), sum(widths))), 0, 0
+    whole = np.zeros((sum(heights), sum(widths)))
+    row = 0
+    column = 0
     for block, height, width in zip(blocks, heights, widths, strict=True):
         whole[row : row + height, column : column + width] = block
-        row, column = row + height, column + width
+        row = row + height
+        column = column + width
     return whole
 
 

@@ -79,10 +79,14 @@ class DeferredMatrix(Matrix):
         make: Callable[[PartitionSlice], Matrix],
         subsample: PartitionSlice,
     ):
-        self.store, self.make, self.subsample = store, make, subsample
+        self.store = store
+        self.make = make
+        self.subsample = subsample
         some = make(subsample)
-        self.is_dummy, self._at_once = some.is_dummy, some.at_once
-        self._typical, self.has_dummies = some.typical, some.has_dummies
+        self.is_dummy = some.is_dummy
+        self._at_once = some.at_once
+        self._typical = some.typical
+        self.has_dummies = some.has_dummies
         self._extremes: Any = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -140,6 +144,7 @@ class DeferredMatrix(Matrix):
         part = self.derived(lambda rows: self.make(rows).mixed(kept, basis))
         if self._extremes is not None:
             low, high = self._extremes[:, kept]
-            middle, half = (low + high) / 2 @ basis, (high - low) / 2 @ np.abs(basis)
+            middle = (low + high) / 2 @ basis
+            half = (high - low) / 2 @ np.abs(basis)
             part._extremes = np.array([middle - half, middle + half])
         return part

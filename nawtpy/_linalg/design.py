@@ -18,7 +18,8 @@ _WHITEN_ABOVE = 100.0
 _QR_ABOVE = 1e8
 # A column is redundant when earlier ones leave less than this share of its
 # spread (R's tolerance), or nothing beyond rounding error in its size.
-_OF_SPREAD, _OF_SIZE = 1e-7, 1e-12
+_OF_SPREAD = 1e-7
+_OF_SIZE = 1e-12
 
 
 @dataclass(frozen=True)
@@ -47,21 +48,24 @@ class Design:
         """Analyse x on the rows that have positive weight."""
 
         def sums(rows: Rows) -> tuple[Array, Array]:
-            block, own = x.take(rows), weights[rows]
+            block = x.take(rows)
+            own = weights[rows]
             return block.cross(own, block), own.sum()
 
         gram, total = x.reduce(sums)
         condition = _condition(gram)
         if condition < _QR_ABOVE:
             factor = np.linalg.cholesky(gram / total).T
-            kept, null = np.arange(len(x)), np.empty((0, len(x)))
+            kept = np.arange(len(x))
+            null = np.empty((0, len(x)))
         else:
             factor, kept, null = _independent(_triangle(x, weights, gram) / np.sqrt(total))
         if condition < _WHITEN_ABOVE:
             return cls(x, kept, null, np.linalg.inv(factor), None)
         dense = ~x.is_dummy[kept]
         if dense.all():
-            basis, whitener = np.linalg.inv(factor), np.eye(len(kept))
+            basis = np.linalg.inv(factor)
+            whitener = np.eye(len(kept))
         else:  # mixing the dummies in would make them dense
             basis = np.eye(len(kept))
             basis[np.ix_(dense, dense)] = np.linalg.inv(_qr(factor[:, dense]))
@@ -87,7 +91,8 @@ class Design:
     @cached_property
     def usual(self) -> Array:
         """The size of each column's values on the rows where it is not zero."""
-        some, usual = np.abs(self.columns.spaced_out), np.zeros(len(self.columns))
+        some = np.abs(self.columns.spaced_out)
+        usual = np.zeros(len(self.columns))
         usual[~self.columns.is_dummy] = some.sum(axis=1) / (some > 0).sum(axis=1).clip(1)
         return np.where(usual > 0, usual, self.reach)
 
@@ -163,14 +168,16 @@ def _triangle(x: Matrix, weights: Array, gram: Array) -> Array:
     The dummies' part of that holds counts, so it can be factored as it is. The dense
     columns, which may be badly conditioned, keep their digits as residuals from them.
     """
-    dummy, factor = x.is_dummy, np.zeros((len(x), len(x)))
+    dummy = x.is_dummy
+    factor = np.zeros((len(x), len(x)))
     slopes = np.zeros((len(x) - dummy.sum(), len(x)))
     if dummy.any():
         size = np.sqrt(np.diag(gram)[dummy])
         safe = np.where(size > 0, size, 1.0)
         values, axes = np.linalg.eigh(gram[np.ix_(dummy, dummy)] / safe / safe[:, None])
         real = values > _OF_SIZE * values[-1]
-        roots, axes = np.sqrt(values[real]), axes[:, real]
+        roots = np.sqrt(values[real])
+        axes = axes[:, real]
         orthonormal = axes / roots / safe[:, None]
         along = gram[np.ix_(~dummy, dummy)] @ orthonormal
         factor[: len(roots), dummy] = (axes * roots).T * size
@@ -195,17 +202,20 @@ def _independent(triangle: Array) -> tuple[Array, Array, Array]:
     # What the first column, as a rule the intercept, leaves of each other one.
     spread = np.linalg.norm(triangle[1:], axis=0)
     tolerance = np.maximum(_OF_SPREAD * spread, _OF_SIZE * size)
-    axes, factor = np.zeros((k, k)), np.zeros((k, k))
+    axes = np.zeros((k, k))
+    factor = np.zeros((k, k))
     kept: list[int] = []
     for j in range(k):
-        rank, rest = len(kept), triangle[:, j].copy()
+        rank = len(kept)
+        rest = triangle[:, j].copy()
         for _ in range(2):  # Gram-Schmidt needs a second sweep to stay orthogonal.
             along = axes[:rank] @ rest
             rest -= along @ axes[:rank]
             factor[:rank, j] += along
         length = np.linalg.norm(rest)
         if length > tolerance[j]:
-            axes[rank], factor[rank, j] = rest / length, length
+            axes[rank] = rest / length
+            factor[rank, j] = length
             kept.append(j)
     factor = factor[: len(kept)]
     dropped = np.setdiff1d(np.arange(k), kept)

@@ -39,7 +39,8 @@ class Matrix:
 
     def __init__(self, dense: Array, dummies: Any = None, is_dummy: Array | None = None):
         """`dummies` is a CSC array of the columns that `is_dummy` marks."""
-        self.dense, self.n = dense, dense.shape[1]
+        self.dense = dense
+        self.n = dense.shape[1]
         self.dummies = dummies if dummies is not None and dummies.shape[0] else None
         self.is_dummy = np.zeros(len(dense), bool) if is_dummy is None else is_dummy
         self.has_dummies = self.dummies is not None
@@ -76,7 +77,8 @@ class Matrix:
     @classmethod
     def stack(cls, parts: Sequence[Matrix], scales: Sequence[Array]) -> Matrix:
         """Join matrices, each with its rows of data multiplied by its own scale."""
-        dense, start = np.empty((sum([len(p.dense) for p in parts]), parts[0].n)), 0
+        dense = np.empty((sum([len(p.dense) for p in parts]), parts[0].n))
+        start = 0
         dummies = []
         for part, scale in zip(parts, scales, strict=True):
             np.multiply(part.dense, scale, out=dense[start : start + len(part.dense)])
@@ -111,13 +113,15 @@ class Matrix:
 
     def __iter__(self) -> Iterator[Array]:
         """Yield each column's values."""
-        dense, at = iter(self.dense), 0
+        dense = iter(self.dense)
+        at = 0
         by_column: Any = None if self.dummies is None else self.dummies.tocsr()
         for is_dummy in self.is_dummy:
             if not is_dummy:
                 yield next(dense)
                 continue
-            values, stored = np.zeros(self.n), slice(*by_column.indptr[at : at + 2])
+            values = np.zeros(self.n)
+            stored = slice(*by_column.indptr[at : at + 2])
             values[by_column.indices[stored]] = by_column.data[stored]
             at += 1
             yield values
@@ -245,14 +249,16 @@ class Matrix:
     @property
     def typical(self) -> Array:
         """One of each column's values that is no outlier; 0 for a dummy."""
-        some, found = self.spaced_out, np.zeros(len(self))
+        some = self.spaced_out
+        found = np.zeros(len(self))
         found[~self.is_dummy] = some[:, some.shape[1] // 2]
         return found
 
     @cached_property
     def extremes(self) -> tuple[Array, Array]:
         """Each column's least and greatest value."""
-        low, high = self.dense.min(1), self.dense.max(1)
+        low = self.dense.min(1)
+        high = self.dense.max(1)
         if self.dummies is None:
             return low, high
         by_column = self.dummies.tocsr()
@@ -293,7 +299,8 @@ class Matrix:
         weighted = self.dense * weights
         if self.dummies is None:
             return other.sums(weighted)
-        cross, own = np.zeros((len(self), len(other))), np.flatnonzero(self.is_dummy)
+        cross = np.zeros((len(self), len(other)))
+        own = np.flatnonzero(self.is_dummy)
         cross[~self.is_dummy] = other.sums(weighted)
         marks = _scaled(self.dummies, weights)
         cross[np.ix_(own, ~other.is_dummy)] = (
@@ -334,7 +341,8 @@ class Matrix:
 
     def _join(self, of_dense: Array, of_dummies: Array) -> Array:
         joined = np.empty((*of_dense.shape[:-1], len(self)))
-        joined[..., ~self.is_dummy], joined[..., self.is_dummy] = of_dense, of_dummies
+        joined[..., ~self.is_dummy] = of_dense
+        joined[..., self.is_dummy] = of_dummies
         return joined
 
 

@@ -46,13 +46,18 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
 
     def __init__(self, model: PseudoLikelihood, analysis: Analysis):
         record = analysis.record
-        self.model, self._analysis = model, analysis
+        self.model = model
+        self._analysis = analysis
         self._names = analysis.coefficient_names
         self._cache: dict[str, Any] = {}
-        self.endog, self.nobs = model.endog, analysis.info.nobs
-        self.df_model, self.df_resid = model.df_model, model.df_resid
-        self.k_constant, self.scale = model.k_constant, 1.0
-        self.cov_type, self.converged = record.covariance.kind, record.converged
+        self.endog = model.endog
+        self.nobs = analysis.info.nobs
+        self.df_model = model.df_model
+        self.df_resid = model.df_resid
+        self.k_constant = model.k_constant
+        self.scale = 1.0
+        self.cov_type = record.covariance.kind
+        self.converged = record.converged
         self.use_t = bool(np.isfinite(record.estimates.df[: len(self._names)]).any())
         self.mle_retvals = {
             "converged": self.converged,
@@ -93,9 +98,11 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
         >>> res = nawt.from_formula("qsmk ~ age + factor(exercise)", data).fit()
         >>> tests = res.wald_test_terms().table
         """
-        record, columns = self._analysis.record, self._analysis.info.design_info.columns
+        record = self._analysis.record
+        columns = self._analysis.info.design_info.columns
         labels = [columns[j].term for kept in record.kept for j in kept]
-        terms, identity = np.array(labels), np.eye(self.model.nparams)
+        terms = np.array(labels)
+        identity = np.eye(self.model.nparams)
         tests = [(term, identity[terms == term]) for term in dict.fromkeys(labels)]
         if skip_single:
             tests = [test for test in tests if len(test[1]) > len(record.models)]

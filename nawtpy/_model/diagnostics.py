@@ -54,7 +54,8 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> data["weight"] = res.get_weights("raw")
         """
-        analysis, arms = self._analysis, len(self._analysis.estimand.arms)
+        analysis = self._analysis
+        arms = len(self._analysis.estimand.arms)
         sums = {
             "mean": np.array(analysis.info.counts[:arms]),
             "raw": None,

@@ -51,7 +51,8 @@ def analyse(
     search: Search,
     covariance: CovarianceChoice,
 ) -> Analysis:
-    notes, untrimmed = outlier_notes(spec, sample, info), None
+    notes = outlier_notes(spec, sample, info)
+    untrimmed = None
     warn_all(notes)
     try:
         if spec.trim is not None:

@@ -54,7 +54,8 @@ class PseudoLikelihood(GenericLikelihoodModel):
     def _of_analysis(self: _Model, analysis: Analysis) -> _Model:
         """Return this model, or one of just the rows and columns that an analysis used."""
         sample = analysis.data if isinstance(analysis.data, Sample) else None
-        kept, model = analysis.record.kept, self
+        kept = analysis.record.kept
+        model = self
         same = sample is self._sample and analysis.info is self._info
         # An earlier fit's model must keep what that fit settled.
         same &= self._analysis is None or not (
@@ -76,11 +77,14 @@ class PseudoLikelihood(GenericLikelihoodModel):
         kept: Sequence[Array] | None = None,
     ) -> None:
         """`kept` picks each score model's columns that have a finite coefficient."""
-        self._spec, self._info, self._sample = spec, info, sample
+        self._spec = spec
+        self._info = info
+        self._sample = sample
         every = np.arange(len(info.design_info.columns))
         self._kept = [every] * len(info.estimand.pairs) if kept is None else list(kept)
         self._columns = every if kept is None else np.unique(np.concatenate(kept))
-        self.estimand, self.method = info.estimand.name, spec.method
+        self.estimand = info.estimand.name
+        self.method = spec.method
         self.formula = info.formula or None
 
         # statsmodels gets a stand-in, so that it neither scans nor needs a dense matrix.
@@ -163,7 +167,9 @@ class PseudoLikelihood(GenericLikelihoodModel):
     def _models(self, params: Any) -> Iterator[tuple[Objective, Matrix, Array, Problem]]:
         """Yield each score model's weighting, columns, linear predictor and rows."""
         self._rows().require_rows("The model's likelihood")
-        spec, x, pairs = self._spec, self._rows().study.x, self._info.estimand.pairs
+        spec = self._spec
+        x = self._rows().study.x
+        pairs = self._info.estimand.pairs
         parts = self._kept, self._vector(params), self._offsets(x), self._problems()
         for model, (kept, coefs, offset, problem) in enumerate(zip(*parts, strict=True)):
             own = (
@@ -240,7 +246,8 @@ class PseudoLikelihood(GenericLikelihoodModel):
         coefs = self._vector(params)
         if exog is None:
             self._rows().require_rows("The model's predict")
-            x, kept = self._rows().study.x, self._kept
+            x = self._rows().study.x
+            kept = self._kept
             directions = [problem.directions for problem in self._problems()]
         else:
             x = Matrix(np.atleast_2d(np.asarray(exog, float)).T)

@@ -216,10 +216,8 @@ class NAWT(Portable, PseudoLikelihood):
         if start_params is None:
             return None
         given = self._vector(start_params, "start_params")
-        names, wanted = (
-            np.array(self._info.design_info.names),
-            model._info.design_info.names,
-        )
+        names = np.array(self._info.design_info.names)
+        wanted = model._info.design_info.names
         parts = (
             pd.Series(own, names[kept]) for own, kept in zip(given, self._kept, strict=True)
         )

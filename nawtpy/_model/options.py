@@ -134,9 +134,11 @@ def read_options(options: dict[str, Any]) -> tuple[Spec, DataOptions]:
 
 
 def _check_together(spec: Spec, given: dict[str, Any]) -> None:
-    method, has_omega = f"method={spec.method!r}", spec.omega is not None
+    method = f"method={spec.method!r}"
+    has_omega = spec.omega is not None
     mixture = "" if spec.traits.learns_features else ", or use method='both' for a mixture"
-    has_target, has_means = "target" in given, is_published(given.get("target"))
+    has_target = "target" in given
+    has_means = is_published(given.get("target"))
     refuse_clashes(
         (
             has_target and "estimand" in given,

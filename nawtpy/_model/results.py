@@ -129,7 +129,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
     @property
     def omega(self) -> Any:
         """The weighting function at the fitted scores."""
-        fit, names = self._analysis.weighting.propensity, self._names_by_model("omega")
+        fit = self._analysis.weighting.propensity
+        names = self._names_by_model("omega")
         return self._analysis.sample.labelled(lambda rows: omegas(fit, rows), names)
 
     @property
@@ -171,7 +172,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         new_data = exog if new_data is None else new_data
         if new_data is None:
             return self.ps
-        info, record = self._analysis.info, self._analysis.record
+        info = self._analysis.info
+        record = self._analysis.record
         own = self._analysis.own_matrix if info.pooled and not is_dask(new_data) else None
         read: Callable[[Any], Any] = partial(info.read_new, own=own)
         if not flag(transform, "transform") and info.matrix_names is None:
@@ -530,7 +532,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         >>> res = nawt.from_formula("qsmk ~ age + sex", data, outcome="wt82_71").fit()
         >>> latex = res.summary(alpha=0.1, estimator="aipw").as_latex()
         """
-        alpha, info = significance(alpha), self._analysis.info
+        alpha = significance(alpha)
+        info = self._analysis.info
         names = self.model.exog_names if xname is None else list(xname)
         if len(names) != self.model.nparams:
             raise InputError(
@@ -552,7 +555,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The rows of a Dask DataFrame stay where they are."""
-        saved, data = self, self._analysis.data
+        saved = self
+        data = self._analysis.data
         if isinstance(data, Sample) and data.x.is_deferred:
             saved = copy.copy(self)
             saved.remove_data()

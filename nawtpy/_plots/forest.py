@@ -42,7 +42,8 @@ def forest(
 ) -> Figure:
     values = np.array([[effect.estimate, *effect.conf_int(alpha)] for effect in effects])
     width = 6.2 + 0.07 * max(map(len, labels))
-    ax, places = axes(ax, (width, 1.1 + 0.32 * len(labels))), np.arange(len(labels))
+    ax = axes(ax, (width, 1.1 + 0.32 * len(labels)))
+    places = np.arange(len(labels))
     is_ratio = SCALES[effects[0].scale].multiplicative
     if is_ratio:
         ax.set_xscale("log")

@@ -14,7 +14,9 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which stay apart under colour blindness. Markers and
 # line styles differ too, for print in grey.
-BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#666666"
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREY = "#666666"
 _COLOURS = BLUE, ORANGE, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
 #: A colour, a marker and a line for each of up to ten arms.
 STYLES = tuple(zip(cycle(_COLOURS), "o^sDvP*X<>", cycle(["-", "--", "-.", ":"])))

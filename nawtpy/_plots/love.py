@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # In points: the labels' usual and least size, and the height that the rows try to fit.
-_FONT, _LEAST_FONT, _PAGE = 9.0, 5.0, 640.0
+_FONT = 9.0
+_LEAST_FONT = 5.0
+_PAGE = 640.0
 
 
 def love(
@@ -60,7 +62,8 @@ def love(
         for name, star in zip(_relabelled(shown.index, labels), marked, strict=True)
     ]
     ax, font = _room_for(names, ax, len(arms))
-    places, size = np.arange(len(names)), 6 * font / _FONT
+    places = np.arange(len(names))
+    size = 6 * font / _FONT
     ax.axvline(0, color="black", linewidth=0.8)
     for i, ((arm, own), (colour, marker, _)) in enumerate(
         zip(arms.items(), STYLES, strict=False)
@@ -149,7 +152,8 @@ def _room_for(names: list[str], ax: Axes | None, lanes: int) -> tuple[Axes, floa
     lines = max(name.count("\n") + 1 for name in names)
     longest = max(len(line) for name in names for line in name.split("\n"))
     row = np.clip(_PAGE / len(names), 8.5 * lines, 7 + 10 * lines) + 5 * (lanes - 1)
-    height, is_given = row * len(names), ax is not None
+    height = row * len(names)
+    is_given = ax is not None
     ax = axes(ax, (4.8 + 0.075 * longest, 1.6 + height / 72))
     if is_given:
         height = ax.bbox.height * 72 / ax.figure.dpi

@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 # A longer curve is drawn through this many of its steps, which no eye can tell apart.
 _MOST_STEPS = 4000
 # In points: the height of a line of the table, and how far below the axis it starts.
-_LINE, _BELOW = 13, 40
+_LINE = 13
+_BELOW = 40
 
 
 def round_times(end: float) -> Array:
@@ -32,7 +33,8 @@ def round_times(end: float) -> Array:
 def plot_curves(curves: pd.DataFrame, across: str, up: str, ax: Axes | None) -> Figure:
     arms = {str(arm): own.droplevel(0) for arm, own in curves.groupby(level=0, sort=False)}
     end = max(own.index[-1] for own in arms.values()) or 1.0
-    ax, ticks = axes(ax, (6.4, 4.4 + 0.19 * len(arms))), round_times(end)
+    ax = axes(ax, (6.4, 4.4 + 0.19 * len(arms)))
+    ticks = round_times(end)
 
     def write(text: str, x: float, line: int, **style: Any) -> None:
         """Put text in a line of the table; `x` is a time, or NaN for the margin."""

@@ -80,10 +80,8 @@ def _distinct_points(x: Array, y: Array, cells: int = 400) -> Array:
 
 def _edges(propensities: Array) -> Array:
     """Return bin edges from 0, or near the lowest score, to 1, or near the highest."""
-    low, high = (
-        np.floor(propensities.min() * 20) / 20,
-        np.ceil(propensities.max() * 20) / 20,
-    )
+    low = np.floor(propensities.min() * 20) / 20
+    high = np.ceil(propensities.max() * 20) / 20
     bins = int(np.clip(np.sqrt(propensities.shape[-1]) / 1.5, 10, 60))
     return np.linspace(low, max(high, low + 0.05), bins + 1)
 
@@ -101,12 +99,12 @@ def omega(weighting: Weights, relative: bool, ax: Axes | None) -> Figure:
         )
     ax = axes(ax)
     behind = ax.twinx()
-    propensities, values = (
-        weighting.propensity.propensities(),
-        np.minimum(omegas(weighting.propensity), 1e100),
-    )  # or a mean could overflow
+    # or a mean could overflow
+    propensities = weighting.propensity.propensities()
+    values = np.minimum(omegas(weighting.propensity), 1e100)
     weights = np.array([model.problem.weights for model in weighting.propensity.models])
-    edges, n_models = _edges(propensities), len(weighting.propensity.models)
+    edges = _edges(propensities)
+    n_models = len(weighting.propensity.models)
     names = [f", {name} model" for name in weighting.estimand.model_names] or [""]
     for model, (name, p, w, s) in enumerate(
         zip(names, propensities, values, weights, strict=True)
@@ -168,10 +166,12 @@ def _common_propensity(analysis: Analysis) -> tuple[Array, str]:
 
     The ATE's two models, and the kernel's, each fit only the rows that they reweight.
     """
-    weighting, whose = analysis.weighting, ""
+    weighting = analysis.weighting
+    whose = ""
     if len(weighting.propensity.models) > 1 or weighting.spec.traits.learns_features:
         try:
-            weighting, whose = analysis.standard, ", from logistic regression"
+            weighting = analysis.standard
+            whose = ", from logistic regression"
         except NoSolutionError:
             model = (*weighting.estimand.model_names, weighting.spec.method)[0]
             whose = f", from the {model} model"
@@ -183,14 +183,15 @@ def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
         analysis.sample.everyone("plot_overlap")
     if len(analysis.estimand.groups) > 2:
         return _overlap_by_arm(analysis, ax)
-    weighting, (p, whose) = analysis.weighting, _common_propensity(analysis)
-    ax, edges = axes(ax), _edges(p)
-    names, after = (
-        compared_names(weighting.estimand),
-        ByWeightSet.rows(weighting.on()).before_after[1],
-    )
+    weighting = analysis.weighting
+    (p, whose) = _common_propensity(analysis)
+    ax = axes(ax)
+    edges = _edges(p)
+    names = compared_names(weighting.estimand)
+    after = ByWeightSet.rows(weighting.on()).before_after[1]
     for level, sign in ((1, 1), (0, -1)):
-        group, colour = weighting.estimand.groups[level], STYLES[level][0]
+        group = weighting.estimand.groups[level]
+        colour = STYLES[level][0]
         own = weighting.study.s * (weighting.study.group == level)
         plain, weighted = (
             sign * np.histogram(p, edges, weights=w / w.sum())[0]
@@ -208,11 +209,13 @@ def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
 
 def _overlap_by_arm(analysis: Analysis, ax: Axes | None) -> Figure:
     """Give each reweighted arm a lane: its rows above the line, and the target below."""
-    weighting, whose = analysis.weighting, ", from logistic regressions"
+    weighting = analysis.weighting
+    whose = ", from logistic regressions"
     try:
         chunk = analysis.standard.propensity.on()
     except NoSolutionError:
-        chunk, whose = weighting.propensity.on(), ""
+        chunk = weighting.propensity.on()
+        whose = ""
     arms = [arm for _, arm in weighting.estimand.compared]
     odds = [
         sum(
@@ -221,11 +224,10 @@ def _overlap_by_arm(analysis: Analysis, ax: Axes | None) -> Figure:
         )
         for arm in arms
     ]
-    propensities, (before, after) = (
-        1 / (1 + np.array(odds)),
-        ByWeightSet.rows(weighting.on()).before_after,
-    )
-    ax, edges = axes(ax, (6.0, 1.4 + 1.3 * len(arms))), _edges(propensities)
+    propensities = 1 / (1 + np.array(odds))
+    (before, after) = ByWeightSet.rows(weighting.on()).before_after
+    ax = axes(ax, (6.0, 1.4 + 1.3 * len(arms)))
+    edges = _edges(propensities)
     styles: dict[str, dict[str, Any]] = {
         "Arm, unadjusted": {"fill": True, "color": BLUE, "alpha": 0.3},
         "Arm, adjusted": {"color": BLUE, "linewidth": 1.6},

@@ -32,7 +32,8 @@ def _propensity(log_odds: Array) -> tuple[Array, Array]:
 
 
 def _overlap(log_odds: Array) -> tuple[Array, Array]:
-    p, q = special.expit(log_odds), special.expit(-log_odds)
+    p = special.expit(log_odds)
+    q = special.expit(-log_odds)
     return p * q, p * q * (q - p)
 
 
@@ -189,7 +190,8 @@ def pairwise(
     pairs: list[Pair] = []
     arms = []
     for arm, label in enumerate(groups[:n_arms]):
-        terms, others = [], [(group,) for group in covers if group != arm]
+        terms = []
+        others = [(group,) for group in covers if group != arm]
         for other in [tuple(g for g in covers if g != arm)] if is_pooled else others:
             title = (
                 label if is_pooled or len(others) < 2 else f"{label} to {groups[other[0]]}"

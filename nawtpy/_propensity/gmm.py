@@ -31,7 +31,8 @@ class Criterion:
     def __init__(
         self, study: Study, problem: Problem, spec: Spec, pair: Pair, anchor: Array
     ):
-        self.x, self.t = problem.design.columns, problem.t
+        self.x = problem.design.columns
+        self.t = problem.t
         self.s = problem.weights
         self.updating = not spec.twostep
         self.objectives = spec.objective(pair), pair.adapt(Balancing())
@@ -66,7 +67,8 @@ class Criterion:
         # J / 2 is the maximum over v of v'g - v'Vv / 2, which gives both derivatives.
         v = np.split(inverse @ self._total(score) @ self.standardize, [len(self.x)])
         u = np.array([x.times(part) for part, x in zip(v, self.columns, strict=True)])
-        first, second = (u * slope).sum(0), (u * bend).sum(0)
+        first = (u * slope).sum(0)
+        second = (u * bend).sum(0)
         if self.updating:
             f0, f1 = self._roots(eta)
             f2 = (self._roots(eta + _STEP)[1] - self._roots(eta - _STEP)[1]) / (2 * _STEP)
@@ -103,7 +105,8 @@ class Criterion:
     def _roots(self, eta: Array) -> tuple[Array, Array]:
         """The residuals' standard deviations and their slopes, each (2, n)."""
         p, q = probabilities(eta)
-        one, zero = np.ones(()), np.zeros(())
+        one = np.ones(())
+        zero = np.zeros(())
         # The score is (t - p) omega, so its change from t = 0 to t = 1 is omega.
         gaps = np.array(
             [
@@ -128,5 +131,6 @@ class Criterion:
     def _covariance(self, eta: Array) -> Array:
         if not self.updating:
             return np.eye(len(self.standardize))
-        f, w = self.design.express(self._stack(self._roots(eta)[0])), self.design.whitener
+        f = self.design.express(self._stack(self._roots(eta)[0]))
+        w = self.design.whitener
         return w.T @ f.cross(np.full(len(eta), 1 / len(eta)), f) @ w

@@ -79,7 +79,9 @@ class Study:
     def take(self, rows: Rows, scale: Array | float = 1.0) -> Study:
         """Return some rows, to be analysed afresh; `scale` multiplies s."""
         balance = None if self.balance is None else self.balance.take(rows)
-        x, t, s = self.x.take(rows), self.group[rows], self.s[rows] * scale
+        x = self.x.take(rows)
+        t = self.group[rows]
+        s = self.s[rows] * scale
         y = None if self.y is None else self.y[rows]
         return Study(self.estimand, x, t, s, balance, y)
 
@@ -96,7 +98,8 @@ class Study:
         """Return a pair's problem, under the penalty of any `spec`."""
         if spec is not None and spec.is_penalised:
             assert self.penalised is not None and isinstance(spec.penalty, float)
-            (t, s), sizes = self._sides(pair), self.penalised.shrunk
+            (t, s) = self._sides(pair)
+            sizes = self.penalised.shrunk
             if self.basis is not None:
                 sizes = sizes * self.basis.ridge(
                     self.estimand.reweighted_by(pair), *self._counted(s)
@@ -113,7 +116,9 @@ class Study:
     def _sides(self, pair: Pair) -> tuple[Array, Array]:
         if len(self.estimand.groups) == 2:
             return self.group, self.s
-        t, s, both = self.group, self.s, sum(pair.sides, ())
+        t = self.group
+        s = self.s
+        both = sum(pair.sides, ())
         return (
             self.x.per_row(lambda rows: 1.0 * among(t[rows], pair.sides[1])),
             self.x.per_row(lambda rows: s[rows] * among(t[rows], both)),
@@ -138,7 +143,8 @@ class Problem:
     def separated(self, directions: tuple[Array, ...]) -> Problem:
         """Return the problem in which some directions have set their rows aside."""
         found = replace(self, directions=directions)
-        x, limit = self.x, found.limit
+        x = self.x
+        limit = found.limit
         free = x
         if directions:
             free = x.derived(lambda rows: x.take(rows).scale_rows(limit[rows] == 0))
@@ -147,7 +153,8 @@ class Problem:
     @cached_property
     def limit(self) -> Any:
         """-inf or inf on separated rows and 0 on the rest; None without any."""
-        x, directions = self.x, self.directions
+        x = self.x
+        directions = self.directions
         return (
             x.per_row(lambda rows: limits(directions, x.take(rows))) if directions else None
         )
@@ -155,7 +162,8 @@ class Problem:
     @cached_property
     def weights(self) -> Array:
         """The sampling weights of the rows that inform the score model; 0 on others."""
-        s, limit = self.s, self.limit
+        s = self.s
+        limit = self.limit
         return (
             s
             if limit is None

@@ -46,11 +46,9 @@ class WeightingFacts:
 
     @classmethod
     def of(cls, analysis: Analysis) -> WeightingFacts:
-        record, spec, imbalances = (
-            analysis.record,
-            analysis.record.spec,
-            analysis.imbalances,
-        )
+        record = analysis.record
+        spec = analysis.record.spec
+        imbalances = analysis.imbalances
         settings = {
             spec.method: True,
             f"alpha {record.alpha or 0:g}": record.alpha is not None
@@ -120,7 +118,8 @@ class Effect(Portable):
         part: int = 0,
         contrast: int = 0,
     ) -> Effect:
-        info, estimand = analysis.info, analysis.estimand
+        info = analysis.info
+        estimand = analysis.estimand
         arms = [estimand.arms[arm].name for arm in estimand.contrasts[contrast]]
         if contrast or len(estimand.arms) > 2:
             details = {"arms": " vs ".join(arms[::-1]), **effect_label.details}
@@ -319,7 +318,8 @@ class Effect(Portable):
             return header, [first]
         if self._effect_label.per is None:
             return header, [first, *self._arm_rows(alpha).values()]
-        terms, labels = self._terms, [self.outcome, self._effect_label.per]
+        terms = self._terms
+        labels = [self.outcome, self._effect_label.per]
         labels = [f"Effect on {label}" for label in labels]
         return header, [first, *coefficient_table(terms, "", labels, alpha)[1]]
 
@@ -385,7 +385,8 @@ class Effect(Portable):
 
     def _remarks(self, is_alone: bool = True) -> list[str]:
         """Say how the interval was made."""
-        own, notes = self._own, self._own.failure_notes
+        own = self._own
+        notes = self._own.failure_notes
         if self._imputations:
             notes.append(f"Pooled over {self._imputations} imputations by Rubin's rules.")
         if np.isfinite(self.df) and is_alone:

@@ -30,7 +30,8 @@ def one_effect(analysis: Analysis, outcome: Any, options: Options) -> Effect:
 
 def by_arm(analysis: Analysis, effect_label: EffectLabel, found: Estimates) -> Effects:
     """Return each arm's effect against the first, from estimates that hold them."""
-    estimand, keys = analysis.estimand, analysis.info.arm_keys
+    estimand = analysis.estimand
+    keys = analysis.info.arm_keys
     effects = [
         Effect._of(analysis, effect_label, found, 0, own) for own in estimand.against()
     ]
@@ -45,7 +46,8 @@ def family(
     reference: Any = None,
     by: Any = None,
 ) -> Effects:
-    outcomes, shares = _outcomes(outcome), given.get("quantile")
+    outcomes = _outcomes(outcome)
+    shares = given.get("quantile")
     has_shares = np.iterable(shares) and not isinstance(shares, str)
     if outcomes is not None and given.get("name") is not None:
         raise InputError("name labels one outcome. For several, give {'label': outcome}.")
@@ -70,7 +72,8 @@ def family(
         varies[3 if analysis.estimand.is_contrast else 1] = True
     places = np.flatnonzero(varies).tolist()
     axes = [levels and levels.name, "outcome", "quantile", "arm"]
-    keys, effects = [], []
+    keys = []
+    effects = []
     for (i, subgroup), j, contrast in product(
         enumerate(subgroups), range(len(wanted)), contrasts
     ):

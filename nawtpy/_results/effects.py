@@ -121,14 +121,18 @@ class Effects(Portable, Mapping[Any, Effect]):
         Where intervals are t intervals, the p-value is F's, with the fewest degrees of
         freedom among the effects. With a weak denominator there is none.
         """
-        r, found = self._hypothesis(), self._estimates
-        (cov, fewest), df = found.joint(r), len(r)
-        gaps, cov = r @ found.values, r @ cov @ r.T
+        r = self._hypothesis()
+        found = self._estimates
+        (cov, fewest) = found.joint(r)
+        df = len(r)
+        gaps = r @ found.values
+        cov = r @ cov @ r.T
         size = np.sqrt(np.abs(np.diag(cov)))
         # Outcomes may differ widely in their units.
         if self._is_weak or not (df and (size > 1e-7 * np.abs(r) @ found.se).all()):
             return JointTest(np.nan, df, np.nan)
-        gaps, cov = gaps / size, cov / np.outer(size, size)
+        gaps = gaps / size
+        cov = cov / np.outer(size, size)
         if np.linalg.matrix_rank(cov, 1e-12) < df:
             return JointTest(np.nan, df, np.nan)
         statistic = float(gaps @ np.linalg.solve(cov, gaps))
@@ -204,10 +208,8 @@ class Effects(Portable, Mapping[Any, Effect]):
     @property
     def _title(self) -> str:
         """Say what the effects have in common."""
-        first, effect_label = (
-            self._effects[0],
-            [effect._effect_label for effect in self._effects],
-        )
+        first = self._effects[0]
+        effect_label = [effect._effect_label for effect in self._effects]
         shared = {
             kind: text
             for kind, text in first._effect_label.details.items()
@@ -225,7 +227,8 @@ class Effects(Portable, Mapping[Any, Effect]):
         return [*rows.values()]
 
     def _notes(self) -> list[str]:
-        notes, (statistic, df, pvalue) = [], self.test
+        notes = []
+        (statistic, df, pvalue) = self.test
         first = self._effects[0]
         if len(self) > 1 and np.isfinite(pvalue) and (self._across or first._is_contrast):
             null = "no difference" if self._across else "no effect at all"
@@ -255,7 +258,8 @@ class Effects(Portable, Mapping[Any, Effect]):
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> latex = res.effects(["wt82_71", "death"]).summary().as_latex()
         """
-        first, rows = self._effects[0], []
+        first = self._effects[0]
+        rows = []
         for words, effect in zip(self._words(), self._effects, strict=True):
             header, (row, *_) = effect._table(alpha)
             rows.append([*words, *row[1:], effect._rows[0]])
@@ -264,7 +268,8 @@ class Effects(Portable, Mapping[Any, Effect]):
             f"{self._title}, by {' and '.join(self._axes)}. Estimator: "
             f"{first._effect_label.estimator_label}. Covariance: {first.cov_type}."
         )
-        header, notes = [*self._axes, *header, "rows"], [title, *self._notes()]
+        header = [*self._axes, *header, "rows"]
+        notes = [title, *self._notes()]
         return Table._of(header, rows, notes, labels=len(self._axes), figures=True)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:

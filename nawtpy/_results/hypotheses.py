@@ -31,7 +31,9 @@ class Hypotheses:
     df_resid: float
 
     def __init__(self, coefficients: Estimates, names: list[str], df_resid: float = np.inf):
-        self._coefficients, self._names, self.df_resid = coefficients, names, df_resid
+        self._coefficients = coefficients
+        self._names = names
+        self.df_resid = df_resid
         self.use_t = bool(np.isfinite(coefficients.df).any())
 
     def _labelled(self, values: Array) -> pd.Series:
@@ -171,7 +173,8 @@ class Hypotheses:
             # statsmodels takes a pseudo-inverse, which drops directions on a small scale.
             se = np.sqrt(np.diag(plain.cov_params(r, cov_p=cov_p)))
             se = np.where(se > 0, se, 1.0)
-            r, q = r / se[:, None], q / se
+            r = r / se[:, None]
+            q = q / se
         return plain.wald_test(
             (r, q), cov_p, invcov, use_f, df_constraints, scalar is not False
         )

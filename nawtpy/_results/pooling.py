@@ -220,7 +220,8 @@ def _joint_ratios(joint: Estimates, linear: Iterable[Estimates]) -> Estimates:
 
 
 def _rubin(parts: list[Estimates]) -> Estimates:
-    m, values = len(parts), np.array([part.values for part in parts])
+    m = len(parts)
+    values = np.array([part.values for part in parts])
     between = (1 + 1 / m) * np.atleast_2d(np.cov(values - values[0], rowvar=False))
     cov = np.mean([part.cov for part in parts], axis=0) + between
     complete = np.mean([part.df for part in parts], axis=0)

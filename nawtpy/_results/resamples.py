@@ -116,7 +116,8 @@ class BootstrapResults(Portable):
 
     def __repr__(self) -> str:
         with np.printoptions(precision=6):
-            estimate, se = np.asarray(self.estimate), np.asarray(self.se)
+            estimate = np.asarray(self.estimate)
+            se = np.asarray(self.se)
             return (
                 f"BootstrapResults(estimate={np.array2string(estimate)}, "
                 f"se={np.array2string(se)}, nrep={self.nrep}, n_failed={self.n_failed})"
@@ -126,17 +127,17 @@ class BootstrapResults(Portable):
 def bootstrap(
     analysis: Analysis, plan: BootstrapPlan, statistic: Any, groups: Any
 ) -> BootstrapResults:
-    fitted, info = under_bootstrap(analysis, plan, groups), analysis.info
+    fitted = under_bootstrap(analysis, plan, groups)
+    info = analysis.info
     if statistic is not None:
         found = BootstrapResults(*of_statistic(fitted, plan, statistic), plan.seed)
-        rows, facts = (
-            (info.nobs, info.n_dropped),
-            WeightingFacts.of(analysis),
-        )
+        rows = (info.nobs, info.n_dropped)
+        facts = WeightingFacts.of(analysis)
         return replace(found, _effects=_as_effects(found, info.estimand.name, rows, facts))
     effect_label = EffectLabel(outcome_of(fitted.sample, None)[1])
     family = by_arm(analysis, effect_label, fitted.compare(own_outcome))
-    joint, effects = family._estimates, family.values()
+    joint = family._estimates
+    effects = family.values()
     warn_all(joint.failure_notes)
     assert joint.replicates is not None
     values: tuple[Any, Any] = float(joint.values[0]), joint.replicates[:, 0]

@@ -38,8 +38,11 @@ def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[st
     """Return the subgroups and the cautions about them, and warn of the worst."""
     weighting = analysis.weighting
     labels = [f"{levels.name} = {label}" for label in levels.labels]
-    places, whole = levels.on(analysis.sample).places, WeightingFacts.of(analysis)
-    cautions, warnings, found = [], [], []
+    places = levels.on(analysis.sample).places
+    whole = WeightingFacts.of(analysis)
+    cautions = []
+    warnings = []
+    found = []
     for label, place in zip(labels, places, strict=True):
         sizes, notes = _sizes(analysis, place, label)
         warnings += notes
@@ -53,10 +56,8 @@ def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[st
         if size > UNBALANCED:
             warnings.append(notes[-1])
         cautions += notes
-        facts, rows = (
-            replace(whole, sizes=sizes, imbalance=size),
-            place < analysis.info.nobs,
-        )
+        facts = replace(whole, sizes=sizes, imbalance=size)
+        rows = place < analysis.info.nobs
         found.append(Subgroup(label, int(rows.sum()), facts))
     is_uneven = any(subgroup.weighting.imbalance > UNEVEN for subgroup in found)
     advice = [_interact(levels.given)] if is_uneven else []
@@ -81,7 +82,9 @@ def _sizes(
     analysis: Analysis, place: Array, label: str
 ) -> tuple[dict[str, float], list[str]]:
     """Return each arm's effective size in a subgroup, and cautions about too few."""
-    weighting, sizes, notes = analysis.weighting, {}, []
+    weighting = analysis.weighting
+    sizes = {}
+    notes = []
     for arm, w in zip(
         weighting.arms, arm_weights(weighting, weighting.on(place)), strict=True
     ):

@@ -64,7 +64,8 @@ class Survival(Portable):
 
     @classmethod
     def _of(cls, analysis: Analysis, time: Any, event: Any) -> Survival:
-        (data, *labels), whole = read_follow_up(analysis.sample, time, event), None
+        (data, *labels) = read_follow_up(analysis.sample, time, event)
+        whole = None
         if analysis.untrimmed is not None and analysis.record.covariance.plan is not None:
             with reading_untrimmed():
                 whole = read_follow_up(analysis.untrimmed.sample, time, event)[0]
@@ -145,7 +146,8 @@ class Survival(Portable):
     def _by_horizon(
         self, t: Any, is_area: bool, scale: str, contrasts: tuple[int, ...]
     ) -> list[Effect]:
-        estimand, scale = self._analysis.estimand, choice(scale, "scale", SCALES)
+        estimand = self._analysis.estimand
+        scale = choice(scale, "scale", SCALES)
         t = in_range(
             t, "t", np.nextafter(0, 1), np.inf, f"a positive time in {self._time!r}"
         )
@@ -269,7 +271,8 @@ class Survival(Portable):
         >>> survival = res.survival(data["yrdth"].fillna(92) - 82, "death")
         >>> latex = survival.summary(t=5).as_latex()
         """
-        estimand, data = self._analysis.estimand, self._follow_up
+        estimand = self._analysis.estimand
+        data = self._follow_up
         if t is None:
             reach = min(np.quantile(data.time[rows], 0.9) for rows in self._members)
             t = float(round_times(reach or min(self._ends))[-1])

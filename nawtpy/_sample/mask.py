@@ -12,7 +12,9 @@ from .._formula.factors import Factor, TransformState
 from .._frames.source import Positions, Source
 from .._linalg.arrays import ALL, Array
 
-OUTSIDE, MISSING, WEIGHTLESS = "outside the subset", "with missing values", "of zero weight"
+OUTSIDE = "outside the subset"
+MISSING = "with missing values"
+WEIGHTLESS = "of zero weight"
 TRIMMED = "trimmed"
 
 
@@ -37,7 +39,8 @@ class Mask:
     """`refusal`, if given, makes a missing value an error and says how to go on."""
 
     def __init__(self, source: Source, refusal: str | None):
-        self.source, self.refusal = source, refusal
+        self.source = source
+        self.refusal = refusal
         self.keep = np.ones(len(source), bool)
         #: Rows left out, by reason.
         self.dropped: dict[str, int] = {}
@@ -104,7 +107,8 @@ class Mask:
                 "Compute it as a column of the data first."
             )
         self.require_rows()
-        rows, before = self.rows, self.keep.copy()
+        rows = self.rows
+        before = self.keep.copy()
         transform_states = list(learnt or ({} for _ in factors))
         values = [
             Value.of(f, self.source, ALL, m).take(self.keep)

@@ -66,7 +66,8 @@ def mask_rows(
     request: Request, spec: Spec, gaps: Mapping[str, Array | None] | None = None
 ) -> tuple[Mask, Array | None]:
     """Return the mask of the wanted and complete rows, and the sampling weights."""
-    source, outcome = request.source, request.outcome
+    source = request.source
+    outcome = request.outcome
     refusal = "Fill them in, or use missing='drop' to leave those rows out."
     mask = Mask(source, None if request.missing == "drop" else refusal)
     if request.subset is not None:
@@ -87,7 +88,9 @@ def read_trimmed(
 
     Each row stays in its group, even where the left side depends on the other rows.
     """
-    request, part, mask = sample.request, sample.take(rows), Mask(sample.source, None)
+    request = sample.request
+    part = sample.take(rows)
+    mask = Mask(sample.source, None)
     mask.keep[:] = False
     mask.keep[part.rows] = True
     mask.dropped = info.dropped_rows | {TRIMMED: sample.n_own - part.n_own}
@@ -154,12 +157,17 @@ def _assemble(
     outside: Array | None = None,
 ) -> tuple[Sample, ModelInfo]:
     """`values` are the right sides', and are used up. `outside` picks the target's rows."""
-    source, formula, outcome = request.source, request.formula, request.outcome
-    (t, levels), rows, split = groups, mask.rows, len(formula.factors)
+    source = request.source
+    formula = request.formula
+    outcome = request.outcome
+    (t, levels) = groups
+    rows = mask.rows
+    split = len(formula.factors)
     design_info, x = DesignInfo.learn(
         formula, values[:split], transform_states[:split], len(t), spec.is_penalised
     )
-    design_info, balance = design_info.with_inputs(source), None
+    design_info = design_info.with_inputs(source)
+    balance = None
     if request.balance is not None:
         terms, more = DesignInfo.learn(
             request.balance, values[split:], transform_states[split:], len(t)
@@ -212,7 +220,9 @@ def finish_reading(
     sample: Sample, info: ModelInfo, spec: Spec, is_whole: bool = True
 ) -> tuple[Sample, ModelInfo]:
     """Count the groups, and drop redundant columns."""
-    x, t, groups = sample.x, sample.group, range(len(sample.estimand.groups))
+    x = sample.x
+    t = sample.group
+    groups = range(len(sample.estimand.groups))
     counts, *_ = together(
         [
             lambda: x.reduce(
@@ -254,7 +264,8 @@ def _with_target(
     kept: Array | None,
 ) -> Sample:
     """Add the target's rows, with the levels, centres and knots of the sample."""
-    target, s = sample.request.target, sample.study.s
+    target = sample.request.target
+    s = sample.study.s
     assert target is not None
     if pooled and target.source is not None:
         raise InputError(
@@ -306,7 +317,8 @@ def _read_weights(request: Request, mask: Mask) -> Array | None:
     if (factor := request.weights) is None:
         return None
     what = _weights_label(request)
-    rows, weights = mask.rows, np.full(len(mask.source), np.nan)
+    rows = mask.rows
+    weights = np.full(len(mask.source), np.nan)
     weights[rows] = numbers(mask.source.values(factor.columns[0]), rows, what)
     check_weights(weights, what)
     mask.drop(weights == 0, WEIGHTLESS)
@@ -338,7 +350,8 @@ def _without_redundant(
         # Only constants go, since the penalty shares a coefficient among collinear columns.
         low, high = sample.x.extremes
         constant = np.flatnonzero(low == high)
-        labels, kept = [names[j] for j in constant], np.flatnonzero(low < high)
+        labels = [names[j] for j in constant]
+        kept = np.flatnonzero(low < high)
         redundant = []
         if len(constant):
             design = Design.build(Matrix(low[constant, None]), np.ones(1))

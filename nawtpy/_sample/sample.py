@@ -78,7 +78,8 @@ class Sample:
 
     def count_by_group(self, marks: Array) -> Array:
         """Count the marked rows of each group."""
-        t, size = self.group, len(self.estimand.groups)
+        t = self.group
+        size = len(self.estimand.groups)
         return self.x.reduce(
             lambda rows: np.bincount(t[rows][marks[rows]].astype(int), None, size)
         )
@@ -129,8 +130,10 @@ class Sample:
         theirs = theirs.iloc[self.outside].filter(own.columns).copy()
         for name in own.select_dtypes("category").columns.intersection(theirs.columns):
             values = with_categories(theirs[name], categories_of(own[name]))
-            theirs[name], own[name] = values, own[name].astype(values.dtype)
-        frame, extras = pd.concat([own, theirs], ignore_index=True), {}
+            theirs[name] = values
+            own[name] = own[name].astype(values.dtype)
+        frame = pd.concat([own, theirs], ignore_index=True)
+        extras = {}
         for name, values in self.source.extras.items():
             parts = [values.iloc[self.rows]]
             if self.target_source.has(name):
@@ -155,7 +158,8 @@ class Sample:
         balance = None if self.balance is None else self.balance.take(rows)
         own, theirs = np.split(self._every[rows], [np.searchsorted(rows, self.n_own)])
         outside = None if self.outside is None else theirs - len(self.source)
-        x, t = self.x.take(rows), self.group[rows]
+        x = self.x.take(rows)
+        t = self.group[rows]
         return Sample(self.request, own, x, t, s, y, balance, self.estimand, outside)
 
 

@@ -86,7 +86,8 @@ class Target:
             means = read_means(self.means, design_info, pooled, own)
             return means, s.sum(keepdims=True), np.zeros(1, int)
         assert self.source is not None
-        n, weights = len(self.source), self.weights
+        n = len(self.source)
+        weights = self.weights
         if kept is None:
             kept = np.arange(n) if weights is None else np.flatnonzero(weights > 0)
         source = self.source if len(kept) == n else Source(self.source.frame.iloc[kept])

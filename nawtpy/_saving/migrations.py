@@ -34,7 +34,9 @@ def migrate(tree: Any, steps: dict[str, Callable[[Node], Node]]) -> Any:
 
 
 def _results(node: Node) -> Node:
-    model, record, summary = node["model"], node["record"], node["summary"]
+    model = node["model"]
+    record = node["record"]
+    summary = node["summary"]
     data = model["_sample"]
     if summary is not None:
         standard = summary["standard"]
@@ -114,7 +116,8 @@ def upgrade_state(state: dict[str, Any]) -> State:
             "switches": True,  # a number for center or rescale then meant just "yes"
         }
     if keys == {"_degree", "_all_knots"}:
-        degree, knots = int(state["_degree"]), np.array(state["_all_knots"], float)
+        degree = int(state["_degree"])
+        knots = np.array(state["_all_knots"], float)
         return {"knots": knots[degree : len(knots) - degree]}
     if keys in ({"_name", "_cyclic", "_all_knots", "_constraints"}, {"_constraints"}):
         parts = {"knots": state.get("_all_knots"), "constraints": state["_constraints"]}
@@ -132,7 +135,8 @@ def _as_read_now(level: Any) -> Any:
 
 def _analysis(node: Node) -> Node:
     """A trimmed fit held all its rows, and the positions of those that were kept."""
-    record, info = node["record"], node["about"]
+    record = node["record"]
+    info = node["about"]
     shared = {name: record.pop(name) for name in ("kept", "directions")}
     record["models"] = tuple(model | shared for model in record["models"])
     info["estimand"] = ESTIMANDS[record["spec"]["estimand"]]
@@ -140,7 +144,8 @@ def _analysis(node: Node) -> Node:
         node["data"]["estimand"] = info["estimand"]
     rows, unseen = (decode(record.pop(name, None)) for name in ("rows", "unseen"))
     if rows is not None:
-        sample, survey = decode(node["data"]), decode(record["covariance"]["sampling"])
+        sample = decode(node["data"])
+        survey = decode(record["covariance"]["sampling"])
         before = _untrimmed(info, sample)
         node["untrimmed"] = {
             TAG: "drawn",
@@ -148,10 +153,8 @@ def _analysis(node: Node) -> Node:
             "about": before,
             "sampling": survey,
         }
-        node["data"], record["covariance"]["sampling"] = (
-            sample.take(rows),
-            survey.take(rows),
-        )
+        node["data"] = sample.take(rows)
+        record["covariance"]["sampling"] = survey.take(rows)
     if unseen is not None and len(unseen):
         info["unseen"] = info["layout"], unseen
     return node
@@ -184,7 +187,8 @@ def _effect_label(node: Node) -> Node:
 
 def _effects(node: Node) -> Node:
     """Subgroups were the only family of effects."""
-    axes, keys = (node.pop("_by"),), node.pop("_levels")
+    axes = (node.pop("_by"),)
+    keys = node.pop("_levels")
     return node | {TAG: "effects", "_axes": axes, "_keys": keys, "_across": (0,)}
 
 

@@ -216,7 +216,8 @@ def decode(tree: Any) -> Any:
         return tree
     if plain.TAG in tree:
         return plain.from_plain(tree)
-    tag, parts = tree.get(TAG), {k: decode(item) for k, item in tree.items() if k != TAG}
+    tag = tree.get(TAG)
+    parts = {k: decode(item) for k, item in tree.items() if k != TAG}
     if tag is None:
         return parts
     if tag == "dict":

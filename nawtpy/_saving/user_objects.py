@@ -45,7 +45,8 @@ def wrap(value: Any, name: str) -> dict[str, Any]:
 
 
 def unwrap(**saved: Any) -> Any:
-    blob, python = saved["blob"], saved["python"]
+    blob = saved["blob"]
+    python = saved["python"]
     if blob is None:
         return _Unavailable(saved, "it cannot be pickled")
     if b"cloudpickle" in blob and b"CodeType" in blob and python != sys.version_info[:2]:

@@ -31,7 +31,8 @@ _COLUMNS = [
 
 
 def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFrame:
-    estimand, weighting = analysis.estimand, analysis.weighting
+    estimand = analysis.estimand
+    weighting = analysis.weighting
     if not estimand.navigated:
         raise InputError(
             f"The {estimand.name} always uses alpha=0, so there is nothing to compare."
@@ -40,7 +41,8 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
         analysis.sample.everyone("compare")
     default = sorted({0.0, 1.0, 2.0, 3.0, 4.0, analysis.record.alpha or 0.0})
     grid = default if alphas is None else powers(alphas, "alphas")
-    covariance, y = analysis.record.covariance.as_sandwich(), None
+    covariance = analysis.record.covariance.as_sandwich()
+    y = None
     if outcome is not None or analysis.info.outcome is not None:
         y, label, _ = outcome_of(analysis.sample, outcome)
     base = replace(weighting.spec, omega=None)
@@ -74,7 +76,8 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
     own, *others = distances([weighting, *solved.values()])
     for i, distance in zip(solved, others, strict=True):
         rows[i]["distance"] = distance
-    index, arms = pd.Index(grid, name="alpha"), analysis.info.arm_keys[1:] or [None]
+    index = pd.Index(grid, name="alpha")
+    arms = analysis.info.arm_keys[1:] or [None]
     if arms[1:]:
         index = pd.MultiIndex.from_product([grid, arms], names=["alpha", "arm"])
     rows = [
@@ -96,7 +99,8 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
 
 
 def _diagnostics(weighting: Weights, omitted: OmittedLevels) -> dict[str, object]:
-    sizes, n_models = effective_sizes(weighting), len(weighting.propensity.models)
+    sizes = effective_sizes(weighting)
+    n_models = len(weighting.propensity.models)
     weighted = [arm.is_reweighted for arm in weighting.arms]
     return {
         "effective_n": sizes[n_models:-1][weighted].min(),

@@ -19,16 +19,13 @@ if TYPE_CHECKING:
 
 
 def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Figure:
-    weighting, used = analysis.weighting, analysis.record.alpha
+    weighting = analysis.weighting
+    used = analysis.record.alpha
     y, name, _ = outcome_of(analysis.sample, outcome)
-    table, contrasts = (
-        comparison_table(analysis, values, outcome),
-        weighting.estimand.against(),
-    )
-    grid, ax = (
-        table.index.get_level_values(0).unique().sort_values().to_numpy(float),
-        axes(ax),
-    )
+    table = comparison_table(analysis, values, outcome)
+    contrasts = weighting.estimand.against()
+    grid = table.index.get_level_values(0).unique().sort_values().to_numpy(float)
+    ax = axes(ax)
     own = (
         Comparison((Means(y),), contrasts=contrasts)
         .solver(weighting)
@@ -36,7 +33,8 @@ def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Fi
     )
     for i, (colour, marker, _) in enumerate(STYLES[: len(contrasts)]):
         rows = table.iloc[i :: len(contrasts)].sort_index()
-        estimate, is_alone = rows["estimate"].to_numpy(float), len(contrasts) == 1
+        estimate = rows["estimate"].to_numpy(float)
+        is_alone = len(contrasts) == 1
         at = grid + 0.03 * (np.ptp(grid) or 1.0) * (i - (len(contrasts) - 1) / 2)
         label = (
             "Estimate"

@@ -49,7 +49,8 @@ def effect_table(results: Any, *, digits: int = 3, stars: bool = True) -> Table:
     >>> plain, robust = res.effect("death"), res.effect("death", estimator="aipw")
     >>> table = nawt.effect_table({"Hajek": plain, "Doubly robust": robust})
     """
-    digits, stars = whole(digits, "digits", 0), flag(stars, "stars")
+    digits = whole(digits, "digits", 0)
+    stars = flag(stars, "stars")
     headings, effects = zip(*_columns(results), strict=True)
     starred = [stars and effect._is_contrast for effect in effects]
     figures = [_figures(e, digits, s) for e, s in zip(effects, starred, strict=True)]

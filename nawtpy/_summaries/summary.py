@@ -43,9 +43,12 @@ def summarize(
     estimator: str,
     scale: str,
 ) -> Summary:
-    record, info = analysis.record, analysis.info
+    record = analysis.record
+    info = analysis.info
     usual = (estimator, scale) == ("hajek", "difference")
-    effect, notes, headline = None, _cautions(analysis), []
+    effect = None
+    notes = _cautions(analysis)
+    headline = []
     if info.outcome is None and usual:
         reference_estimates = analysis.reference_estimates
         notes += record.estimates.failure_notes
@@ -75,7 +78,8 @@ def summarize(
         notes.append(f"Standard IPW is not shown. {reference_estimates.standard}")
 
     facts = Facts([], _facts(record, info, treatment, effect), (), title)
-    balance, sizes = _balance(analysis, reference_estimates), _sizes(record, info)
+    balance = _balance(analysis, reference_estimates)
+    sizes = _sizes(record, info)
     learns_features = record.spec.traits.learns_features
     model = (
         _columns(analysis, names)
@@ -128,7 +132,8 @@ def glance(analysis: Analysis) -> Table:
 
 
 def _cautions(analysis: Analysis) -> list[str]:
-    record, imbalances = analysis.record, analysis.imbalances
+    record = analysis.record
+    imbalances = analysis.imbalances
     if imbalances is None:
         return [*record.notes]
     uneven = balance_notes(record.spec, imbalances[1], analysis.info, analysis.omitted)
@@ -137,13 +142,15 @@ def _cautions(analysis: Analysis) -> list[str]:
 
 def _repeated(analysis: Analysis) -> list[bool]:
     """Mark the models that are an earlier one again, as a pair's two are at alpha 0."""
-    sides, record = [pair.sides for pair in analysis.estimand.pairs], analysis.record
+    sides = [pair.sides for pair in analysis.estimand.pairs]
+    record = analysis.record
     is_logistic = record.alpha == 0 and record.spec.method == "score"
     return [is_logistic and own in sides[:i] for i, own in enumerate(sides)]
 
 
 def _coefficients(analysis: Analysis, names: Sequence[str], alpha: float) -> Panel:
-    record, repeated = analysis.record, _repeated(analysis)
+    record = analysis.record
+    repeated = _repeated(analysis)
     if repeated == [False, True] and list(names) == analysis.coefficient_names:
         names = [analysis.info.design_info.names[j] for kept in record.kept for j in kept]
     found = record.estimates.pick("coefficient")
@@ -207,7 +214,8 @@ def _scale_note(analysis: Analysis, reference_estimates: ReferenceEstimates) -> 
 def _facts(
     record: Record, info: ModelInfo, treatment: str, effect: Effect | None
 ) -> list[list[str]]:
-    spec, covariance = record.spec, record.covariance
+    spec = record.spec
+    covariance = record.covariance
     estimand = info.estimand
     is_treated = len(estimand.arms) == estimand.n_own
     target = {"": "", "means": "published means", "rows": f"{info.counts[-1]} rows"}
@@ -290,8 +298,10 @@ def _comparison(
     notes = [f"Standard IPW: {note}" for note in standards._estimates.failure_notes]
     with np.errstate(all="ignore"):
         at = int(first_largest(effects._estimates.se / standards._estimates.se))
-    ours, theirs = effects._estimates.se[at], standards._estimates.se[at]
-    standard, which = standards._effects[at], "This standard error"
+    ours = effects._estimates.se[at]
+    theirs = standards._estimates.se[at]
+    standard = standards._effects[at]
+    which = "This standard error"
     if len(effects) > 1:
         which = f"The standard error of {effects._words()[at][0]}"
     if not ours > _MUCH_LARGER * theirs > 0:
@@ -314,7 +324,8 @@ def _comparison(
 
 def _choice_notes(record: Record, estimand: str) -> list[str]:
     """Say what was settled from the data, and whether the standard errors allow for it."""
-    spec, notes = record.spec, []
+    spec = record.spec
+    notes = []
     if record.covariance.kind == "bootstrap":
         after = " Each bootstrap replicate repeats the choice."
     else:
@@ -346,7 +357,9 @@ def _choice_notes(record: Record, estimand: str) -> list[str]:
 
 
 def _model_notes(analysis: Analysis) -> list[str]:
-    record, info, notes = analysis.record, analysis.info, []
+    record = analysis.record
+    info = analysis.info
+    notes = []
     if record.j_tests() and record.covariance.n_clusters:
         notes.append(
             "The J test assumes independent rows, so with clusters it has no p-value."

@@ -41,10 +41,8 @@ def balance_table(
     every_level: bool = False,
 ) -> tuple[pd.DataFrame, Array]:
     """Return the table, and what a standardised difference of 1 is on each of its rows."""
-    weighting, denominator = (
-        analysis.weighting,
-        choice(denominator, "denominator", DENOMINATORS),
-    )
+    weighting = analysis.weighting
+    denominator = choice(denominator, "denominator", DENOMINATORS)
     if len(weighting.arms) > 2 and denominator in ("treated", "control"):
         raise InputError(
             f"denominator={denominator!r} does not apply to more than two arms. Use "
@@ -81,7 +79,8 @@ def balance_table(
         found = on(None)
     else:
         levels = read_levels(analysis.sample, by)
-        places, name = levels.on(analysis.sample).places, levels.name
+        places = levels.on(analysis.sample).places
+        name = levels.name
         has_all = [
             arm_weights(weighting, weighting.on(place)).any(axis=1).all()
             for place in places
@@ -122,7 +121,8 @@ def _steps(x: Matrix, estimand: Estimand) -> Array:
     low, high = x.extremes
 
     def others(rows: Rows) -> Array:
-        values, dense = x.take(rows).dense, ~x.is_dummy
+        values = x.take(rows).dense
+        dense = ~x.is_dummy
         return ((values != low[dense, None]) & (values != high[dense, None])).sum(axis=1)
 
     is_binary = x.is_dummy.copy()
@@ -140,9 +140,11 @@ def _rows(
     binary_too: bool,
 ) -> pd.DataFrame:
     """Return the table's rows for the columns that vary, on all rows or a subgroup's."""
-    rows, is_binary = ALL if place is None else place, ~np.isnan(steps)
+    rows = ALL if place is None else place
+    is_binary = ~np.isnan(steps)
     x = x.take(rows)
-    found, varies = Moments.of(weighting, x, place), np.less(*x.extremes)
+    found = Moments.of(weighting, x, place)
+    varies = np.less(*x.extremes)
     variance = {
         "target": found.variances.target,
         "control": found.variances.groups[0],
@@ -151,14 +153,17 @@ def _rows(
         "all": found.variances.everyone,
         "none": np.ones(len(x)),
     }[denominator]
-    sd, raw = found.sd(variance), is_binary & (not binary_too or denominator == "none")
+    sd = found.sd(variance)
+    raw = is_binary & (not binary_too or denominator == "none")
     scale = np.where(raw, steps, sd)
     scaled_by = np.where(
         variance > 0, _spread(weighting.estimand, denominator), "sd of all"
     )
     below, above = found.variances.sides
     with np.errstate(all="ignore"):
-        diffs, ks, unit = found.gaps / scale, np.abs(found.gaps) / steps, sd / scale
+        diffs = found.gaps / scale
+        ks = np.abs(found.gaps) / steps
+        unit = sd / scale
         ratios = np.where((below > 0) & ~is_binary, above / below, np.nan)
         # The distance of a continuous column needs its rows in order.
         if not (weighting.estimand.is_published or x.is_deferred):
@@ -195,10 +200,8 @@ def _rows(
 def worst_imbalance(weighting: Weights, omitted: OmittedLevels) -> float:
     """Return the largest adjusted difference in the default table or an omitted level."""
     x = omitted.after(weighting.study.x)
-    found, steps, varies = (
-        Moments.of(weighting, x),
-        _steps(x, weighting.estimand),
-        np.less(*x.extremes),
-    )
+    found = Moments.of(weighting, x)
+    steps = _steps(x, weighting.estimand)
+    varies = np.less(*x.extremes)
     scale = np.where(np.isnan(steps), found.sd(), steps)
     return float(np.abs(found.gaps[1][:, varies] / scale[varies]).max(initial=0.0))

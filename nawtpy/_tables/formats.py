@@ -42,7 +42,8 @@ def csv_line(cells: Sequence[str], names: Container[int] | None = None) -> str:
 
     A negative number stays one, except in the cells that hold `names`: by default, all.
     """
-    out, safe = io.StringIO(), []
+    out = io.StringIO()
+    safe = []
     for j, text in enumerate(cells):
         is_figure = names is not None and j not in names and _NUMBER.fullmatch(text)
         is_risky = re.match(r"\s*[-+=@]|\(\d[\d.e+-]*\)$", text)
@@ -151,7 +152,8 @@ class Grid:
         return between.join(map(render, blocks)).replace(_SPACE, space)
 
     def _indented(self) -> Grid:
-        rows, above = [], None
+        rows = []
+        above = None
         for outer, inner, *cells in self.rows:
             if inner and outer != above:
                 rows.append([outer, *[""] * len(cells)])

@@ -28,7 +28,8 @@ class Panel(SimpleTable):
     ):
         self._table = Table._of(header, rows)
         self._lines = [[cell(value) for value in row] for row in rows]
-        self._header, self._widths = list(header), widths
+        self._header = list(header)
+        self._widths = widths
         super().__init__(self._lines, headers=self._header, title=title)
 
     def _layout(self, row: list[str]) -> list[str]:
@@ -102,7 +103,8 @@ class Sheet(Exports, Summary):
 
     def __init__(self, tables: list[Panel], leading: list[Panel], notes: list[str]):
         super().__init__()
-        self.tables, self._leading = tables, leading
+        self.tables = tables
+        self._leading = leading
         self.add_extra_txt([f"[{i}] {cell(note)}" for i, note in enumerate(notes, 1)])
 
     def _export(self, form: str) -> str:
@@ -116,6 +118,7 @@ class Sheet(Exports, Summary):
             notes = [lead + NOTE_IN[form](note) for note in notes]
         elif notes:
             notes = ["Notes:", *map(wrap, notes)]
-        between, rule = "\n\n" if form == "latex" else "\n", "=" * WIDTH
+        between = "\n\n" if form == "latex" else "\n"
+        rule = "=" * WIDTH
         whole = between.join([*map(write, first), *notes, *map(write, rest)])
         return whole.replace(f"{rule}\n{rule}", rule)

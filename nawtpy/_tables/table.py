@@ -62,7 +62,8 @@ def _column_format(values: Iterable[Any], digits: int | None) -> Callable[[float
     sizes = np.abs([float(value) for value in values if _is_float(value)])
     sizes = sizes[np.isfinite(sizes)]
     largest = sizes.max(initial=0.0)
-    noise, least = 1e-12 * min(largest, 1.0), 10.0**-MOST_DECIMALS
+    noise = 1e-12 * min(largest, 1.0)
+    least = 10.0**-MOST_DECIMALS
     smallest = sizes[sizes >= least].min(initial=1e9)
     needed = min(decimals_for(smallest, 3), 4), decimals_for(smallest, 1)
     decimals = max(_usual_decimals(largest), *needed)
@@ -161,10 +162,13 @@ class Table(TableExports, str):
         notes: Sequence[str] = (),
         **design_info: Any,
     ) -> Table:
-        top, body = [cell(h) for h in header], [[cell(v) for v in row] for row in rows]
+        top = [cell(h) for h in header]
+        body = [[cell(v) for v in row] for row in rows]
         text = Grid(top, body, **design_info).text()
         table = cls("\n".join([text, "", *map(wrap, notes)]) if notes else text)
-        table._header, table._rows, table._notes = top, body, [cell(n) for n in notes]
+        table._header = top
+        table._rows = body
+        table._notes = [cell(n) for n in notes]
         table._layout = design_info
         return table
 

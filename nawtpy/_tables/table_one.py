@@ -29,7 +29,8 @@ def _columns(groups: tuple[str, ...]) -> list[str]:
 
 
 def describe(analysis: Analysis, addcov: Any) -> TableOne:
-    weighting, groups = analysis.weighting, analysis.estimand.groups
+    weighting = analysis.weighting
+    groups = analysis.estimand.groups
     shown = [1, 0] if len(groups) == 2 else [*range(len(groups))]
     populations = [(*weighting.arms, weighting.estimand.target)[i] for i in shown]
     sizes = np.array(
@@ -42,7 +43,8 @@ def describe(analysis: Analysis, addcov: Any) -> TableOne:
     blocks = [_block(count=np.stack([sizes, effective], axis=-1))]
     variables = read_variables(analysis.sample, analysis.info, addcov, caller_names())
     for variable in variables:
-        name, known = variable.name, variable.known
+        name = variable.name
+        known = variable.known
         if known.any():
             levels = [""] if variable.levels is None else variable.levels
             index += [(name, heading(level)) for level in levels]
@@ -57,7 +59,8 @@ def describe(analysis: Analysis, addcov: Any) -> TableOne:
         pd.MultiIndex.from_tuples(index, names=["variable", "level"]),
         _columns(groups),
     )
-    table._groups, table._made = groups, frozenset(_fingerprints(table))
+    table._groups = groups
+    table._made = frozenset(_fingerprints(table))
     table.attrs["note"] = _note(analysis, variables)
     return table
 
@@ -66,13 +69,17 @@ def _described(
     variable: Variable, weighting: Weights, shown: list[int], sizes: Array
 ) -> Array:
     """Return the rows of one variable, from the rows of the data where it is known."""
-    values, levels, place = variable.values, variable.levels, None
+    values = variable.values
+    levels = variable.levels
+    place = None
     if not variable.known.all():
-        place, known = np.flatnonzero(variable.known), Matrix(1.0 * variable.known[None])
+        place = np.flatnonzero(variable.known)
+        known = Matrix(1.0 * variable.known[None])
         sizes = sizes * Moments.of(weighting, known).means.before_after[:, shown, 0]
     x = Matrix(values[None]) if levels is None else Matrix.indicators(values, len(levels))
     found = Moments.of(weighting, x, place)
-    means, diff = found.means.before_after[:, shown], found.worst
+    means = found.means.before_after[:, shown]
+    diff = found.worst
     if levels is None:
         return _block(
             mean=means, sd=np.sqrt(found.variances.before_after[:, shown]), diff=diff
@@ -93,11 +100,14 @@ def _block(diff: Array | None = None, **statistics: Array) -> Array:
 
 
 def _note(analysis: Analysis, variables: list[Variable]) -> str:
-    info, (first, second) = analysis.info, compared_names(analysis.estimand)
+    info = analysis.info
+    (first, second) = compared_names(analysis.estimand)
     target = analysis.estimand.target.name
     which = "the"
     if len(analysis.estimand.groups) > 2:
-        which, first, second = "the largest", target, "an arm"
+        which = "the largest"
+        first = target
+        second = "an arm"
     parts = [
         f"Mean (sd), or count (%). Diff. is {which} standardised difference: {second} "
         f"minus {first}, divided by the sd of {target} before weighting. Weighted counts "
@@ -120,7 +130,8 @@ def _cells(row: Array, digits: int | None) -> list[str]:
     """Write one row of numbers as the groups and their difference, at each stage."""
     before_after = row.reshape(2, -1)
     groups = before_after[:, :-1].reshape(2, -1, len(_STATISTICS))
-    means, sds = np.abs(groups[..., 0]), groups[..., 1]
+    means = np.abs(groups[..., 0])
+    sds = groups[..., 1]
     spread = min(sds[sds > 0], default=max(means[means > 0], default=1.0))
     # One group that hardly varies must not set the decimals of all.
     spread = max(spread, max(sds[sds > 0], default=0.0) / 10)

@@ -199,11 +199,14 @@ class SurveyDesign:
         units = self.n_clusters or n
         counts = np.empty((size, units))
         low: Any = 0
-        high, draws, lonely = low + units, units, np.empty(0, int)
+        high = low + units
+        draws = units
+        lonely = np.empty(0, int)
         if self.strata is not None:  # one cluster fewer than each stratum has
             sizes = np.bincount(self.strata)
             high = np.repeat(np.cumsum(sizes), sizes - 1)
-            low, draws = high - np.repeat(sizes, sizes - 1), len(high)
+            low = high - np.repeat(sizes, sizes - 1)
+            draws = len(high)
             lonely = np.flatnonzero(sizes[self.strata] == 1)
         for row in counts:
             row[:] = np.bincount(rng.integers(low, high, draws), minlength=units)

@@ -92,7 +92,8 @@ def weighted_quantile(values: Array, weights: Array, share: float | Array) -> Ar
 
 def truncated(weighting: Weights, share: float) -> Weights:
     """Cap each arm's weights, before the sampling weights, at a quantile of them."""
-    chunk, caps = weighting.on(), []
+    chunk = weighting.on()
+    caps = []
     for arm in weighting.arms:
         w = chunk.weight(arm)
         own = chunk.members(arm)

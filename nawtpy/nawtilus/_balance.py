@@ -27,7 +27,8 @@ def in_r_columns(table: pd.DataFrame) -> pd.DataFrame:
 
 def complete_terms(sample: Sample, addcov: Any) -> Any:
     """Return `addcov` less the terms with a missing value on the rows used, and warn."""
-    source, rows = sample.source.scratch(), sample.rows
+    source = sample.source.scratch()
+    rows = sample.rows
 
     def has_gaps(factor: Factor) -> bool:
         gaps = gaps_in(source, [factor]).values()

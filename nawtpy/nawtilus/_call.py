@@ -94,7 +94,9 @@ def nawt(
         raise InputError(
             "nawt needs an outcome. For weights alone, use nawtpy.from_formula."
         )
-    levels, name, talks = _levels(clevel), str(method).lower(), flag(message, "message")
+    levels = _levels(clevel)
+    name = str(method).lower()
+    talks = flag(message, "message")
     how = {option: options.pop(option) for option in _OF_FIT if option in options}
     how |= _bootstrap(how, flag(boot, "boot"), B, seed, talks)
     # R scripts pass the default even where there is no alpha to set.
@@ -147,7 +149,8 @@ def _bootstrap(
     how: dict[str, Any], boot: bool, B: Any, seed: Any, talks: bool
 ) -> dict[str, Any]:
     """Return the arguments of `fit` for a bootstrap, if one is asked for in either way."""
-    kind, keywords = how.get("cov_type"), how.get("cov_kwds") or {}
+    kind = how.get("cov_type")
+    keywords = how.get("cov_kwds") or {}
     if str(kind).lower() != "bootstrap":
         if not boot:
             return {}

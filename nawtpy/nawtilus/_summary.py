@@ -32,8 +32,10 @@ class FitSummary(Fields, Sheet):
             note = f"The estimate's {100 * level:g}% interval is {lower} to {upper}."
             lines.append(f"[{len(lines) + 1}] {note}")
         self.add_extra_txt(lines)
-        self.call, self.est = fit.call, fit.est
-        self.effN_ps, self.effN_est = fit.effN_ps, fit.effN_est
+        self.call = fit.call
+        self.est = fit.est
+        self.effN_ps = fit.effN_ps
+        self.effN_est = fit.effN_est
         self.coefficients = fit._with_aliases(_coefficient_table(fit))
 
     def _names(self) -> list[str]:

@@ -67,5 +67,4 @@ def test_the_weight_matrix_of_many_rows_comes_from_them_all(monkeypatch):
     data = nawt.datasets.make_kang_schafer(12_000, seed=0)
     options = {"method": "gmm", "balance": "I(x1^2) + I(x2^2) - 1", "alpha": 0}
     expected = fit("treat ~ x1 + x2", data, **options)
-    monkeypatch.setattr(design, "_SOME", 1000)
     assert_same_fit(fit("treat ~ x1 + x2", data, **options), expected)

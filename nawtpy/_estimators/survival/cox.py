@@ -40,8 +40,11 @@ class Hazards(Estimator):
 def _fit(at_risk: Array, events: Array) -> tuple[Array, Array]:
     """Return the hazards, or NaN, and the information in their logarithms but the first."""
     total = events.sum(axis=0)
-    at_risk, observed, total = at_risk[:, total > 0], events.sum(axis=1), total[total > 0]
-    logs, longest = np.zeros(len(events)), 2.0
+    at_risk = at_risk[:, total > 0]
+    observed = events.sum(axis=1)
+    total = total[total > 0]
+    logs = np.zeros(len(events))
+    longest = 2.0
     for _ in range(_MOST_STEPS):
         shares = at_risk * np.exp(logs)[:, None]
         shares /= shares.sum(axis=0)
@@ -93,7 +96,8 @@ class _Cox:
             )
         shares = table.at_risk * hazards[:, None]
         total = np.maximum(shares.sum(axis=0), 1e-300)
-        shares, baseline = shares[1:] / total, table.events.sum(axis=0) / total
+        shares = shares[1:] / total
+        baseline = table.events.sum(axis=0) / total
         marks = np.array([arm.holds(self.weighting.study.group) for arm in self.arms])
         exposure = marks[1:] * np.cumsum(baseline)[codes]
         exposure -= np.cumsum(shares * baseline, axis=1).take(codes, axis=1)

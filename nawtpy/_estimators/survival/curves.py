@@ -53,7 +53,9 @@ class FollowUp(Estimator):
     def among(self, rows: Array) -> tuple[FollowUp, Array]:
         """Return some rows, not sorted again, and which of these times they have."""
         times, codes = self.sorted
-        part, codes, is_own = self.take(rows), codes[rows], np.zeros(len(times), bool)
+        part = self.take(rows)
+        codes = codes[rows]
+        is_own = np.zeros(len(times), bool)
         is_own[codes] = True
         (places,) = is_own.nonzero()
         vars(part)["sorted"] = times[places], (np.cumsum(is_own) - 1)[codes]
@@ -106,7 +108,8 @@ class LifeTable:
         stake D / (R (R - D)). An event then takes off stake / (R - D), which comes second.
         """
         has = (self.events > 0) & (self.left > 0)
-        drop, hazard = stake * has / (self.left + ~has), self.events / (self.at_risk + ~has)
+        drop = stake * has / (self.left + ~has)
+        hazard = self.events / (self.at_risk + ~has)
         return np.cumsum(drop * hazard), drop
 
 
@@ -119,7 +122,8 @@ class ByHorizon(Estimator):
     is_area: bool
 
     def solver(self, weighting: Weights) -> _Linear:
-        times, horizon = self.follow_up.sorted[0], self.horizon
+        times = self.follow_up.sorted[0]
+        horizon = self.horizon
         if self.is_area:
             widths = np.diff(np.minimum(times, horizon), append=horizon)
             return _Linear(weighting, self.follow_up, min(times[0], horizon), widths)
@@ -132,12 +136,10 @@ class _Linear:
     """A constant plus a weighted sum of each arm's curve."""
 
     def __init__(self, weighting: Weights, data: FollowUp, constant: float, weights: Array):
-        self.weighting, self.data, self.constant, self.weights = (
-            weighting,
-            data,
-            constant,
-            weights,
-        )
+        self.weighting = weighting
+        self.data = data
+        self.constant = constant
+        self.weights = weights
         self.names = [Name("mean", arm.name) for arm in weighting.arms]
 
     def _values(self, table: LifeTable) -> Array:
@@ -151,7 +153,8 @@ class _Linear:
 
         A time's factor multiplies the curve from there on, which is its stake.
         """
-        table, means = self.data.of_arms(self.weighting), []
+        table = self.data.of_arms(self.weighting)
+        means = []
         stakes = np.cumsum((table.survival * self.weights)[:, ::-1], axis=1)[:, ::-1]
         for i, arm in enumerate(self.weighting.arms):
             each = self.data.by_row(*table[i].derivatives(stakes[i] * table.at_risk[i, 0]))
@@ -173,7 +176,8 @@ class Curve:
 
     def known_weight_errors(self) -> Array:
         """Return each time's standard error, for known weights and independent rows."""
-        (censored, drop), squares = self.derivatives, self.data.table(self.weights**2)
+        (censored, drop) = self.derivatives
+        squares = self.data.table(self.weights**2)
         gone = squares.events * (censored - drop) ** 2 + squares.censored * censored**2
         staying = np.append(squares.at_risk[1:], 0.0) * censored**2
         return self.table.survival * np.sqrt(np.cumsum(gone) + staying)
@@ -208,12 +212,11 @@ class Points(Estimator):
 
 class _ArmPoints:
     def __init__(self, weighting: Weights, points: Points, arm: int):
-        self.weighting, self.data, self.arm = (
-            weighting,
-            points.follow_up,
-            weighting.arms[arm],
-        )
-        self.times, self.curve = np.array(points.times[arm]), points.curves[arm]
+        self.weighting = weighting
+        self.data = points.follow_up
+        self.arm = weighting.arms[arm]
+        self.times = np.array(points.times[arm])
+        self.curve = points.curves[arm]
         self.names = [Name("survival", i, arm) for i in range(len(self.times))]
 
     def solve(self, batch: BatchFit | None = None) -> Array:
@@ -224,9 +227,12 @@ class _ArmPoints:
 
     def linearise(self) -> Linearised:
         """A row that is still at risk has the derivative of one censored just then."""
-        curve, time, times = self.curve, self.data.time, self.times[:, None]
+        curve = self.curve
+        time = self.data.time
+        times = self.times[:, None]
         at = np.searchsorted(curve.data.sorted[0], self.times)
-        values, staying = curve.table.survival[at], curve.derivatives[0][at, None]
+        values = curve.table.survival[at]
+        staying = curve.derivatives[0][at, None]
         final = np.zeros(len(time))
         final[curve.rows] = curve.data.by_row(*curve.derivatives)
 

@@ -30,14 +30,17 @@ def _is_category(x: Any) -> bool:
 
 def _coded(x: Any) -> tuple[Array, list[Any]]:
     """Return the codes, -1 where missing, and the levels in their order."""
-    boxed, values = _patsy.unbox(x), series(x)
+    boxed = _patsy.unbox(x)
+    values = series(x)
     if boxed and boxed[2] is not None:
-        codes, levels = match(values, list(boxed[2])), list(boxed[2])
+        codes = match(values, list(boxed[2]))
+        levels = list(boxed[2])
     else:
         category = pd.Categorical(values)
         if boxed:  # as in R, factor(x) forgets the levels that no row has
             category = category.remove_unused_categories()
-        codes, levels = category.codes.astype(np.intp), category.categories.tolist()
+        codes = category.codes.astype(np.intp)
+        levels = category.categories.tolist()
     return codes, [_plain(level) for level in levels]
 
 
@@ -56,7 +59,8 @@ def _recoded(x: Any, levels: list[Any], others_missing: bool = False) -> Array:
 
 def _numbered_levels(x: Any) -> list[Any]:
     """Return the levels for a use in which their order changes the model."""
-    boxed, levels = _patsy.unbox(x), _coded(x)[1]
+    boxed = _patsy.unbox(x)
+    levels = _coded(x)[1]
     given = (boxed and boxed[2] is not None) or series(x).dtype == "category"
     if not given and all(isinstance(level, str) for level in levels):
         # Beyond small letters and digits, R's order depends on its language settings.
@@ -116,7 +120,8 @@ def factor(
             f"it has {len(names)} labels for the levels {listing(levels)} of the rows "
             "used. Give levels= and labels= of one length"
         )
-    result, boxed = _category(codes, names), _patsy.unbox(x)
+    result = _category(codes, names)
+    boxed = _patsy.unbox(x)
     if is_ordered:
         result = result.cat.as_ordered()
     return _patsy.BUILTINS["C"](result, boxed and boxed[1], list(dict.fromkeys(names)))
@@ -191,7 +196,8 @@ def cut(
     ordered_result: Any = False,
 ) -> Any:
     """As in R, a value outside the breaks is missing."""
-    values, right = doubles(x), switch(right, "right")
+    values = doubles(x)
+    right = switch(right, "right")
     closed = switch(include_lowest, "include.lowest")
     if not state:
         state["breaks"] = _breaks(values, doubles(breaks))
@@ -219,7 +225,8 @@ def _breaks(values: Array, given: Array) -> Array:
                 "inside unique()"
             )
         return np.sort(given)
-    low, high = np.nanmin(values), np.nanmax(values)
+    low = np.nanmin(values)
+    high = np.nanmax(values)
     if not len(given) or not given[0] >= 2 or not 0 < high - low < math.inf:
         raise ValueError("it needs two or more intervals, and finite values that vary")
     _patsy.check_width(int(given[0]) - 1)

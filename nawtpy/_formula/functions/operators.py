@@ -68,8 +68,10 @@ def _as_number(value: Any) -> Any:
 
 
 def arithmetic(name: str, a: Any, b: Any) -> Any:
-    a, b = _as_number(a), _as_number(b)
-    apply, kinds = ARITHMETIC[name], {_kind(a), _kind(b)}
+    a = _as_number(a)
+    b = _as_number(b)
+    apply = ARITHMETIC[name]
+    kinds = {_kind(a), _kind(b)}
     _refuse_text_with_number(a, b)
     if kinds == {"b"} and name == "Add" and np.any(a & b):
         raise TypeError(
@@ -117,7 +119,8 @@ def call(function: Any, *args: Any, **kwargs: Any) -> Any:
 
 def settled(value: Any) -> tuple[Any, Array | None]:
     """Split a true, false or missing value into plain flags, and where it is missing."""
-    boxed, data = _patsy.unbox(value), unboxed(value)
+    boxed = _patsy.unbox(value)
+    data = unboxed(value)
     if not isinstance(getattr(data, "dtype", None), pd.BooleanDtype):
         return value, None
     flags = data.fillna(False).astype(bool)
@@ -139,7 +142,8 @@ class Tests:
     def compare(self, name: str, a: Any, b: Any) -> Any:
         if a is NA or b is NA:
             raise TypeError("a comparison with NA is always missing. Write is.na(x)")
-        a, b = unboxed(a), unboxed(b)
+        a = unboxed(a)
+        b = unboxed(b)
         _refuse_text_with_number(a, b)
         missing = np.zeros_like(self.undecided)
         for operand in (a, b):

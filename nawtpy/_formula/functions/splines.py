@@ -31,7 +31,8 @@ def bs(
     Boundary_knots: Any = None,
 ) -> Any:
     """B-splines, under R's names for the arguments and under patsy's."""
-    values, degree = _column(x), _whole(degree, "degree", 0)
+    values = _column(x)
+    degree = _whole(degree, "degree", 0)
     full = switch(include_intercept, "intercept") or switch(intercept, "intercept")
     if not state:
         if np.size(lower_bound) == 2:  # R's sixth argument
@@ -50,7 +51,8 @@ def bs(
             "swing widely. ns() goes on in a straight line."
         )
         # A knot on a boundary adds a column with no piece to continue.
-        spline, first = _spline(knots, degree), int(np.sum(knots[1:] == knots[0]))
+        spline = _spline(knots, degree)
+        first = int(np.sum(knots[1:] == knots[0]))
         basis[outside] = 0.0
         basis[outside, first : first + len(spline.c)] = spline(values[outside])
     return like(x, basis if full else basis[:, 1:])
@@ -66,7 +68,8 @@ def ns(
     Boundary_knots: Any = None,
 ) -> Any:
     """Natural cubic splines: the B-splines' combinations that are straight at both ends."""
-    values, full = _column(x), switch(intercept, "intercept")
+    values = _column(x)
+    full = switch(intercept, "intercept")
     if not state:
         bounds = (None, None) if Boundary_knots is None else Boundary_knots
         state["knots"] = found = _quantile_knots(values, df, knots, bounds, 1 + full)
@@ -75,12 +78,14 @@ def ns(
                 f"a knot falls on its boundary ({found[0]:g} or {found[-1]:g}), as when "
                 "many rows share that value. Give knots = c(...) between the two"
             )
-    ends, skip = state["knots"][[0, -1]], 0 if full else 1
+    ends = state["knots"][[0, -1]]
+    skip = 0 if full else 1
     spline = _spline(state["knots"], 3)
     straight = np.linalg.qr(spline(ends, nu=2)[:, skip:].T, mode="complete")[0][:, 2:]
     spline = BSpline(spline.t, spline.c[:, skip:] @ straight, 3)
     nearest = values.clip(*ends)
-    basis, outside = spline(nearest), nearest != values
+    basis = spline(nearest)
+    outside = nearest != values
     basis[outside] += (values - nearest)[outside, None] * spline(nearest[outside], nu=1)
     return like(x, basis)
 
@@ -119,7 +124,8 @@ def _bounds(x: Array, bounds: Any) -> tuple[float, float]:
     if np.shape(bounds) != (2,):
         raise ValueError("Boundary.knots takes two numbers, as in c(0, 100)")
     low, high = bounds
-    low, high = x.min() if low is None else low, x.max() if high is None else high
+    low = x.min() if low is None else low
+    high = x.max() if high is None else high
     if not -math.inf < low <= high < math.inf:
         raise ValueError(f"its boundaries, {low:g} and {high:g}, must be finite and rise")
     return float(low), float(high)

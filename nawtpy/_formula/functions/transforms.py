@@ -83,7 +83,8 @@ def pooled_state(first: State, second: State) -> State:
     """Return what center or standardize would learn from two sets of rows together."""
     if not (first["count"] and second["count"]):
         return first if first["count"] else second
-    count, gap = first["count"] + second["count"], second["mean"] - first["mean"]
+    count = first["count"] + second["count"]
+    gap = second["mean"] - first["mean"]
     both = {"count": count, "mean": first["mean"] + gap * second["count"] / count}
     if "squares" in first:
         between = gap**2 * first["count"] * second["count"] / count
@@ -95,7 +96,8 @@ def pooled_state(first: State, second: State) -> State:
 def poly(state: State, x: Any, *more: Any, degree: Any = None, raw: Any = False) -> Array:
     """R's poly(): polynomials that are orthonormal on the rows of the fit."""
     given = [*more, *([] if degree is None else [degree])] or [1]
-    degree, raw = given[0], given[1] if len(given) > 1 else raw
+    degree = given[0]
+    raw = given[1] if len(given) > 1 else raw
     if len(given) > 2 or np.ndim(degree) or degree != int(degree) or degree < 1:
         raise ValueError(
             "poly takes one column and a whole degree, as in poly(x, 2). For R's "
@@ -118,11 +120,14 @@ def _recurrence(x: Array, degree: int) -> State:
     """The constants of the three-term recurrence, which carry over to new rows."""
     if degree >= len(np.unique(x)):
         raise ValueError("the degree must be less than the number of distinct values")
-    centres, norms = [], [float(np.sqrt(len(x)))]
-    before, last = np.zeros(len(x)), np.full(len(x), 1 / norms[0])
+    centres = []
+    norms = [float(np.sqrt(len(x)))]
+    before = np.zeros(len(x))
+    last = np.full(len(x), 1 / norms[0])
     for _ in range(degree):
         centres.append(float(x @ last**2))
         new = (x - centres[-1]) * last - norms[-1] * before
         norms.append(float(np.linalg.norm(new)))
-        before, last = last, new / norms[-1]
+        before = last
+        last = new / norms[-1]
     return {"centres": centres, "norms": norms}

@@ -84,9 +84,11 @@ def unique(x: Any) -> Any:
 
 def divide(function: Any, a: Any, b: Any) -> Any:
     """Whole numbers stay whole, and exact, unless they are divided by zero."""
-    x, y = series(a).to_numpy(), series(b).to_numpy()
+    x = series(a).to_numpy()
+    y = series(b).to_numpy()
     if not (x.dtype.kind == y.dtype.kind == "i" and y.all()):
-        x, y = doubles(a), doubles(b)
+        x = doubles(a)
+        y = doubles(b)
     return _shaped(function(x, y), a, b)
 
 
@@ -211,7 +213,8 @@ def quantile(
     the value that it should equal.
     """
     if not state:
-        values, shares = np.sort(_known(x, na_rm)), doubles(probs)
+        values = np.sort(_known(x, na_rm))
+        shares = doubles(probs)
         if not np.all((shares >= 0) & (shares <= 1 + 1e-14)):
             raise ValueError("probs must lie between 0 and 1")
         rank = 1 + (len(values) - 1) * shares.clip(max=1)

@@ -47,7 +47,8 @@ def as_calls(words: list[Word]) -> str:
 def _bracket(words: Iterator[Word], opening: str) -> str:
     """Read up to the closing bracket, with each operand gathered into one word."""
     items: list[Word] = []
-    closing, lambdas = "", 0
+    closing = ""
+    lambdas = 0
     for word in words:
         if word.text in _CLOSING.values():
             closing = word.text
@@ -57,7 +58,9 @@ def _bracket(words: Iterator[Word], opening: str) -> str:
             word = Word(_bracket(words, word.text), True, word.spaced)
         lambdas += word.text == "lambda"
         if word.text == ":" and (lambdas or opening in ("[", "{")):
-            word, lambdas = Word(": ", False), max(lambdas - 1, 0)  # Python's own colon
+            # Python's own colon
+            word = Word(": ", False)
+            lambdas = max(lambdas - 1, 0)
         if follows and word.is_value and word.text[0] in "([.":
             items[-1] = items[-1]._replace(text=join([items[-1], word]))
         else:
@@ -89,7 +92,8 @@ def _apply(items: list[Word], functions: dict[str, str]) -> list[Word]:
     for item in items:
         if item.is_value and len(done) > 1 and done[-1].text in functions:
             if done[-2].is_value:
-                function, left = functions[done.pop().text], done.pop()
+                function = functions[done.pop().text]
+                left = done.pop()
                 item = left._replace(text=f"{function}({left.text}, {item.text})")
         done.append(item)
     return done

@@ -13,7 +13,8 @@ from .._patsy import CACHED
 from ..functions import namespace
 from . import infix
 
-MAX_LENGTH, MAX_NESTING = 50_000, 30
+MAX_LENGTH = 50_000
+MAX_NESTING = 30
 
 _LETTER = r"A-Za-z_\u0080-\U0010ffff"
 _TOKEN = re.compile(
@@ -27,7 +28,8 @@ _TOKEN = re.compile(
 )
 _NUMBER = re.compile(r"[\d_.]+([eE][-+]?\d+)?L?|0[xob][\da-fA-F_]+")
 _TERM_OPERATORS = {"+", "-", "*", "/", ":", "**", "^"}
-_OPENING, _CLOSING = "([{", ")]}"
+_OPENING = "([{"
+_CLOSING = ")]}"
 # Python's words have the precedence of R's symbols; `operators` makes them elementwise.
 _SPELLINGS = {"^": "**", "&": " and ", "|": " or ", "!": " not "}
 _DOTTED_FUNCTIONS = {
@@ -124,7 +126,8 @@ def _split(
 def _tokens(formula: str, warnings: list[str]) -> Iterator[_Token]:
     spaced = False
     for match in _TOKEN.finditer(formula):
-        kind, text = str(match.lastgroup), match.group()
+        kind = str(match.lastgroup)
+        text = match.group()
         if kind == "symbol" and text in _INSTEAD:
             raise InputError(
                 f"Cannot read the {text} in the formula: write {_INSTEAD[text]}."
@@ -147,7 +150,8 @@ def _tokens(formula: str, warnings: list[str]) -> Iterator[_Token]:
 
 def _depths(tokens: _Run, argument: str) -> list[int]:
     """Return how many brackets enclose each token; a bracket is outside itself."""
-    depths, depth = [], 0
+    depths = []
+    depth = 0
     for token in tokens:
         depth -= token.text in _CLOSING
         if depth < 0:
@@ -167,7 +171,8 @@ def _depths(tokens: _Run, argument: str) -> list[int]:
 def _right_side(tokens: _Run, depths: list[int]) -> Iterator[str | _Run]:
     start = 0
     while start < len(tokens):
-        first, end = tokens[start], start + 1
+        first = tokens[start]
+        end = start + 1
         if first.text in _TERM_OPERATORS or first.text in "()":
             yield _SPELLINGS.get(first.text, first.text)
             start = end
@@ -193,7 +198,8 @@ def _piece(tokens: _Run, is_column: Callable[[str], bool]) -> Piece:
     if len(tokens) == 1 and text.isascii() and _is_python(text) and is_column(text):
         return Piece(text, text, True)
     words: list[infix.Word] = []
-    after_value, is_patsy = False, True
+    after_value = False
+    is_patsy = True
     blank = _Token("", "", False)
     padded = [blank, *tokens, blank]
     for before, token, following in zip(padded, tokens, padded[2:], strict=False):
@@ -214,7 +220,8 @@ def _piece(tokens: _Run, is_column: Callable[[str], bool]) -> Piece:
         elif token.kind == "name" and before.text == "::" and words[-1].text == infix.R:
             text = _DOTTED_FUNCTIONS.get(text, text).removeprefix(infix.R)
             text = infix.R + text if text in namespace.NAMES else text
-            token, is_patsy = token._replace(spaced=words.pop().spaced), False
+            token = token._replace(spaced=words.pop().spaced)
+            is_patsy = False
         elif token.kind == "name" and not after_value:
             text = _name(text, following, is_column)
         elif token.kind == "symbol":

@@ -30,7 +30,8 @@ class Rewriter(ast.NodeTransformer):
         self, is_column: Callable[[str, bool], bool], capture: Callable[[str, str], bool]
     ):
         """`capture` is shown every other name, and says whether it is the caller's."""
-        self.is_column, self.capture = is_column, capture
+        self.is_column = is_column
+        self.capture = capture
         self.calls: set[str] = set()
         #: The calls of functions that we provide.
         self.ours: set[str] = set()
@@ -41,7 +42,9 @@ class Rewriter(ast.NodeTransformer):
         self._lenient = False
         self._read: list[str] = []
         self._local: set[str] = set()
-        self._is_table, self._n_calls, self._tests = False, 0, "_tests"
+        self._is_table = False
+        self._n_calls = 0
+        self._tests = "_tests"
         #: How the name being visited is spelt, where it need not be a column.
         self._spelled: dict[int, str] = {}
 
@@ -85,7 +88,8 @@ class Rewriter(ast.NodeTransformer):
         return self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        function, first_read = node.func, len(self._read)
+        function = node.func
+        first_read = len(self._read)
         name = getattr(function, "id", None) or getattr(function, "attr", "")
         is_global = isinstance(function, ast.Name) and name not in self._local
         if is_global and name == "Q" and len(node.args) == 1:
@@ -141,8 +145,10 @@ class Rewriter(ast.NodeTransformer):
             vars(n).get("arg") or vars(n).get("id") for part in own for n in ast.walk(part)
         }
         if loops:  # the outermost iterable is evaluated before the variables exist
-            iterable, loops[0].iter = self.visit(loops[0].iter), ast.Constant(None)
-        outer, self._local = self._local, self._local | {name for name in names if name}
+            iterable = self.visit(loops[0].iter)
+            loops[0].iter = ast.Constant(None)
+        outer = self._local
+        self._local = self._local | {name for name in names if name}
         self.generic_visit(node)
         self._local = outer
         if loops:
@@ -167,7 +173,9 @@ class Rewriter(ast.NodeTransformer):
         return node
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        outer, self._lenient = self._lenient, True  # TRUE | NA is true
+        # TRUE | NA is true
+        outer = self._lenient
+        self._lenient = True
         self.generic_visit(node)
         self._lenient = outer
         return _call(f"{self._tests}.logic", type(node.op).__name__, *node.values)

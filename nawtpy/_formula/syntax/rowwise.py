@@ -58,7 +58,8 @@ class Names:
             )
         if call.keywords or not isinstance(call.func, ast.Attribute):
             return False
-        owner, method = call.func.value, call.func.attr
+        owner = call.func.value
+        method = call.func.attr
         if isinstance(owner, ast.Name) and owner.id not in self.columns:
             is_numpy = owner.id == "np" and "np" not in self.objects
             is_safe = is_numpy and _is_elementwise(method, len(arguments))

@@ -53,7 +53,8 @@ def read_survey_design(
     own = _of_rows(sample.source, sample.rows, groups, strata, lonely)
     if own.clusters is None or sample.outside is None:
         return own
-    theirs, source = SurveyDesign(), sample.target_source
+    theirs = SurveyDesign()
+    source = sample.target_source
     if source is not None:
         names = [
             v if isinstance(v, str) and source.has(v) else None for v in (groups, strata)
@@ -113,12 +114,15 @@ def cluster_notes(
     sample: Sample, survey: SurveyDesign, place: Array | None = None, where: str = ""
 ) -> list[str]:
     """Refuse clusters that leave no variance to estimate, and caution about few."""
-    clusters, t, groups = survey.clusters, sample.group, sample.estimand.n_own
+    clusters = survey.clusters
+    t = sample.group
+    groups = sample.estimand.n_own
     if clusters is None:
         return []
 
     def present(rows: Positions) -> tuple[Distinct, ...]:
-        codes, own = clusters[rows], t[rows]
+        codes = clusters[rows]
+        own = t[rows]
         parts = *(codes[own == group] for group in range(groups)), codes[own < groups]
         return tuple(Distinct(np.unique(part)) for part in parts)
 

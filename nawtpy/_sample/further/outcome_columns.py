@@ -94,7 +94,8 @@ def warn_if_selected(sample: Sample, values: pd.Series, label: str, again: str) 
 
 def _lost_to_own_outcome(sample: Sample, values: pd.Series) -> int:
     """Count the rows that another outcome could have used, but for the model's own."""
-    request, source = sample.request, sample.source
+    request = sample.request
+    source = sample.source
     own = request.outcome
     if own is None or sample.positions is None or values.name in (own.label, *own.columns):
         return 0
@@ -272,7 +273,8 @@ def read_levels(sample: Sample, value: Any) -> Levels:
             "by=data.groupby(['sex', 'race']).ngroup()."
         )
     values = read_vector(sample, value, "by")
-    name, wide = label_in(sample.source, values, "subgroup"), widen(values, sample.rows)
+    name = label_in(sample.source, values, "subgroup")
+    wide = widen(values, sample.rows)
     codes, labels = ordered_codes(wide, name)
     if not 2 <= len(labels) <= _MOST_LEVELS:
         advice = " Cut it into bands first, as with pandas.cut." if len(labels) > 2 else ""

@@ -45,9 +45,11 @@ def read_regression(
     """
     if isinstance(text, str) and not text.partition("~")[0].strip() or "~" not in str(text):
         raise InputError("regress needs the outcome on the left of a ~, as in 'y ~ treat'.")
-    needed, request = sample.estimand.needs_outcome(sample.group), sample.request
+    needed = sample.estimand.needs_outcome(sample.group)
+    request = sample.request
     part = sample if needed.all() else sample.take(np.flatnonzero(needed))
-    source, treatment = sample.source.scratch(), set(request.response.columns)
+    source = sample.source.scratch()
+    treatment = set(request.response.columns)
     if is_ours := not callable(caller.get("offset")):
         caller = ChainMap({"offset": lambda values: values}, dict(caller))
     formula = Formula.read(

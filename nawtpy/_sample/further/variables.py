@@ -61,7 +61,9 @@ def read_variables(
 
 def _of_model(sample: Sample, info: ModelInfo) -> Iterator[Variable]:
     """Yield the columns that each term reads, and any category that it makes of them."""
-    design_info, source, rows = info.design_info, sample.source, sample.rows
+    design_info = info.design_info
+    source = sample.source
+    rows = sample.rows
     is_matrix = info.matrix_names is not None
     lost_rows = any(
         f.label in info.missing_in for f in design_info.factors if not f.is_column
