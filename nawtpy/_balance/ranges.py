@@ -19,7 +19,7 @@ from .omitted_levels import OmittedLevels
 # A first look takes a range from this many rows, and so lets most columns off.
 _LOOK = 2000
 # It draws this many rows by their weight from each chunk, and more if the chunks are few.
-_DRAWN = 50
+_DRAWN = 100
 _STEPS = np.arange(_LOOK) + np.random.default_rng(0).random(_LOOK)
 # The chance that any column is reported, each way, where the two have one distribution.
 _FALSE_ALARMS = 0.01

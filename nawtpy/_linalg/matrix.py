@@ -174,7 +174,10 @@ class Matrix:
     def take(self, rows: Rows) -> Matrix:
         """Return some rows of the data, given by position."""
         if not isinstance(rows, slice):
-            dense = self.dense.take(rows, axis=1)
+            if self.dense.flags.c_contiguous:
+                dense = self.dense.take(rows, axis=1)
+            else:  # `take` would first copy it all
+                dense = np.ascontiguousarray(self.dense[:, rows])
         elif rows.indices(self.n) == (0, self.n, 1):
             return self
         else:

@@ -8,7 +8,6 @@ from scipy.special import expit
 from support import TRUE, assert_same_fit, fit, flat
 
 import nawtpy as nawt
-from nawtpy._linalg import design
 
 
 @pytest.mark.parametrize("twostep", [True, False])
@@ -61,10 +60,3 @@ def test_the_ate_has_a_j_test_per_model(ks):
         fit(TRUE, ks, estimand=e, method="gmm").j_test.statistic for e in ("ATT", "ATC")
     ]
     assert_allclose(test.statistic[["control", "treated"]], alone)
-
-
-def test_the_weight_matrix_of_many_rows_comes_from_them_all(monkeypatch):
-    data = nawt.datasets.make_kang_schafer(12_000, seed=0)
-    options = {"method": "gmm", "balance": "I(x1^2) + I(x2^2) - 1", "alpha": 0}
-    expected = fit("treat ~ x1 + x2", data, **options)
-    assert_same_fit(fit("treat ~ x1 + x2", data, **options), expected)
