@@ -1,24 +1,21 @@
 """Imports, and the documentation."""
 
 import ast
-import contextlib
 import graphlib
 import inspect
-import io
 import re
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from matplotlib import pyplot
+import refresh
 
 import nawtpy as nawt
 from nawtpy._results.survival import Survival
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCKS = re.compile(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", re.DOTALL)
 
 
 def test_import_is_light():
@@ -98,18 +95,8 @@ def test_the_numerics_need_only_numpy_and_scipy():
 )
 def test_every_code_block_runs_and_prints_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for code, shown in BLOCKS.findall(page.read_text("utf-8")):
-        with contextlib.redirect_stdout(io.StringIO()) as printed:
-            exec(compile(code, page.name, "exec"), names)
-        if shown:  # a line of "..." stands for lines left out
-            pattern = ".*".join(
-                re.escape(" ".join(part.split())) for part in shown.split("...\n")
-            )
-            assert re.fullmatch(pattern, " ".join(printed.getvalue().split())), (
-                printed.getvalue()
-            )
-    pyplot.close("all")
+    for block, printed in refresh.run_blocks(page):
+        assert block["shown"] is None or refresh.agrees(block["shown"], printed), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
