@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._errors import InputError, counted
 from .._inference.bootstrap import BootstrapPlan
+from .._inference.replicate_weights import ReplicatePlan
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .._parallel import in_parallel, progress
@@ -46,7 +47,7 @@ class Training:
 
 
 def cross_fit(
-    learner: Any, rows: Training, seed: int, plan: BootstrapPlan | None
+    learner: Any, rows: Training, seed: int, plan: BootstrapPlan | ReplicatePlan | None
 ) -> dict[str, Array]:
     """Return each arm's predicted outcome for every row, by the arm's name.
 

@@ -162,6 +162,8 @@ def estimate_effects(
     effect_label, estimator = read(analysis.fitted.drawn)
     found = analysis.fitted.compare(lambda drawn: read(drawn)[1], estimator)
     warn_all(found.failure_notes)
+    if options.quantile is not None:
+        analysis.fitted.warn_if_jackknife("quantile")
     for at in found.positions("effect"):
         if np.isnan(found.cov[at, at]):
             parts = 1 if levels is None else len(levels.labels)

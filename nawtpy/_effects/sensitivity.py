@@ -11,9 +11,11 @@ import numpy as np
 from .._arguments import in_range
 from .._errors import InputError, warn_all
 from .._estimators.bounds import Bounds
+from .._fitting.replicates import Resampler
 from .._inference.analysis import Analysis
 from .._inference.bootstrap import BootstrapPlan, replicate
-from .._inference.estimates import failure_notes
+from .._inference.estimates import critical_values, failure_notes
+from .._inference.replicate_weights import ReplicatePlan, refit_each, replicate_covariance
 from .._linalg.arrays import Array
 from .mean_effects import outcome_of
 
@@ -32,6 +34,8 @@ class Sensitivity:
     #: The gammas at which the estimate and the interval reach no effect; None for a mean.
     turning_points: tuple[float, float] | None
     notes: list[str]
+    #: Where the limits come from, in words.
+    source: str
 
 
 def analyse_sensitivity(
@@ -67,19 +71,38 @@ def analyse_sensitivity(
     fitted = analysis.fitted
     y_again = outcome_of(fitted.untrimmed.sample, outcome)[0] if fitted.untrimmed else y
     resampler = fitted.resampler(Bounds(y_again, tuple(every)), 2 * len(every))
-    table, n_failed = replicate(resampler, plan, len(weighting.coefficients))
-    warn_all(notes := failure_notes(table, n_failed))
+    limits, notes = _limits(resampler, analysis.record.covariance.plan, plan, bounds(every))
+    warn_all(notes)
     if analysis.estimand.outside:
         notes.append("The odds are those of being in the target, in each arm apart.")
-    limits = np.column_stack(
-        [
-            np.quantile(table[:, ::2], 0.025, axis=0),
-            np.quantile(table[:, 1::2], 0.975, axis=0),
-        ]
-    )
     points = None if turn is None else (turn, _crossing(steps, limits[len(wanted) :], turn))
     found = np.hstack([bounds(wanted), limits[: len(wanted)]])
-    return Sensitivity(label, wanted, found, points, notes)
+    source = f"{plan.nrep:,} bootstrap replicates"
+    if isinstance(analysis.record.covariance.plan, ReplicatePlan):
+        source = "the survey's replicate weights"
+    return Sensitivity(label, wanted, found, points, notes, source)
+
+
+def _limits(
+    resampler: Resampler, own: Any, plan: BootstrapPlan, bounds: Array
+) -> tuple[Array, list[str]]:
+    """Return a 95% limit below each lower bound and above each upper one, and cautions.
+
+    They come from the fit's `own` replicate weights, or else from a bootstrap.
+    """
+    first = len(resampler.weighting.coefficients)
+    if isinstance(own, ReplicatePlan):
+        table = refit_each(resampler, own)[:, first:]
+        se = np.sqrt(replicate_covariance(bounds.ravel(), table, own).diagonal())
+        margins = critical_values(np.array(own.df), 0.05) * se.reshape(-1, 2)
+        notes = []
+        if resampler.study.estimand.outside == "rows":
+            notes.append("These limits leave out the target's own sampling error.")
+        return bounds + margins * [-1, 1], notes
+    table, n_failed = replicate(resampler, plan, first)
+    lower = np.quantile(table[:, ::2], 0.025, axis=0)
+    upper = np.quantile(table[:, 1::2], 0.975, axis=0)
+    return np.column_stack([lower, upper]), failure_notes(table, n_failed)
 
 
 def _clearance(bounds: Array) -> Array:

@@ -1,6 +1,7 @@
-"""Bootstrap replicates.
+"""Replicates: the whole analysis again, under other sampling weights.
 
-A resample is a vector of counts, so replicates are weighted fits of the same
+A replicate is a column of weights. A survey may come with such columns, and the bootstrap
+makes them from the counts of a resample. So replicates are weighted fits of the same
 matrix and many are solved at once, starting from the full-sample estimate. Any
 replicate that this leaves unverified is refitted from scratch on its own rows,
 exactly as a user would refit it. So is every replicate of a method that makes
@@ -39,6 +40,14 @@ _BATCH = 128
 _BATCH_VALUES = 2**21
 
 
+class Reweighting(NamedTuple):
+    """B replicates. Each multiplies the sampling weights by `counts * scales`, (B, n)."""
+
+    #: How often each row is there.
+    counts: Array
+    scales: Array
+
+
 class _Batch(NamedTuple):
     #: Each model's coefficients, (B, k).
     working: list[Array]
@@ -66,7 +75,7 @@ class Resampler:
     estimator: Estimator | None = None
     #: Called with a resample's row positions and final weights.
     statistic: Callable[[Array, Array], Array] | None = None
-    #: How many values the question, or else the statistic, gives.
+    #: How many values the estimator, or else the statistic, gives.
     width: int = 0
     #: Turns coefficients of the study's columns into the fit's, where they differ.
     translation: Array | None = None
@@ -84,6 +93,17 @@ class Resampler:
         return int(np.clip(_BATCH_VALUES // largest, 1, _BATCH))
 
     def run(self, seed: np.random.SeedSequence, size: int, warm: bool) -> Array:
+        """Return the table of some bootstrap resamples; see `_table`."""
+        return self._table(self._draw(np.random.default_rng(seed), size), warm)
+
+    def run_columns(self, columns: slice) -> Array:
+        """Return the table of some of a survey's replicate weights; see `_table`."""
+        assert self.survey.replicates is not None
+        scales = self.survey.replicates[columns]
+        with np.errstate(invalid="ignore"):  # a negative weight may leave no solution
+            return self._table(Reweighting(1.0 * (scales != 0), scales), warm=True)
+
+    def _table(self, replicates: Reweighting, warm: bool) -> Array:
         """Return one row per replicate: the coefficients, then the other values.
 
         A replicate with no solution is all NaN. A coefficient that a resample
@@ -91,19 +111,20 @@ class Resampler:
         full-sample estimate, and a cold one from each resample's logistic fit.
         """
         weighting = self.weighting
-        counts = self._counts(np.random.default_rng(seed), size)
+        counts = replicates.counts
+        size = len(counts)
         k = len(weighting.coefficients)
         table = np.full((size, k + self.width), np.nan)
         settled = np.zeros(size, bool)
         if self._is_fixed:
-            batch = self._solve_together(counts, warm)
+            batch = self._solve_together(replicates, warm)
             settled = batch.converged | batch.hopeless
             if len(solved := np.flatnonzero(batch.converged)):
                 table[solved] = self._values(batch, counts, solved)
             if self.estimator is not None:
                 settled[solved] = np.isfinite(table[solved, k:]).all(axis=1)
         for i in np.flatnonzero(~settled):
-            table[i] = self._refit(_rows(counts[i]))
+            table[i] = self._refit(counts[i], replicates.scales[i])
         return table
 
     def _values(self, batch: _Batch, counts: Array, solved: Array) -> Array:
@@ -118,7 +139,9 @@ class Resampler:
             )
         ]
         if self.estimator is not None:
-            columns.append(self.estimator.solver(weighting).solve(BatchFit(working, s)))
+            columns.append(
+                self.estimator.solver(weighting).solve(BatchFit(working, s, counts[solved]))
+            )
         if self.statistic is not None:
             found = []
             for j, i in enumerate(solved):
@@ -135,11 +158,13 @@ class Resampler:
             columns.append(np.array(found))
         return np.hstack(columns)
 
-    def _counts(self, rng: np.random.Generator, size: int) -> Array:
+    def _draw(self, rng: np.random.Generator, size: int) -> Reweighting:
         n = len(self.study)
-        if not self.weighting.estimand.is_published:
-            return self.survey.draw(rng, size, n)
-        return np.c_[self.survey.draw(rng, size, n - 1)[:, : n - 1], np.ones(size)]
+        if self.weighting.estimand.is_published:
+            counts = np.c_[self.survey.draw(rng, size, n - 1)[:, : n - 1], np.ones(size)]
+        else:
+            counts = self.survey.draw(rng, size, n)
+        return Reweighting(counts, np.broadcast_to(self.survey.inflation, counts.shape))
 
     def has_rival_maxima(self, seed: np.random.SeedSequence, size: int) -> bool:
         """Whether, on some trial resamples, the two starts lead to different maxima."""
@@ -147,8 +172,8 @@ class Resampler:
             return False
         rng = np.random.default_rng(seed)
         for done in range(0, size, self.batch_size):
-            counts = self._counts(rng, min(self.batch_size, size - done))
-            a, b = (self._solve_together(counts, warm) for warm in (True, False))
+            drawn = self._draw(rng, min(self.batch_size, size - done))
+            a, b = (self._solve_together(drawn, warm) for warm in (True, False))
             for model, one, other, lost in zip(
                 self.weighting.propensity.models,
                 a.working,
@@ -175,14 +200,15 @@ class Resampler:
         adapts = spec.is_penalised or spec.trim or spec.truncate
         return spec == self.weighting.spec and not (adapts or spec.traits.combines)
 
-    def _solve_together(self, counts: Array, warm: bool) -> _Batch:
+    def _solve_together(self, replicates: Reweighting, warm: bool) -> _Batch:
+        counts = replicates.counts
         fit = self.weighting.propensity
         alone = {at: cells.alone(counts, fit.estimand) for at, cells in self._cells.items()}
         hopeless = np.any([each.hopeless for each in alone.values()], axis=0)
         converged = ~hopeless & ~np.any(
             [each.needs_refit for each in alone.values()], axis=0
         )
-        weights = counts * self.survey.inflation
+        weights = counts * replicates.scales
         live = np.flatnonzero(converged)
         for each in alone.values():
             weights = np.where(each.rows, 0.0, weights)
@@ -207,14 +233,14 @@ class Resampler:
         lost = [alone[model.pair.sides].unidentified for model in fit.models]
         return _Batch(working, converged, hopeless, weights, lost)
 
-    def _refit(self, rows: Array) -> Array | float:
+    def _refit(self, counts: Array, scales: Array) -> Array | float:
+        rows = _rows(counts)
         values = np.empty(0)
         study = self.study
         if len(np.unique(study.group[rows])) < len(study.estimand.groups):
             return np.nan
-        scale = np.broadcast_to(self.survey.inflation, len(study))[rows]
         try:
-            study = study.take(rows, scale)
+            study = study.take(rows, scales[rows])
             if self.spec.trim is not None:
                 kept = inside(study, self.spec.trim)
                 study = study.take(kept)
@@ -222,7 +248,7 @@ class Resampler:
             weighting = fit_weights(study, self.spec)[0]
             if self.estimator is not None:
                 values = self.estimator.take(rows).solver(weighting).solve()
-        except NoSolutionError:
+        except (NoSolutionError, np.linalg.LinAlgError):
             return np.nan
         if not np.isfinite(values).all():
             return np.nan

@@ -167,7 +167,7 @@ def _set_aside(
     t = study.group
 
     def marks(rows: Rows) -> Array:
-        members = problem.s[rows] > 0
+        members = problem.s[rows] != 0
         limit = limits(directions, x.take(rows))
         separated = members & (limit != 0)
         wrong = separated & ((limit > 0) != (problem.t[rows] == 1))

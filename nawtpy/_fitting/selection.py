@@ -92,7 +92,7 @@ def fit_weights(
     basis = None
     if spec.traits.learn is not None:
         arms = range(len(study.estimand.arms))
-        basis = spec.traits.learn(study.x, study.group, study.s, study.y, arms)
+        basis = spec.traits.learn(study.x, study.group, np.abs(study.s), study.y, arms)
     study = study.prepared(spec, basis)
     if spec.penalty is None:
         spec = replace(spec, penalty=spec.traits.penalty / study.size)

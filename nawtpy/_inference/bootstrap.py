@@ -34,12 +34,17 @@ class BootstrapPlan:
     ) -> BootstrapPlan:
         if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
             seed = np.random.default_rng(seed).integers(2**63)
-        if not isinstance(n_jobs, Integral) or n_jobs == 0:
-            raise InputError(
-                f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
-            )
-        shown = None if progress is None else flag(progress, "progress")
-        return cls(whole(nrep, "nrep", 2), whole(seed, "seed", 0), int(n_jobs), shown)
+        running = read_running(n_jobs, progress)
+        return cls(whole(nrep, "nrep", 2), whole(seed, "seed", 0), *running)
+
+
+def read_running(n_jobs: Any, progress: Any) -> tuple[int, bool | None]:
+    """Return the number of workers, and whether to show a bar."""
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise InputError(
+            f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}."
+        )
+    return int(n_jobs), None if progress is None else flag(progress, "progress")
 
 
 def _run(home: int, resampler: Resampler, *batch: Any) -> tuple[Array, list[Said]]:

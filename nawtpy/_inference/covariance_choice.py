@@ -10,12 +10,14 @@ from .._arguments import choice, refuse_unknown
 from .._errors import InputError
 from .._variance.survey import SurveyDesign
 from .bootstrap import BootstrapPlan
+from .replicate_weights import ReplicatePlan
 
 _KEYWORDS = {
     "HC0": (),
     "HC3": (),
     "cluster": ("groups", "strata", "lonely"),
     "bootstrap": ("nrep", "seed", "groups", "strata", "lonely", "n_jobs", "progress"),
+    "replicates": ("weights", "scale", "rho", "df", "n_jobs", "progress"),
 }
 
 
@@ -23,10 +25,16 @@ _KEYWORDS = {
 class CovarianceChoice:
     kind: str
     survey: SurveyDesign
-    plan: BootstrapPlan | None = None
+    #: How to refit; None for a sandwich.
+    plan: BootstrapPlan | ReplicatePlan | None = None
     #: These outlast the rows, unlike the codes in `survey`.
     n_clusters: int | None = None
     n_strata: int | None = None
+
+    @property
+    def has_design(self) -> bool:
+        """Whether the rows are not taken to be independent."""
+        return self.n_clusters is not None or self.kind == "replicates"
 
     def of(self, survey: SurveyDesign) -> CovarianceChoice:
         """Return the same kind of covariance, for rows that were drawn in some way."""
@@ -35,7 +43,7 @@ class CovarianceChoice:
 
     def as_sandwich(self) -> CovarianceChoice:
         """Return this, or for the bootstrap the sandwich of the same sampling."""
-        if self.plan is None:
+        if not isinstance(self.plan, BootstrapPlan):
             return self
         kind = "HC0" if self.n_clusters is None else "cluster"
         return replace(self, kind=kind, plan=None)
@@ -47,8 +55,8 @@ PLAIN = CovarianceChoice("HC0", SurveyDesign())
 
 def read_covariance(
     cov_type: Any, cov_kwds: Any
-) -> tuple[str, dict[str, Any], BootstrapPlan | None]:
-    """Return the kind of covariance, any groups and strata, and the bootstrap's plan."""
+) -> tuple[str, dict[str, Any], BootstrapPlan | ReplicatePlan | None]:
+    """Return the kind of covariance, any groups and strata, and any plan of refits."""
     kind = choice(cov_type, "cov_type", _KEYWORDS)
     if not isinstance(cov_kwds, Mapping | None):
         raise InputError("cov_kwds must be a dict, as in cov_kwds={'groups': 'site'}.")
@@ -66,6 +74,8 @@ def read_covariance(
         f"cov_kwds, with cov_type={kind!r},",
         {"B": "Did you mean 'nrep'?"},
     )
+    if kind == "replicates":
+        return kind, {}, ReplicatePlan.read(**keywords)
     given = {name: keywords.pop(name, None) for name in ("groups", "strata")}
     groups = {name: value for name, value in given.items() if value is not None}
     if kind == "cluster" and not groups:

@@ -92,7 +92,7 @@ class Record:
             statistic = model.j_statistic
             df = model.j_df
             if statistic is not None and df is not None:
-                valid = df > 0 and self.covariance.n_clusters is None
+                valid = df > 0 and not self.covariance.has_design
                 pvalue = float(special.chdtrc(df, statistic)) if valid else np.nan
                 tests.append((statistic, df, pvalue))
         return tests

@@ -1,4 +1,4 @@
-"""Puts a question to a fit, under the sandwich or the bootstrap."""
+"""An estimator's values under a fit, with their covariance: by sandwich or by refits."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._errors import InputError, listing, quietly
+from .._errors import InputError, listing, quietly, warn
 from .._estimators.comparison import SCALES, Comparison
 from .._estimators.equations import Estimator, Name, Undefined, estimate
 from .._estimators.guided_means import OwnMeans
@@ -22,11 +22,12 @@ from .._sample.further.outcome_columns import regrouped
 from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
 from .._variance.leave_one_out import OneRowDecides
-from .._variance.survey import SurveyDesign
+from .._variance.survey import SurveyDesign, TargetAlone
 from .._weights.product import Weights
-from .bootstrap import replicate
+from .bootstrap import BootstrapPlan, replicate
 from .covariance_choice import CovarianceChoice
 from .estimates import Estimates
+from .replicate_weights import ReplicatePlan, refit_each, replicate_covariance
 
 _NO_DENOMINATOR = (
     "The effect on per is exactly zero, so nothing can be divided by it. per must be "
@@ -52,17 +53,18 @@ def reading_untrimmed() -> Iterator[None]:
     except InputError as error:
         raise InputError(
             "The bootstrap trims each resample afresh, so it reads the trimmed rows too. "
+            "So do replicate weights. "
             f"To do without them, leave them out with subset=. On those rows: {error}"
         ) from None
 
 
-#: Reads what a question needs on some rows.
+#: Reads the columns that an estimator needs, on some rows.
 ColumnReader = Callable[[Drawn], Estimator]
 
 
 @dataclass(frozen=True)
 class FittedSample:
-    """A fit with its rows: what a question is put to."""
+    """A fit with its rows: what an estimator is applied to."""
 
     weighting: Weights
     sample: Sample
@@ -70,7 +72,7 @@ class FittedSample:
     #: As the user gave it, before any choice from the data.
     spec: Spec
     covariance: CovarianceChoice
-    #: The rows before trimming. Only the bootstrap sees them, as it trims each resample.
+    #: The rows before trimming. Only replicates see them, as each is trimmed afresh.
     untrimmed: Drawn | None = None
 
     @property
@@ -80,35 +82,55 @@ class FittedSample:
     def infer(
         self, reader: ColumnReader | None, estimator: Estimator | None = None
     ) -> Estimates:
-        """Return the coefficients jointly with the answer to a question.
+        """Return the coefficients jointly with an estimator's values.
 
         `estimator` is what `reader` reads on the fit's own rows, where that is at hand.
         """
-        weighting = self.weighting
-        covariance = self.covariance
-        survey = self.covariance.survey
-        estimator = estimator or (None if reader is None else reader(self.drawn))
-        equations = None if estimator is None else estimator.solver(weighting)
-        solved_names = [] if equations is None else equations.names
-        names = [
-            *(Name("coefficient", j) for j in range(len(weighting.coefficients))),
-            *solved_names,
-        ]
-        if weighting.spec.traits.learns_features and covariance.kind == "cluster":
-            survey = replace(survey, leave_out=True)
+        if estimator is None and reader is not None:
+            estimator = reader(self.drawn)
+        solver = None if estimator is None else estimator.solver(self.weighting)
+        solved = [] if solver is None else solver.names
+        names = [Name("coefficient", j) for j in range(len(self.weighting.coefficients))]
+        names += solved
         try:
-            values, spread = estimate(weighting, equations, survey)
+            values, sandwich = estimate(self.weighting, solver, self._sandwich_design())
         except OneRowDecides as error:
             raise OneRowDecides(self._lone_row(error.args[0], estimator)) from None
-        if covariance.plan is None:
-            return Estimates(names, values, spread.cov, spread.df, spread.satterthwaite_df)
+        plan = self.covariance.plan
+        if plan is None:
+            return Estimates(names, values, *sandwich)
+
         if reader is not None and self.untrimmed is not None:
             with reading_untrimmed():
                 estimator = reader(self.untrimmed)
-        table, n_failed = replicate(
-            self.resampler(estimator, len(solved_names)), covariance.plan
-        )
-        return Estimates.resampled(names, values, table, n_failed)
+        resampler = self.resampler(estimator, len(solved))
+        if isinstance(plan, BootstrapPlan):
+            return Estimates.resampled(names, values, *replicate(resampler, plan))
+        cov = replicate_covariance(values, refit_each(resampler, plan), plan)
+        if self.info.estimand.outside == "rows":
+            cov += sandwich.cov
+        df = np.full(len(values), plan.df)
+        return Estimates(names, values, cov, df, np.inf * df)
+
+    def _sandwich_design(self) -> SurveyDesign:
+        survey = self.covariance.survey
+        if survey.replicates is not None and self.info.estimand.outside == "rows":
+            return TargetAlone.of(self.sample.n_own, self.sample.x.n - self.sample.n_own)
+        if self.weighting.spec.traits.learns_features and self.covariance.kind == "cluster":
+            return replace(survey, leave_out=True)
+        return survey
+
+    def warn_if_jackknife(self, measure: str) -> None:
+        """The jackknife is not consistent for a statistic that moves in jumps."""
+        plan = self.covariance.plan
+        multipliers = self.covariance.survey.replicates
+        if isinstance(plan, ReplicatePlan) and multipliers is not None:
+            if plan.is_jackknife(multipliers):
+                warn(
+                    f"The jackknife's standard error of a {measure} is unreliable. Use the "
+                    "survey's other replicate weights if it has any, or compare the shares "
+                    "beyond a fixed value."
+                )
 
     def _lone_row(self, row: int, estimator: Estimator | None) -> str:
         """Name a row that cannot be left out, and the columns that need it in its arm."""

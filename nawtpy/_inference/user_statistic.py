@@ -67,6 +67,13 @@ def _as_numbers(value: Any) -> Array:
 def under_bootstrap(analysis: Analysis, plan: BootstrapPlan, groups: Any) -> FittedSample:
     fitted = analysis.fitted
     source = fitted.resampled
+    if source.survey.replicates is not None:
+        if groups is None:
+            warn(
+                "bootstrap() resamples rows, and so ignores the survey's design, which the "
+                "replicate weights stand for. The fit's own standard errors allow for it."
+            )
+        source = replace(source, survey=SurveyDesign())
     if groups is not None:
         source = replace(source, survey=_clusters(source.sample, groups, source.survey))
     survey = source.survey.take(source.sample.places_of(fitted.sample))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._caching import cached_property
-from .arrays import Array, Rows
+from .arrays import Array, Rows, is_ones
 from .matrix import Matrix
 
 # Above this condition number of the unit-diagonal Gram matrix, sums over the raw
@@ -45,7 +45,9 @@ class Design:
 
     @classmethod
     def build(cls, x: Matrix, weights: Array) -> Design:
-        """Analyse x on the rows that have positive weight."""
+        """Analyse x on the rows that have weight. A replicate's may be negative."""
+        if not (x.is_deferred or is_ones(weights)) and weights.min(initial=0.0) < 0:
+            weights = np.abs(weights)
 
         def sums(rows: Rows) -> tuple[Array, Array]:
             block = x.take(rows)

@@ -13,11 +13,14 @@ from .._arguments import refuse_unknown, whole
 from .._dask import is_dask, read_partitioned
 from .._fitting.search import Search
 from .._inference.covariance_choice import CovarianceChoice, read_covariance
+from .._inference.replicate_weights import ReplicatePlan
 from .._linalg.arrays import Array
 from .._pickling import Portable
 from .._sample.further.clusters import read_drawn
+from .._sample.further.replicate_columns import read_replicates
 from .._sample.reading import read_sample
 from .._sample.request import Request
+from .._variance.survey import SurveyDesign
 from .fitting import analyse
 from .likelihood import PseudoLikelihood
 from .options import read_options
@@ -158,17 +161,20 @@ class NAWT(Portable, PseudoLikelihood):
         maxiter : int, optional
             The most Newton steps to take from there. By default 200, or 5,000 where
             a penalty makes it sure that there is one maximum.
-        cov_type : {"HC0", "HC3", "cluster", "bootstrap"}, optional
+        cov_type : {"HC0", "HC3", "cluster", "bootstrap", "replicates"}, optional
             The paper's sandwich, its leave-one-out form for small or heavy-tailed
-            samples, the cluster sandwich, or the bootstrap. By default "HC0",
-            and "HC3" under "guided" and "kernel".
+            samples, the cluster sandwich, the bootstrap, or a survey's replicate weights.
+            By default "HC0"; but "HC3" under "guided" and "kernel", and under "cb" with
+            stages or a dose; and in a panel, "cluster" by person.
         cov_kwds : dict, optional
             "cluster" takes ``groups``, a survey's ``strata``, or both: groups are then
             nested in the strata, and by default are rows. With ``lonely="center"``, a
             stratum with one cluster is centred at the grand mean, and is no error.
             "bootstrap" takes those too,
             and ``nrep``, ``seed``, ``n_jobs`` and ``progress`` as in
-            `NAWTResults.bootstrap`.
+            `NAWTResults.bootstrap`. "replicates" takes ``weights``, a list of columns,
+            and ``scale``: a number, one for each column, or "brr", "fay" (with ``rho``),
+            "jk1", "sdr" or "bootstrap"; also ``df``, ``n_jobs`` and ``progress``.
 
         Raises
         ------
@@ -199,10 +205,12 @@ class NAWT(Portable, PseudoLikelihood):
         kind, groups, plan = read_covariance(cov_type, cov_kwds)
         model = self._untrimmed or self
         if plan is not None:
-            model._rows().require_rows("cov_type='bootstrap'")
+            model._rows().require_rows(f"cov_type={kind!r}")
         sample, info, survey = read_drawn(model._rows(), model._info, self._spec, groups)
         if sample is not model._rows():
             model = self._of(self._spec, info, sample)
+        if isinstance(plan, ReplicatePlan):
+            survey = SurveyDesign(replicates=read_replicates(sample, plan.columns))
         if kind == "HC3":
             survey = replace(survey, leave_out=True)
         covariance = CovarianceChoice(kind, survey, plan).of(survey)

@@ -168,6 +168,8 @@ class BatchFit:
     working: Sequence[Array]
     #: The replicates' sampling weights, (B, n).
     s: Array
+    #: How often each row is in each replicate, (B, n); None for once.
+    counts: Array | None = None
 
 
 class PropensityRows:

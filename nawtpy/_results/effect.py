@@ -373,6 +373,8 @@ class Effect(Portable):
     def _why_df(self) -> str:
         if self._imputations:
             return "fewer the more the imputations disagree"
+        if self.cov_type == "replicates":
+            return "the number of replicate weights less one, unless df was given"
         if self.cov_type == "cluster":
             why = "the number of clusters less that of strata, or less one"
             is_outside = self.estimand in ("TATE", "target mean")

@@ -32,6 +32,7 @@ from .._inference.covariance_choice import CovarianceChoice
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.reference_estimates import ReferenceEstimates
+from .._inference.replicate_weights import ReplicatePlan
 from .._inference.stacking import Drawn
 from .._likelihood.penalty import Standardiser
 from .._linalg.matrix import Matrix
@@ -150,8 +151,9 @@ KINDS = {
         "assumption per time ends",
     ),
     "covariance": Kind(CovarianceChoice, "kind sampling plan n_clusters n_strata"),
-    "sampling": Kind(SurveyDesign, "clusters leave_out strata outside counted"),
+    "sampling": Kind(SurveyDesign, "clusters leave_out strata outside counted replicates"),
     "plan": Kind(BootstrapPlan, "nrep seed n_jobs progress"),
+    "replicate_plan": Kind(ReplicatePlan, "columns scales df method n_jobs progress"),
     "request": Kind(
         Request,
         "source formula balance outcome weights treated subset missing target subset_label",

@@ -59,7 +59,9 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
             solved[len(rows) - 1] = other
             rows[-1] |= _diagnostics(other, analysis.omitted)
             if y is not None:
-                fitted = replace(analysis.fitted, weighting=other, covariance=covariance)
+                fitted = replace(
+                    analysis.fitted, weighting=other, spec=other.spec, covariance=covariance
+                )
                 found = fitted.compare(lambda _: Comparison((Means(y),)))
                 frame = by_arm(analysis, EffectLabel(label), found).summary_frame()
                 estimates[alpha] = frame.to_dict("records")

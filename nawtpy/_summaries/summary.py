@@ -19,6 +19,7 @@ from .._inference.analysis import Analysis
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.reference_estimates import ReferenceEstimates
+from .._inference.replicate_weights import ReplicatePlan
 from .._linalg.ties import first_largest
 from .._results.effect import Effect
 from .._results.effect_sets import by_arm
@@ -250,6 +251,8 @@ def _facts(
         "Converged:": str(record.converged),
         "Covariance Type:": covariance.kind,
         "Clusters:": covariance.n_clusters and str(covariance.n_clusters),
+        "Replicate weights:": isinstance(covariance.plan, ReplicatePlan)
+        and str(len(covariance.plan.columns)),
         "Strata:": covariance.n_strata and str(covariance.n_strata),
         "J statistic:": _per_model([test[0] for test in tests]),
         "J df:": " / ".join(str(test[1]) for test in tests),
@@ -328,6 +331,8 @@ def _choice_notes(record: Record, estimand: str) -> list[str]:
     notes = []
     if record.covariance.kind == "bootstrap":
         after = " Each bootstrap replicate repeats the choice."
+    elif record.covariance.kind == "replicates":
+        after = " Each replicate repeats the choice."
     else:
         after = " The standard errors ignore the choice."
     if spec.trim is not None:
@@ -335,7 +340,7 @@ def _choice_notes(record: Record, estimand: str) -> list[str]:
             f"Trimming changes the population: the {estimand} is that of the rows "
             f"whose logistic score lies from {spec.trim[0]:g} to {spec.trim[1]:g}.{after}"
         )
-        if record.covariance.kind == "bootstrap":
+        if record.covariance.plan is not None:
             notes[-1] += " Those of an unadjusted effect do not."
     if isinstance(spec.alpha, str):
         grid, skipped = (
@@ -360,7 +365,7 @@ def _model_notes(analysis: Analysis) -> list[str]:
     record = analysis.record
     info = analysis.info
     notes = []
-    if record.j_tests() and record.covariance.n_clusters:
+    if record.j_tests() and record.covariance.has_design:
         notes.append(
             "The J test assumes independent rows, so with clusters it has no p-value."
         )

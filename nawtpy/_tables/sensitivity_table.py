@@ -17,8 +17,7 @@ def sensitivity_table(
     table = NotedFrame(found.bounds, pd.Index(found.gammas, name="gamma"), columns)
     notes = [
         f"Bounds on the {estimand} on {found.outcome} if each row's true odds differ from "
-        "the fitted ones by up to a factor gamma, with 95% limits from "
-        f"{plan.nrep:,} bootstrap replicates."
+        f"the fitted ones by up to a factor gamma, with 95% limits from {found.source}."
     ]
     if found.turning_points is not None:
         estimate, interval = found.turning_points

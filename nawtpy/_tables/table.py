@@ -160,16 +160,16 @@ class Table(TableExports, str):
         header: Sequence[Any],
         rows: Sequence[Sequence[Any]],
         notes: Sequence[str] = (),
-        **design_info: Any,
+        **layout: Any,
     ) -> Table:
         top = [cell(h) for h in header]
         body = [[cell(v) for v in row] for row in rows]
-        text = Grid(top, body, **design_info).text()
+        text = Grid(top, body, **layout).text()
         table = cls("\n".join([text, "", *map(wrap, notes)]) if notes else text)
         table._header = top
         table._rows = body
         table._notes = [cell(n) for n in notes]
-        table._layout = design_info
+        table._layout = layout
         return table
 
     def _export(self, form: str) -> str:
@@ -215,7 +215,7 @@ def _levels(index: pd.Index) -> list[list[str]]:
     return [headings(index.get_level_values(i)) for i in range(index.nlevels)]
 
 
-def _table(frame: pd.DataFrame, digits: int | None, **design_info: Any) -> Table:
+def _table(frame: pd.DataFrame, digits: int | None, **layout: Any) -> Table:
     columns = _levels(frame.index)
     for _, values in frame.items():
         write = _column_format(values, digits)
@@ -237,7 +237,7 @@ def _table(frame: pd.DataFrame, digits: int | None, **design_info: Any) -> Table
         labels=len(names),
         numbered=[i for i, dtype in enumerate(dtypes) if dtype.kind in "if"],
         width=PAGE,
-        **design_info,
+        **layout,
     )
 
 
@@ -247,8 +247,8 @@ class NotedFrame(pd.DataFrame):
     Anything derived from it, or pickled, is a plain DataFrame.
     """
 
-    def _table(self, digits: int | None = None, **design_info: Any) -> Table:
-        return _table(self, digits, **design_info)
+    def _table(self, digits: int | None = None, **layout: Any) -> Table:
+        return _table(self, digits, **layout)
 
     def _printed(self, method: Callable[..., str], **options: Any) -> str:
         shown = pd.DataFrame(self)

@@ -174,7 +174,7 @@ class TableOne(TableExports, NotedFrame):
     def _constructor(self) -> type[TableOne]:
         return TableOne
 
-    def _table(self, digits: int | None = None, **design_info: Any) -> Table:
+    def _table(self, digits: int | None = None, **layout: Any) -> Table:
         groups = self._groups
         if list(self) != _columns(groups) or not self._made.issuperset(_fingerprints(self)):
             return super()._table(digits)

@@ -61,6 +61,8 @@ class SurveyDesign:
     outside: int = 0
     #: The number of clusters, where the rows are not at hand to count them.
     counted: int | None = None
+    #: A survey's R columns of replicate weights, over the sampling weights: (R, n).
+    replicates: Array | None = None
 
     def beside(self, target: SurveyDesign, n: int) -> SurveyDesign:
         """Return the sampling of these clusters and, apart from them, a target's n rows."""
@@ -105,6 +107,8 @@ class SurveyDesign:
 
     def take(self, rows: Array) -> SurveyDesign:
         """Return the sampling of the rows that trimming keeps."""
+        if self.replicates is not None:
+            return replace(self, replicates=self.replicates[:, rows])
         if self.clusters is None:
             return self
         if self.strata is not None:
@@ -213,6 +217,20 @@ class SurveyDesign:
             if len(lonely):  # a count of 0 or 2 has the mean 1 and the variance 1
                 row[lonely] = 2 * rng.integers(2, size=len(lonely))
         return counts if self.clusters is None else counts[:, self.clusters]
+
+
+class TargetAlone(SurveyDesign):
+    """Only an outside target's sampling error, which replicate weights do not show."""
+
+    @classmethod
+    def of(cls, n_own: int, n_target: int) -> TargetAlone:
+        """The sample's rows are cluster 0, and each of the target's is one of its own."""
+        return cls(np.r_[np.zeros(n_own, int), 1 + np.arange(n_target)])
+
+    def covariance(self, influence: Influence) -> Covariance:
+        totals = self.totals(influence)[1:]
+        df = np.full(totals.shape[1], np.inf)
+        return Covariance(len(totals) * np.atleast_2d(np.cov(totals, rowvar=False)), df, df)
 
 
 def _inflations(sizes: Array) -> Array:
