@@ -10,11 +10,14 @@ from ._errors import InputError, NAWTWarning, NoSolutionError
 from ._model.model import NAWT
 from ._model.results import JTest, NAWTResults
 from ._results.effect import Effect
-from ._results.effects import Effects
+from ._results.effects import Effects, JointTest
 from ._results.pooling import pool
+from ._results.regression import RegressionResults
 from ._results.resamples import BootstrapResults
+from ._results.survival import Survival
 from ._summaries.effect_table import effect_table
 from ._tables.table import Table, format_table
+from ._tables.table_one import TableOne
 
 __version__ = "0.3.1"
 
@@ -28,6 +31,10 @@ __all__ = [
     "Effects",
     "InputError",
     "JTest",
+    "JointTest",
+    "RegressionResults",
+    "Survival",
+    "TableOne",
     "NAWTResults",
     "NAWTWarning",
     "NoSolutionError",

@@ -27,7 +27,7 @@ from test_invariance import (
 from nawtpy._balance import ranges
 from nawtpy._dask import sample as partitioned
 from nawtpy._dask import subsample
-from nawtpy._effects import time_to_event as survival
+from nawtpy._effects import survival_curves as survival
 from nawtpy._features import guide, kernel
 from nawtpy._fitting import search
 from nawtpy._inference import reference_estimates

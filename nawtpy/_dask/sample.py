@@ -349,6 +349,8 @@ def require_name(value: Any, argument: str) -> None:
 
 
 def _check_options(options: DataOptions, spec: Spec) -> None:
+    if isinstance(options.outcome, tuple):
+        raise needs_rows("outcome=(time, event)")
     for name in ("outcome", "sample_weights"):
         if (value := getattr(options, name)) is not None:
             require_name(value, name)

@@ -225,7 +225,8 @@ def guide_notes(weighting: Weights, info: ModelInfo) -> list[str]:
     found = "No covariate mattered much to it."
     if names:
         found = f"The covariates that mattered most, in order: {listing(names)}."
+    outcome = info.outcome if info.follow_up is None else info.follow_up[1]
     return [
         f"These weights have seen the outcome: they balance what predicts "
-        f"{info.outcome!r}, and its interval allows for the bias that may remain. {found}"
+        f"{outcome!r}, and its interval allows for the bias that may remain. {found}"
     ]

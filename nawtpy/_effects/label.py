@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import re
+from dataclasses import dataclass, field, replace
 
 from .._estimators.comparison import SCALES
 from .._estimators.means import ESTIMATORS
@@ -10,7 +11,7 @@ from .._estimators.means import ESTIMATORS
 
 @dataclass(frozen=True)
 class EffectLabel:
-    """Each kind of question describes itself here, and reports know no more of it."""
+    """Each kind of estimate describes itself here, and reports know no more of it."""
 
     outcome: str
     #: A name that `effect` takes, or else the words for it.
@@ -49,10 +50,28 @@ class EffectLabel:
         return f"{label} ({self.learner})" if self.learner else label
 
     def label(self, estimand: str) -> str:
-        """Return, for one, "ATT (quantile 0.5, ratio)"."""
+        """Return, for one, "ATT (quantile 0.5, ratio)". Programs may read it."""
         details = [*self.details.values()]
         if self.per is not None:
             details.append(f"per {self.per}")
         if self.scale != "difference" and self.measure:
             details.append(SCALES[self.scale].label)
         return f"{estimand} ({', '.join(details)})" if details else estimand
+
+    def title(self, estimand: str, is_contrast: bool) -> str:
+        """Return the label as it is printed, such as "ATT (risk ratio by 5)"."""
+        label = self
+        if "survival" in self.details:
+            details = self.details | {"survival": self.survival_words(is_contrast)}
+            label = replace(self, details=details, scale="difference")
+        if self.per is None or not is_contrast:
+            return label.label(estimand)
+        local = "LATE" if estimand == "ATE" else f"Local {estimand}"
+        return replace(label, per=None).label(f"{local} of {self.per}")
+
+    def survival_words(self, is_contrast: bool) -> str:
+        """Return, for one, "risk difference by 5"; for one arm, "risk by 5"."""
+        words = self.details["survival"]
+        if not (is_contrast and self.measure):
+            return words
+        return re.sub(r"(?= (by|to) )|$", f" {SCALES[self.scale].label}", words, count=1)

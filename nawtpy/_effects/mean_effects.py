@@ -96,6 +96,11 @@ def outcome_of(
     """Return an outcome on a sample's rows, its label, and the columns behind it."""
     if outcome is not None:
         return read_outcome(sample, outcome, argument)
+    if sample.request.event is not None:
+        raise InputError(
+            "The outcome is a time to an event, which censoring leaves without a mean. Use "
+            "survival(), as in res.survival().risk(t), or name another outcome."
+        )
     if sample.y is None or sample.request.outcome is None:
         raise InputError(
             "The model has no outcome. Name one, as in effect('y'), or give "

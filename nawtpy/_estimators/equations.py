@@ -48,13 +48,14 @@ class Name(NamedTuple):
 def by_derivatives(
     values: Array,
     arms: Sequence[WeightFormula],
-    totals: Array,
+    shares: Array,
     derivatives: Callable[[Rows], Array],
 ) -> Linearised:
-    """Linearise any smooth function of some arms' weights s w, whose sums are `totals`.
+    """Linearise any smooth function of some arms' weights s w.
 
     `derivatives` gives each value's derivative in each row's weight, (values, rows). A
-    row's estimating function is that derivative times its weight.
+    row's estimating function is that derivative times its weight. `shares` has each row's
+    share of its own arm's weight, which is its leverage.
     """
     block = ParameterBlock("function of the weights", len(values))
 
@@ -62,7 +63,7 @@ def by_derivatives(
         weights = np.array([chunk.full_weight(arm) for arm in arms])
         x = Matrix(derivatives(chunk.rows))
         function = EstimatingFunction(x, weights.sum(axis=0), chunk.joint_derivatives(arms))
-        return {block: BlockEquations(x, [function], share=1 / totals @ weights)}
+        return {block: BlockEquations(x, [function], share=shares[chunk.rows])}
 
     return Linearised(values, [block], equations, np.eye(len(values)))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from .._balance.moments import standardised_differences
 from .._balance.omitted_levels import NO_LEVELS, OmittedLevels
@@ -29,6 +30,8 @@ class WithoutRows:
     llf: float
     reference_estimates: ReferenceEstimates
     scope: Scope | None = None
+    #: For a time to an event, the `SurvivalReport` that leads the summary.
+    survival: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +128,7 @@ class Analysis:
     def find_reference_estimates(self, estimator: str, scale: str) -> ReferenceEstimates:
         return measure(self.fitted, self.omitted, lambda: self.standard, estimator, scale)
 
-    def without_data(self, llf: float) -> Analysis:
+    def without_data(self, llf: float, survival: Any) -> Analysis:
         covariance = replace(self.record.covariance, survey=SurveyDesign())
         record = replace(
             self.record,
@@ -134,5 +137,7 @@ class Analysis:
             basis=None,
         )
         return Analysis(
-            self.info, record, WithoutRows(llf, self.reference_estimates, self.scope)
+            self.info,
+            record,
+            WithoutRows(llf, self.reference_estimates, self.scope, survival),
         )

@@ -228,6 +228,9 @@ class Diagnostics:
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
         """Draw the weights against those from plain logistic regression.
 
+        With published means, stages or a dose, and where that regression has no solution,
+        it is a histogram of the weights.
+
         Examples
         --------
         >>> data = nawt.datasets.load_nhefs()

@@ -90,7 +90,8 @@ class NAWT(Portable, PseudoLikelihood):
         the power, it is mirrored for the treated arm's model.
     link : {"logit", "probit"}, default "logit"
     outcome, sample_weights : str or array_like, optional
-        A column name or one value per row.
+        A column name or one value per row. ``outcome=(time, event)`` is a time to an
+        event, as `NAWTResults.survival` takes it.
     treated : optional
         The treated level, where the treatment is not 0/1 or boolean.
     subset : array_like, optional

@@ -17,6 +17,7 @@ from .._arguments import flag, refuse_unknown, significance
 from .._dask import is_dask, map_rows
 from .._effects.mean_effects import Options
 from .._effects.sensitivity import analyse_sensitivity
+from .._effects.time_to_event import TimeToEvent
 from .._effects.weighted_regression import estimate_regression
 from .._errors import InputError
 from .._inference.bootstrap import BootstrapPlan
@@ -32,7 +33,7 @@ from .._results.regression import RegressionResults
 from .._results.resamples import BootstrapResults, bootstrap
 from .._results.survival import Survival
 from .._sample.sample import Sample, labelled
-from .._summaries.summary import glance, summarize
+from .._summaries.summary import glance, summarize, survival_report
 from .._tables.sensitivity_table import sensitivity_table
 from .._weights.arms import omegas, scaled_weights
 from .coefficients import CoefficientResults
@@ -327,21 +328,30 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             raise InputError("by must be a column name, or one value per row.")
         return effect_family(self._analysis, outcome, options, reference, by)
 
-    def survival(self, time: Any, event: Any) -> Survival:
+    def survival(
+        self, time: Any = None, event: Any = None, *, cause: Any = None, entry: Any = None
+    ) -> Survival:
         """Compare the arms' times to an event, where some are censored.
 
         Parameters
         ----------
         time : str or array_like
-            How long each row was followed.
+            When each row's follow-up ended. With neither `time` nor `event`, they are
+            those of the model's ``outcome=(time, event)``.
         event : str or array_like
             1 where follow-up ended in the event, and 0 where it was censored.
+        cause : optional
+            With competing risks, the value of `event` that is of interest. `event` is
+            then 0 for a censoring, and otherwise says which event came first.
+        entry : str or array_like, optional
+            When each row came under observation, for late entry (left truncation). In a
+            panel, where its interval starts; by default, where the person's last ended.
 
         Returns
         -------
         Survival
             It has `curves`, `risk(t)`, `restricted_mean(t)`, `hazard_ratio()`,
-            `summary()` and `plot()`.
+            `median()`, `summary()` and `plot()`.
 
         References
         ----------
@@ -357,7 +367,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         >>> round(res.survival(years, "death").hazard_ratio().estimate, 1)
         1.0
         """
-        return Survival._of(self._in_memory("survival"), time, event)
+        analysis = self._in_memory("survival")
+        return Survival((TimeToEvent.read(analysis, time, event, cause, entry),))
 
     def regress(self, formula: str, family: Any = None) -> RegressionResults:
         """Fit a weighted regression whose standard errors allow for the estimated weights.
@@ -548,7 +559,10 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         if self._analysis.info.outcome is not None:
             effects = (repr(effect)[1:-1] for effect in self.effects().values())
             return f"<NAWTResults: {'; '.join(effects)}>"
-        return f"<NAWTResults: {self.estimand} weights for {self.nobs:,} rows, no outcome>"
+        outcome = (
+            "no outcome" if self._analysis.info.follow_up is None else "see survival()"
+        )
+        return f"<NAWTResults: {self.estimand} weights for {self.nobs:,} rows, {outcome}>"
 
     def _repr_html_(self) -> str:
         return glance(self._analysis).as_html()
@@ -604,5 +618,5 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         """
         for factor in self._analysis.info.design_info.factors:
             warn_if_carries_rows(factor.objects, self.nobs)
-        analysis = self._analysis.without_data(self.llf)
+        analysis = self._analysis.without_data(self.llf, survival_report(self._analysis))
         CoefficientResults.__init__(self, self.model._of_analysis(analysis), analysis)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from .._estimators.survival.life_table import FollowUp
 from .._estimators.survival.times import is_same
 from .._linalg.arrays import Array
 from .helpers import STYLES, axes, finish, literal
@@ -30,7 +32,19 @@ def round_times(end: float) -> Array:
     return step * np.arange(int(end / step + 1e-9) + 1)
 
 
-def plot_curves(curves: pd.DataFrame, across: str, up: str, ax: Axes | None) -> Figure:
+def _at_risk(rows: FollowUp, time: float) -> int:
+    """Count the rows at risk at a time; at 0, those who are from the start."""
+    is_there = (rows.time >= time) | is_same(rows.time, time)
+    if rows.entry is not None:
+        is_there &= (rows.entry == 0) | (rows.entry < time) & ~is_same(rows.entry, time)
+    return int(is_there.sum())
+
+
+def plot_curves(
+    curves: pd.DataFrame, rows: Sequence[FollowUp], across: str, up: str, ax: Axes | None
+) -> Figure:
+    """`rows` are each arm's. The curves rise from 0 if they have the column "risk"."""
+    column, start = ("risk", 0.0) if "risk" in curves else ("survival", 1.0)
     arms = {str(arm): own.droplevel(0) for arm, own in curves.groupby(level=0, sort=False)}
     end = max(own.index[-1] for own in arms.values()) or 1.0
     ax = axes(ax, (6.4, 4.4 + 0.19 * len(arms)))
@@ -57,11 +71,10 @@ def plot_curves(curves: pd.DataFrame, across: str, up: str, ax: Axes | None) -> 
     labels = {}
     styled = zip(arms.items(), cycle(STYLES))
     for line, ((arm, own), (colour, _, dashes)) in enumerate(styled, 1):
-        rows = np.unique(np.linspace(0, len(own) - 1, _MOST_STEPS).round().astype(int))
-        times = np.r_[0.0, own.index[rows]]
+        steps = np.unique(np.linspace(0, len(own) - 1, _MOST_STEPS).round().astype(int))
+        times = np.r_[0.0, own.index[steps]]
         survival, lower, upper = (
-            np.r_[1.0, own[name].to_numpy()[rows]]
-            for name in ("survival", "lower", "upper")
+            np.r_[start, own[name].to_numpy()[steps]] for name in (column, "lower", "upper")
         )
         name = arm.capitalize() if arm in ("treated", "control") else arm
         # Matplotlib leaves out of a legend any label that starts with an underscore.
@@ -70,14 +83,17 @@ def plot_curves(curves: pd.DataFrame, across: str, up: str, ax: Axes | None) -> 
         ax.step(times, survival, where="post", color=colour, ls=dashes, label=label)
         ax.fill_between(times, lower, upper, step="post", color=colour, alpha=0.16, lw=0)
         write(name, np.nan, line, color=colour)
-        ends = own.index.to_numpy()
         for tick in ticks:
-            at_risk = own["at_risk"].to_numpy()[(ends >= tick) | is_same(ends, tick)]
-            write(f"{at_risk.max(initial=0):,}", tick, line)
+            write(f"{_at_risk(rows[line - 1], tick):,}", tick, line)
     ax.set_xticks(ticks)
     ax.set_xlim(0, 1.01 * end)
-    lowest = float(np.nanmin(curves[["survival", "lower"]].to_numpy()))
-    ax.set_ylim(0 if lowest < 0.6 else lowest - 0.1 * (1 - lowest), 1 + 0.02 * (1 - lowest))
+    furthest = float(
+        np.nanmax(np.abs(curves[[column, "lower", "upper"]].to_numpy() - start))
+    )
+    if start:
+        ax.set_ylim(0 if furthest > 0.4 else 1 - 1.1 * furthest, 1 + 0.02 * furthest)
+    else:
+        ax.set_ylim(0, min(1.1 * furthest, 1.02))
     figure = finish(ax, across, up, columns=min(len(arms), 4))
     for legend in filter(None, [ax.get_legend()]):
         for text in legend.get_texts():

@@ -21,17 +21,16 @@ if TYPE_CHECKING:
 
 # An omega that reaches this, as the balancing one can, is drawn on a log scale.
 _STEEP = 1e3
+# So are weights that reach this many times their mean.
+_LONG_TAIL = 15.0
 
 
 def weights(analysis: Analysis, ax: Axes | None) -> Figure:
     weighting = analysis.weighting
     try:
         naive = analysis.standard
-    except NoSolutionError as error:
-        raise NoSolutionError(
-            f"plot_weights has nothing to set the weights against. {error} To see them "
-            "alone, use get_weights().hist()."
-        ) from None
+    except NoSolutionError:
+        return histogram(weighting, ax)
     ax = axes(ax, (5.2, 5.0))
     top = 0.0
     pairs = zip(
@@ -70,6 +69,30 @@ def weights(analysis: Analysis, ax: Axes | None) -> Figure:
     return finish(
         ax, "Logistic regression weight (arm mean = 1)", "NAWT weight (arm mean = 1)"
     )
+
+
+def histogram(weighting: Weights, ax: Axes | None) -> Figure:
+    """Draw each reweighted arm's weights, at a mean of 1, with its effective size."""
+    chunk = weighting.on()
+    arms = [arm for arm in weighting.arms if arm.is_reweighted]
+    each = [chunk.full_weight(arm)[arm.holds(chunk.group)] for arm in arms]
+    each = [w / w.mean() for w in each]
+    every = np.concatenate(each)
+    n_bins = int(np.clip(np.sqrt(len(every)), 10, 50))
+    ax = axes(ax)
+    edges = np.linspace(0, 1.001 * every.max(), n_bins + 1)
+    if every.max() > _LONG_TAIL:
+        edges = np.geomspace(max(every.min(), 1e-3) / 1.001, edges[-1], n_bins + 1)
+        ax.set_xscale("log")
+        ax.xaxis.set_major_formatter(lambda value, _: f"{value:g}")
+    for arm, w, (colour, _, line) in zip(arms, each, STYLES, strict=False):
+        counts = np.histogram(w.clip(edges[0]), edges)[0]
+        size = f"effective size {w.sum() ** 2 / (w @ w):,.0f} of {len(w):,}"
+        label = entry(f"{arm.name}: {size}" if len(arms) > 1 else capitalised(size))
+        ax.stairs(counts, edges, fill=True, color=colour, alpha=0.2)
+        ax.stairs(counts, edges, color=colour, linestyle=line, linewidth=1.4, label=label)
+    ax.axvline(1, color=GREY, linestyle=":", linewidth=1)
+    return finish(ax, "Weight, rescaled to a mean of 1", "Rows")
 
 
 def _distinct_points(x: Array, y: Array, cells: int = 400) -> Array:

@@ -150,6 +150,11 @@ class Estimand:
         """The arms behind each effect: any two, the reference first, or the only one."""
         return list(permutations(range(len(self.arms)), 2)) or [(0,)]
 
+    @property
+    def usual_contrast(self) -> int | None:
+        """Among several arms, the one contrast that stands for the effect, if any does."""
+        return None
+
     def against(self, reference: int = 0) -> tuple[int, ...]:
         """Return the positions of each other arm's contrast with one of them."""
         return tuple(i for i, arms in enumerate(self.contrasts) if arms[0] == reference)

@@ -6,21 +6,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from .._caching import cached_property
 from .._effects.label import EffectLabel
 from .._errors import counted
 from .._estimators.comparison import SCALES
 from .._estimators.equations import Name
-from .._estimators.survival.curves import log_log_limits
 from .._inference.analysis import Analysis
+from .._inference.bands import MedianBands, log_log_limits
 from .._inference.estimates import Estimates, critical_values
 from .._inference.ratios import fieller, is_weak
 from .._linalg.arrays import Array
 from .._pickling import Portable
 from .._propensity.spec import METHODS
 from .._sample.scope import Scope
-from .._tables.inference_rows import coefficient_table, inference_header, inference_row
+from .._tables.inference_rows import (
+    coefficient_table,
+    inference_header,
+    inference_row,
+    value_row,
+)
 from .._tables.table import Table
 
 # A variance that rests on fewer rows makes the normal HC0 interval too short.
@@ -108,6 +114,8 @@ class Effect(Portable):
     _weighting: WeightingFacts | None = None
     #: How many data sets it was pooled from; 0 if it was not.
     _imputations: int = 0
+    #: For median times to an event, whose intervals come from the curves' bands.
+    _bands: MedianBands | None = None
 
     @classmethod
     def _of(
@@ -153,7 +161,7 @@ class Effect(Portable):
 
     @property
     def estimator(self) -> str:
-        """The estimator's name, as `effect` takes it; or "Kaplan-Meier" or "Cox"."""
+        """The estimator's name, as `effect` takes it; or that of a survival method."""
         return self._effect_label.estimator
 
     @property
@@ -180,6 +188,9 @@ class Effect(Portable):
 
     @property
     def _statistic(self) -> float:
+        if self._bands is not None:
+            size = -special.stdtrit(min(self.df, 1e9), self.pvalue / 2)
+            return float(np.copysign(size, self.estimate))
         return float(np.copysign(self._tested.statistics[0], self._own.values[0]))
 
     @property
@@ -199,6 +210,8 @@ class Effect(Portable):
     @property
     def pvalue(self) -> float:
         """Two-sided p-value against no effect: a difference of 0 or a ratio of 1."""
+        if self._bands is not None:
+            return self._bands.pvalue
         return float(self._tested.pvalues[0])
 
     @property
@@ -217,6 +230,8 @@ class Effect(Portable):
         """
         if is_weak(self._terms):
             return fieller(self._terms, alpha)
+        if self._bands is not None:
+            return self._bands.limits(alpha)
         own = self._own
         limits = own.intervals(alpha) if self._is_contrast else self._arm_limits(own, alpha)
         lower, upper = SCALES[self.scale].inverse(limits[0])
@@ -228,6 +243,8 @@ class Effect(Portable):
         Where those of a risk or a restricted mean would leave its possible range, they
         are formed on the log-log scale.
         """
+        if self._bands is not None:
+            return self._bands.of_arms(alpha)
         limits = means.intervals(alpha)
         if self._effect_label.ends is None or means.replicates is not None:
             return limits
@@ -275,7 +292,11 @@ class Effect(Portable):
             set(self._effect_label.details) <= {"quantile"}
             and self._effect_label.per is None
         )
-        return pd.DataFrame([values], [self.estimand if is_plain else self._label], columns)
+        return pd.DataFrame(
+            [values],
+            [self.estimand if is_plain else self._effect_label.label(self.estimand)],
+            columns,
+        )
 
     def summary(self, alpha: float = 0.05) -> Table:
         """Return a table of the effect and the arms' means.
@@ -299,7 +320,7 @@ class Effect(Portable):
 
     @property
     def _label(self) -> str:
-        return self._effect_label.label(self.estimand)
+        return self._effect_label.title(self.estimand, self._is_contrast)
 
     @property
     def _population(self) -> str:
@@ -324,20 +345,14 @@ class Effect(Portable):
         return header, [first, *coefficient_table(terms, "", labels, alpha)[1]]
 
     def _arm_rows(self, alpha: float) -> dict[str | int, list[object]]:
+        measure = self._effect_label.measure
         means = self._estimates.pick("mean")
         intervals = self._arm_limits(means, alpha)
         arms = zip(means.names, means.values, means.se, intervals, strict=True)
         return {
-            name.label: [
-                f"{self._effect_label.measure}, {name.label}",
-                value,
-                se,
-                "",
-                "",
-                *limits,
-            ]
+            name.label: value_row(f"{measure}, {name.label}", value, se, *limits)
             for name, value, se, limits in reversed([*arms])
-            if self._effect_label.measure
+            if measure
         }
 
     def _weakness(self) -> list[str]:
@@ -398,6 +413,10 @@ class Effect(Portable):
             )
         if self.scale != "difference":
             notes.append("The test and the interval are formed on the log scale.")
+        if self._bands is not None:
+            notes.append(
+                "A median's limits are the times at which the band reaches a half."
+            )
         if self._effect_label.assumption:
             notes.append(self._effect_label.assumption)
         if own.replicates is not None and not is_weak(self._terms):

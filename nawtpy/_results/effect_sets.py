@@ -14,10 +14,9 @@ from .._effects.mean_effects import Options, estimate_effects, read_contrast
 from .._errors import InputError, listing, warn, warn_all
 from .._inference.analysis import Analysis
 from .._inference.estimates import Estimates
-from .._sample.further.outcome_columns import read_levels
 from .effect import Effect
 from .effects import Effects
-from .subgroup_facts import Subgroup, examine
+from .subgroup_facts import Division
 
 
 def one_effect(analysis: Analysis, outcome: Any, options: Options) -> Effect:
@@ -58,37 +57,46 @@ def family(
     ]
     if not wanted:
         raise InputError("The list of outcomes or of quantiles is empty.")
-    contrasts = _contrasts(analysis, given.get("arms"), reference)
-    levels = None if by is None else read_levels(analysis.sample, by)
-    subgroups: Sequence[Subgroup | None] = [None]
-    cautions: list[str] = []
-    if levels is not None:
-        subgroups, cautions = examine(analysis, levels)
-    effect_label, found = estimate_effects(analysis, wanted, contrasts, levels)
+    contrasts = read_contrasts(analysis, given.get("arms"), reference)
+    division = Division.of(analysis, by)
+    labels, estimates = estimate_effects(analysis, wanted, contrasts, division.levels)
+    axes: dict[str, Sequence[Any]] = {}
+    is_alone = by is None and not has_shares and not analysis.estimand.is_contrast
+    if outcomes is not None or is_alone:
+        axes["outcome"] = [label.outcome for label in labels]
+    if has_shares:
+        axes["quantile"] = [options.quantile for _, options in wanted]
+    return gather(analysis, labels, estimates, contrasts, division, axes)
 
-    # Each axis is named, is tested for equality or not, and may vary or not.
-    varies = [by is not None, outcomes is not None, has_shares, len(contrasts) > 1]
-    if not any(varies):
-        varies[3 if analysis.estimand.is_contrast else 1] = True
-    places = np.flatnonzero(varies).tolist()
-    axes = [levels and levels.name, "outcome", "quantile", "arm"]
+
+def gather(
+    analysis: Analysis,
+    labels: Sequence[EffectLabel],
+    estimates: Estimates,
+    contrasts: tuple[int, ...],
+    division: Division,
+    axes: Mapping[str, Sequence[Any]],
+) -> Effects:
+    """Return the effects for each subgroup, label and contrast, under their keys.
+
+    `axes` has what sets the labels apart, such as the outcome, with a value for each.
+    """
+    levels = division.levels
+    names = [*([] if levels is None else [levels.name]), *axes]
+    is_by_arm = len(contrasts) > 1 or not names
     keys = []
     effects = []
-    for (i, subgroup), j, contrast in product(
-        enumerate(subgroups), range(len(wanted)), contrasts
+    for (i, subgroup), (j, label), contrast in product(
+        enumerate(division.subgroups), enumerate(labels), contrasts
     ):
-        effect = Effect._of(
-            analysis, effect_label[j], found, j * len(subgroups) + i, contrast
-        )
+        part = j * len(division.subgroups) + i
+        effect = Effect._of(analysis, label, estimates, part, contrast)
         effects.append(effect if subgroup is None else subgroup.narrow(effect))
-        arm = analysis.info.arm_keys[analysis.estimand.contrasts[contrast][-1]]
-        key = (
-            levels and levels.labels[i],
-            effect_label[j].outcome,
-            wanted[j][1].quantile,
-            arm,
-        )
-        keys.append(tuple(key[at] for at in places) if places[1:] else key[places[0]])
+        key = [] if levels is None else [levels.labels[i]]
+        key += [values[j] for values in axes.values()]
+        if is_by_arm:
+            key.append(analysis.info.arm_keys[analysis.estimand.contrasts[contrast][-1]])
+        keys.append(tuple(key) if len(key) > 1 else key[0])
     if len(set(keys)) < len(keys):
         raise InputError(
             f"Two effects have the same key among {listing(keys)}. Name each outcome or "
@@ -98,15 +106,13 @@ def family(
         if weak := effect._weakness():
             warn(f"{weak[0]} summary() names each such effect.")
             break
-    tested = 0 if by is not None else 2
-    return Effects(
-        tuple(str(axes[at]) for at in places),
-        keys,
-        effects,
-        found.named(effect._own.names[0] for effect in effects),
-        cautions,
-        tuple(i for i, at in enumerate(places) if at == tested),
-    )
+    # Effects are tested for equality across subgroups, or else across quantiles.
+    across: tuple[int, ...] = (0,)
+    if levels is None:
+        across = tuple(at for at, name in enumerate(names) if name == "quantile")
+    joint = estimates.named(effect._own.names[0] for effect in effects)
+    every = (*names, "arm") if is_by_arm else tuple(names)
+    return Effects(every, keys, effects, joint, division.cautions, across)
 
 
 def _outcomes(outcome: Any) -> list[tuple[str | None, Any]] | None:
@@ -119,7 +125,7 @@ def _outcomes(outcome: Any) -> list[tuple[str | None, Any]] | None:
     return None
 
 
-def _contrasts(analysis: Analysis, arms: Any, reference: Any) -> tuple[int, ...]:
+def read_contrasts(analysis: Analysis, arms: Any, reference: Any) -> tuple[int, ...]:
     if arms is not None and reference is not None:
         raise InputError("arms names the reference already. Give only one of them.")
     if arms is not None:

@@ -215,7 +215,13 @@ class Effects(Portable, Mapping[Any, Effect]):
             for kind, text in first._effect_label.details.items()
             if all(own.details.get(kind) == text for own in effect_label)
         }
-        label = replace(first._effect_label, details=shared).label(first.estimand)
+        if "survival" in first._effect_label.details.keys() - shared.keys():
+            shared["survival"] = (
+                first._effect_label.details["survival"].rsplit(" ", 1)[0] + " time"
+            )
+        label = replace(first._effect_label, details=shared).title(
+            first.estimand, first._is_contrast
+        )
         has_one = len({own.outcome for own in effect_label}) == 1
         return f"{label} on {first.outcome}" if has_one else label
 

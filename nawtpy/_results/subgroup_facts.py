@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from .._errors import InputError, warn
 from .._inference.analysis import Analysis
 from .._linalg.arrays import Array
 from .._sample.further.clusters import cluster_notes
-from .._sample.further.outcome_columns import Levels
+from .._sample.further.outcome_columns import Levels, read_levels
 from .._weights.arms import arm_weights
 from .effect import Effect, WeightingFacts
 
@@ -32,6 +33,21 @@ class Subgroup(NamedTuple):
             _rows=(self.rows, 0),
             _weighting=self.weighting,
         )
+
+
+class Division(NamedTuple):
+    """The subgroups of `by`; without it there is one, which is None."""
+
+    levels: Levels | None
+    subgroups: Sequence[Subgroup | None]
+    cautions: list[str]
+
+    @classmethod
+    def of(cls, analysis: Analysis, by: Any) -> Division:
+        if by is None:
+            return cls(None, [None], [])
+        levels = read_levels(analysis.sample, by)
+        return cls(levels, *examine(analysis, levels))
 
 
 def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[str]]:

@@ -51,6 +51,14 @@ class ModelInfo(NamedTuple):
     target_rows: int = 0
     #: Whether the rows are a Dask DataFrame's.
     is_partitioned: bool = False
+    #: Where the outcome is a time to an event, the two columns' labels; `outcome` is None.
+    follow_up: tuple[str, str] | None = None
+    #: The labels of a panel's person and period.
+    panel: tuple[str, str] | None = None
+
+    @property
+    def has_dropout(self) -> bool:
+        return False
 
     @property
     def arm_keys(self) -> tuple[Any, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._errors import InputError, counted, quietly, warn
+from .._estimators.survival.life_table import FollowUp
 from .._formula.coding import Value
 from .._formula.design_info import DesignInfo
 from .._formula.factors import Factor, TransformState
@@ -21,6 +22,7 @@ from .._linalg.matrix import Matrix
 from .._linalg.scheduler import together
 from .._propensity.estimands import ESTIMANDS, Estimand
 from .._propensity.spec import Spec
+from .further.follow_up import Labels, check_times, read_kinds
 from .mask import OUTSIDE, TRIMMED, WEIGHTLESS, Mask, shortage
 from .model_info import ModelInfo
 from .request import ONE_ARM, Request
@@ -74,7 +76,9 @@ def mask_rows(
         mask.drop(~request.subset, OUTSIDE)
     weights = _read_weights(request, mask)
     # For the AO, the left side says where the outcome is missing.
-    required = [request.weights, outcome if ESTIMANDS[spec.estimand].is_contrast else None]
+    required = [request.weights]
+    if ESTIMANDS[spec.estimand].is_contrast:
+        required += [outcome, request.event]
     mask.drop_missing(
         {**gaps_in(source, [*request.factors, *filter(None, required)]), **(gaps or {})}
     )
@@ -181,27 +185,30 @@ def _assemble(
         if value.depends_on_other_rows(factor, source, rows, transform_state)
     ]
     values.clear()  # they may take as much memory as the matrix
-    if outcome is not None:
-        warn_if_covariate(outcome.columns, formula, "the score model")
+    for factor in filter(None, [outcome, request.event]):
+        warn_if_covariate(factor.columns, formula, "the score model")
     sample = Sample(
         request,
         None if isinstance(rows, slice) else rows,
         x,
         t,
         None if weights is None else weights[rows],
-        None if outcome is None else read_own_outcome(request, outcome, rows, t, estimand),
+        None,
         balance,
         estimand,
     )
     if request.target is not None:
         sample = _with_target(sample, spec, design_info, pooled, outside)
-    return sample, ModelInfo(
+    follow_up = None
+    if outcome is not None and request.event is not None:
+        follow_up = outcome.label, request.event.label
+    return with_outcome(sample), ModelInfo(
         formula.text,
         design_info,
         design_info.names if formula.is_matrix else None,
         request.response.label,
         None if request.treated is None else str(request.treated),
-        outcome.label if outcome else None,
+        outcome.label if outcome and not follow_up else None,
         request.weights.label if request.weights else None,
         request.balance.text if request.balance else None,
         (),
@@ -213,6 +220,7 @@ def _assemble(
         estimand,
         levels=levels[: len(estimand.arms)],
         target_rows=0 if sample.target_source is None else len(sample.target_source),
+        follow_up=follow_up,
     )
 
 
@@ -280,10 +288,27 @@ def _with_target(
         # The target's number of rows must not set a penalty's strength, or a score.
         weights = weights * (s.sum() / weights.sum())
     t = np.r_[sample.group, np.full(len(rows), len(sample.estimand.arms))]
-    sample = replace(
+    return replace(
         sample, x=sample.x.followed_by(x), group=t, s=np.r_[s, weights], outside=rows
     )
-    return sample if sample.y is None else replace(sample, y=sample.padded(sample.y))
+
+
+def with_outcome(sample: Sample) -> Sample:
+    """Add the model's outcome; of a time to an event, the martingale residuals."""
+    request = sample.request
+    if request.outcome is None:
+        return sample
+    group = sample.group[: sample.n_own]
+    y = read_own_outcome(request, request.outcome, sample.rows, group, sample.estimand)
+    if request.event is None:
+        return replace(sample, y=sample.padded(y))
+    needed = sample.estimand.needs_outcome(sample.group)
+    with quietly():  # `survival` gives any caution
+        kinds = read_kinds(sample, request.source[request.event.columns[0]], needed)[0]
+    any_event = FollowUp.tied(sample.padded(y), 1.0 * (kinds >= 0))
+    check_times(sample, any_event, Labels(request.outcome.label, "", None, None), needed)
+    residuals = any_event.martingale_residuals(sample.study.s * needed)
+    return replace(sample, residuals=residuals * needed)
 
 
 def _read_treatment(request: Request, value: Value, spec: Spec, mask: Mask) -> Groups:

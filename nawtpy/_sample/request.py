@@ -52,10 +52,17 @@ class Request:
     target: Target | None = None
     #: The name of the Series given as `subset`, which pandas keeps from its column.
     subset_label: str = ""
+    #: Where `outcome` is a time, the column that says whether an event ended it.
+    event: Factor | None = None
 
     @classmethod
     def of_formula(cls, formula: str, data: Any, options: DataOptions) -> Request:
-        read = formula, options.balance, options.outcome, options.sample_weights
+        read = (
+            formula,
+            options.balance,
+            *split_outcome(options.outcome),
+            options.sample_weights,
+        )
         return cls._complete(Source.of(data).expecting(*read), formula, options)
 
     @classmethod
@@ -75,10 +82,12 @@ class Request:
     ) -> Request:
         subset = None if options.subset is None else subset_mask(source, options.subset)
         needed = ALL if subset is None else np.flatnonzero(subset)
-        outcome, weights = (
+        time_or_outcome, marks = split_outcome(options.outcome)
+        outcome, event, weights = (
             None if value is None else _per_row(source, value, argument, needed)
             for argument, value in (
-                ("outcome", options.outcome),
+                ("outcome", time_or_outcome),
+                ("event", marks),
                 ("sample_weights", options.sample_weights),
             )
         )
@@ -94,7 +103,7 @@ class Request:
                 source,
                 caller,
                 needed,
-                lambda: _twins(source, outcome, weights),
+                lambda: _twins(source, outcome, event, weights),
             )
             if has_one_arm:
                 source.extras[ONE_ARM] = pd.Series(np.zeros(len(source)))
@@ -110,6 +119,7 @@ class Request:
             options.missing,
             target,
             label_of(options.subset, "") if isinstance(options.subset, pd.Series) else "",
+            event,
         )
         if options.balance is None:
             return request
@@ -131,7 +141,16 @@ class Request:
 
     def reserved(self) -> set[str]:
         """Return the columns that "." never stands for."""
-        return _twins(self.source, self.outcome, self.weights) | set(self.response.columns)
+        twins = _twins(self.source, self.outcome, self.event, self.weights)
+        return twins | set(self.response.columns)
+
+
+def split_outcome(outcome: Any) -> tuple[Any, Any]:
+    """Return a time and its event, or else a plain outcome and None."""
+    is_pair = isinstance(outcome, tuple) and len(outcome) == 2
+    if is_pair and all(isinstance(each, str) or np.ndim(each) == 1 for each in outcome):
+        return outcome[0], outcome[1]
+    return outcome, None
 
 
 def _per_row(source: Source, value: Any, argument: str, needed: Positions) -> Factor:
@@ -143,9 +162,12 @@ def _per_row(source: Source, value: Any, argument: str, needed: Positions) -> Fa
     return Factor.column(f"<{argument}>", label_in(source, values, argument))
 
 
-def _twins(source: Source, outcome: Factor | None, weights: Factor | None) -> set[str]:
+def _twins(
+    source: Source, outcome: Factor | None, event: Factor | None, weights: Factor | None
+) -> set[str]:
     names: set[str] = set()
-    for factor, argument in ((outcome, "outcome"), (weights, "sample_weights")):
+    given = (outcome, "outcome"), (event, "outcome"), (weights, "sample_weights")
+    for factor, argument in given:
         if factor is not None:
             name = factor.columns[0]
             names |= (

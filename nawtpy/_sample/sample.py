@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
-from .._errors import InputError, listing, warn
+from .._errors import InputError, counted, listing, warn
 from .._formula.factors import Factor
 from .._formula.formula import Formula
 from .._frames.columns import categories_of, check_finite, missing_rows, with_categories
@@ -38,6 +38,8 @@ class Sample:
     estimand: Estimand
     #: Positions of the target's rows that are used.
     outside: Array | None = None
+    #: Where the outcome is a time to an event, what stands for it in choosing the weights.
+    residuals: Array | None = None
 
     @property
     def rows(self) -> Positions:
@@ -54,11 +56,27 @@ class Sample:
     @cached_property
     def study(self) -> Study:
         s = ones(self.x.n) if self.s is None else self.s
-        return Study(self.estimand, self.x, self.group, s, self.balance, self.y)
+        y = self.y if self.residuals is None else self.residuals
+        return Study(self.estimand, self.x, self.group, s, self.balance, y)
 
     @property
     def n_own(self) -> int:
         return len(self.group) - (0 if self.outside is None else len(self.outside))
+
+    @property
+    def is_followed(self) -> Array:
+        """Mark the rows that carry weight, and so need a time to an event or an outcome."""
+        return self.estimand.needs_outcome(self.group)
+
+    @property
+    def persons(self) -> Array | None:
+        """In a panel, each row's person, from 0."""
+        return None
+
+    def some_rows(self, marks: Array) -> str:
+        """Count the marked rows, and give the index labels of the first few."""
+        rows = np.flatnonzero(marks)
+        return f"{counted(len(rows), 'row')} (labelled {listing(self.labels(rows), 5)})"
 
     def require_rows(self, what: str) -> None:
         """Refuse by name what needs every row at once, where they are not in memory."""
@@ -148,6 +166,9 @@ class Sample:
         own = np.arange(len(self.source))[self.rows]
         return own if self.outside is None else np.r_[own, len(self.source) + self.outside]
 
+    def without_target(self) -> Sample:
+        return replace(self.take(np.arange(self.n_own)), outside=None)
+
     def places_of(self, part: Sample) -> Array:
         """Return where the rows of a part of this sample are."""
         return np.searchsorted(self._every, part._every)
@@ -160,7 +181,10 @@ class Sample:
         outside = None if self.outside is None else theirs - len(self.source)
         x = self.x.take(rows)
         t = self.group[rows]
-        return Sample(self.request, own, x, t, s, y, balance, self.estimand, outside)
+        residuals = None if self.residuals is None else self.residuals[rows]
+        return Sample(
+            self.request, own, x, t, s, y, balance, self.estimand, outside, residuals
+        )
 
 
 def labelled(values: Array, names: Sequence[str], index: pd.Index) -> Any:

@@ -199,6 +199,12 @@ def _facts(node: Node) -> Node:
     return node | {"name": re.split("[,;]", label)[0], "label": label, "trim": trim}
 
 
+def _survival(node: Node) -> Node:
+    """It held one analysis, where it now has one for each imputation."""
+    study = {name.removeprefix("_"): value for name, value in node.items()}
+    return {TAG: "survival", "_studies": (study | {TAG: "time_to_event"},)}
+
+
 MIGRATIONS: dict[int, dict[str, Callable[[Node], Node]]] = {
     1: {
         "results": _results,
@@ -217,4 +223,5 @@ MIGRATIONS: dict[int, dict[str, Callable[[Node], Node]]] = {
         "weighting_facts": _facts,
         "name": lambda node: {"part" if k == "level" else k: v for k, v in node.items()},
     },
+    3: {"survival": _survival},
 }

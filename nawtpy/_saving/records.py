@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 from scipy import sparse
 
 from .._effects.label import EffectLabel
+from .._effects.time_to_event import TimeToEvent
 from .._errors import InputError
 from .._estimators.equations import Name
-from .._estimators.survival.curves import FollowUp
+from .._estimators.survival.life_table import FollowUp
 from .._features.guide import Columns, Guide
 from .._features.guide_ridge import Prior
 from .._features.kernel import Basis
@@ -27,6 +28,7 @@ from .._formula.products import Column
 from .._frames import plain
 from .._frames.source import Source
 from .._inference.analysis import Analysis, WithoutRows
+from .._inference.bands import Band, MedianBands
 from .._inference.bootstrap import BootstrapPlan
 from .._inference.covariance_choice import CovarianceChoice
 from .._inference.estimates import Estimates
@@ -46,6 +48,7 @@ from .._results.effects import Effects
 from .._results.regression import RegressionResults
 from .._results.resamples import BootstrapResults
 from .._results.survival import Survival
+from .._results.survival_report import SurvivalReport
 from .._sample.fingerprint import Fingerprint
 from .._sample.model_info import ModelInfo
 from .._sample.request import Request
@@ -94,7 +97,8 @@ KINDS = {
     ),
     "effect": Kind(
         Effect,
-        "estimand cov_type _asked _estimates _coefficients _rows _weighting _imputations",
+        "estimand cov_type _asked _estimates _coefficients _rows _weighting _imputations "
+        "_bands",
     ),
     "effects": Kind(Effects, "_axes _keys _effects _estimates _cautions _across"),
     "regression": Kind(
@@ -103,8 +107,14 @@ KINDS = {
         "_population _scope",
     ),
     "bootstrap": Kind(BootstrapResults, "estimate replicates n_failed seed _effects"),
-    "survival": Kind(Survival, "_analysis _follow_up _untrimmed _time _event"),
-    "follow_up": Kind(FollowUp, "time event"),
+    "survival": Kind(Survival, "_studies"),
+    "time_to_event": Kind(
+        TimeToEvent, "analysis follow_up untrimmed time event cause entry"
+    ),
+    "survival_report": Kind(SurvivalReport, "measures cautions description"),
+    "median_bands": Kind(MedianBands, "bands correlation"),
+    "band": Kind(Band, "times survival se df"),
+    "follow_up": Kind(FollowUp, "time event entry competing"),
     "nawtilus_fit": Kind(Fit, "results clevel call"),
     # What was found
     "analysis": Kind(Analysis, "about record data untrimmed"),
@@ -114,7 +124,7 @@ KINDS = {
         "spec alpha skipped models sizes covariance estimates notes "
         "penalty imbalances caps basis",
     ),
-    "remains": Kind(WithoutRows, "llf yardsticks scope"),
+    "remains": Kind(WithoutRows, "llf yardsticks scope survival"),
     "yardsticks": Kind(ReferenceEstimates, "standard crude imbalances distances"),
     "weighting_facts": Kind(
         WeightingFacts, "name label trim sizes imbalance population scope"
@@ -156,7 +166,8 @@ KINDS = {
     "replicate_plan": Kind(ReplicatePlan, "columns scales df method n_jobs progress"),
     "request": Kind(
         Request,
-        "source formula balance outcome weights treated subset missing target subset_label",
+        "source formula balance outcome weights treated subset missing target "
+        "subset_label event",
     ),
     "target": Kind(Target, "source weights means"),
     "formula": Kind(Formula, "text response factors terms by_dot is_matrix"),
@@ -166,7 +177,7 @@ KINDS = {
         ModelInfo,
         "formula layout matrix_names treatment treated outcome weights balance counts "
         "dropped_rows missing_in dropped_columns has_intercept pooled estimand unseen "
-        "levels target_rows is_partitioned",
+        "levels target_rows is_partitioned follow_up panel",
     ),
     "scope": Kind(Scope, "treatment weights rows subset target means"),
     "fingerprint": Kind(Fingerprint, "n checksums sketches"),
@@ -174,7 +185,7 @@ KINDS = {
     "target_rows": Kind(TargetRows, "rows means content weighted_content"),
     "layout": Kind(DesignInfo, "factors memories levels widths columns inputs"),
     "column": Kind(Column, "name term parts"),
-    "sample": Kind(Sample, "request positions x t s y balance estimand outside"),
+    "sample": Kind(Sample, "request positions x t s y balance estimand outside residuals"),
     "source": Kind(Source, "frame labelled extras"),
     "matrix": Kind(Matrix, "dense dummies is_dummy"),
     "dummies": Kind(

@@ -14,8 +14,9 @@ from .._diagnostics.failures import sure_call
 from .._diagnostics.notes import balance_notes, worst
 from .._effects.label import EffectLabel
 from .._effects.mean_effects import Options, estimate_effects
-from .._errors import listing
-from .._inference.analysis import Analysis
+from .._effects.time_to_event import TimeToEvent
+from .._errors import listing, quietly
+from .._inference.analysis import Analysis, WithoutRows
 from .._inference.estimates import Estimates
 from .._inference.record import Record
 from .._inference.reference_estimates import ReferenceEstimates
@@ -24,6 +25,8 @@ from .._linalg.ties import first_largest
 from .._results.effect import Effect
 from .._results.effect_sets import by_arm
 from .._results.effects import Effects
+from .._results.survival import Survival
+from .._results.survival_report import SurvivalReport
 from .._sample.mask import reasons
 from .._sample.model_info import ModelInfo
 from .._tables.inference_rows import coefficient_table
@@ -53,6 +56,10 @@ def summarize(
     if info.outcome is None and usual:
         reference_estimates = analysis.reference_estimates
         notes += record.estimates.failure_notes
+        if (report := survival_report(analysis)) is not None:
+            header, rows = report.rows(alpha)
+            headline.append(Panel(["Effect", *header], rows, _NUMBERS))
+            notes += report.notes
     else:
         options = Options.read(analysis, estimator=estimator, scale=scale)
         (effect_label,), own = estimate_effects(
@@ -95,6 +102,25 @@ def summarize(
         + _model_notes(analysis)
         + [_scale_note(analysis, reference_estimates)],
     )
+
+
+def survival_report(analysis: Analysis) -> SurvivalReport | None:
+    """Return the survival table of the model's outcome, for an event of any cause."""
+    if analysis.info.follow_up is None:
+        return None
+    if isinstance(analysis.data, WithoutRows):
+        report: SurvivalReport = analysis.data.survival
+        return report
+    with quietly():  # its cautions are among its notes
+        study, causes = TimeToEvent.of_any_cause(analysis)
+        report = Survival((study,))._report()
+    if len(causes) < 2:
+        return report
+    caution = (
+        f"The event here is any of the causes {listing(causes)}. For one of them, use "
+        f"survival(cause={listing(causes[:1])})."
+    )
+    return replace(report, cautions=[caution, *report.cautions])
 
 
 def _headline(effects: Effects, others: dict[str, Effects | None], alpha: float) -> Panel:
@@ -229,7 +255,7 @@ def _facts(
     left: dict[str, Any] = {
         "Treatment:" if is_treated else "Missing if:": estimand.n_own > 1 and treatment,
         "Treated level:" if is_treated else "Missing level:": info.treated,
-        "Outcome:": info.outcome or "none",
+        "Outcome:": info.outcome or ", ".join(info.follow_up or ["none"]),
         "Estimand:": estimand.name,
         "Target:": target[estimand.outside],
         "Estimator:": effect

@@ -23,6 +23,7 @@ _LATEX = {
     "|": r"\textbar{}",
 }
 _NUMBER = re.compile(r"-?(\d+\.?\d*(e[-+]?\d+)?|inf)")
+_NO_NUMBER = {"", "n/a", "not reached"}
 # However long the labels are, a block has this much room for the other columns.
 _LEAST_ROOM = 56
 # Stands for a space until tabulate, which strips real ones, has done its work.
@@ -148,7 +149,8 @@ class Grid:
     def _each(
         self, render: Callable[[Grid], str], space: str, between: str = "\n\n"
     ) -> str:
-        blocks = (self._indented() if self.nested else self)._blocks()
+        rows = [[re.sub("^  ", 2 * _SPACE, row[0]), *row[1:]] for row in self.rows]
+        blocks = (self._indented() if self.nested else replace(self, rows=rows))._blocks()
         return between.join(map(render, blocks)).replace(_SPACE, space)
 
     def _indented(self) -> Grid:
@@ -195,7 +197,7 @@ class Grid:
 
     def _tabulate(self, form: str, escape: Callable[[str], str], header: list[str]) -> str:
         def is_numeric(column: tuple[str, ...]) -> bool:
-            return all(map(_NUMBER.fullmatch, filter(None, column)))
+            return all(map(_NUMBER.fullmatch, set(column) - _NO_NUMBER))
 
         aligns = [
             "right" if j >= self.labels and (self.figures or is_numeric(column)) else "left"

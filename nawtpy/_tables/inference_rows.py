@@ -19,9 +19,16 @@ def inference_row(
 ) -> list[object]:
     statistic = f"{z:.3f}" if abs(z) < 1000 else f"{z:.3g}"
     if np.isnan(se):
-        return [label, estimate, "n/a", "", "", "", ""]
+        return [label, "n/a" if np.isnan(estimate) else estimate, "n/a", "", "", "", ""]
     test = ["", ""] if se == 0 else [statistic, f"{p:.3f}"]
     return [label, estimate, se, *test, lower, upper]
+
+
+def value_row(label: str, value: float, se: float, *limits: float) -> list[object]:
+    """Return the row of an arm's value, which is not tested. Only a median can be NaN."""
+    if np.isnan(value):
+        return [label, "not reached", "", "", "", "", ""]
+    return [label, value, se, "", "", *limits]
 
 
 def coefficient_table(

@@ -12,6 +12,7 @@ from .._errors import capitalised, counted
 from .._formula.formula import caller_names
 from .._inference.analysis import Analysis
 from .._linalg.arrays import Array
+from .._linalg.design import Design
 from .._linalg.matrix import Matrix
 from .._sample.further.variables import Variable, read_variables
 from .._sample.mask import reasons
@@ -31,7 +32,9 @@ def _columns(groups: tuple[str, ...]) -> list[str]:
 def describe(analysis: Analysis, addcov: Any) -> TableOne:
     weighting = analysis.weighting
     groups = analysis.estimand.groups
-    shown = [1, 0] if len(groups) == 2 else [*range(len(groups))]
+    shown = [*range(len(weighting.arms) + bool(analysis.estimand.outside))]
+    if len(groups) == 2:
+        shown = [1, 0]
     populations = [(*weighting.arms, weighting.estimand.target)[i] for i in shown]
     sizes = np.array(
         [[each.holds(weighting.study.group).sum() for each in populations]] * 2, float
@@ -39,6 +42,9 @@ def describe(analysis: Analysis, addcov: Any) -> TableOne:
     effective = Moments.of(weighting, Matrix.ones(len(weighting.study))).sizes.before_after[
         :, shown
     ]
+    if analysis.estimand.is_published:
+        is_target = [each is weighting.estimand.target for each in populations]
+        sizes[:, is_target] = effective[:, is_target] = np.nan
     index = [("n", ""), ("effective n", "")]
     blocks = [_block(count=np.stack([sizes, effective], axis=-1))]
     variables = read_variables(analysis.sample, analysis.info, addcov, caller_names())
@@ -69,22 +75,52 @@ def _described(
     variable: Variable, weighting: Weights, shown: list[int], sizes: Array
 ) -> Array:
     """Return the rows of one variable, from the rows of the data where it is known."""
-    values = variable.values
+    estimand = weighting.estimand
     levels = variable.levels
+    known = np.r_[variable.known, True] if estimand.is_published else variable.known
     place = None
-    if not variable.known.all():
-        place = np.flatnonzero(variable.known)
-        known = Matrix(1.0 * variable.known[None])
-        sizes = sizes * Moments.of(weighting, known).means.before_after[:, shown, 0]
-    x = Matrix(values[None]) if levels is None else Matrix.indicators(values, len(levels))
-    found = Moments.of(weighting, x, place)
-    means = found.means.before_after[:, shown]
-    diff = found.worst
+    if not known.all():
+        place = np.flatnonzero(known)
+        shares = Moments.of(weighting, Matrix(1.0 * known[None])).means.before_after
+        sizes = sizes * shares[:, shown, 0]
+    x = Matrix(variable.values[None])
+    if levels is not None:
+        x = Matrix.indicators(variable.values, len(levels))
+    if estimand.is_published:
+        mean, variance = _published(x.to_array(), weighting.study.x, variable.known)
+        x = Matrix(np.c_[x.to_array(), np.nan_to_num(mean)])
+    moments = Moments.of(weighting, x, place)
+    means = moments.means.before_after
+    variances = moments.variances.before_after
+    diff = moments.worst
+    if estimand.is_published:
+        means[:, -1] = mean
+        variances[:, -1] = variance
+        diff = np.where(np.isnan(mean), np.nan, diff)
     if levels is None:
-        return _block(
-            mean=means, sd=np.sqrt(found.variances.before_after[:, shown]), diff=diff
-        )
-    return _block(mean=means, count=means * sizes[..., None], diff=diff)
+        return _block(mean=means[:, shown], sd=np.sqrt(variances[:, shown]), diff=diff)
+    return _block(mean=means[:, shown], count=means[:, shown] * sizes[..., None], diff=diff)
+
+
+def _published(values: Array, x: Matrix, known: Array) -> tuple[Array, Array]:
+    """Return the means and variances that the last row of x implies for some variables.
+
+    A mean follows where the variable, (k, n), is a combination of the model's columns, and
+    a variance where its square is too. Otherwise they are NaN.
+    """
+    if not known.all():
+        return np.full(len(values), np.nan), np.full(len(values), np.nan)
+    design = Design.build(x, np.r_[np.ones(x.n - 1), 0.0])
+    z = design.columns.take(slice(-1))
+    centre = values.mean(axis=1)
+    centred = values - centre[:, None]
+    powers = np.vstack([centred, centred**2])
+    slopes = z.sums(powers) @ design.invert(z.products())
+    misfit = np.abs(z.times(slopes) - powers).max(axis=1)
+    is_spanned = misfit <= 1e-7 * np.abs(powers).max(axis=1)
+    implied = np.where(is_spanned, slopes @ design.columns.row(x.n - 1), np.nan)
+    first, second = np.split(implied, 2)
+    return centre + first, np.maximum(second - first**2, 0.0)
 
 
 def _block(diff: Array | None = None, **statistics: Array) -> Array:
@@ -113,6 +149,9 @@ def _note(analysis: Analysis, variables: list[Variable]) -> str:
         f"minus {first}, divided by the sd of {target} before weighting. Weighted counts "
         "are scaled to each group's n, and rounded."
     ]
+    if analysis.estimand.is_published:
+        parts[0] = parts[0].replace(f"the sd of {target}", "the sample's sd")
+        parts.append("The target has only the figures that its published means imply.")
     if info.weights:
         parts.append(f"Both halves use the sampling weights {info.weights!r}.")
     gaps = [(v.name, int((~v.known).sum())) for v in variables if not v.known.all()]
@@ -137,8 +176,12 @@ def _cells(row: Array, digits: int | None) -> list[str]:
     spread = max(spread, max(sds[sds > 0], default=0.0) / 10)
     decimals = decimals_for(spread, 3) if digits is None else digits
 
+    is_share = np.isfinite(groups[..., 0] * groups[..., 2]).any()
+
     def write(mean: float, sd: float, count: float) -> str:
-        if np.isnan(count):
+        if np.isnan(count) and is_share:  # a published one
+            both = [] if np.isnan(mean) else [fixed(100 * mean, 1) + "%"]
+        elif np.isnan(count):
             both = [fixed(v, decimals) for v in (mean, sd) if not np.isnan(v)]
         elif np.isnan(mean):
             both = [fixed(count, 1).removesuffix(".0")]

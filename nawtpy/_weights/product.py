@@ -72,6 +72,11 @@ class Weights:
             arms = tuple(replace(arm, cap=cap) for arm, cap in pairs)
         return arms if self.chosen is None else tuple(arms[at] for at in self.chosen)
 
+    @property
+    def followed_arms(self) -> tuple[WeightFormula, ...]:
+        """The arms as a curve over time sees them."""
+        return self.arms
+
     @cached_property
     def coefficients(self) -> Array:
         """Those of every stage, one after the other."""

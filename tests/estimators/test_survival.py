@@ -22,7 +22,7 @@ from support import (
 )
 
 import nawtpy as nawt
-from nawtpy._effects import time_to_event as module
+from nawtpy._effects import survival_curves as module
 
 R = json.loads((DATA / "survival.json").read_text())
 
@@ -141,7 +141,7 @@ def test_the_summary_the_plot_and_saving(data):
     text = flat(found.summary(24))
     for effect in (found.risk(24), found.restricted_mean(24), found.hazard_ratio()):
         assert f"{effect.estimate:.4f} {effect.se:.4f}" in text
-    assert "censoring is unrelated" in text and "Risk by" in str(found.summary())
+    assert "censoring is unrelated" in text and "Risk difference by" in str(found.summary())
     loaded = pickle.loads(pickle.dumps(found))
     assert loaded.summary() == found.summary()
     ax = found.plot().axes[0]

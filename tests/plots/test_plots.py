@@ -138,5 +138,4 @@ def test_plots_under_the_models_options(options, ks):
 def test_plots_where_logistic_regression_has_no_solution(ks):
     res = fit("treat ~ x1 + leak", ks.assign(leak=ks.treat), estimand="ATE", penalty=1.0)
     assert "control model" in res.plot_overlap().axes[0].get_xlabel()
-    with pytest.raises(nawt.NoSolutionError, match="plot_weights"):
-        res.plot_weights()
+    assert "rescaled" in res.plot_weights().axes[0].get_xlabel()

@@ -130,3 +130,19 @@ def test_a_table_of_counts_is_not_silently_a_sample(by, formula, data):
 def test_a_weighted_sample_is_no_table(formula, data):
     target = data[:200].assign(people=1 + data.grade)
     assert rake(formula, data, target, target_weights="people").effect().se > 0
+
+
+def test_table_one_and_the_weights_plot_need_only_the_means(people):
+    shares = {"east": 0.3, "north": 0.2, "south": 0.3, "west": 0.2}
+    means = {"age": 43, "I(age^2)": 43**2 + 12**2, "log(income)": 7, "region": shares}
+    res = fit("~ age + I(age^2) + log(income) + region", people, target=means, method="cb")
+    table = res.describe("educ")
+    age = table.loc[("age", "")]
+    assert_allclose(age[["mean_target_unadjusted", "sd_target_adjusted"]], [43, 12])
+    assert_allclose(age.diff_unadjusted, (43 - people.age.mean()) / people.age.std())
+    assert_allclose(table.loc["region", "mean_target_adjusted"], list(shares.values()))
+    assert_allclose(table.loc["region", "mean_sample_adjusted"], list(shares.values()))
+    unknown = table.loc[["income", "educ"], ["mean_target_adjusted", "diff_adjusted"]]
+    assert unknown.isna().all(axis=None) and "30.0%" in str(table)
+    legend = res.plot_weights().axes[0].get_legend().get_texts()[0].get_text()
+    assert f"{res.effective_n['sample']:.0f} of 400" in legend

@@ -1,245 +1,230 @@
-"""Weighted Kaplan-Meier curves, and the risks and restricted means that they give.
+"""What each arm's curve gives: a risk, an area, and its height at many times.
 
-At each distinct time, an arm has the weight R at risk, of which D has the event. Events
-come before censorings at a tie, so the curve S falls by the factor (R - D) / R.
+The curve is that of `life_table`. Each value's derivative in a row's weight goes into the
+stacked equations, and through that weight to the stages that it was fitted in.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._caching import cached_property
+from ..._errors import NoSolutionError
 from ..._linalg.arrays import Array, Rows
+from ..._propensity.estimands import WeightFormula
 from ..._propensity.fit import BatchFit
 from ..._variance.blocks import Linearised
-from ..._weights.arms import arm_weights
 from ..._weights.product import Weights
 from ..equations import Estimator, Name, Stack, by_derivatives
 from ..means import ArmMean, Means
-from .times import count_by, tie
+from ..subgroups import Subgroups
+from .life_table import FollowUp, LifeTable, RowDerivative
+from .times import count_by
 
 
-@dataclass(frozen=True)
-class FollowUp(Estimator):
-    """Each row's time, and whether that is an event's (1) or a censoring's (0)."""
+class Cohort(NamedTuple):
+    """The rows of one arm in one subgroup."""
 
-    time: Array
-    event: Array
-
-    @classmethod
-    def tied(cls, time: Array, event: Array) -> FollowUp:
-        """Return the follow-up, with times that differ only by rounding made equal."""
-        times, codes = tie(time)
-        found = cls(times[codes], event)
-        vars(found)["sorted"] = times, codes
-        return found
-
-    @cached_property
-    def sorted(self) -> tuple[Array, Array]:
-        """The distinct times, ascending, and which of them each row has."""
-        return np.unique(self.time, return_inverse=True)
-
-    def table(self, weights: Array) -> LifeTable:
-        """`weights` has the rows along its last axis."""
-        times, codes = self.sorted
-        cells = codes + len(times) * (self.event > 0)
-        each = weights.reshape(-1, len(codes))
-        sums = np.array([np.bincount(cells, own, 2 * len(times)) for own in each])
-        sums = sums.reshape(*weights.shape[:-1], 2, len(times))
-        return LifeTable(sums[..., 1, :], sums[..., 0, :])
-
-    def among(self, rows: Array) -> tuple[FollowUp, Array]:
-        """Return some rows, not sorted again, and which of these times they have."""
-        times, codes = self.sorted
-        part = self.take(rows)
-        codes = codes[rows]
-        is_own = np.zeros(len(times), bool)
-        is_own[codes] = True
-        (places,) = is_own.nonzero()
-        vars(part)["sorted"] = times[places], (np.cumsum(is_own) - 1)[codes]
-        return part, places
-
-    def by_row(self, censored: Array, drop: Array) -> Array:
-        """Return each row's value of a table's `derivatives`."""
-        codes = self.sorted[1]
-        return censored[codes] - self.event * drop[codes]
-
-    def of_arms(self, weighting: Weights, batch: BatchFit | None = None) -> LifeTable:
-        """Return the table by arm, and then by any replicate."""
-        return self.table(arm_weights(weighting, weighting.on(batch=batch)))
+    arm: WeightFormula
+    part: int
+    rows: Array
+    follow_up: FollowUp
 
 
-@dataclass(frozen=True)
-class LifeTable:
-    """The weight that has the event, and that is censored, at each time (the last axis)."""
-
-    events: Array
-    censored: Array
-
-    def __getitem__(self, arm: int) -> LifeTable:
-        """What is worked out already goes with it."""
-        part = LifeTable(self.events[arm], self.censored[arm])
-        vars(part).update({name: values[arm] for name, values in vars(self).items()})
-        return part
-
-    @cached_property
-    def at_risk(self) -> Array:
-        return np.cumsum((self.events + self.censored)[..., ::-1], axis=-1)[..., ::-1]
-
-    @cached_property
-    def left(self) -> Array:
-        """R - D, as a sum, so that it is exactly 0 where nobody is left."""
-        left = self.censored.copy()
-        left[..., :-1] += self.at_risk[..., 1:]
-        return left
-
-    @cached_property
-    def survival(self) -> Array:
-        factors = np.ones_like(self.left)
-        np.divide(self.left, self.at_risk, out=factors, where=self.events > 0)
-        return np.where(self.at_risk[..., :1] > 0, np.cumprod(factors, axis=-1), np.nan)
-
-    def derivatives(self, stake: Array | float = 1.0) -> tuple[Array, Array]:
-        """Return the derivative of sum(stake log((R - D) / R)) in a row's weight.
-
-        For a row that is censored at each time, it is the sum so far of
-        stake D / (R (R - D)). An event then takes off stake / (R - D), which comes second.
-        """
-        has = (self.events > 0) & (self.left > 0)
-        drop = stake * has / (self.left + ~has)
-        hazard = self.events / (self.at_risk + ~has)
-        return np.cumsum(drop * hazard), drop
+def cohorts(
+    weighting: Weights, arm: WeightFormula, follow_up: FollowUp, subgroups: Subgroups
+) -> Iterator[Cohort]:
+    """Yield an arm's cohort in each subgroup, without the rows that have no weight."""
+    is_member = weighting.on().members(arm)
+    for part, place in enumerate(subgroups.places):
+        rows = np.flatnonzero(is_member) if place is None else place[is_member[place]]
+        if not len(rows):  # as in a resample
+            raise NoSolutionError(f"There are no {arm.name} rows to follow.")
+        yield Cohort(arm, part, rows, follow_up.among(rows))
 
 
 @dataclass(frozen=True)
 class ByHorizon(Estimator):
-    """Each arm's risk of the event by a time, or else the area under its curve up to it."""
+    """Each arm's risk of the event by a time, or else an area up to that time.
+
+    The area is under the survival curve, or with competing events under the risk.
+    """
 
     follow_up: FollowUp
     horizon: float
     is_area: bool
+    subgroups: Subgroups = Subgroups()
 
-    def solver(self, weighting: Weights) -> _Linear:
-        times = self.follow_up.sorted[0]
-        horizon = self.horizon
+    def solver(self, weighting: Weights) -> Stack:
+        return Stack([_Functional(weighting, arm, self) for arm in weighting.followed_arms])
+
+    def terms(self, times: Array) -> tuple[float, Array]:
+        """Return a and c, such that the value is a + sum_j c_j F(times_j)."""
         if self.is_area:
-            widths = np.diff(np.minimum(times, horizon), append=horizon)
-            return _Linear(weighting, self.follow_up, min(times[0], horizon), widths)
-        is_by_then = np.arange(len(times)) < count_by(times, horizon)
-        is_last = np.diff(1.0 * is_by_then, append=0.0)  # -1 at the last such time
-        return _Linear(weighting, self.follow_up, -is_last.sum(), is_last)
+            # F keeps its value from each time to the next, or to the horizon.
+            widths = np.diff(np.minimum(times, self.horizon), append=self.horizon)
+            if self.follow_up.competing is None:
+                return self.horizon, -widths
+            return 0.0, widths
+        coefficients = np.zeros(len(times))
+        n_passed = count_by(times, self.horizon)
+        if n_passed:  # otherwise nothing has happened yet
+            coefficients[n_passed - 1] = 1.0
+        return 0.0, coefficients
 
 
-class _Linear:
-    """A constant plus a weighted sum of each arm's curve."""
+class _Functional:
+    """One arm's `ByHorizon` in each subgroup."""
 
-    def __init__(self, weighting: Weights, data: FollowUp, constant: float, weights: Array):
+    def __init__(self, weighting: Weights, arm: WeightFormula, wanted: ByHorizon):
         self.weighting = weighting
-        self.data = data
-        self.constant = constant
-        self.weights = weights
-        self.names = [Name("mean", arm.name) for arm in weighting.arms]
+        self.arm = arm
+        self.subgroups = wanted.subgroups
+        self.cohorts = list(cohorts(weighting, arm, wanted.follow_up, wanted.subgroups))
+        self.terms = [wanted.terms(each.follow_up.grid.times) for each in self.cohorts]
+        self.names = [Name("mean", arm.name, each.part) for each in self.cohorts]
 
-    def _values(self, table: LifeTable) -> Array:
-        return (self.constant + table.survival @ self.weights).T
+    def _tables(self, weights: Array) -> list[LifeTable]:
+        return [each.follow_up.table(weights[..., each.rows]) for each in self.cohorts]
+
+    def _values(self, tables: list[LifeTable]) -> Array:
+        pairs = zip(self.terms, tables, strict=True)
+        return np.stack([a + table.risk @ c for (a, c), table in pairs], axis=-1)
 
     def solve(self, batch: BatchFit | None = None) -> Array:
-        return self._values(self.data.of_arms(self.weighting, batch))
+        weights = self.weighting.on(batch=batch).full_weight(self.arm)
+        return self._values(self._tables(weights))
 
     def linearise(self) -> Linearised:
-        """Its influence is that of the arm's mean of the derivative in a row's weight.
-
-        A time's factor multiplies the curve from there on, which is its stake.
-        """
-        table = self.data.of_arms(self.weighting)
-        means = []
-        stakes = np.cumsum((table.survival * self.weights)[:, ::-1], axis=1)[:, ::-1]
-        for i, arm in enumerate(self.weighting.arms):
-            each = self.data.by_row(*table[i].derivatives(stakes[i] * table.at_risk[i, 0]))
-            means.append(ArmMean(self.weighting, arm, Means(each)))
-        return Stack(means).linearise()._replace(values=self._values(table))
+        """Its influence is that of the weighted total of the rows' derivatives."""
+        weights = self.weighting.on().full_weight(self.arm)
+        tables = self._tables(weights)
+        derivatives = np.zeros(len(weights))
+        for cohort, (_, c), table in zip(self.cohorts, self.terms, tables, strict=True):
+            if table.risk @ c != 0:  # with no event so far, the derivative is exactly 0
+                scaled = -c * weights[cohort.rows].sum()
+                by_time = table.derivative_of_free(scaled)
+                derivatives[cohort.rows] = by_time.by_row(cohort.follow_up)
+        means = Means(derivatives, subgroups=self.subgroups)
+        linearised = ArmMean(self.weighting, self.arm, means).linearise()
+        return linearised._replace(values=self._values(tables))
 
 
 class Curve:
-    """One arm's life table at its own times, under weights that sum to 1."""
+    """A cohort's curve U = 1 - F at its own times, under weights that sum to 1.
 
-    def __init__(self, data: FollowUp, weights: Array):
-        (self.rows,) = (weights > 0).nonzero()
-        self.data, self.places = data.among(self.rows)
-        self.weights = weights[self.rows]
-        self.total = self.weights.sum()
-        self.weights /= self.total
-        self.table = self.data.table(self.weights)
-        self.derivatives = self.table.derivatives()
+    The derivative of U(t) in a row's weight is U(t) A + B, where A and B are that row's
+    two `parts`, counted up to t. Without competing events B is zero, and is left out.
+    """
+
+    def __init__(self, cohort: Cohort, weights: Array):
+        self.cohort = cohort
+        self.data = cohort.follow_up
+        self.total = weights[cohort.rows].sum()
+        self.weights = weights[cohort.rows] / self.total
+        self.table = table = self.data.table(self.weights)
+        self.parts = [table.derivative(1.0)]
+        self.multipliers = [table.free]
+        if table.competing is not None:
+            competing_risk = np.cumsum(table.unit_risk * table.competing)
+            self.parts.append(table.derivative(-competing_risk, table.unit_risk))
+            self.multipliers.append(np.ones(len(table.free)))
 
     def known_weight_errors(self) -> Array:
         """Return each time's standard error, for known weights and independent rows."""
-        (censored, drop) = self.derivatives
-        squares = self.data.table(self.weights**2)
-        gone = squares.events * (censored - drop) ** 2 + squares.censored * censored**2
-        staying = np.append(squares.at_risk[1:], 0.0) * censored**2
-        return self.table.survival * np.sqrt(np.cumsum(gone) + staying)
+        variance = np.zeros(len(self.table.free))
+        terms = zip(self.parts, self.multipliers, strict=True)
+        for (first, a), (second, b) in product(terms, repeat=2):
+            variance += a * b * self._products(first, second)
+        return np.sqrt(np.maximum(variance, 0.0)) * (self.table.risk > 0)
 
+    def _products(self, first: RowDerivative, second: RowDerivative) -> Array:
+        """Return sum_i w_i^2 X_i(t) Y_i(t) at each time, for two parts X and Y.
 
-def log_log_limits(survival: Array, margin: Array) -> tuple[Array, Array]:
-    """Return limits of shares S within 0 and 1, formed on the scale of log(-log S).
-
-    They are S ** exp(+-margin / (S |log S|)), where `margin` is the standard error times
-    the critical value. At S = 0 there are none.
-    """
-    with np.errstate(all="ignore"):
-        logs = np.log(survival)
-        factor = np.exp(np.where(survival == 1, 0.0, margin / survival / -logs))
-        return np.exp(logs * factor), np.exp(logs / factor)
+        A row that has left has its final value. One that is still at risk has the exposure
+        so far, less that before its entry.
+        """
+        data = self.data
+        squares = self.weights**2
+        final = squares * first.by_row(data) * second.by_row(data)
+        total = np.cumsum(np.bincount(data.grid.last, final))
+        x = first.exposure[1:]
+        y = second.exposure[1:]
+        total += x * y * data.table(squares).staying
+        if data.entry is not None:
+            x0 = first.at_entry(data)
+            y0 = second.at_entry(data)
+            sums = data.table(squares * np.array([x0 * y0, y0, x0])).staying
+            total += sums[0] - x * sums[1] - y * sums[2]
+        return total
 
 
 @dataclass(frozen=True)
 class Points(Estimator):
-    """Each arm's curve at some times of its own."""
+    """Each cohort's curve U at some times of its own."""
 
     follow_up: FollowUp
+    subgroups: Subgroups
+    #: By arm and then by subgroup, as are the curves.
     times: tuple[tuple[float, ...], ...]
     #: The curves of the fit itself; no resample uses them.
     curves: list[Curve]
 
     def solver(self, weighting: Weights) -> Stack:
-        return Stack(
-            [_ArmPoints(weighting, self, arm) for arm in range(len(weighting.arms))]
-        )
+        return Stack([_CohortPoints(weighting, self, at) for at in range(len(self.curves))])
 
 
-class _ArmPoints:
-    def __init__(self, weighting: Weights, points: Points, arm: int):
+class _CohortPoints:
+    def __init__(self, weighting: Weights, points: Points, position: int):
         self.weighting = weighting
-        self.data = points.follow_up
-        self.arm = weighting.arms[arm]
-        self.times = np.array(points.times[arm])
-        self.curve = points.curves[arm]
-        self.names = [Name("survival", i, arm) for i in range(len(self.times))]
+        self.points = points
+        self.times = np.array(points.times[position])
+        self.curve = points.curves[position]
+        self.arm = weighting.followed_arms[position // points.subgroups.size]
+        self.names = [Name("survival", i, position) for i in range(len(self.times))]
 
     def solve(self, batch: BatchFit | None = None) -> Array:
-        table = self.data.table(self.weighting.on(batch=batch).full_weight(self.arm))
-        at = np.searchsorted(self.data.sorted[0], self.times, "right") - 1
+        data = self.points.follow_up
+        weights = self.weighting.on(batch=batch).full_weight(self.arm)
+        if self.points.subgroups.codes is not None:
+            weights = weights * (self.points.subgroups.codes == self.curve.cohort.part)
+        rows = np.flatnonzero(self.arm.holds(self.weighting.study.group))
+        if not len(rows):
+            raise NoSolutionError(f"There are no {self.arm.name} rows to follow.")
+        data = data.among(rows)
+        at = np.searchsorted(data.grid.times, self.times, "right") - 1
         # A resample may have no time this early.
-        return np.where(at < 0, 1.0, table.survival[..., at])
+        return np.where(at < 0, 1.0, data.table(weights[..., rows]).free[..., at])
 
     def linearise(self) -> Linearised:
-        """A row that is still at risk has the derivative of one censored just then."""
         curve = self.curve
-        time = self.data.time
-        times = self.times[:, None]
-        at = np.searchsorted(curve.data.sorted[0], self.times)
-        values = curve.table.survival[at]
-        staying = curve.derivatives[0][at, None]
-        final = np.zeros(len(time))
-        final[curve.rows] = curve.data.by_row(*curve.derivatives)
+        data = curve.data
+        at = np.searchsorted(data.grid.times, self.times)[:, None]
+        place = np.full(len(self.weighting.study), -1)
+        place[curve.cohort.rows] = np.arange(len(curve.weights))
+        final = [part.by_row(data) for part in curve.parts]
+        at_entry = [part.at_entry(data) for part in curve.parts]
+        first = (
+            np.zeros_like(data.grid.last) if data.grid.first is None else data.grid.first
+        )
 
-        def of_log(rows: Rows) -> Array:
-            found = final[rows] - staying
-            found *= time[rows] <= times
-            return np.add(found, staying, out=found)
+        def derivatives(rows: Rows) -> Array:
+            """A row still at risk at a time has the derivative of one censored then."""
+            inside = np.flatnonzero(place[rows] >= 0)
+            own = place[rows][inside]
+            has_left = data.grid.last[own] <= at
+            total: Array = np.zeros(())
+            for k, part in enumerate(curve.parts):
+                so_far = (part.exposure[at + 1] - at_entry[k][own]) * (first[own] <= at)
+                scale = curve.multipliers[k][at] / curve.total
+                total = total + scale * np.where(has_left, final[k][own], so_far)
+            whole = np.zeros((len(at), len(place[rows])))
+            whole[:, inside] = total
+            return whole
 
-        solved = by_derivatives(values, [self.arm], np.array([curve.total]), of_log)
-        return solved._replace(gradient=np.diag(values / curve.total))
+        shares = np.where(place >= 0, curve.weights[place], 0.0)
+        return by_derivatives(curve.table.free[at[:, 0]], [self.arm], shares, derivatives)

@@ -41,6 +41,13 @@ def read_outcome(
     sample: Sample, value: Any, argument: str = "outcome"
 ) -> tuple[Array, str, set[str]]:
     """Return another outcome on the rows used, its label, and its columns."""
+    return read_on(sample, value, argument, sample.estimand.needs_outcome(sample.group))
+
+
+def read_on(
+    sample: Sample, value: Any, argument: str, needed: Array
+) -> tuple[Array, str, set[str]]:
+    """Do as `read_outcome` for a value that the marked rows need. It is 0 on the others."""
     if isinstance(value, list | tuple) and 0 < len(value) < len(sample.source):
         if all(isinstance(item, str) for item in value):
             raise InputError(f"{argument} takes one column. effects() takes several.")
@@ -49,12 +56,12 @@ def read_outcome(
     again = f"outcome={value!r}" if isinstance(value, str) else "it as outcome="
     if argument != "outcome":
         again = f"subset= on the rows that have {argument}"
-    y = sample.padded(numbers(values, sample.rows, f"The outcome {label!r}"))
-    needed = sample.estimand.needs_outcome(sample.group)
+    noun = "entry" if argument == "entry" else "outcome"
+    y = sample.padded(numbers(values, sample.rows, f"The {noun} {label!r}"))
     gaps = int(np.isnan(y[needed]).sum())
     if gaps:
         raise InputError(
-            f"The outcome {label!r} is missing on {counted(gaps, 'row')} that the "
+            f"The {noun} {label!r} is missing on {counted(gaps, 'row')} that the "
             "weights were fitted to, and dropping rows now would undo the balance. "
             f"Fit again with {again}, which drops them first, or fill "
             "them in."

@@ -1,0 +1,91 @@
+"""The table of a survival analysis, as a journal would print it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._effects.time_to_event import TimeToEvent
+from .._errors import capitalised, counted
+from .._tables.table import Table
+from .effect import Effect
+
+
+@dataclass(frozen=True)
+class SurvivalReport:
+    """It holds none of the rows."""
+
+    #: For each measure, its effects: one for each arm against the reference.
+    measures: Sequence[Sequence[Effect]]
+    #: What needs the reader's attention, and then what describes the table.
+    cautions: Sequence[str]
+    description: str
+
+    def rows(self, alpha: float) -> tuple[list[str], list[list[object]]]:
+        """Return the header and the rows. Each measure's arms follow its effects."""
+        rows: list[list[object]] = []
+        for effects in self.measures:
+            arms: dict[str | int, list[object]] = {}
+            for effect in effects:
+                header, (first, *_) = effect._table(alpha)
+                words = effect._effect_label.survival_words(effect._is_contrast)
+                against = effect._effect_label.details.get("arms")
+                rows.append(
+                    [capitalised(words + (f", {against}" if against else "")), *first[1:]]
+                )
+                if effect._is_contrast:
+                    arms |= dict(reversed(effect._arm_rows(alpha).items()))
+            rows += [[f"  in {arm}", *row[1:]] for arm, row in arms.items()]
+        return header, rows
+
+    @property
+    def notes(self) -> list[str]:
+        effects = [effect for effects in self.measures for effect in effects]
+        notes = list(self.cautions)
+        for effect in effects:
+            if np.isfinite(effect.estimate):
+                notes += effect._cautions() + effect._own.failure_notes
+        notes += [self.description, *effects[-1]._remarks(is_alone=False)]
+        return list(dict.fromkeys(notes))
+
+    def table(self, alpha: float) -> Table:
+        header, rows = self.rows(alpha)
+        return Table._of(["", *header], rows, self.notes)
+
+
+def describe(study: TimeToEvent, effect: Effect) -> str:
+    """Say what was followed, and what the table's rows are."""
+    info = study.analysis.info
+    persons = study.analysis.sample.persons
+    counts = []
+    for cohort in study.cohorts:
+        n = len(cohort.rows if persons is None else np.unique(persons[cohort.rows]))
+        count = f"{cohort.follow_up.event.sum():,.0f} of {n:,}"
+        counts.append(f"{count} ({cohort.arm.name})" if len(study.cohorts) > 1 else count)
+    sentences = [
+        f"Estimand: {effect._population}. Event: {study.event_name}. Time: {study.time}.",
+        f"Events: {', '.join(counts)}.",
+    ]
+    if study.follow_up.competing is None:
+        sentences.append("The restricted mean is the mean time without the event (RMST).")
+    else:
+        n = sum(cohort.follow_up.competing.sum() for cohort in study.cohorts)  # type: ignore[union-attr]
+        sentences.append(
+            f"Competing events: {n:,.0f}. The risk is the cumulative incidence "
+            "(Aalen-Johansen), and the mean time lost is the area under it."
+        )
+    sentences.append(
+        f"The {effect.cov_type} standard errors allow for the estimated weights."
+    )
+    if effect._is_contrast:
+        sentences.append(
+            "The hazard ratio's test and interval are formed on the log scale."
+        )
+    if info.n_dropped:
+        why = ", ".join(f"{n:,} {why}" for why, n in info.dropped_rows.items() if n)
+        sentences.append(
+            f"{counted(info.nobs, 'row')} used, {info.n_dropped:,} dropped: {why}."
+        )
+    return " ".join(sentences)
