@@ -164,7 +164,7 @@ class Table(TableExports, str):
     ) -> Table:
         top = [cell(h) for h in header]
         body = [[cell(v) for v in row] for row in rows]
-        if not layout:  # a column with no heading and no cell is left out
+        if top and not layout:  # a column with no heading and no cell is left out
             kept = [j for j, title in enumerate(top) if title or any(r[j] for r in body)]
             top = [top[j] for j in kept]
             body = [[row[j] for j in kept] for row in body]
