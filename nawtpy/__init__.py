@@ -9,6 +9,7 @@ from . import datasets, nawtilus
 from ._errors import InputError, NAWTWarning, NoSolutionError
 from ._model.model import NAWT
 from ._model.results import JTest, NAWTResults
+from ._results.dose_response import DoseResponse
 from ._results.effect import Effect
 from ._results.effects import Effects, JointTest
 from ._results.pooling import pool
@@ -27,6 +28,7 @@ from_formula = NAWT.from_formula
 __all__ = [
     "NAWT",
     "BootstrapResults",
+    "DoseResponse",
     "Effect",
     "Effects",
     "InputError",

@@ -5,9 +5,10 @@ from __future__ import annotations
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from itertools import islice
 from types import FrameType
 
 import numpy as np
@@ -78,6 +79,12 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     plain = [item.item() if isinstance(item, np.generic) else item for item in items]
     shown = ", ".join(repr(item) for item in plain[:most])
     return shown if len(plain) <= most else f"{shown} and {len(plain) - most:,} more"
+
+
+def some_labels(labels: Collection[object]) -> str:
+    """Return, for one, "2 rows (labelled 4, 17)"."""
+    rest = f" and {len(labels) - 5:,} more" if len(labels) > 5 else ""
+    return f"{counted(len(labels), 'row')} (labelled {listing(islice(labels, 5))}{rest})"
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

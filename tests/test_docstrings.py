@@ -8,13 +8,12 @@ import pytest
 from matplotlib import pyplot
 
 import nawtpy as nawt
-from nawtpy._results.regression import RegressionResults
-from nawtpy._results.survival import Survival
 
 #: These mean what they mean in statsmodels, or are shown in their class's example.
 PLAIN = {
     *("initialize", "loglike", "nloglikeobs", "score", "score_obs", "hessian"),
     *("as_text", "as_latex", "as_html", "as_csv", "as_markdown", "JTest"),
+    *("JointTest", "TableOne"),
 }
 
 
@@ -22,7 +21,6 @@ def public():
     """Map the name of each public class, function and method of ours to it."""
     modules = nawt, nawt.datasets, nawt.nawtilus
     found = [getattr(module, name) for module in modules for name in module.__all__]
-    found += [RegressionResults, Survival]
     for kind in list(filter(inspect.isclass, found)):
         found += [getattr(kind, name) for name in dir(kind) if not name.startswith("_")]
     return {

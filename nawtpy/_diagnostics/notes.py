@@ -13,6 +13,7 @@ from .._errors import NoSolutionError, capitalised, counted, listing, warn, warn
 from .._features.guide import Guide
 from .._fitting.overlap import without_counterpart
 from .._linalg.arrays import Array
+from .._linalg.matrix import Matrix
 from .._linalg.ties import first_largest, first_smallest, largest_first
 from .._propensity.estimands import Estimand
 from .._propensity.fit import PropensityModel
@@ -32,6 +33,8 @@ _SWAMPS = 1e8
 _MOST_NAMED = 5
 # A difference this small is the solver's error, and no column is named for it.
 _BALANCED = 1e-6
+#: How the note on guided balance opens. It describes, and is no caution.
+GUIDED = "These weights have seen the outcome"
 
 
 def worst(imbalances: Array, names: Sequence[str]) -> tuple[float, str]:
@@ -80,12 +83,14 @@ def _may_use_ato(estimand: Estimand) -> bool:
     return estimand.navigated and len(estimand.groups) == len(estimand.arms) == 2
 
 
-def outlier_notes(spec: Spec, sample: Sample, info: ModelInfo) -> list[str]:
+def outlier_notes(
+    spec: Spec, x: Matrix, names: Sequence[str], info: ModelInfo
+) -> list[str]:
     notes = []
-    for found in find_outliers(sample.x.take(sample.x.subsample)):
-        some = "values" if sample.x.is_deferred else counted(found.rows, "value")
+    for found in find_outliers(x.take(x.subsample)):
+        some = "values" if x.is_deferred else counted(found.rows, "value")
         notes.append(
-            f"{info.design_info.names[found.column]!r} has {some} such "
+            f"{names[found.column]!r} has {some} such "
             f"as {found.value:.6g}, at least {found.gap:,.3g} times further out than all "
             "the rest. If that is a code for missing, replace it by NaN."
         )
@@ -227,6 +232,6 @@ def guide_notes(weighting: Weights, info: ModelInfo) -> list[str]:
         found = f"The covariates that mattered most, in order: {listing(names)}."
     outcome = info.outcome if info.follow_up is None else info.follow_up[1]
     return [
-        f"These weights have seen the outcome: they balance what predicts "
-        f"{outcome!r}, and its interval allows for the bias that may remain. {found}"
+        f"{GUIDED}: they balance what predicts {outcome!r}. {found} The interval allows "
+        "for bias from the terms that they learnt, and not from any that they missed."
     ]

@@ -15,6 +15,7 @@ from .._frames.columns import widen
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .._linalg.ties import largest_first
+from .._propensity.stage_data import TREATMENT
 from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
 from .._weights.product import Weights
@@ -79,7 +80,9 @@ def _beyond_an_arm(arm: str, where: str, info: ModelInfo) -> str:
     estimand = info.estimand
     if not info.is_partitioned:
         note += " in target" if estimand.outside else " with subset="
-    if not estimand.outside and estimand.is_contrast and estimand.navigated:
+    n_treatments = [stage.kind for stage in info.stages].count(TREATMENT)
+    has_choice = not estimand.outside and n_treatments < 2
+    if has_choice and estimand.is_contrast and estimand.navigated:
         names = {"control": "'ATC'", "treated": "'ATT'"} if len(estimand.arms) == 2 else {}
         own = names.get(arm, f"'ATT' with treated={arm!r}")
         note += f", or use estimand={own} for the {arm} rows' own population"

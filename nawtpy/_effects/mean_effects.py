@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import choice, in_range, refuse_clashes, whole
+from .._diagnostics.stage_notes import few_follow
 from .._errors import InputError, listing, warn, warn_all
 from .._estimators.comparison import SCALES, Comparison
 from .._estimators.equations import Estimator, Name
@@ -113,8 +114,10 @@ def read_contrast(info: ModelInfo, arms: Any, every: str = "effects()") -> int:
     """Return the position in `Estimand.contrasts` of the user's pair of arms."""
     keys = info.arm_keys
     estimand = info.estimand
-    if arms is None and len(keys) <= 2:
-        return 0
+    if info.has_dose or (arms is None and estimand.has_histories and info.no_effect):
+        raise InputError(info.no_effect)
+    if arms is None and (len(keys) <= 2 or estimand.has_histories):
+        return estimand.headline[0]
     if not estimand.is_contrast:
         raise InputError(f"arms compares two arms, and the {estimand.name} has just one.")
     example = f"arms=({listing([keys[-1], keys[0]])})"
@@ -137,7 +140,8 @@ def estimate_effects(
     levels: Levels | None = None,
 ) -> tuple[list[EffectLabel], Estimates]:
     """Estimate the effects on some outcomes jointly; they share their scale and `per`."""
-    (outcome, options) = wanted[0]
+    outcome, options = wanted[0]
+    _check_stages(analysis, options, contrasts)
     own = analysis.info.outcome
     known = analysis.record
     is_plain = (options.estimator, options.scale) == ("hajek", "difference")
@@ -175,6 +179,20 @@ def estimate_effects(
             warn(effect_label[found.names[at].part // parts].if_no_error)
             break
     return effect_label, found
+
+
+def _check_stages(analysis: Analysis, options: Options, contrasts: tuple[int, ...]) -> None:
+    info = analysis.info
+    estimand = info.estimand
+    if info.no_effect is not None and not estimand.has_histories:
+        raise InputError(info.no_effect)
+    if info.panel is not None and options.estimator != "hajek":
+        instead = "Leave it out, or adjust for baseline covariates with regress()."
+        info.refuse_stages(f"estimator={options.estimator!r}", instead)
+    if estimand.has_histories:  # the fit itself has warned of the usual two
+        arms = {arm for at in contrasts for arm in estimand.contrasts[at]}
+        arms -= {0, len(estimand.arms) - 1} if info.no_effect is None else set()
+        warn_all(few_follow(info, analysis.record.sizes, sorted(arms))[:3])
 
 
 @dataclass

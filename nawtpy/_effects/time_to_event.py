@@ -62,6 +62,10 @@ class TimeToEvent:
     def read(
         cls, analysis: Analysis, time: Any, event: Any, cause: Any = None, entry: Any = None
     ) -> TimeToEvent:
+        if analysis.info.has_dose:
+            analysis.info.refuse_stages(
+                "survival", "Cut the dose into bands, or use regress()."
+            )
         follow_up, labels = read_follow_up(analysis.sample, time, event, cause, entry)
         untrimmed = None
         if analysis.untrimmed is not None and analysis.record.covariance.plan is not None:

@@ -1,17 +1,20 @@
-"""A weighted generalised linear model, stacked on the score models."""
+"""A weighted generalised linear model, stacked on the models of the weights."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arguments import choice
 from .._errors import InputError, NoSolutionError, listing, warn_all
 from .._estimators.equations import Estimator, Name
+from .._estimators.shares import Shares
 from .._formula.formula import caller_names
+from .._frames.columns import factorize, widen
 from .._inference.analysis import Analysis
 from .._inference.estimates import Estimates
 from .._inference.stacking import Drawn
@@ -19,8 +22,9 @@ from .._linalg.arrays import Array, chunks
 from .._linalg.design import Design
 from .._linalg.matrix import Matrix
 from .._propensity.fit import BatchFit
-from .._sample.further.regression_columns import read_regression
-from .._sample.sample import independent
+from .._propensity.stage_data import TREATMENT
+from .._sample.further.regression_columns import RegressionColumns, read_regression
+from .._sample.sample import Sample, independent
 from .._variance.blocks import (
     BlockEquations,
     Equations,
@@ -46,6 +50,10 @@ class Regression(Estimator):
     #: A statsmodels family.
     family: Any
     names: tuple[str, ...]
+    #: Marks the rows that it is fitted to, where they are not all that have weight.
+    used: Array | None = None
+    #: Further combinations of the coefficients to estimate, a row of multipliers each.
+    combinations: Sequence[Sequence[float]] = ()
 
     def solver(self, weighting: Weights) -> _Equations:
         return _Equations(weighting, self)
@@ -55,18 +63,19 @@ class Regression(Estimator):
         return self.x, self.names
 
 
-def _weights(chunk: WeightedRows) -> Array:
-    return np.sum([chunk.full_weight(arm) for arm in chunk.arms], axis=0)
-
-
 class _Equations:
     """sum_i s_i w_i x_i (y_i - mu_i) mu_i' / V(mu_i) = 0, over the rows of every arm."""
 
     def __init__(self, weighting: Weights, regression: Regression):
         self.weighting = weighting
         self.regression = regression
-        self.design = Design.build(regression.x, np.sign(_weights(weighting.on())))
-        self.names = [Name("regression", j) for j in range(len(regression.x))]
+        self.shares = Shares(weighting)
+        self.used = np.ones(regression.x.n) if regression.used is None else regression.used
+        self.design = Design.build(regression.x, np.sign(self.shares.of_all() * self.used))
+        k = len(regression.x)
+        self.report = np.vstack([np.eye(k), *regression.combinations])
+        self.names = [Name("regression", j) for j in range(k)]
+        self.names += [Name("combination", j) for j in range(len(self.report) - k)]
 
     def _working(self, weights: Array) -> Array:
         """Return the working coefficients; NaN where there are no finite ones."""
@@ -78,15 +87,16 @@ class _Equations:
         return np.full(len(self.design), np.nan) if found is None else found
 
     def solve(self, batch: BatchFit | None = None) -> Array:
-        weights = _weights(self.weighting.on(batch=batch))
-        if len(self.design) < len(self.names):  # a resample lacks a category
+        weights = self.shares.of_all(batch) * self.used
+        if len(self.design) < len(self.regression.x):  # a resample lacks a category
             return np.full((*weights.shape[:-1], len(self.names)), np.nan)
-        return self.design.to_raw(np.apply_along_axis(self._working, -1, weights).T).T
+        working = np.apply_along_axis(self._working, -1, weights)
+        return working @ (self.report @ self.design.raw_map).T
 
     def linearise(self) -> Linearised:
         regression = self.regression
         design = self.design
-        coefs = self._working(_weights(self.weighting.on()))
+        coefs = self._working(self.shares.of_all() * self.used)
         if np.isnan(coefs).any():
             raise NoSolutionError(
                 "The regression has no finite estimate. The usual causes are a category in "
@@ -99,25 +109,37 @@ class _Equations:
 
         def equations(chunk: WeightedRows) -> Equations:
             x = design.columns.take(chunk.rows)
-            weights = _weights(chunk)
+            weights = self.shares.weights(chunk) * self.used[chunk.rows]
             eta = x.times(coefs) + regression.offset[chunk.rows]
             with np.errstate(all="ignore"):  # a row with no weight may be out of range
                 found = derivatives(regression.family, eta, regression.y[chunk.rows])
             score, slope = np.where(weights > 0, found, 0.0)
             slopes = {block: weights * slope}
-            for model, change in chunk.joint_derivatives(self.weighting.arms).items():
+            for model, change in self.shares.derivatives(chunk).items():
                 slopes[model] = change * score
             function = EstimatingFunction(x, weights * score, slopes)
-            return {block: BlockEquations(x, [function])}
+            return self.shares.equations(chunk) | {block: BlockEquations(x, [function])}
 
-        return Linearised(design.to_raw(coefs), [block], equations, design.raw_map)
+        gradient = self.report @ design.raw_map
+        n_shares = sum(each.size for each in self.shares.blocks)
+        blocks = [*self.shares.blocks, block]
+        return Linearised(
+            gradient @ coefs, blocks, equations, np.pad(gradient, [(0, 0), (n_shares, 0)])
+        )
 
 
-def estimate_regression(
-    analysis: Analysis, formula: Any, family: Any
-) -> tuple[Estimates, str, list[str], str, list[str]]:
-    """Return the estimates; the names of the outcome, columns and family; and cautions."""
-    family = _read_family(family)
+class FittedRegression(NamedTuple):
+    estimates: Estimates
+    #: The labels of the outcome, of the columns, and of the family with its link.
+    outcome: str
+    names: list[str]
+    family: str
+    nobs: int
+    notes: list[str]
+
+
+def estimate_regression(analysis: Analysis, formula: Any, family: Any) -> FittedRegression:
+    family = read_family(family)
     sample = analysis.sample
     caller = caller_names()
     terms = read_regression(sample, formula, caller)
@@ -129,7 +151,7 @@ def estimate_regression(
             f"{terms.label!r} runs from {terms.y.min():g} to {terms.y.max():g}. Recode it, "
             "or leave family out."
         )
-    weights = _weights(analysis.weighting.on())
+    weights = Shares(analysis.weighting).of_all() * terms.used
     x, names = independent(terms.x, terms.names, "the regression", np.sign(weights))
 
     def untrimmed(drawn: Drawn) -> Regression:
@@ -145,12 +167,64 @@ def estimate_regression(
             )
         return Regression(every.y, same, every.offset, family, tuple(names))
 
-    estimator = Regression(terms.y, x, terms.offset, family, tuple(names))
-    found = analysis.fitted.infer(untrimmed, estimator).pick("regression")
+    estimator = Regression(terms.y, x, terms.offset, family, tuple(names), terms.used)
+    found = analysis.fitted.infer(untrimmed, estimator, with_coefficients=False).pick(
+        "regression"
+    )
     notes = _thinly_supported(found, estimator, weights > 0, analysis.fitted.drawn.survey)
+    notes += _lacking_history(sample, terms)
     warn_all([*found.failure_notes, *notes])
     link = type(family.link).__name__.lower()
-    return found, terms.label, names, f"{kind}, {link} link", notes
+    if (terms.used != sample.is_followed).any():
+        notes.append(f"It is fitted to the periods in which {terms.label!r} is measured.")
+    nobs = int(terms.used.sum())
+    return FittedRegression(found, terms.label, names, f"{kind}, {link} link", nobs, notes)
+
+
+def _lacking_history(sample: Sample, terms: RegressionColumns) -> list[str]:
+    """Stabilised weights leave each treatment related to the earlier ones."""
+    treatments = [
+        set(stage.formula.response.columns)
+        for stage in sample.request.stages
+        if stage.kind == TREATMENT and stage.formula.response is not None
+    ]
+    read = [at for at, columns in enumerate(treatments) if columns & terms.columns]
+    if not read:
+        return []
+    lacking = [name for each in treatments[: read[-1]] for name in each - terms.columns]
+    advice = f"Add {listing(lacking)}, or a summary such as their total."
+    if sample.panel is not None and not _has_past(sample, terms):
+        advice = "Add a column of the previous treatment, or of the total so far."
+    elif not lacking:
+        return []
+    return [
+        f"The regression has the treatment {listing(treatments[read[-1]])} but not the "
+        f"earlier ones, which then confound it, as the weights are stabilised. {advice}"
+    ]
+
+
+def _has_past(sample: Sample, terms: RegressionColumns) -> bool:
+    """Whether a panel's regression can see earlier treatments, or they never differ.
+
+    Such a column changes within a person, and not just with the period and the treatment.
+    """
+    panel = sample.panel
+    assert panel is not None
+    (level,) = (stage.value for stage in sample.stages if stage.kind == TREATMENT)
+    later = np.flatnonzero(terms.used & (panel.period > 0))
+    before = panel.previous[later]
+    if np.array_equal(level[later], level[before]):
+        return True
+    cell = (panel.period * (level.max() + 1) + level).astype(np.intp)[later]
+    for name in terms.columns:
+        if not sample.source.has(name):
+            return True
+        codes = factorize(widen(sample.source[name], sample.rows), name)[0]
+        typical = np.zeros(cell.max() + 1, np.intp)
+        typical[cell] = codes[later]
+        if (codes[later] != codes[before]).any() and (codes[later] != typical[cell]).any():
+            return True
+    return False
 
 
 def _thinly_supported(
@@ -199,12 +273,21 @@ def _thinly_supported(
     ]
 
 
-def _read_family(family: Any) -> Any:
-    from statsmodels.genmod.families import Family, Gaussian
+def read_family(family: Any) -> Any:
+    from statsmodels.genmod import families
 
-    if not isinstance(family, Family | None):
+    if isinstance(family, str):
+        named = {
+            "gaussian": families.Gaussian,
+            "binomial": families.Binomial,
+            "poisson": families.Poisson,
+            "gamma": families.Gamma,
+            "inverse_gaussian": families.InverseGaussian,
+        }
+        return named[choice(family.replace(".", "_"), "family, if a name,", named)]()
+    if not isinstance(family, families.Family | None):
         raise InputError(
-            "family must be a statsmodels family, with its brackets, as in "
-            f"family=statsmodels.api.families.Binomial(); not {family!r}."
+            "family must be a name such as 'binomial', or a statsmodels family with its "
+            f"brackets, as in family=statsmodels.api.families.Binomial(); not {family!r}."
         )
-    return Gaussian() if family is None else family
+    return families.Gaussian() if family is None else family

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -50,7 +50,7 @@ SCALES = {
 class Comparison(Estimator):
     """Contrasts the arms on some measures, such as means or quantiles.
 
-    A measure is a question with an estimate of the kind "mean" for each arm, in each of
+    A measure is an estimator with an estimate of the kind "mean" for each arm, in each of
     its parts. The parts are numbered on from one measure to the next.
     """
 
@@ -66,6 +66,14 @@ class Comparison(Estimator):
         return self.measures[0].regressors
 
     def solver(self, weighting: Weights) -> Stack:
+        estimand = weighting.estimand
+        wanted = self.contrasts or range(
+            len(estimand.contrasts) if len(estimand.arms) > 2 else 1
+        )
+        if estimand.has_histories:  # there may be hundreds, of which few are compared
+            wanted = self.contrasts or estimand.headline
+            arms = {arm for at in wanted for arm in estimand.contrasts[at]}
+            weighting = replace(weighting, chosen=tuple(sorted(arms)))
         measured = [measure.solver(weighting) for measure in self.measures]
         names = []
         parts = 0
@@ -74,14 +82,13 @@ class Comparison(Estimator):
             parts = 1 + max(name.part for name in names)
         every = weighting.estimand.contrasts
         contrast = SCALES[self.scale].contrast
-        wanted = self.contrasts or range(len(every) if len(weighting.arms) > 2 else 1)
         if self.per is not None:
             measured.append(self.per.solver(weighting))
             names += [name._replace(kind="mean of per") for name in measured[-1].names]
         derived = []
         for part, label in product(range(parts), wanted):
             effect = Name("effect", label, part)
-            means = [Name("mean", weighting.arms[arm].name, part) for arm in every[label]]
+            means = [Name("mean", estimand.arms[arm].name, part) for arm in every[label]]
             if self.per is None:
                 derived.append(Derived(effect, means, contrast))
                 continue

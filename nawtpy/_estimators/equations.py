@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -86,6 +86,9 @@ _Estimator = TypeVar("_Estimator", bound="Estimator")
 @dataclass(frozen=True)
 class Estimator:
     """Its fields that are arrays have the rows along their last axis."""
+
+    #: Whether its solver can take a batch of replicates at once.
+    takes_batches: ClassVar[bool] = True
 
     def solver(self, weighting: Weights) -> Any:
         """Return its `Solver`; replicates alone need only the method `solve`."""
@@ -202,11 +205,16 @@ def side_by_side(parts: Sequence[Linearised]) -> Linearised:
 
 
 def estimate(
-    weighting: Weights, solver: Solver | None = None, survey: SurveyDesign | None = None
+    weighting: Weights,
+    solver: Solver | None = None,
+    survey: SurveyDesign | None = None,
+    with_coefficients: bool = True,
 ) -> tuple[Array, Covariance]:
     """Return the weights' coefficients, then a solver's values, and their covariance."""
     survey = survey or SurveyDesign()
     whole = weighting.linearise()
+    if not with_coefficients:
+        whole = whole._replace(values=whole.values[:0], gradient=whole.gradient[:0])
     kinds = ["coefficient"] * len(whole.values)
     if solver is not None:
         (own,) = together([solver.linearise], weighting.study.x.is_deferred)

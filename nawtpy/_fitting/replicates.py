@@ -27,7 +27,7 @@ from .._propensity.fit import BatchFit, PropensityModel
 from .._propensity.spec import Spec
 from .._propensity.study import Study
 from .._variance.survey import SurveyDesign
-from .._weights.arms import arm_weights, normalise
+from .._weights.arms import arm_weights, final_weights, normalise
 from .._weights.product import Weights
 from .cells import Cells
 from .overlap import inside
@@ -87,9 +87,9 @@ class Resampler:
     @property
     def batch_size(self) -> int:
         """Depends on the problem alone, so that a seed fixes the resamples."""
-        largest = max(
-            len(self.study), len(self.weighting.propensity.models[0].found.kept) ** 2
-        )
+        largest = len(self.study)
+        if not self.study.stages:
+            largest = max(largest, len(self.weighting.propensity.models[0].found.kept) ** 2)
         return int(np.clip(_BATCH_VALUES // largest, 1, _BATCH))
 
     def run(self, seed: np.random.SeedSequence, size: int, warm: bool) -> Array:
@@ -197,6 +197,8 @@ class Resampler:
     def _is_fixed(self) -> bool:
         """Whether every replicate has the same weighting."""
         spec = self.spec
+        if self.study.stages or (self.estimator and not self.estimator.takes_batches):
+            return False
         adapts = spec.is_penalised or spec.trim or spec.truncate
         return spec == self.weighting.spec and not (adapts or spec.traits.combines)
 
@@ -234,11 +236,18 @@ class Resampler:
         return _Batch(working, converged, hopeless, weights, lost)
 
     def _refit(self, counts: Array, scales: Array) -> Array | float:
-        rows = _rows(counts)
-        values = np.empty(0)
         study = self.study
-        if len(np.unique(study.group[rows])) < len(study.estimand.groups):
+        rows = _rows(counts)
+        if (
+            study.panel is not None
+        ):  # a person who is drawn twice is one of twice the weight
+            rows = np.flatnonzero(counts)
+            scales = scales * counts
+        if not study.stages and len(np.unique(study.group[rows])) < len(
+            study.estimand.groups
+        ):
             return np.nan
+        values = np.empty(0)
         try:
             study = study.take(rows, scales[rows])
             if self.spec.trim is not None:
@@ -253,17 +262,18 @@ class Resampler:
         if not np.isfinite(values).all():
             return np.nan
         if self.statistic is not None:
-            values = self.statistic(rows, normalise(arm_weights(weighting)))
-        return np.concatenate(
-            [
-                *map(
-                    self._comparable,
-                    weighting.propensity.models,
-                    self.weighting.propensity.models,
-                ),
-                values,
-            ]
+            weights = final_weights(weighting, "sum")
+            if study.panel is not None:
+                times = counts[rows].astype(int)
+                rows = rows.repeat(times)
+                weights = (weights / times).repeat(times)
+            values = self.statistic(rows, weights)
+        if study.stages:
+            return np.r_[_by_name(weighting, self.weighting), values]
+        pairs = zip(
+            weighting.propensity.models, self.weighting.propensity.models, strict=True
         )
+        return np.concatenate([*(self._comparable(*pair) for pair in pairs), values])
 
     def _comparable(self, refit: PropensityModel, model: PropensityModel) -> Array:
         """Return a refit's coefficients where they mean what the full sample's do."""
@@ -280,6 +290,18 @@ class Resampler:
             lost = [np.abs(design.null @ self.translation) > 1e-7 * terms, full.null]
         coefs[np.vstack(lost).any(axis=0)] = np.nan
         return coefs[full.kept]
+
+
+def _by_name(refit: Weights, full: Weights) -> Array:
+    """Return a refit's coefficients of each model that has the full fit's columns."""
+    titles, wanted = (
+        [t for s in each.fitted_stages for t in s.titles] for each in (refit, full)
+    )
+    ends = np.cumsum([len(columns) for *_, columns in titles], dtype=int)
+    known = dict(zip(titles, np.split(refit.coefficients, ends), strict=False))
+    return np.concatenate(
+        [known.get(each, np.full(len(each[2]), np.nan)) for each in wanted]
+    )
 
 
 def _rows(counts: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -37,6 +37,8 @@ _MAX_ITERATIONS_IF_CONCAVE = 5000
 class PairFailure(NoSolutionError):
     #: The score model that has no solution.
     pair = Pair()
+    #: With stages, which one it is, and the history.
+    where = ""
 
 
 class Diverged(PairFailure):
@@ -49,6 +51,9 @@ class Diverged(PairFailure):
 
 class NoOverlap(PairFailure):
     """The rows marked in `alone` need counterparts and have none."""
+
+    #: With stages, the columns that pick those rows out.
+    columns: Sequence[str] = ()
 
     def __init__(self, alone: Array, direction: Array):
         super().__init__(alone, direction)
@@ -85,11 +90,25 @@ def fit_propensity(study: Study, spec: Spec, search: Search | None = None) -> Pr
     searches = [search] * len(pairs)
     if search.start is not None:
         searches = [replace(search, start=start) for start in search.start]
-    jobs = [
-        partial(fit_model, study, pair, spec, own)
-        for pair, own in zip(pairs, searches, strict=True)
-    ]
-    return PropensityFit(study, spec, tuple(together(jobs, study.x.is_deferred)))
+    firsts = spec.repeats(pairs)
+    distinct = sorted(set(firsts))
+    jobs = [partial(fit_model, study, pairs[at], spec, searches[at]) for at in distinct]
+    fitted = dict(zip(distinct, together(jobs, study.x.is_deferred), strict=True))
+    models = (
+        replace(fitted[at], pair=pair) for at, pair in zip(firsts, pairs, strict=True)
+    )
+    return PropensityFit(study, spec, tuple(models))
+
+
+def restore(study: Study, spec: Spec, known: Sequence[PropensityEstimate]) -> PropensityFit:
+    """Put what a search once found together with the rows that it was fitted to."""
+    models = []
+    for pair, found in zip(study.estimand.pairs, known, strict=True):
+        problem = study.problem(pair, spec)
+        if found.directions or not np.array_equal(found.kept, problem.design.kept):
+            problem = problem.separated(found.directions)
+        models.append(PropensityModel(pair, problem, found))
+    return PropensityFit(study, spec, tuple(models))
 
 
 def fit_model(

@@ -16,9 +16,11 @@ from .._linalg.arrays import chunks
 from .._linalg.ties import first_smallest
 from .._propensity.spec import Spec
 from .._propensity.study import Study
-from .._weights.arms import arm_weights, normalise, truncated
+from .._weights.arms import arm_weights, final_weights, normalise, truncated
+from .._weights.cells import GroupModels
 from .._weights.product import Weights
 from .search import Diverged, Search, fit_propensity
+from .stages import fit_stages
 
 #: What penalty="balance" chooses among: half decades, from strong to all but none.
 PENALTIES = tuple(10.0 ** (-np.arange(15) / 2))
@@ -27,17 +29,22 @@ PENALTIES = tuple(10.0 ** (-np.arange(15) / 2))
 def _variance(weighting: Weights) -> float:
     y = weighting.study.y
     assert y is not None
-    wanted = weighting.estimand.against()
+    wanted = weighting.estimand.headline
     equations = Comparison((Means(y),), contrasts=wanted).solver(weighting)
     return float(np.diag(estimate(weighting, equations)[1].cov)[-len(wanted) :].sum())
 
 
 def divergence(weighting: Weights) -> float:
     """Return the weights' KL divergence from the sampling weights, over the arms."""
-    base = np.array(
-        [weighting.study.s * arm.holds(weighting.study.group) for arm in weighting.arms]
-    )
-    return float(special.rel_entr(normalise(arm_weights(weighting)), normalise(base)).sum())
+    study = weighting.study
+    arms = weighting.weighted_rows if weighting.is_one_arm else weighting.arms
+    base = normalise(np.array([study.s * arm.holds(study.group) for arm in arms]))
+    return float(special.rel_entr(final_weights(weighting, "sum"), base).sum())
+
+
+def _cell_weights(weighting: Weights) -> list[Weights]:
+    models = (cell.model for stage in weighting.fitted_stages for cell in stage.cells)
+    return [Weights.of(model.fit) for model in models if isinstance(model, GroupModels)]
 
 
 def distances(weightings: Sequence[Weights]) -> list[float]:
@@ -45,8 +52,12 @@ def distances(weightings: Sequence[Weights]) -> list[float]:
 
     That is the squared difference in the means of the kernel's basis, plus the sum of
     the squared weights. The fits are of the same rows.
+    With stages it is the sum over their cells.
     """
     study = weightings[0].study
+    if study.stages:
+        by_cell = zip(*map(_cell_weights, weightings), strict=True)
+        return list(np.sum([distances(fits) for fits in by_cell], axis=0))
     basis = study.basis if isinstance(study.basis, Basis) else study.shared.kernel
     if basis is None:
         basis = study.shared.kernel = Basis.learn(study.x, study.group, study.s)
@@ -89,13 +100,10 @@ def fit_weights(
     `spec` is as the user gave it, and every choice that it leaves to the data is made here.
     Any trimming is done beforehand: every row of the study is used.
     """
-    basis = None
-    if spec.traits.learn is not None:
-        arms = range(len(study.estimand.arms))
-        basis = spec.traits.learn(study.x, study.group, np.abs(study.s), study.y, arms)
-    study = study.prepared(spec, basis)
-    if spec.penalty is None:
-        spec = replace(spec, penalty=spec.traits.penalty / study.size)
+    if not study.stages:  # each of whose cells learns for itself
+        study = study.prepared(spec, study.learn(spec))
+        if spec.penalty is None:
+            spec = replace(spec, penalty=spec.traits.penalty / study.size)
 
     def at_best_penalty(spec: Spec) -> Weights:
         if not isinstance(spec.penalty, str):
@@ -133,5 +141,8 @@ def _best(
 
 def fit_at(study: Study, spec: Spec, search: Search | None = None) -> Weights:
     """Fit a specification that leaves no choice."""
-    weighting = Weights.of(fit_propensity(study, spec, search))
+    if study.stages:
+        weighting = fit_stages(study, spec, search)
+    else:
+        weighting = Weights.of(fit_propensity(study, spec, search))
     return weighting if spec.truncate is None else truncated(weighting, spec.truncate)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
-from .._errors import InputError, counted, listing, suggestion, warn
+from .._errors import InputError, counted, listing, some_labels, suggestion, warn
 from .._linalg.arrays import ALL, Array
 from .arrow import workable, workable_frame
 from .encodings import as_meant, composed, without_sas_zeros
@@ -79,6 +79,10 @@ class Source:
         if isinstance(self._table, LazyTable):
             self._table.expect([text for text in mentions if isinstance(text, str)])
         return self
+
+    def some_rows(self, marks: Array) -> str:
+        """Count the marked rows, and give the index labels of the first few."""
+        return some_labels(self.index[np.flatnonzero(marks)])
 
     def require_order(self, what: str) -> None:
         """Call this before values from outside are matched with the rows by position."""

@@ -9,6 +9,7 @@ from .._balance.moments import standardised_differences
 from .._balance.omitted_levels import NO_LEVELS, OmittedLevels
 from .._caching import cached_property
 from .._diagnostics.first_levels import omitted_levels
+from .._diagnostics.imbalances import Checked
 from .._errors import DataRemoved
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
@@ -30,8 +31,8 @@ class WithoutRows:
     llf: float
     reference_estimates: ReferenceEstimates
     scope: Scope | None = None
-    #: For a time to an event, the `SurvivalReport` that leads the summary.
-    survival: Any = None
+    #: For a time to an event or a dose, the report that leads the summary.
+    lead: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +67,13 @@ class Analysis:
 
     @cached_property
     def coefficient_names(self) -> list[str]:
-        return self.info.coefficient_names(self.record.kept)
+        if not self.info.stages:
+            return self.info.coefficient_names(self.record.kept)
+        return [
+            f"{stage}: {model}_{column}" if model else f"{stage}: {column}"
+            for stage, model, columns in self.record.titles
+            for column in columns
+        ]
 
     @property
     def fitted(self) -> FittedSample:
@@ -90,14 +97,24 @@ class Analysis:
     def omitted(self) -> OmittedLevels:
         """The levels with no column; results saved by 0.3.1 or earlier have none."""
         checked = self.record.imbalances
-        if checked is not None and checked.shape[1] == len(self.info.design_info.columns):
+        n_columns = len(self.info.design_info.columns)
+        if checked is not None and checked.shape[1] == n_columns and not self.info.stages:
             return NO_LEVELS
         return omitted_levels(self.info.design_info)
+
+    @cached_property
+    def checked(self) -> Checked:
+        """The columns whose balance is checked."""
+        return (
+            Checked.of(self.info)
+            if self.info.stages
+            else Checked(self.info, [self.omitted])
+        )
 
     @property
     def balance_names(self) -> list[str]:
         """The model's k columns, and then the r levels that have none."""
-        return self.info.design_info.names + self.omitted.names
+        return self.checked.names
 
     @cached_property
     def imbalances(self) -> Array | None:
@@ -126,18 +143,19 @@ class Analysis:
         return Scope.of(self.data, self.info)
 
     def find_reference_estimates(self, estimator: str, scale: str) -> ReferenceEstimates:
-        return measure(self.fitted, self.omitted, lambda: self.standard, estimator, scale)
+        return measure(self.fitted, self.checked, lambda: self.standard, estimator, scale)
 
-    def without_data(self, llf: float, survival: Any) -> Analysis:
+    def without_data(self, llf: float, lead: Any) -> Analysis:
         covariance = replace(self.record.covariance, survey=SurveyDesign())
         record = replace(
             self.record,
             covariance=covariance,
             imbalances=self.imbalances,
             basis=None,
+            cells=(),
         )
         return Analysis(
             self.info,
             record,
-            WithoutRows(llf, self.reference_estimates, self.scope, survival),
+            WithoutRows(llf, self.reference_estimates, self.scope, lead),
         )

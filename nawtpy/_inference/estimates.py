@@ -66,6 +66,18 @@ class Estimates:
             None if self.between is None else self.between[at[:, None], at],
         )
 
+    def combined(self, names: Sequence[Name], multipliers: Array, df: Array) -> Estimates:
+        """Return linear combinations of the estimates, one for each row of multipliers."""
+        return Estimates(
+            names,
+            multipliers @ self.values,
+            multipliers @ self.cov @ multipliers.T,
+            df,
+            np.full(len(names), np.inf),
+            None if self.replicates is None else self.replicates @ multipliers.T,
+            self.n_failed,
+        )
+
     def positions(self, kind: str, part: int | None = None) -> list[int]:
         """The score model's coefficients belong to every part."""
         anywhere = part is None or kind == "coefficient"

@@ -9,10 +9,12 @@ from scipy import special
 
 from .._errors import DataRemoved
 from .._features.learnt import LearntColumns
+from .._fitting.search import restore
+from .._fitting.stages import KnownCell, fit_stages
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .._propensity.estimands import Estimand
-from .._propensity.fit import PropensityEstimate, PropensityFit, PropensityModel
+from .._propensity.fit import PropensityEstimate
 from .._propensity.spec import Spec
 from .._propensity.study import Study
 from .._weights.product import Weights
@@ -43,6 +45,11 @@ class Record:
     caps: tuple[float, ...] | None = None
     #: Further functions that are balanced. They hold rows, and go when the rows do.
     basis: LearntColumns | None = None
+    #: With stages, what was found for each cell, whose models are `models` too.
+    #: `imbalances` then runs over every stage's columns.
+    cells: tuple[KnownCell, ...] = ()
+    #: For each model: its stage and any history, its own label, and its columns' names.
+    titles: tuple[tuple[str, str, tuple[str, ...]], ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -55,15 +62,19 @@ class Record:
 
     def fit_on(self, study: Study) -> Weights:
         """Put the models together with the rows that they were fitted to."""
-        spec = replace(self.spec, alpha=self.alpha, penalty=self.penalty)
-        study = study.prepared(spec, self.basis)
-        models = []
-        for pair, found in zip(study.estimand.pairs, self.models, strict=True):
-            problem = study.problem(pair, spec)
-            if found.directions or not np.array_equal(found.kept, problem.design.kept):
-                problem = problem.separated(found.directions)
-            models.append(PropensityModel(pair, problem, found))
-        return Weights.of(PropensityFit(study, spec, tuple(models)), self.caps)
+        if study.stages:
+            weighting = fit_stages(study, self.settled, known=self.cells)
+            return replace(weighting, caps=self.caps)
+        spec = replace(self.settled, penalty=self.penalty)
+        return Weights.of(
+            restore(study.prepared(spec, self.basis), spec, self.models), self.caps
+        )
+
+    @property
+    def settled(self) -> Spec:
+        """The options, with the alpha and the penalty that any rule chose."""
+        penalty = None if self.spec.penalty is None else self.penalty
+        return replace(self.spec, alpha=self.alpha, penalty=penalty)
 
     def offsets(self, x: Matrix) -> Array:
         """Return what the further functions add to each model's linear predictor."""
@@ -79,7 +90,10 @@ class Record:
 
     def effective_sizes(self, estimand: Estimand) -> dict[str, float]:
         model_names = [f"score_{name}" for name in estimand.model_names] or ["score"]
-        names = [*model_names, *(arm.name for arm in estimand.arms)]
+        names = [
+            *(model_names if estimand.pairs else ()),
+            *(arm.name for arm in estimand.arms),
+        ]
         return dict(zip(names, self.sizes[:-1].tolist(), strict=True))
 
     def j_tests(self) -> list[tuple[float, int, float]]:

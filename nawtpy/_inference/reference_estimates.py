@@ -6,8 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from .._balance.moments import standardised_differences, worst_distances
-from .._balance.omitted_levels import OmittedLevels
+from .._balance.moments import worst_distances
+from .._diagnostics.imbalances import Checked
 from .._errors import InputError, NoSolutionError
 from .._fitting.search import NoOverlap
 from .._fitting.selection import fit_at
@@ -49,7 +49,7 @@ def standard_fit(weighting: Weights) -> Weights:
         why = ""
         if isinstance(error, NoOverlap) and not error.alone.all():
             why = ", for lack of overlap"
-            if weighting.spec.trim is None:
+            if weighting.spec.trim is None and not weighting.study.stages:
                 why += "; trim=0.01 leaves out rows with no counterpart"
         raise NoStandard(
             f"Plain logistic regression has no solution on these data{why}."
@@ -58,20 +58,22 @@ def standard_fit(weighting: Weights) -> Weights:
 
 def measure(
     fitted: FittedSample,
-    omitted: OmittedLevels,
+    checked: Checked,
     fit_standard: Callable[[], Weights],
     estimator: str,
     scale: str,
 ) -> ReferenceEstimates:
-    has_outcome = fitted.sample.y is not None
+    has_outcome = fitted.info.has_effect
     found = ReferenceEstimates(crude=_crude(fitted, scale) if has_outcome else None)
     x = fitted.sample.x
     is_published = fitted.weighting.estimand.is_published
-    if not (x.is_deferred or is_published) and x.dense.size <= _CHEAP:
-        found = replace(found, distances=worst_distances(fitted.weighting, omitted))
+    if not (x.is_deferred or is_published or fitted.info.stages) and x.dense.size <= _CHEAP:
+        found = replace(
+            found, distances=worst_distances(fitted.weighting, checked.omitted[0])
+        )
     try:
         standard = fit_standard()
-        found = replace(found, imbalances=standardised_differences(standard, omitted)[1])
+        found = replace(found, imbalances=checked.differences(standard)[1])
         if not has_outcome or fitted.weighting.spec.is_standard:
             return found
         ask = partial(own_outcome, estimator=estimator, scale=scale)
@@ -85,7 +87,10 @@ def _crude(fitted: FittedSample, scale: str) -> Estimates | None:
     """With an intercept alone, the weights are the sampling weights."""
     t = fitted.sample.group
     ones = fitted.sample.x.derived(lambda rows: Matrix.ones(len(t[rows])))
-    sample = replace(fitted.sample, x=ones, balance=None)
+    stages = tuple(
+        replace(each, x=ones, names=("Intercept",)) for each in fitted.sample.stages
+    )
+    sample = replace(fitted.sample, x=ones, balance=None, stages=stages)
     spec = Spec(fitted.spec.estimand, alpha=0.0)
     try:
         crude = FittedSample(

@@ -80,9 +80,12 @@ class FittedSample:
         return Drawn(self.sample, self.info, self.covariance.survey)
 
     def infer(
-        self, reader: ColumnReader | None, estimator: Estimator | None = None
+        self,
+        reader: ColumnReader | None,
+        estimator: Estimator | None = None,
+        with_coefficients: bool = True,
     ) -> Estimates:
-        """Return the coefficients jointly with an estimator's values.
+        """Return an estimator's values, by default jointly with the coefficients.
 
         `estimator` is what `reader` reads on the fit's own rows, where that is at hand.
         """
@@ -90,10 +93,12 @@ class FittedSample:
             estimator = reader(self.drawn)
         solver = None if estimator is None else estimator.solver(self.weighting)
         solved = [] if solver is None else solver.names
-        names = [Name("coefficient", j) for j in range(len(self.weighting.coefficients))]
-        names += solved
+        k = len(self.weighting.coefficients)
+        skipped = 0 if with_coefficients else k
+        names = [*(Name("coefficient", j) for j in range(skipped, k)), *solved]
         try:
-            values, sandwich = estimate(self.weighting, solver, self._sandwich_design())
+            survey = self._sandwich_design()
+            values, sandwich = estimate(self.weighting, solver, survey, with_coefficients)
         except OneRowDecides as error:
             raise OneRowDecides(self._lone_row(error.args[0], estimator)) from None
         plan = self.covariance.plan
@@ -105,8 +110,8 @@ class FittedSample:
                 estimator = reader(self.untrimmed)
         resampler = self.resampler(estimator, len(solved))
         if isinstance(plan, BootstrapPlan):
-            return Estimates.resampled(names, values, *replicate(resampler, plan))
-        cov = replicate_covariance(values, refit_each(resampler, plan), plan)
+            return Estimates.resampled(names, values, *replicate(resampler, plan, skipped))
+        cov = replicate_covariance(values, refit_each(resampler, plan)[:, skipped:], plan)
         if self.info.estimand.outside == "rows":
             cov += sandwich.cov
         df = np.full(len(values), plan.df)

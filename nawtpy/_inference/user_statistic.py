@@ -14,7 +14,7 @@ from .._linalg.arrays import Array
 from .._sample.further.clusters import cluster_notes, read_survey_design, unassigned
 from .._sample.sample import Sample
 from .._variance.survey import SurveyDesign
-from .._weights.arms import arm_weights, normalise
+from .._weights.arms import final_weights
 from .analysis import Analysis
 from .bootstrap import BootstrapPlan, replicate
 from .covariance_choice import CovarianceChoice
@@ -73,7 +73,7 @@ def under_bootstrap(analysis: Analysis, plan: BootstrapPlan, groups: Any) -> Fit
                 "bootstrap() resamples rows, and so ignores the survey's design, which the "
                 "replicate weights stand for. The fit's own standard errors allow for it."
             )
-        source = replace(source, survey=SurveyDesign())
+        source = replace(source, survey=SurveyDesign(source.sample.persons))
     if groups is not None:
         source = replace(source, survey=_clusters(source.sample, groups, source.survey))
     survey = source.survey.take(source.sample.places_of(fitted.sample))
@@ -111,7 +111,7 @@ def of_statistic(
     source = fitted.resampled.sample
     data = source.source.frame.iloc[source.rows]
     estimate = _Statistic(function, data).call(
-        source.places_of(fitted.sample), normalise(arm_weights(weighting))
+        source.places_of(fitted.sample), final_weights(weighting, "sum")
     )
     values = _as_numbers(estimate)
     if not np.isfinite(values).any():

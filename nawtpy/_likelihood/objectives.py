@@ -96,6 +96,22 @@ class Balancing(Objective):
 
 
 @dataclass(frozen=True)
+class Normal(Objective):
+    """The normal log-density of a dose t about eta, with a known variance."""
+
+    variance: float
+
+    def omega(self, eta: Array) -> Array:
+        return np.ones_like(eta)
+
+    def loglike(self, eta: Array, t: Array) -> Array:
+        return -((t - eta) ** 2 / self.variance + np.log(2 * np.pi * self.variance)) / 2
+
+    def derivatives(self, eta: Array, t: Array) -> tuple[Array, Array]:
+        return (t - eta) / self.variance, np.full_like(eta, 1 / self.variance)
+
+
+@dataclass(frozen=True)
 class Mirror(Objective):
     """A weighting with the arms exchanged: omega(1 - p)."""
 

@@ -21,6 +21,7 @@ from .._inference.analysis import Analysis, WithoutRows
 from .._inference.estimates import Estimates
 from .._linalg.arrays import Array
 from .._results.hypotheses import Hypotheses
+from .._variance.survey import SurveyDesign
 from .likelihood import PseudoLikelihood
 
 
@@ -77,11 +78,11 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
     def llf(self) -> float:
         """The pseudo-log-likelihood at the estimate."""
         data = self._analysis.data
-        return (
-            data.llf
-            if isinstance(data, WithoutRows)
-            else self._analysis.weighting.propensity.loglike()
-        )
+        if isinstance(data, WithoutRows):
+            return data.llf
+        if self._analysis.info.stages:
+            return self.model.loglike(self.params)
+        return self._analysis.weighting.propensity.loglike()
 
     def wald_test_terms(
         self,
@@ -98,6 +99,7 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
         >>> res = nawt.from_formula("qsmk ~ age + factor(exercise)", data).fit()
         >>> tests = res.wald_test_terms().table
         """
+        self._analysis.info.refuse_stages("wald_test_terms", "Use wald_test().")
         record = self._analysis.record
         columns = self._analysis.info.design_info.columns
         labels = [columns[j].term for kept in record.kept for j in kept]
@@ -123,8 +125,9 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
 
     @property
     def covjhj(self) -> Array:
-        """The HC0 sandwich covariance, whatever `cov_type` is."""
-        return estimate(self._analysis.weighting)[1].cov
+        """The HC0 sandwich covariance, whatever `cov_type` is; in a panel, by person."""
+        persons = SurveyDesign(self._analysis.sample.persons)
+        return estimate(self._analysis.weighting, survey=persons)[1].cov
 
     aic = _does_not_apply("aic", _NO_CRITERION)
     bic = _does_not_apply("bic", _NO_CRITERION)

@@ -12,11 +12,14 @@ from .._arguments import choice
 from .._inference.analysis import Analysis
 from .._plots import weight_plots
 from .._plots.love import love
+from .._plots.stage_plots import one_list
 from .._summaries import alpha_plot
 from .._summaries.alpha_comparison import comparison_table
 from .._tables.balance_table import balance_table
+from .._tables.stage_balance import stage_balance
 from .._tables.table_one import TableOne, describe
-from .._weights.arms import scaled_weights
+from .._weights.arms import final_weights, scaled_weights
+from .._weights.product import Weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,11 +40,13 @@ class Diagnostics:
 
         Parameters
         ----------
-        scale : {"mean", "raw", "sum"}, default "mean"
+        scale : {"mean", "raw", "stabilized", "sum"}, default "mean"
             "mean" has a mean of 1 in each arm, so that they add up to its number of
             rows. "raw" is the sampling weight times the estimand's weight, such as
             1 / p for a treated row under the ATE. "sum" adds up to 1 in each arm, as
-            `weights` does.
+            `weights` does. "stabilized" is "raw" times the share of the rows that have
+            the row's treatment, or its history. For a dose or a panel, "mean" and "sum"
+            rescale the stabilised weights, with all rows as one arm.
 
         Returns
         -------
@@ -54,15 +59,20 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> data["weight"] = res.get_weights("raw")
         """
+        scale = "stabilized" if scale == "stabilised" else scale
+        scale = choice(scale, "scale", ("mean", "raw", "stabilized", "sum"))
+        return self._labelled_weights(self._analysis.weighting, scale, "weights")
+
+    def _labelled_weights(self, weighting: Weights, scale: str, name: str) -> pd.Series:
         analysis = self._analysis
-        arms = len(self._analysis.estimand.arms)
-        sums = {
-            "mean": np.array(analysis.info.counts[:arms]),
-            "raw": None,
-            "sum": np.ones(arms),
-        }
-        weights = scaled_weights(analysis.weighting, sums[choice(scale, "scale", sums)])
-        return analysis.sample.labelled(weights, ["weights"])
+        if analysis.info.stages:
+            return analysis.sample.labelled(
+                lambda _: final_weights(weighting, scale), [name]
+            )
+        n_arms = len(weighting.arms)
+        sums = {"mean": np.array(analysis.info.counts[:n_arms]), "sum": np.ones(n_arms)}
+        weights = scaled_weights(weighting, sums.get(scale), scale == "stabilized")
+        return analysis.sample.labelled(weights, [name])
 
     def describe(self, addcov: str | Sequence[str] | None = None) -> TableOne:
         """Describe the variables in each arm before and after weighting: a Table 1.
@@ -91,6 +101,9 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> table_1 = res.describe("wt71 + factor(education)").as_markdown()
         """
+        info = self._analysis.info
+        if info.panel or info.has_dose:
+            info.refuse_stages("describe", "It has no fixed arms to show. Use balance().")
         return describe(self._in_memory("describe"), addcov)
 
     def balance(
@@ -106,7 +119,8 @@ class Diagnostics:
         Differences are treated minus control; for the AO, everyone minus observed.
         With more than two groups they are each arm's minus the target's, and the index
         has the arm before the covariate.
-        Sampling weights count in both.
+        Sampling weights count in both. With stages, the index has the stage, and in a
+        panel the period, before the covariate; for a dose, the figures are correlations.
 
         Parameters
         ----------
@@ -145,7 +159,8 @@ class Diagnostics:
         >>> res.balance("wt71")["diff_unadjusted"].round(2).to_dict()
         {'age': 0.3, 'sex': -0.09, 'wt71': 0.13}
         """
-        return balance_table(self._analysis, addcov, denominator, binary, by)[0]
+        table = stage_balance if self._analysis.info.stages else balance_table
+        return table(self._analysis, addcov, denominator, binary, by)[0]
 
     def compare(
         self, alphas: Sequence[float] | None = None, outcome: Any = None
@@ -220,9 +235,15 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_balance("wt71", labels={"wt71": "Weight in 1971"})
         """
-        table, units = balance_table(
-            self._analysis, addcov, denominator, binary, every_level=top is not None
-        )
+        analysis = self._analysis
+        arguments = analysis, addcov, denominator, binary, None, top is not None
+        if analysis.info.stages:
+            is_panel = analysis.info.panel is not None
+            table, units = one_list(*stage_balance(*arguments), labels, is_panel)
+            sort = sort and len(analysis.info.stages) == 1  # otherwise in order of time
+            labels = None
+        else:
+            table, units = balance_table(*arguments)
         return love(table, absolute, threshold, sort, ax, labels, top, units)
 
     def plot_weights(self, *, ax: Axes | None = None) -> Figure:
@@ -250,6 +271,9 @@ class Diagnostics:
         >>> res = nawt.from_formula("qsmk ~ age + sex", data).fit()
         >>> figure = res.plot_omega(relative=False)
         """
+        self._analysis.info.refuse_stages(
+            "plot_omega", "Use plot_overlap() or plot_weights()."
+        )
         return weight_plots.omega(self._in_memory("plot_omega").weighting, relative, ax)
 
     def plot_overlap(self, *, ax: Axes | None = None) -> Figure:

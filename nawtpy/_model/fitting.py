@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from .._balance.by_stage import stage_views
 from .._balance.moments import standardised_differences
 from .._diagnostics.failures import no_solution
 from .._diagnostics.first_levels import omitted_levels
+from .._diagnostics.imbalances import Checked
 from .._diagnostics.notes import (
     UNBALANCED,
     balance_notes,
@@ -23,10 +25,12 @@ from .._diagnostics.notes import (
     trimmed_target_notes,
 )
 from .._diagnostics.range_notes import range_jobs, range_notes
-from .._errors import warn, warn_all
+from .._diagnostics.stage_notes import stage_cautions, stage_failure, uneven_stages
+from .._errors import InputError, warn, warn_all
 from .._fitting.overlap import TrimmedAway, inside
-from .._fitting.search import Diverged, NoOverlap, Search
+from .._fitting.search import Diverged, NoOverlap, PairFailure, Search
 from .._fitting.selection import fit_weights
+from .._fitting.stages import KnownCell
 from .._inference.analysis import Analysis
 from .._inference.covariance_choice import PLAIN, CovarianceChoice
 from .._inference.estimates import Estimates
@@ -36,12 +40,15 @@ from .._linalg.arrays import Array
 from .._linalg.scheduler import together
 from .._parallel import progress
 from .._propensity.spec import Spec
+from .._propensity.stage_data import TREATMENT
 from .._sample.further.clusters import cluster_notes, lonely_notes
 from .._sample.model_info import ModelInfo
 from .._sample.reading import read_trimmed
 from .._sample.sample import Sample
 from .._variance.leave_one_out import OneRowDecides
 from .._weights.arms import effective_sizes
+from .._weights.cells import RIDGE
+from .._weights.product import Weights
 
 
 def analyse(
@@ -51,9 +58,9 @@ def analyse(
     search: Search,
     covariance: CovarianceChoice,
 ) -> Analysis:
-    notes = outlier_notes(spec, sample, info)
+    """Fit the weights, check them, estimate the effect, and record what was found."""
+    notes = _check_columns(spec, sample, info)
     untrimmed = None
-    warn_all(notes)
     try:
         if spec.trim is not None:
             untrimmed = Drawn(sample, info, covariance.survey)
@@ -64,65 +71,126 @@ def analyse(
                 covariance = covariance.of(covariance.survey.take(rows))
                 warn_all(trimmed_target_notes(untrimmed.info, info))
                 search = replace(search, start=_start(search, untrimmed.info, info))
-        if spec.is_penalised:
-            with progress(
-                spec.traits.title if spec.traits.learns_features else "Penalised fit"
-            ) as tick:
-                weighting, skipped = fit_weights(
-                    sample.study, spec, replace(search, tick=tick)
-                )
-        else:
-            weighting, skipped = fit_weights(sample.study, spec, search)
-    except (Diverged, NoOverlap, TrimmedAway) as error:
+        weighting, skipped = _fit(sample, spec, search)
+    except (PairFailure, TrimmedAway) as error:
+        if isinstance(error, PairFailure) and info.stages:
+            raise stage_failure(error, spec, info) from None
+        assert isinstance(error, Diverged | NoOverlap | TrimmedAway)
         raise no_solution(error, spec, sample, info) from None
 
     fitted = FittedSample(weighting, sample, info, spec, covariance, untrimmed)
-    omitted = omitted_levels(info.design_info)
-    jobs: list[Callable[[], Any]] = [
-        partial(cluster_notes, sample, covariance.survey),
-        partial(effective_sizes, weighting),
-        partial(standardised_differences, weighting, omitted),
-        *range_jobs(weighting, sample, info, omitted),
-    ]
-    share = sample.x.is_deferred
-    jobs += [partial(_estimates, fitted)] if share else []
-    few, sizes, imbalances, *found = together(jobs, share)
-    early = found.pop() if share else None
-    ranges = [case for cases in found for case in cases]
-    warn_all(few)
-    notes += few + lonely_notes(covariance.survey)
-    notes += overlap_notes(weighting, sample, info) + range_notes(ranges, info)
-    warn_all(later := size_notes(weighting, sizes))
-    notes += later + guide_notes(weighting, info)
-    warn_all(balance_notes(spec, imbalances[1], info, omitted, above=UNBALANCED))
-    if not all(model.found.converged for model in weighting.propensity.models):
+    checks = _check_stages(fitted) if info.stages else _check(fitted)
+    notes += checks.notes + guide_notes(weighting, info)
+    cells = [cell.model for stage in weighting.fitted_stages for cell in stage.cells]
+    models = [found for cell in cells for found in cell.found]
+    if not info.stages:
+        models = [model.found for model in weighting.propensity.models]
+    if not all(model.converged for model in models):
         notes.insert(
             0,
             f"NOT CONVERGED after maxiter={search.maxiter} steps: these numbers "
             "are not the estimate. Raise maxiter.",
         )
         warn(notes[0], ConvergenceWarning)
-
-    estimates = _estimates(fitted) if early is None else early
+    estimates = checks.estimates or _estimates(fitted)
     warn_all(estimates.failure_notes)
-    assert not isinstance(weighting.spec.alpha, str) and isinstance(
-        weighting.spec.penalty, float
-    )
+
+    alpha = weighting.spec.alpha
+    penalty = weighting.spec.penalty
+    if penalty is None:  # each cell has its own, over its own number of rows
+        penalty = (spec.traits.penalty or RIDGE) / len(weighting.study)
+    assert not isinstance(alpha, str) and isinstance(penalty, float)
     record = Record(
         spec=spec,
-        alpha=weighting.spec.alpha,
+        alpha=alpha,
         skipped=skipped,
-        models=tuple(model.found for model in weighting.propensity.models),
-        sizes=sizes,
+        models=tuple(models),
+        sizes=checks.sizes,
         covariance=covariance,
         estimates=estimates,
         notes=tuple(notes),
-        penalty=weighting.spec.penalty,
-        imbalances=imbalances,
+        penalty=penalty,
+        imbalances=checks.imbalances,
         caps=weighting.caps,
-        basis=weighting.study.basis,
+        basis=None if info.stages else weighting.study.basis,
+        cells=tuple(KnownCell(cell.found, cell.basis) for cell in cells),
+        titles=tuple(title for stage in weighting.fitted_stages for title in stage.titles),
     )
     return Analysis.of(fitted, record)
+
+
+def _check_columns(spec: Spec, sample: Sample, info: ModelInfo) -> list[str]:
+    each = [(stage.x, stage.names) for stage in sample.stages]
+    notes = []
+    for x, names in each or [(sample.x, tuple(info.design_info.names))]:
+        notes += outlier_notes(spec, x, names, info)
+    notes = list(dict.fromkeys(notes))
+    warn_all(notes)
+    return notes
+
+
+def _fit(sample: Sample, spec: Spec, search: Search) -> tuple[Weights, tuple[float, ...]]:
+    if not spec.is_penalised:
+        return fit_weights(sample.study, spec, search)
+    title = spec.traits.title if spec.traits.learns_features else "Penalised fit"
+    with progress(title) as tick:
+        return fit_weights(sample.study, spec, replace(search, tick=tick))
+
+
+class _Checks(NamedTuple):
+    """What every fit finds out about its weights. The cautions have been given."""
+
+    notes: list[str]
+    sizes: Array
+    imbalances: Array
+    #: On a Dask frame, they come from the same passes.
+    estimates: Estimates | None = None
+
+
+def _check(fitted: FittedSample) -> _Checks:
+    weighting = fitted.weighting
+    sample = fitted.sample
+    info = fitted.info
+    survey = fitted.covariance.survey
+    omitted = omitted_levels(info.design_info)
+    jobs: list[Callable[[], Any]] = [
+        partial(cluster_notes, sample, survey),
+        partial(effective_sizes, weighting),
+        partial(standardised_differences, weighting, omitted),
+        partial(_estimates, fitted) if sample.x.is_deferred else lambda: None,
+        *range_jobs(weighting, sample, info, omitted),
+    ]
+    few, sizes, imbalances, estimates, *ranges = together(jobs, sample.x.is_deferred)
+    warn_all(few)
+    notes = few + lonely_notes(survey) + overlap_notes(weighting, sample, info)
+    notes += range_notes([case for cases in ranges for case in cases], info)
+    small = size_notes(weighting, sizes)
+    warn_all(small + balance_notes(fitted.spec, imbalances[1], info, omitted, UNBALANCED))
+    return _Checks(notes + small, sizes, imbalances, estimates)
+
+
+def _check_stages(fitted: FittedSample) -> _Checks:
+    weighting = fitted.weighting
+    sample = fitted.sample
+    info = fitted.info
+    survey = fitted.covariance.survey
+    if not len(weighting.coefficients):
+        raise InputError(
+            "Nobody drops out, so there is nothing to weight. Take the plain mean."
+        )
+    checked = Checked.of(info)
+    sizes = effective_sizes(weighting)
+    imbalances = checked.differences(weighting)
+    notes = cluster_notes(sample, survey) + stage_cautions(weighting, info, sizes)
+    warn_all(
+        notes + uneven_stages(fitted.spec, imbalances[1], checked.names, info, UNBALANCED)
+    )
+    if info.stages[0].kind == TREATMENT and info.panel is None:
+        first = next(stage_views(weighting)).weighting(sample.x)
+        alone = info._replace(estimand=first.estimand)
+        jobs = range_jobs(first, sample, alone, checked.omitted[0])
+        notes += range_notes([case for job in jobs for case in job()], alone)
+    return _Checks(notes + lonely_notes(survey), sizes, imbalances)
 
 
 def _start(search: Search, before: ModelInfo, after: ModelInfo) -> Array | None:
@@ -137,9 +205,7 @@ def _estimates(fitted: FittedSample) -> Estimates:
     """Return the coefficients and, given an outcome, its Hajek effect."""
 
     def of(fitted: FittedSample) -> Estimates:
-        return (
-            fitted.infer(None) if fitted.sample.y is None else fitted.compare(own_outcome)
-        )
+        return fitted.compare(own_outcome) if fitted.info.has_effect else fitted.infer(None)
 
     try:
         return of(fitted)

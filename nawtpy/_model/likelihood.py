@@ -15,14 +15,14 @@ from .._errors import DataRemoved, InputError, quietly
 from .._fitting.search import Search
 from .._inference.analysis import Analysis
 from .._inference.covariance_choice import PLAIN
-from .._likelihood.objectives import Objective
-from .._linalg.arrays import Array
+from .._linalg.arrays import ALL, Array, Rows
 from .._linalg.matrix import Matrix
 from .._propensity.fit import PropensityEstimate, predict
 from .._propensity.spec import Spec
 from .._propensity.study import Problem
 from .._sample.model_info import ModelInfo
 from .._sample.sample import Sample
+from .._weights.cells import LikelihoodTerm
 from .fitting import analyse
 
 _Model = TypeVar("_Model", bound="PseudoLikelihood")
@@ -54,12 +54,12 @@ class PseudoLikelihood(GenericLikelihoodModel):
     def _of_analysis(self: _Model, analysis: Analysis) -> _Model:
         """Return this model, or one of just the rows and columns that an analysis used."""
         sample = analysis.data if isinstance(analysis.data, Sample) else None
-        kept = analysis.record.kept
+        kept = [] if analysis.info.stages else analysis.record.kept
         model = self
         same = sample is self._sample and analysis.info is self._info
         # An earlier fit's model must keep what that fit settled.
         same &= self._analysis is None or not (
-            self._is_open or self._spec.traits.learns_features
+            self._is_open or self._spec.traits.learns_features or analysis.info.stages
         )
         if not (same and all(map(np.array_equal, kept, self._kept))):
             model = self._of(self._spec, analysis.info, sample, kept)
@@ -67,6 +67,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         if whole is not None and whole.sample is not sample:
             model._untrimmed = self._of(self._spec, whole.info, whole.sample)
         model._analysis = analysis
+        model._name_parameters(analysis.coefficient_names)
         return model
 
     def _set_up(
@@ -82,7 +83,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         self._sample = sample
         every = np.arange(len(info.design_info.columns))
         self._kept = [every] * len(info.estimand.pairs) if kept is None else list(kept)
-        self._columns = every if kept is None else np.unique(np.concatenate(kept))
+        self._columns = every if not kept else np.unique(np.concatenate(kept))
         self.estimand = info.estimand.name
         self.method = spec.method
         self.formula = info.formula or None
@@ -96,13 +97,23 @@ class PseudoLikelihood(GenericLikelihoodModel):
         is_dense = sample is not None and sample.x.dummies is None
         self.data.exog = self.exog if is_dense else None
         self.data.orig_endog, self.data.orig_exog = self.endog, self.data.exog
-        self.data.xnames = info.coefficient_names(self._kept)
         self.data.ynames = info.treatment
-        self.nparams = len(self.data.xnames)
-        self.k_extra = self.nparams - k
         self.k_constant = self.data.k_constant = int(info.has_intercept)
         self.df_model = float(k - self.k_constant)
-        self.df_resid = float(info.nobs - self.nparams)
+        self._name_parameters([] if info.stages else info.coefficient_names(self._kept))
+
+    def _name_parameters(self, names: list[str]) -> None:
+        self.data.xnames = names
+        self.nparams = len(names)
+        self.k_extra = self.nparams - len(self._columns)
+        self.df_resid = float(self._info.nobs - self.nparams)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """What the parameters are called. With stages, only a fit settles them."""
+        if self._info.stages and self._analysis is None:
+            self._name_parameters(self._settled.coefficient_names)
+        return list(self.data.xnames) if self._info.stages else self.data.xnames
 
     @cached_property
     def exog(self) -> Any:
@@ -162,23 +173,35 @@ class PseudoLikelihood(GenericLikelihoodModel):
             raise InputError(
                 f"{argument} must be {len(names)} finite numbers, one for each of {names}."
             )
-        return np.split(values, np.cumsum([len(kept) for kept in self._kept])[:-1])
+        each = self._settled.record.kept if self._info.stages else self._kept
+        return np.split(values, np.cumsum([len(kept) for kept in each])[:-1])
 
-    def _models(self, params: Any) -> Iterator[tuple[Objective, Matrix, Array, Problem]]:
-        """Yield each score model's weighting, columns, linear predictor and rows."""
+    def _terms(self) -> Iterator[tuple[Rows, LikelihoodTerm]]:
+        """Yield each propensity model's term of the pseudo-likelihood, with its rows."""
         self._rows().require_rows("The model's likelihood")
-        spec = self._spec
+        if self._info.stages:  # the earlier stages' weights stay at their estimate
+            for stage in self._settled.weighting.fitted_stages:
+                yield from (
+                    (c.rows, term) for c in stage.cells for term in c.model.likelihood()
+                )
+            return
         x = self._rows().study.x
-        pairs = self._info.estimand.pairs
-        parts = self._kept, self._vector(params), self._offsets(x), self._problems()
-        for model, (kept, coefs, offset, problem) in enumerate(zip(*parts, strict=True)):
-            own = (
-                self._settled.weighting.propensity.objectives[model]
-                if self._is_open
-                else spec.objective(pairs[model])
+        parts = self._info.estimand.pairs, self._kept, self._offsets(x), self._problems()
+        for at, (pair, kept, offset, problem) in enumerate(zip(*parts, strict=True)):
+            if self._is_open:
+                objective = self._settled.weighting.propensity.objectives[at]
+            else:
+                objective = self._spec.objective(pair)
+            yield (
+                ALL,
+                LikelihoodTerm(
+                    objective, x.select(kept), offset, problem.t, problem.weights
+                ),
             )
-            columns = x.select(kept)
-            yield own, columns, columns.times(coefs) + offset, problem
+
+    def _at(self, params: Any) -> Iterator[tuple[Rows, LikelihoodTerm, Array]]:
+        for (rows, term), coefs in zip(self._terms(), self._vector(params), strict=True):
+            yield rows, term, coefs
 
     def loglikeobs(self, params: Any) -> Array:
         r"""Return each row's pseudo-log-likelihood, times its sampling weight.
@@ -199,10 +222,11 @@ class PseudoLikelihood(GenericLikelihoodModel):
         >>> model.loglikeobs(model.fit().params).shape
         (1629,)
         """
-        return np.sum(
-            [on.weights * w.loglike(eta, on.t) for w, _, eta, on in self._models(params)],
-            axis=0,
-        )
+        self._rows().require_rows("The model's likelihood")
+        values = np.zeros(self._rows().x.n)
+        for rows, term, coefs in self._at(params):
+            values[rows] += term.loglike(coefs)
+        return values
 
     def nloglikeobs(self, params: Any) -> Array:
         """Return minus `loglikeobs`."""
@@ -214,12 +238,11 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     def score_obs(self, params: Any) -> Array:
         r"""Return each row's gradient, :math:`s (t - p)\,\omega(p)\,x` for the logit."""
-        return np.hstack(
-            [
-                (x.to_array() * on.weights * w.derivatives(eta, on.t)[0]).T
-                for w, x, eta, on in self._models(params)
-            ]
-        )
+        parts = []
+        for rows, term, coefs in self._at(params):
+            parts.append(np.zeros((self._rows().x.n, len(coefs))))
+            parts[-1][rows] = term.scores(coefs)
+        return np.hstack(parts)
 
     def score(self, params: Any) -> Array:
         """Return the gradient of `loglike`."""
@@ -227,11 +250,9 @@ class PseudoLikelihood(GenericLikelihoodModel):
 
     def hessian(self, params: Any) -> Array:
         """Return the Hessian of `loglike`, which need not be negative definite."""
-        blocks = (
-            -x.cross(on.weights * w.derivatives(eta, on.t)[1], x)
-            for w, x, eta, on in self._models(params)
+        return linalg.block_diag(
+            *(term.hessian(coefs) for _, term, coefs in self._at(params))
         )
-        return linalg.block_diag(*blocks)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """Return the scores for a design matrix; with several models, a column each.
@@ -243,6 +264,7 @@ class PseudoLikelihood(GenericLikelihoodModel):
         >>> model.predict(model.fit().params, [[1, 30, 0]]).round(2).tolist()
         [0.22]
         """
+        self._info.refuse_stages("predict", "The results' ps has each stage's scores.")
         coefs = self._vector(params)
         if exog is None:
             self._rows().require_rows("The model's predict")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,20 +12,27 @@ import pandas as pd
 
 from .._arguments import refuse_unknown, whole
 from .._dask import is_dask, read_partitioned
+from .._dask.sample import needs_rows
+from .._errors import InputError
 from .._fitting.search import Search
+from .._formula.formula import caller_names
 from .._inference.covariance_choice import CovarianceChoice, read_covariance
 from .._inference.replicate_weights import ReplicatePlan
 from .._linalg.arrays import Array
 from .._pickling import Portable
+from .._propensity.stage_data import TREATMENT
 from .._sample.further.clusters import read_drawn
 from .._sample.further.replicate_columns import read_replicates
 from .._sample.reading import read_sample
 from .._sample.request import Request
+from .._sample.stages.formulas import split_stages
+from .._sample.stages.reading import read_model
 from .._variance.survey import SurveyDesign
 from .fitting import analyse
 from .likelihood import PseudoLikelihood
 from .options import read_options
 from .results import NAWTResults
+from .stage_options import read_stage_options
 
 _NOT_FOR_FIT = {
     "strata": "Write cov_kwds={'strata': ...}.",
@@ -92,6 +100,9 @@ class NAWT(Portable, PseudoLikelihood):
     outcome, sample_weights : str or array_like, optional
         A column name or one value per row. ``outcome=(time, event)`` is a time to an
         event, as `NAWTResults.survival` takes it.
+    panel : pair of str, optional
+        The columns of the person and the period, where the data have a row for each. Every
+        formula is then one model for all periods, and weights multiply within a person.
     treated : optional
         The treated level, where the treatment is not 0/1 or boolean.
     subset : array_like, optional
@@ -118,30 +129,43 @@ class NAWT(Portable, PseudoLikelihood):
 
     def __init__(self, endog: Any, exog: Any, **options: Any):
         spec, data_options = read_options(options)
+        if data_options.panel is not None:
+            raise InputError("panel needs a formula. Use from_formula.")
         request = Request.of_arrays(endog, exog, data_options)
         sample, info = read_sample(request, spec)
         self._set_up(spec, info, sample)
 
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **options: Any) -> NAWT:
+    def from_formula(cls, formula: str | Sequence[str], data: Any, **options: Any) -> NAWT:
         """Create a model from an R or patsy formula.
 
         Parameters
         ----------
-        formula : str
+        formula : str or list of str
             As in ``"treat ~ age + I(age^2) + factor(region)"``. It is evaluated
-            as Python, so it must come from a source you trust.
+            as Python, so it must come from a source you trust. A list is *stages* in
+            order of time, whose weights multiply. ``"dropout(c) ~ ..."`` is a stage in
+            which c is true for those who leave, and ``"dose(x) ~ ..."`` a numeric
+            treatment. Such a model's default is "cb", with a small ridge, and with
+            several treatments or a dose the ATE; ``alpha=0`` gives the textbook's weights.
         data : DataFrame or dict
             A pandas, polars or Arrow table, or a dict of columns. It is never changed. A
             Dask DataFrame is fitted by partitions, and gives lazy per-row outputs.
         """
+        stages = split_stages(formula, lambda: caller_names(options.get("eval_env")))
+        kinds = [stage.kind for stage in stages]
+        if kinds != [TREATMENT] or options.get("panel") is not None:
+            if is_dask(data):
+                raise needs_rows("A list of formulas, dropout(), dose() or panel")
+            spec, data_options = read_stage_options(options, kinds)
+            sample, info = read_model(Request.of_stages(stages, data, data_options), spec)
+            return cls._of(spec, info, sample)
+        text = stages[0].text
         spec, data_options = read_options(options)
         if is_dask(data):
-            sample, info = read_partitioned(formula, data, data_options, spec)
+            sample, info = read_partitioned(text, data, data_options, spec)
         else:
-            sample, info = read_sample(
-                Request.of_formula(formula, data, data_options), spec
-            )
+            sample, info = read_sample(Request.of_formula(text, data, data_options), spec)
         return cls._of(spec, info, sample)
 
     def fit(
@@ -201,9 +225,10 @@ class NAWT(Portable, PseudoLikelihood):
             "fit",
             _NOT_FOR_FIT,
         )
+        is_panel = self._info.panel is not None
         if cov_type is None:
-            cov_type = self._spec.traits.cov_type
-        kind, groups, plan = read_covariance(cov_type, cov_kwds)
+            cov_type = self._usual_cov_type
+        kind, groups, plan = read_covariance(cov_type, cov_kwds, is_panel)
         model = self._untrimmed or self
         if plan is not None:
             model._rows().require_rows(f"cov_type={kind!r}")
@@ -220,10 +245,19 @@ class NAWT(Portable, PseudoLikelihood):
         analysis = analyse(self._spec, model._rows(), model._info, search, covariance)
         return NAWTResults(model._of_analysis(analysis), analysis)
 
+    @property
+    def _usual_cov_type(self) -> str:
+        if self._info.panel is not None:
+            return "cluster"
+        if self._info.stages and self._spec.traits.balances:
+            return "HC3"
+        return self._spec.traits.cov_type
+
     def _start(self, start_params: Any, model: NAWT) -> Array | None:
         """Return starting values for another model's columns, matched by name."""
         if start_params is None:
             return None
+        self._info.refuse_stages("start_params", "Leave it out.")
         given = self._vector(start_params, "start_params")
         names = np.array(self._info.design_info.names)
         wanted = model._info.design_info.names

@@ -20,26 +20,34 @@ from .._effects.sensitivity import analyse_sensitivity
 from .._effects.time_to_event import TimeToEvent
 from .._effects.weighted_regression import estimate_regression
 from .._errors import InputError
+from .._inference.analysis import WithoutRows
 from .._inference.bootstrap import BootstrapPlan
 from .._inference.covariance_choice import PLAIN
+from .._linalg.arrays import Array, Rows
 from .._linalg.deferred import needs_rows
 from .._pickling import Portable, warn_if_carries_rows, write_whole
-from .._propensity.fit import predict
+from .._propensity.fit import PropensityFit, predict
+from .._results.dose_response import DoseResponse
 from .._results.effect import Effect
 from .._results.effect_sets import family as effect_family
 from .._results.effect_sets import one_effect
 from .._results.effects import Effects
+from .._results.mediation import mediate
 from .._results.regression import RegressionResults
 from .._results.resamples import BootstrapResults, bootstrap
 from .._results.survival import Survival
 from .._sample.sample import Sample, labelled
-from .._summaries.summary import glance, summarize, survival_report
+from .._summaries.summary import glance, leading_report, own_effects, summarize
 from .._tables.sensitivity_table import sensitivity_table
-from .._weights.arms import omegas, scaled_weights
+from .._weights.arms import by_stage, omegas
 from .coefficients import CoefficientResults
 from .diagnostics import Diagnostics
 
 _BY = {"by": "Use effect_by()."}
+
+
+class NotForDose(InputError, AttributeError):
+    """As an AttributeError, it lets inspection of the results pass."""
 
 
 class JTest(NamedTuple):
@@ -121,18 +129,26 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
 
     @property
     def ps(self) -> Any:
-        """The fitted propensity scores."""
-        analysis = self._analysis
-        return analysis.sample.labelled(
-            analysis.weighting.propensity.propensities, self._names_by_model("ps")
-        )
+        """The fitted propensity scores; with stages, a column for each one's models."""
+        return self._by_model(PropensityFit.propensities, "ps")
 
     @property
     def omega(self) -> Any:
         """The weighting function at the fitted scores."""
-        fit = self._analysis.weighting.propensity
-        names = self._names_by_model("omega")
-        return self._analysis.sample.labelled(lambda rows: omegas(fit, rows), names)
+        return self._by_model(omegas, "omega")
+
+    def _by_model(self, values: Callable[[PropensityFit, Rows], Array], name: str) -> Any:
+        analysis = self._analysis
+        weighting = analysis.weighting
+        if not analysis.info.stages:
+            of_rows = partial(values, weighting.propensity)
+            return analysis.sample.labelled(of_rows, self._names_by_model(name))
+        columns = by_stage(weighting, values)
+        if not columns:
+            raise NotForDose(
+                f"{name} does not apply to a dose. Use weights or get_weights()."
+            )
+        return analysis.sample.labelled(lambda _: np.array([*columns.values()]), [*columns])
 
     @property
     def weights(self) -> pd.Series:
@@ -142,9 +158,7 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
     @property
     def naive_weights(self) -> pd.Series:
         """The same as `weights`, from plain logistic regression."""
-        fit = self._analysis.standard
-        weights = scaled_weights(fit, np.ones(len(fit.arms)))
-        return self._analysis.sample.labelled(weights, ["naive_weights"])
+        return self._labelled_weights(self._analysis.standard, "sum", "naive_weights")
 
     def predict(
         self, new_data: Any = None, transform: bool = True, *, exog: Any = None
@@ -173,6 +187,9 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         new_data = exog if new_data is None else new_data
         if new_data is None:
             return self.ps
+        self._analysis.info.refuse_stages(
+            "predict", "ps has the scores of the fit's own rows."
+        )
         info = self._analysis.info
         record = self._analysis.record
         own = self._analysis.own_matrix if info.pooled and not is_dask(new_data) else None
@@ -246,6 +263,8 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
             and `per` the treatment taken, that is the local average treatment effect.
         arms : pair, optional
             With several arms, the two to compare: ``("high", "none")`` is high minus none.
+            With several treatments an arm is a history, as in ``((1, 1), (0, 0))``, and the
+            default is always minus never.
 
         References
         ----------
@@ -375,14 +394,16 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
 
         A row's weight is its sampling weight times the estimand's, so ``"y ~ treat"``
         gives the Hajek effect and, but for guided balance's own outcome, its
-        standard error.
+        standard error. With several treatments, a panel or a dose the weights are
+        stabilised, and this is a marginal structural model.
 
         Parameters
         ----------
         formula : str
             As in ``"y ~ treat * sex"``, or ``"events ~ treat + offset(log(time))"``.
-        family : statsmodels family, optional
-            Such as ``statsmodels.api.families.Binomial()``; by default a linear model.
+        family : str or statsmodels family, optional
+            Such as "binomial", "poisson" or ``statsmodels.api.families.Binomial()``; by
+            default a linear model.
 
         References
         ----------
@@ -398,21 +419,79 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         >>> logistic = res.regress("death ~ qsmk", Binomial())
         """
         analysis = self._in_memory("regress")
-        found, outcome, names, kind, notes = estimate_regression(analysis, formula, family)
-        nobs = sum(analysis.info.counts[arm.groups[0]] for arm in analysis.estimand.arms)
+        fitted = estimate_regression(analysis, formula, family)
         return RegressionResults(
-            found,
-            outcome,
-            names,
-            kind,
+            fitted.estimates,
+            fitted.outcome,
+            fitted.names,
+            fitted.family,
             self.estimand,
-            nobs,
+            fitted.nobs,
             self.cov_type,
-            notes,
+            fitted.notes,
             analysis.record.spec.trim,
             analysis.info.population,
             analysis.scope,
         )
+
+    def dose_response(self, outcome: Any = None, *, df: int = 3) -> DoseResponse:
+        """Estimate the mean outcome at each dose, for a model of ``dose(x)``.
+
+        Parameters
+        ----------
+        outcome : str or array_like, optional
+            By default the model's.
+        df : int, default 3
+            The degrees of freedom of the natural cubic spline; 1 is a straight line.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("smokeintensity <= 25")
+        >>> res = nawt.from_formula("dose(smkintensity82_71) ~ age + sex", data).fit()
+        >>> ten_fewer = res.dose_response("death").effect(-10, 0)
+        """
+        data = self._analysis.data
+        if isinstance(data, WithoutRows) and isinstance(data.lead, DoseResponse):
+            if outcome is None and df == 3:
+                return data.lead
+        return DoseResponse._of(self._analysis, outcome, df)
+
+    def mediation(
+        self, mediators: Any, outcome: Any = None, *, arms: Any = None
+    ) -> Effects:
+        """Split the effect into the part that goes through some mediators, and the rest.
+
+        These are the natural indirect and direct effects. They assume that nothing
+        unmeasured, and nothing that the treatment moves, confounds the mediators and the
+        outcome.
+
+        Parameters
+        ----------
+        mediators : str
+            A right-side formula, as in ``"m1 + m2"``.
+        outcome : str or array_like, optional
+            By default the model's.
+        arms : pair, optional
+            As for `effect`. The mediators are held as they would be under the second.
+
+        Returns
+        -------
+        Effects
+            With the keys "total", "direct" and "indirect".
+
+        References
+        ----------
+        Huber (2014), "Identifying Causal Mechanisms (Primarily) Based on Inverse
+        Probability Weighting", Journal of Applied Econometrics 29.
+
+        Examples
+        --------
+        >>> data = nawt.datasets.load_nhefs().query("censored == 0")
+        >>> res = nawt.from_formula("qsmk ~ age + sex", data, estimand="ATE").fit()
+        >>> list(res.mediation("wt82_71", "death"))
+        ['total', 'direct', 'indirect']
+        """
+        return mediate(self._in_memory("mediation"), mediators, outcome, arms)
 
     def sensitivity(
         self,
@@ -556,12 +635,13 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         )
 
     def __repr__(self) -> str:
-        if self._analysis.info.outcome is not None:
-            effects = (repr(effect)[1:-1] for effect in self.effects().values())
+        info = self._analysis.info
+        if info.has_effect:
+            effects = (
+                repr(effect)[1:-1] for effect in own_effects(self._analysis).values()
+            )
             return f"<NAWTResults: {'; '.join(effects)}>"
-        outcome = (
-            "no outcome" if self._analysis.info.follow_up is None else "see survival()"
-        )
+        outcome = "see summary()" if info.outcome or info.follow_up else "no outcome"
         return f"<NAWTResults: {self.estimand} weights for {self.nobs:,} rows, {outcome}>"
 
     def _repr_html_(self) -> str:
@@ -616,7 +696,9 @@ class NAWTResults(Portable, Diagnostics, CoefficientResults):
         >>> round(res.effect().estimate, 1)
         3.1
         """
-        for factor in self._analysis.info.design_info.factors:
-            warn_if_carries_rows(factor.objects, self.nobs)
-        analysis = self._analysis.without_data(self.llf, survival_report(self._analysis))
+        info = self._analysis.info
+        for each in info.stages or [info]:
+            for factor in each.design_info.factors:
+                warn_if_carries_rows(factor.objects, self.nobs)
+        analysis = self._analysis.without_data(self.llf, leading_report(self._analysis))
         CoefficientResults.__init__(self, self.model._of_analysis(analysis), analysis)

@@ -59,7 +59,7 @@ def love(
     marked = raw & ~raw.all()
     names = [
         _wrapped(f"{name} *" if star else name)
-        for name, star in zip(_relabelled(shown.index, labels), marked, strict=True)
+        for name, star in zip(relabelled(shown.index, labels), marked, strict=True)
     ]
     ax, font = _room_for(names, ax, len(arms))
     places = np.arange(len(names))
@@ -91,6 +91,7 @@ def love(
             (guide, places) if absolute else (np.r_[guide, -guide], np.r_[places, places])
         )
         in_sd = (~raw).any() or (guide != threshold).any()
+        in_sd = in_sd and not (shown["scaled_by"] == "correlation").all()
         label = f"{threshold:g} sd" if in_sd else f"{threshold:g}"
         ax.vlines(at, rows - 0.5, rows + 0.5, color=GREY, linewidth=0.8, label=label)
     ax.set_yticks(places, [literal(name) for name in names], fontsize=font)
@@ -98,8 +99,16 @@ def love(
     ax.grid(axis="y", color="#EEEEEE", linewidth=0.6)
     ax.set_axisbelow(True)
     label = "Absolute difference in means" if absolute else "Difference in means"
-    if not raw.all():
-        label += f" / {shown['scaled_by'][~raw].mode()[0]}"
+    scales = set(shown["scaled_by"][~raw])
+    if "correlation" in scales:
+        label = (
+            "Correlation with the dose"
+            if len(scales) == 1
+            else f"{label} / sd, or correlation"
+        )
+    elif scales:
+        divisor = shown["scaled_by"][~raw].mode()[0]
+        label += f" / {divisor}"
     elif (shown["type"] == "binary").all():
         label = label.replace("means", "proportions")
     if marked.any():
@@ -122,7 +131,7 @@ def _chosen(table: pd.DataFrame, top: int | None, sort: bool) -> pd.DataFrame:
     return table.iloc[order] if sort else table
 
 
-def _relabelled(names: pd.Index, labels: Any) -> list[str]:
+def relabelled(names: pd.Index, labels: Any) -> list[str]:
     if callable(labels):
         return [name if (new := labels(name)) is None else str(new) for name in names]
     if labels is not None and not isinstance(labels, Mapping | pd.Series):

@@ -11,8 +11,9 @@ from .._errors import InputError, NoSolutionError, capitalised
 from .._inference.analysis import Analysis
 from .._linalg.arrays import Array, safe_exp
 from .._tables.balance_table import compared_names
-from .._weights.arms import arm_weights, omegas
+from .._weights.arms import arm_weights, final_weights, omegas
 from .._weights.product import Weights
+from . import stage_plots
 from .helpers import BLUE, GREY, ORANGE, STYLES, axes, entry, finish, literal
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ _LONG_TAIL = 15.0
 
 def weights(analysis: Analysis, ax: Axes | None) -> Figure:
     weighting = analysis.weighting
+    if analysis.info.stages:
+        return histogram(weighting, ax)
     try:
         naive = analysis.standard
     except NoSolutionError:
@@ -75,7 +78,13 @@ def histogram(weighting: Weights, ax: Axes | None) -> Figure:
     """Draw each reweighted arm's weights, at a mean of 1, with its effective size."""
     chunk = weighting.on()
     arms = [arm for arm in weighting.arms if arm.is_reweighted]
-    each = [chunk.full_weight(arm)[arm.holds(chunk.group)] for arm in arms]
+    weights = final_weights(weighting, "sum")
+    what = "Weight"
+    if weighting.is_one_arm or weighting.estimand.has_histories:
+        arms = list(weighting.weighted_rows)
+        weights = final_weights(weighting, "stabilized")
+        what = "Stabilised weight"
+    each = [weights[arm.holds(chunk.group)] for arm in arms]
     each = [w / w.mean() for w in each]
     every = np.concatenate(each)
     n_bins = int(np.clip(np.sqrt(len(every)), 10, 50))
@@ -92,7 +101,7 @@ def histogram(weighting: Weights, ax: Axes | None) -> Figure:
         ax.stairs(counts, edges, fill=True, color=colour, alpha=0.2)
         ax.stairs(counts, edges, color=colour, linestyle=line, linewidth=1.4, label=label)
     ax.axvline(1, color=GREY, linestyle=":", linewidth=1)
-    return finish(ax, "Weight, rescaled to a mean of 1", "Rows")
+    return finish(ax, f"{what}, rescaled to a mean of 1", "Rows")
 
 
 def _distinct_points(x: Array, y: Array, cells: int = 400) -> Array:
@@ -204,6 +213,8 @@ def _common_propensity(analysis: Analysis) -> tuple[Array, str]:
 def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
     if analysis.estimand.is_published:
         analysis.sample.everyone("plot_overlap")
+    if analysis.info.stages:
+        return stage_plots.overlap(analysis, ax)
     if len(analysis.estimand.groups) > 2:
         return _overlap_by_arm(analysis, ax)
     weighting = analysis.weighting

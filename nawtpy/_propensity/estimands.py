@@ -59,11 +59,13 @@ class WeightFormula:
     terms: tuple[WeightTerm, ...] = ()
     #: After truncation, the largest weight.
     cap: float | None = None
+    #: "arm" or "target", where stages and not `terms` give the weight.
+    role: str = ""
 
     @property
     def is_reweighted(self) -> bool:
         """An arm that is not is the target, and has a plain mean under any estimator."""
-        return bool(self.terms)
+        return bool(self.terms or self.role)
 
     def holds(self, t: Array) -> Array:
         return among(t, self.groups)
@@ -71,6 +73,8 @@ class WeightFormula:
 
 def among(t: Array, groups: Sequence[int]) -> Array:
     """Mark the rows of some groups; for so few, that is faster than `numpy.isin`."""
+    if len(groups) > 3 and max(groups) - min(groups) == len(groups) - 1:
+        return (t >= min(groups)) & (t <= max(groups))
     return reduce(np.logical_or, (t == group for group in groups))
 
 
@@ -96,6 +100,23 @@ class Pair:
     adapt: Callable[[Objective], Objective] = _as_given
 
 
+class Staging(NamedTuple):
+    """The groups of a study with stages. Those who drop out follow the weighted ones."""
+
+    groups: tuple[str, ...]
+    n_arms: int
+    #: A panel has further groups with weight: each arm's earlier periods, and the rows of
+    #: those who have switched.
+    n_weighted: int
+    #: The target's name, its groups, and whether the stages reweight it.
+    target: tuple[str, tuple[int, ...], bool]
+    outside: str
+    navigated: bool
+    #: With several treatments, the arms "never" and "always", where both exist.
+    usual: tuple[int, int] | None
+    has_histories: bool
+
+
 @dataclass(frozen=True)
 class Estimand:
     name: str
@@ -113,6 +134,8 @@ class Estimand:
     outside: str = ""
     #: The other arguments of `pairwise`, if it was made by that.
     making: tuple[Any, ...] | None = None
+    #: Those of `staged`, if it was made by that.
+    staging: Staging | None = None
 
     @property
     def is_published(self) -> bool:
@@ -153,7 +176,39 @@ class Estimand:
     @property
     def usual_contrast(self) -> int | None:
         """Among several arms, the one contrast that stands for the effect, if any does."""
-        return None
+        if self.staging is None or self.staging.usual is None:
+            return None
+        return self.contrasts.index(self.staging.usual)
+
+    @property
+    def headline(self) -> tuple[int, ...]:
+        """The contrasts that a fit estimates at once, and that its summary shows."""
+        return self.against() if self.usual_contrast is None else (self.usual_contrast,)
+
+    @property
+    def headline_arms(self) -> list[int]:
+        return sorted({arm for at in self.headline for arm in self.contrasts[at]})
+
+    @property
+    def has_histories(self) -> bool:
+        """Whether an arm is a history of several treatments."""
+        return self.staging is not None and self.staging.has_histories
+
+    @property
+    def n_weighted(self) -> int:
+        """The number of groups, the first ones, whose rows carry weight."""
+        return len(self.arms) if self.staging is None else self.staging.n_weighted
+
+    @property
+    def all_weighted(self) -> WeightFormula:
+        """With stages, the rows of all those groups as one arm."""
+        return WeightFormula("all weighted", tuple(range(self.n_weighted)), role="arm")
+
+    def over_time(self, arm: WeightFormula) -> WeightFormula:
+        """Return an arm with its rows of all periods; in a panel it has only the last's."""
+        if self.n_weighted == len(self.arms):
+            return arm
+        return replace(arm, groups=(arm.groups[0], arm.groups[0] + len(self.arms)))
 
     def against(self, reference: int = 0) -> tuple[int, ...]:
         """Return the positions of each other arm's contrast with one of them."""
@@ -219,6 +274,29 @@ def pairwise(
     )
 
 
+def staged(name: str, staging: Staging) -> Estimand:
+    """Return the estimand of a study with stages, each of which has its own models."""
+    labels = staging.groups[: staging.n_arms]
+    arms = tuple(WeightFormula(label, (at,), role="arm") for at, label in enumerate(labels))
+    label, groups, is_reweighted = staging.target
+    target = WeightFormula(label, groups, role="target" if is_reweighted else "")
+    return Estimand(
+        name,
+        staging.groups,
+        (),
+        arms,
+        target,
+        navigated=staging.navigated,
+        outside=staging.outside,
+        staging=staging,
+    )
+
+
+def everyone(levels: tuple[str, ...]) -> Estimand:
+    """Return the ATE of a treatment with some levels."""
+    return pairwise("ATE", levels, len(levels), tuple(range(len(levels))))
+
+
 def to_outside(arms: tuple[str, ...], kind: str) -> Estimand:
     """Weight every arm to an outside target; TATE is its average treatment effect."""
     label = "outside target" if "target" in arms else "target"
@@ -239,6 +317,8 @@ def _of_one_model(
 
 _TWO = "control", "treated"
 
+#: Drop-out's: those who stay are weighted to everyone.
+STAYING = pairwise("AO", ("stayed", "left"), 1, (0, 1))
 #: For two arms. With more, `pairwise` makes the same from their labels.
 ESTIMANDS = {
     estimand.name: estimand
@@ -249,7 +329,9 @@ ESTIMANDS = {
         _of_one_model("ATEcombined", _both_ways, 1.0, _odds),
         replace(
             _of_one_model("ATO", _logistic, 0.0, _propensity),
-            target=WeightFormula("overlap", (0, 1), 0.0, (WeightTerm(0, 1.0, _overlap),)),
+            target=WeightFormula(
+                "overlap", (0, 1), 0.0, (WeightTerm(0, 1.0, _overlap),), role="target"
+            ),
             may_stand_alone=(0, 1),
             navigated=False,
         ),

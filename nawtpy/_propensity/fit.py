@@ -110,14 +110,36 @@ class PropensityFit:
         return np.concatenate([model.found.coefficients for model in self.models])
 
     @cached_property
+    def firsts(self) -> list[int]:
+        """For each model, the first that is the same; see `Spec.repeats`."""
+        return self.spec.repeats([model.pair for model in self.models])
+
+    @cached_property
     def blocks(self) -> list[ParameterBlock]:
-        """One for each model: its working coefficients."""
-        return [model.parameter_block() for model in self.models]
+        """One for each distinct model: its working coefficients."""
+        return list(dict.fromkeys(self.model_blocks))
+
+    @cached_property
+    def model_blocks(self) -> list[ParameterBlock]:
+        each = [model.parameter_block() for model in self.models]
+        return [each[first] for first in self.firsts]
 
     @property
     def gradient(self) -> Array:
         """The derivative of `coefficients` in the blocks' parameters."""
-        return block_diagonal([model.problem.design.raw_map for model in self.models])
+        maps = [model.problem.design.raw_map for model in self.models]
+        distinct = sorted(set(self.firsts))
+        if len(distinct) == len(maps):
+            return block_diagonal(maps)
+        return np.block(
+            [
+                [
+                    raw if at == first else np.zeros((len(raw), maps[at].shape[1]))
+                    for at in distinct
+                ]
+                for raw, first in zip(maps, self.firsts, strict=True)
+            ]
+        )
 
     @property
     def columns(self) -> Matrix:
@@ -197,7 +219,7 @@ class PropensityRows:
 
     def eta(self, model: int) -> Array:
         """Return the finite part of a model's linear predictor."""
-        fitted = self.fit.models[model]
+        fitted = self.fit.models[self.fit.firsts[model]]
         if self.batch is None and not fitted.problem.x.is_deferred:
             return fitted.eta[self.rows]
         if model not in self._etas:
@@ -224,7 +246,7 @@ class PropensityRows:
         derivatives = {}
         for term, slope in zip(of.terms, slopes, strict=True):
             ratio = slope / value if term.sign > 0 else -slope / value
-            block = self.fit.blocks[term.model]
+            block = self.fit.model_blocks[term.model]
             derivatives[block] = self.link.chain(ratio, self.eta(term.model))
         return derivatives
 
@@ -254,12 +276,13 @@ class PropensityRows:
 
     def equations(self, earlier: Sequence[Any] = ()) -> Equations:
         """Return each model's equations. They do not depend on any `earlier` stage."""
-        return {block: self._equations(at) for at, block in enumerate(self.fit.blocks)}
+        distinct = sorted(set(self.fit.firsts))
+        return {self.fit.model_blocks[at]: self._equations(at) for at in distinct}
 
     def _equations(self, at: int) -> BlockEquations:
         """sum_i s_i (t_i - p_i) omega(p_i) x_i = any penalty's gradient; or GMM's."""
         model = self.fit.models[at]
-        block = self.fit.blocks[at]
+        block = self.fit.model_blocks[at]
         x = self.columns(at)
         eta = self.eta(at)
         if model.found.anchor is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -110,6 +110,16 @@ class Spec:
         """Whether this is standard IPW: plain logistic regression."""
         plain = not self.is_penalised and self.truncate is None
         return plain and (self.alpha, self.method, self.link) == (0, "score", "logit")
+
+    def repeats(self, pairs: Sequence[Pair]) -> list[int]:
+        """Return, for each pair, the first whose model is the same.
+
+        At alpha 0 it makes no difference which of two groups is to be reweighted.
+        """
+        if self.alpha != 0 or self.method != "score":
+            return list(range(len(pairs)))
+        sides = [pair.sides for pair in pairs]
+        return [sides.index(each) for each in sides]
 
     def standard(self) -> Spec:
         """Return standard IPW for the same estimand and population."""

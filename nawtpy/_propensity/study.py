@@ -17,6 +17,7 @@ from .._linalg.design import Design
 from .._linalg.matrix import Matrix
 from .estimands import Estimand, Pair, among
 from .spec import Spec
+from .stage_data import PanelIndex, StageData
 
 
 @dataclass
@@ -46,6 +47,9 @@ class Study:
     penalised: Design | None = None
     basis: LearntColumns | None = None
     shared: SharedWork = field(default_factory=SharedWork, compare=False)
+    #: Where the weight is a product of several stages, those; x is then one stage's.
+    stages: tuple[StageData, ...] = ()
+    panel: PanelIndex | None = None
 
     def __len__(self) -> int:
         return self.x.n
@@ -83,7 +87,19 @@ class Study:
         t = self.group[rows]
         s = self.s[rows] * scale
         y = None if self.y is None else self.y[rows]
-        return Study(self.estimand, x, t, s, balance, y)
+        stages = tuple(stage.take(rows) for stage in self.stages)
+        panel = None if self.panel is None else self.panel.take(rows)
+        return Study(self.estimand, x, t, s, balance, y, stages=stages, panel=panel)
+
+    def learn(self, spec: Spec, has_outcome: Array | None = None) -> LearntColumns | None:
+        """Return any columns that the method learns, from all rows' outcomes or some."""
+        if spec.traits.learn is None:
+            return None
+        group = self.group
+        if has_outcome is not None and spec.traits.sees_outcome:
+            group = np.where(has_outcome, group, -1)
+        arms = range(len(self.estimand.arms))
+        return spec.traits.learn(self.x, group, np.abs(self.s), self.y, arms)
 
     def prepared(self, spec: Spec, basis: LearntColumns | None) -> Study:
         """Return the study with the design that a specification's penalty needs."""

@@ -22,6 +22,7 @@ from .._pickling import Portable
 from .._propensity.spec import METHODS
 from .._sample.scope import Scope
 from .._tables.inference_rows import (
+    arm_words,
     coefficient_table,
     inference_header,
     inference_row,
@@ -65,12 +66,14 @@ class WeightingFacts:
             "trimmed": spec.trim is not None,
             "truncated": spec.truncate is not None,
         }
-        sizes = record.effective_sizes(analysis.estimand)
+        estimand = analysis.estimand
+        sizes = record.effective_sizes(estimand)
+        arms = [estimand.arms[at].name for at in estimand.headline_arms]
         return cls(
             spec.method,
             ", ".join(text for text, applies in settings.items() if applies),
             "none" if spec.trim is None else "{:g} to {:g}".format(*spec.trim),
-            {arm.name: sizes[arm.name] for arm in analysis.estimand.arms},
+            {name: sizes[name] for name in arms},
             np.nan if imbalances is None else float(np.abs(imbalances[1]).max()),
             analysis.info.population,
             analysis.scope,
@@ -131,9 +134,7 @@ class Effect(Portable):
         arms = [estimand.arms[arm].name for arm in estimand.contrasts[contrast]]
         if contrast or len(estimand.arms) > 2:
             details = {"arms": " vs ".join(arms[::-1]), **effect_label.details}
-            if len(estimand.arms) > 2 and not all(
-                arm.is_reweighted for arm in estimand.arms
-            ):
+            if len(estimand.arms) > 2 and estimand.name == "ATT":
                 details["population"] = f"among {estimand.target.name}"
             effect_label = replace(effect_label, details=details)
         names = [
@@ -316,7 +317,7 @@ class Effect(Portable):
             f"Outcome: {self.outcome}. Estimator: {self._effect_label.estimator_label}. "
             f"Covariance: {self.cov_type}. {rows_used}."
         )
-        return Table._of(["", *header], rows, [title, *self._cautions(), *self._remarks()])
+        return Table._of(["", *header], rows, [*self._cautions(), title, *self._remarks()])
 
     @property
     def _label(self) -> str:
@@ -350,7 +351,7 @@ class Effect(Portable):
         intervals = self._arm_limits(means, alpha)
         arms = zip(means.names, means.values, means.se, intervals, strict=True)
         return {
-            name.label: value_row(f"{measure}, {name.label}", value, se, *limits)
+            name.label: value_row(f"{measure}, {arm_words(name.label)}", value, se, *limits)
             for name, value, se, limits in reversed([*arms])
             if measure
         }

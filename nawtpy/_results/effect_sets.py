@@ -16,7 +16,7 @@ from .._inference.analysis import Analysis
 from .._inference.estimates import Estimates
 from .effect import Effect
 from .effects import Effects
-from .subgroup_facts import Division
+from .subgroup_facts import WHOLE, Division
 
 
 def one_effect(analysis: Analysis, outcome: Any, options: Options) -> Effect:
@@ -28,14 +28,8 @@ def one_effect(analysis: Analysis, outcome: Any, options: Options) -> Effect:
 
 
 def by_arm(analysis: Analysis, effect_label: EffectLabel, found: Estimates) -> Effects:
-    """Return each arm's effect against the first, from estimates that hold them."""
-    estimand = analysis.estimand
-    keys = analysis.info.arm_keys
-    effects = [
-        Effect._of(analysis, effect_label, found, 0, own) for own in estimand.against()
-    ]
-    joint = found.named(effect._own.names[0] for effect in effects)
-    return Effects(("arm",), list(keys[1:] or keys), effects, joint, [])
+    """Return the effects that a summary shows, from estimates that hold them."""
+    return gather(analysis, [effect_label], found, analysis.estimand.headline, WHOLE, {})
 
 
 def family(
@@ -57,7 +51,12 @@ def family(
     ]
     if not wanted:
         raise InputError("The list of outcomes or of quantiles is empty.")
-    contrasts = read_contrasts(analysis, given.get("arms"), reference)
+    contrasts = read_contrasts(
+        analysis,
+        given.get("arms"),
+        reference,
+        by is None and outcomes is None and not has_shares,
+    )
     division = Division.of(analysis, by)
     labels, estimates = estimate_effects(analysis, wanted, contrasts, division.levels)
     axes: dict[str, Sequence[Any]] = {}
@@ -125,11 +124,16 @@ def _outcomes(outcome: Any) -> list[tuple[str | None, Any]] | None:
     return None
 
 
-def read_contrasts(analysis: Analysis, arms: Any, reference: Any) -> tuple[int, ...]:
+def read_contrasts(
+    analysis: Analysis, arms: Any, reference: Any, is_by_arm: bool = False
+) -> tuple[int, ...]:
+    """Among histories, the default is the usual two, unless nothing else is to vary."""
     if arms is not None and reference is not None:
         raise InputError("arms names the reference already. Give only one of them.")
     if arms is not None:
         return (read_contrast(analysis.info, arms),)
     if reference is None:
+        if analysis.estimand.has_histories and not is_by_arm:
+            return (read_contrast(analysis.info, None),)
         return analysis.estimand.against()
     return analysis.estimand.against(analysis.info.arm(reference, "reference"))

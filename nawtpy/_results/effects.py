@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 
 class JointTest(NamedTuple):
-    """Wald's test of several effects at once."""
+    """Wald's test of several effects at once, as `Effects.test` gives it."""
 
     statistic: float
     df: int
@@ -62,6 +62,8 @@ class Effects(Portable, Mapping[Any, Effect]):
     _cautions: list[str]
     #: The places in a key along which effects are tested for equality.
     _across: tuple[int, ...] = ()
+    #: Where some effects are sums of others, the positions of those others.
+    _free: tuple[int, ...] | None = None
 
     def __getitem__(self, key: Any) -> Effect:
         if key not in self._keys:
@@ -147,7 +149,7 @@ class Effects(Portable, Mapping[Any, Effect]):
     def _hypothesis(self) -> Array:
         identity = np.eye(len(self))
         if not self._across:
-            return identity
+            return identity if self._free is None else identity[list(self._free)]
         alike: dict[Any, list[int]] = {}
         for i, key in enumerate(self._parts):
             rest = tuple(part for j, part in enumerate(key) if j not in self._across)
@@ -232,16 +234,17 @@ class Effects(Portable, Mapping[Any, Effect]):
             rows |= dict(reversed(effect._arm_rows(alpha).items()))
         return [*rows.values()]
 
-    def _notes(self) -> list[str]:
-        notes = []
+    def _notes(self) -> tuple[list[str], list[str]]:
+        """Return what needs the reader's attention, and what describes the effects."""
+        notes = list(self._cautions)
+        remarks = []
         (statistic, df, pvalue) = self.test
         first = self._effects[0]
         if len(self) > 1 and np.isfinite(pvalue) and (self._across or first._is_contrast):
             null = "no difference" if self._across else "no effect at all"
-            notes.append(
+            remarks.append(
                 f"Test of {null}: statistic {statistic:.3f}, df {df}, p {pvalue:.3f}."
             )
-        notes += self._cautions
         for words, effect in zip(self._words(), self._effects, strict=True):
             where = f"For {', '.join(words)}"
             if effect._effect_label.subgroup and len(words) == 1:
@@ -249,11 +252,11 @@ class Effects(Portable, Mapping[Any, Effect]):
             notes += [f"{where}: {caution}" for caution in effect._cautions()]
         fewest = self._effects[int(first_smallest([each.df for each in self._effects]))]
         if np.isfinite(fewest.df) and not fewest._effect_label.subgroup:
-            notes.append(
+            remarks.append(
                 f"The t intervals have {fewest.df:,.1f} degrees of freedom or more, "
                 f"{fewest._why_df}."
             )
-        return notes + first._remarks(is_alone=False)
+        return notes, remarks + first._remarks(is_alone=False)
 
     def summary(self, alpha: float = 0.05) -> Table:
         """Return a table of the effects, with the test and any cautions.
@@ -275,7 +278,8 @@ class Effects(Portable, Mapping[Any, Effect]):
             f"{first._effect_label.estimator_label}. Covariance: {first.cov_type}."
         )
         header = [*self._axes, *header, "rows"]
-        notes = [title, *self._notes()]
+        cautions, remarks = self._notes()
+        notes = [*cautions, title, *remarks]
         return Table._of(header, rows, notes, labels=len(self._axes), figures=True)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:

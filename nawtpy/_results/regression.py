@@ -5,12 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from .._inference.estimates import Estimates
 from .._pickling import Portable
 from .._sample.scope import Scope
 from .._tables.inference_rows import coefficient_table
 from .._tables.table import Table
 from .hypotheses import Hypotheses
+
+#: What exp(coef) is, by family and link, or by link alone.
+_RATIOS = {
+    "logit link": "odds ratio",
+    "Binomial, log link": "risk ratio",
+    "log link": "ratio",
+}
 
 
 @dataclass(repr=False, eq=False)
@@ -52,7 +61,9 @@ class RegressionResults(Portable, Hypotheses):
         )
 
     def summary(self, alpha: float = 0.05) -> Table:
-        """Return the table of coefficients; `alpha` is the significance level.
+        """Return the table of coefficients, with odds ratios or ratios where they apply.
+
+        `alpha` is the significance level.
 
         Examples
         --------
@@ -69,9 +80,19 @@ class RegressionResults(Portable, Hypotheses):
         if m := self._coefficients.imputations:
             title += f" Pooled over {m} imputations by Rubin's rules."
         header, rows = coefficient_table(self._coefficients, "", self._names, alpha)
-        return Table._of(
-            header, rows, [title, *self._coefficients.failure_notes, *self._cautions]
-        )
+        notes = [*self._coefficients.failure_notes, *self._cautions, title]
+        if ratio := _RATIOS.get(self._family, _RATIOS.get(self._family.partition(", ")[2])):
+            header = [*header, ratio, *header[-2:]]
+            values = np.c_[self._coefficients.values, self._coefficients.intervals(alpha)]
+            with np.errstate(over="ignore"):
+                for name, row, ratios in zip(
+                    self._names, rows, np.exp(values), strict=True
+                ):
+                    row += ["", "", ""] if name == "Intercept" else list(ratios)
+            notes.append(
+                f"The last three columns are exp(coef), the {ratio}, and its limits."
+            )
+        return Table._of(header, rows, notes)
 
     def __repr__(self) -> str:
         return str(self.summary())

@@ -11,7 +11,7 @@ import pandas as pd
 
 from .._effects.label import EffectLabel
 from .._effects.mean_effects import outcome_of
-from .._errors import warn_all
+from .._errors import InputError, warn_all
 from .._estimators.equations import Name
 from .._inference.analysis import Analysis
 from .._inference.bootstrap import BootstrapPlan
@@ -134,6 +134,10 @@ def bootstrap(
         rows = (info.nobs, info.n_dropped)
         facts = WeightingFacts.of(analysis)
         return replace(found, _effects=_as_effects(found, info.estimand.name, rows, facts))
+    if info.no_effect is not None:
+        raise InputError(
+            f"{info.no_effect} To bootstrap those, fit with cov_type='bootstrap'."
+        )
     effect_label = EffectLabel(outcome_of(fitted.sample, None)[1])
     family = by_arm(analysis, effect_label, fitted.compare(own_outcome))
     joint = family._estimates

@@ -8,14 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._balance.moments import standardised_differences
 from .._diagnostics.notes import UNBALANCED, UNEVEN, few_rows_notes, worst
 from .._errors import InputError, warn
 from .._inference.analysis import Analysis
 from .._linalg.arrays import Array
 from .._sample.further.clusters import cluster_notes
 from .._sample.further.outcome_columns import Levels, read_levels
-from .._weights.arms import arm_weights
 from .effect import Effect, WeightingFacts
 
 
@@ -45,9 +43,12 @@ class Division(NamedTuple):
     @classmethod
     def of(cls, analysis: Analysis, by: Any) -> Division:
         if by is None:
-            return cls(None, [None], [])
+            return WHOLE
         levels = read_levels(analysis.sample, by)
         return cls(levels, *examine(analysis, levels))
+
+
+WHOLE = Division(None, [None], [])
 
 
 def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[str]]:
@@ -62,7 +63,7 @@ def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[st
     for label, place in zip(labels, places, strict=True):
         sizes, notes = _sizes(analysis, place, label)
         warnings += notes
-        differences = standardised_differences(weighting, analysis.omitted, place)[1]
+        differences = analysis.checked.differences(weighting, place)[1]
         size, name = worst(differences, analysis.balance_names)
         if size > UNEVEN:
             notes.append(
@@ -101,9 +102,10 @@ def _sizes(
     weighting = analysis.weighting
     sizes = {}
     notes = []
-    for arm, w in zip(
-        weighting.arms, arm_weights(weighting, weighting.on(place)), strict=True
-    ):
+    estimand = weighting.estimand
+    chunk = weighting.on(place)
+    for arm in (weighting.followed_arms[at] for at in estimand.headline_arms):
+        w = chunk.full_weight(arm)
         if not w.any():
             raise InputError(
                 f"Where {label}, no {arm.name} row has any weight, so there is no effect "

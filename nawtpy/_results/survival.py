@@ -63,7 +63,7 @@ class Survival(Portable):
             raise InputError("A curve is pooled already. Pool all the imputations at once.")
         pooled = cls(tuple(each._studies[0] for each in given))
         with quietly():  # any estimate shows whether they answer the same question
-            contrasts = pooled._first.analysis.estimand.against()[:1]
+            contrasts = pooled._first.analysis.estimand.headline[:1]
             pooled._by_horizon(
                 pooled._usual_horizon(), False, "difference", contrasts, None
             )
@@ -252,8 +252,6 @@ class Survival(Portable):
         study = self._first
         t = self._usual_horizon() if t is None else t
         contrasts = read_contrasts(study.analysis, None, reference)
-        if reference is None and study.analysis.estimand.usual_contrast is not None:
-            contrasts = self._contrasts(None, False)
         finite = tuple(at for at in contrasts if not study.lacking_events(at))
         families = []
         if study.analysis.estimand.is_contrast and finite:

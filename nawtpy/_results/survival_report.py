@@ -9,6 +9,7 @@ import numpy as np
 
 from .._effects.time_to_event import TimeToEvent
 from .._errors import capitalised, counted
+from .._tables.inference_rows import arm_words
 from .._tables.table import Table
 from .effect import Effect
 
@@ -20,10 +21,10 @@ class SurvivalReport:
     #: For each measure, its effects: one for each arm against the reference.
     measures: Sequence[Sequence[Effect]]
     #: What needs the reader's attention, and then what describes the table.
-    cautions: Sequence[str]
+    warnings: Sequence[str]
     description: str
 
-    def rows(self, alpha: float) -> tuple[list[str], list[list[object]]]:
+    def _table(self, alpha: float) -> tuple[list[str], list[list[object]]]:
         """Return the header and the rows. Each measure's arms follow its effects."""
         rows: list[list[object]] = []
         for effects in self.measures:
@@ -37,22 +38,25 @@ class SurvivalReport:
                 )
                 if effect._is_contrast:
                     arms |= dict(reversed(effect._arm_rows(alpha).items()))
-            rows += [[f"  in {arm}", *row[1:]] for arm, row in arms.items()]
+            rows += [[f"  in {arm_words(arm)}", *row[1:]] for arm, row in arms.items()]
         return header, rows
 
     @property
-    def notes(self) -> list[str]:
-        effects = [effect for effects in self.measures for effect in effects]
-        notes = list(self.cautions)
-        for effect in effects:
+    def _cautions(self) -> list[str]:
+        notes = list(self.warnings)
+        for effect in (effect for effects in self.measures for effect in effects):
             if np.isfinite(effect.estimate):
                 notes += effect._cautions() + effect._own.failure_notes
-        notes += [self.description, *effects[-1]._remarks(is_alone=False)]
         return list(dict.fromkeys(notes))
 
+    @property
+    def _remarks(self) -> list[str]:
+        remarks = self.measures[-1][-1]._remarks(is_alone=False)
+        return [self.description, *(note for note in remarks if note not in self._cautions)]
+
     def table(self, alpha: float) -> Table:
-        header, rows = self.rows(alpha)
-        return Table._of(["", *header], rows, self.notes)
+        header, rows = self._table(alpha)
+        return Table._of(["", *header], rows, self._cautions + self._remarks)
 
 
 def describe(study: TimeToEvent, effect: Effect) -> str:

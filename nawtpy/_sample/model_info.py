@@ -18,13 +18,24 @@ from .._likelihood.separation import sides
 from .._linalg.arrays import ALL, Array
 from .._linalg.matrix import Matrix
 from .._propensity.estimands import Estimand
+from .._propensity.stage_data import DOSE, DROPOUT
 from .mask import shortage
 from .request import matrix_source
 from .treatment import matches
 
 
+class StageInfo(NamedTuple):
+    name: str
+    kind: str
+    design_info: DesignInfo
+    #: The rows that reach it, and those of them that drop out there.
+    n_rows: int
+    n_lost: int
+
+
 class ModelInfo(NamedTuple):
-    formula: str
+    #: With stages, a list. The fields on columns are then the first treatment's.
+    formula: Any
     design_info: DesignInfo
     #: The columns of exog as given, for a model made from arrays.
     matrix_names: list[str] | None
@@ -55,10 +66,28 @@ class ModelInfo(NamedTuple):
     follow_up: tuple[str, str] | None = None
     #: The labels of a panel's person and period.
     panel: tuple[str, str] | None = None
+    #: Empty for one treatment of arms, with no drop-out and no panel.
+    stages: tuple[StageInfo, ...] = ()
+    #: Why `effect()` has nothing to give unless arms are named; None where it has.
+    no_effect: str | None = None
 
     @property
     def has_dropout(self) -> bool:
-        return False
+        return any(stage.kind == DROPOUT for stage in self.stages)
+
+    @property
+    def has_dose(self) -> bool:
+        return any(stage.kind == DOSE for stage in self.stages)
+
+    @property
+    def has_effect(self) -> bool:
+        """Whether the fit itself estimates an effect."""
+        return self.outcome is not None and self.no_effect is None
+
+    def refuse_stages(self, what: str, instead: str) -> None:
+        if self.stages:
+            whose = "a panel" if self.panel else "a dose" if self.has_dose else "stages"
+            raise InputError(f"{what} does not apply to a model with {whose}. {instead}")
 
     @property
     def arm_keys(self) -> tuple[Any, ...]:
@@ -66,6 +95,13 @@ class ModelInfo(NamedTuple):
 
     def arm(self, value: Any, argument: str) -> int:
         """Return the position of the arm that a level, or its label, names."""
+        if self.estimand.has_histories and isinstance(value, tuple | list):
+            if tuple(value) in self.levels:
+                return self.levels.index(tuple(value))
+            raise InputError(
+                f"{argument}: no row follows the history {value!r} to the end. The "
+                f"histories of {self.treatment} are {listing(self.levels, 10)}."
+            )
         for known in (self.levels, [arm.name for arm in self.estimand.arms]):
             for position in matches(known, value):
                 return position

@@ -65,23 +65,27 @@ def read_sample(
 
 
 def mask_rows(
-    request: Request, spec: Spec, gaps: Mapping[str, Array | None] | None = None
+    request: Request,
+    spec: Spec,
+    gaps: Mapping[str, Array | None] | None = None,
+    factors: Sequence[Factor] | None = None,
 ) -> tuple[Mask, Array | None]:
-    """Return the mask of the wanted and complete rows, and the sampling weights."""
+    """Return the mask of the wanted and complete rows, and the sampling weights.
+
+    A row needs its weight and some `factors`: by default the formula's and the outcome.
+    """
     source = request.source
     outcome = request.outcome
     refusal = "Fill them in, or use missing='drop' to leave those rows out."
     mask = Mask(source, None if request.missing == "drop" else refusal)
     if request.subset is not None:
         mask.drop(~request.subset, OUTSIDE)
-    weights = _read_weights(request, mask)
+    weights = read_weights(request, mask)
+    required = [*(request.factors if factors is None else factors), request.weights]
     # For the AO, the left side says where the outcome is missing.
-    required = [request.weights]
-    if ESTIMANDS[spec.estimand].is_contrast:
+    if factors is None and ESTIMANDS[spec.estimand].is_contrast:
         required += [outcome, request.event]
-    mask.drop_missing(
-        {**gaps_in(source, [*request.factors, *filter(None, required)]), **(gaps or {})}
-    )
+    mask.drop_missing({**gaps_in(source, [*filter(None, required)]), **(gaps or {})})
     return mask, weights
 
 
@@ -101,10 +105,10 @@ def read_trimmed(
     mask.dropped = {why: n for why, n in mask.dropped.items() if n}
     mask.culprits = dict.fromkeys(info.missing_in, 0)
     with quietly():  # they were given at the first reading
-        weights = _read_weights(request, mask)
+        weights = read_weights(request, mask)
         values, transform_states = mask.evaluate(request.factors[1:])
         groups = Groups(part.group[: part.n_own][mask.keep[part.rows]], info.levels)
-        read = _assemble(
+        read = assemble(
             request,
             spec,
             mask,
@@ -144,12 +148,12 @@ def read_rows(
     outside = "" if request.target is None else request.target.kind
     label = request.response.label
     estimand = estimand_of(spec, groups.levels, label, request.treated, outside)
-    return _assemble(
+    return assemble(
         request, spec, mask, weights, groups, estimand, values, transform_states
     )
 
 
-def _assemble(
+def assemble(
     request: Request,
     spec: Spec,
     mask: Mask,
@@ -338,7 +342,7 @@ def _weights_label(request: Request) -> str:
     return "sample_weights" if label == "sample_weights" else f"sample_weights {label!r}"
 
 
-def _read_weights(request: Request, mask: Mask) -> Array | None:
+def read_weights(request: Request, mask: Mask) -> Array | None:
     if (factor := request.weights) is None:
         return None
     what = _weights_label(request)

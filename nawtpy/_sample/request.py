@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +17,9 @@ from .._frames.source import Positions, Source
 from .._frames.subset import subset_mask
 from .._frames.tables import as_series
 from .._linalg.arrays import ALL, Array
+from .._propensity.stage_data import DROPOUT
 from .labels import equal_columns, label_in, label_of
+from .stages.formulas import StageFormula, StageText, check_time_order
 from .target import Target
 
 #: What stands for the left side where the formula has none.
@@ -36,6 +39,7 @@ class DataOptions:
     eval_env: Any = None
     target: Any = None
     target_weights: Any = None
+    panel: Any = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,10 @@ class Request:
     subset_label: str = ""
     #: Where `outcome` is a time, the column that says whether an event ended it.
     event: Factor | None = None
+    #: Where there are stages, each one's formula; `formula` is then the first treatment's.
+    stages: tuple[StageFormula, ...] = ()
+    #: A panel's columns of the person and of the period.
+    panel: tuple[Factor, Factor] | None = None
 
     @classmethod
     def of_formula(cls, formula: str, data: Any, options: DataOptions) -> Request:
@@ -64,6 +72,41 @@ class Request:
             options.sample_weights,
         )
         return cls._complete(Source.of(data).expecting(*read), formula, options)
+
+    @classmethod
+    def of_stages(
+        cls, texts: Sequence[StageText], data: Any, options: DataOptions
+    ) -> Request:
+        read = (
+            *(each.text for each in texts),
+            *split_outcome(options.outcome),
+            options.sample_weights,
+        )
+        source = Source.of(data).expecting(*read, *(options.panel or ()))
+        main = next((each for each in texts if each.kind != DROPOUT), texts[0])
+        request = cls._complete(source, main.text, options)
+        needed = ALL if request.subset is None else np.flatnonzero(request.subset)
+        caller = caller_names(options.eval_env)
+        stages = []
+        for each in texts:
+            formula = request.formula
+            if each is not main:
+                formula = Formula.read(each.text, "formula", source, caller, needed, set)
+            if formula.by_dot and (texts[1:] or options.panel is not None):
+                raise InputError(
+                    "With stages or a panel, a formula's . would stand for what comes "
+                    "later too. Name each stage's covariates."
+                )
+            stages.append(StageFormula(each.kind, replace(formula, text=each.given)))
+        check_time_order(stages)
+        panel = None
+        if options.panel is not None:
+            who, when = options.panel
+            panel = (
+                _per_row(source, who, "panel", needed),
+                _per_row(source, when, "period", needed),
+            )
+        return replace(request, stages=tuple(stages), panel=panel)
 
     @classmethod
     def of_arrays(cls, endog: Any, exog: Any, options: DataOptions) -> Request:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._caching import cached_property
-from .._errors import InputError, counted, listing, warn
+from .._errors import InputError, listing, some_labels, warn
 from .._formula.factors import Factor
 from .._formula.formula import Formula
 from .._frames.columns import categories_of, check_finite, missing_rows, with_categories
@@ -19,6 +19,7 @@ from .._linalg.arrays import ALL, Array, ones
 from .._linalg.design import Design
 from .._linalg.matrix import Matrix
 from .._propensity.estimands import Estimand
+from .._propensity.stage_data import PanelIndex, StageData
 from .._propensity.study import Study
 from .request import Request
 
@@ -40,6 +41,9 @@ class Sample:
     outside: Array | None = None
     #: Where the outcome is a time to an event, what stands for it in choosing the weights.
     residuals: Array | None = None
+    #: Where the weight is a product of several stages, those; x is then one stage's.
+    stages: tuple[StageData, ...] = ()
+    panel: PanelIndex | None = None
 
     @property
     def rows(self) -> Positions:
@@ -57,7 +61,10 @@ class Sample:
     def study(self) -> Study:
         s = ones(self.x.n) if self.s is None else self.s
         y = self.y if self.residuals is None else self.residuals
-        return Study(self.estimand, self.x, self.group, s, self.balance, y)
+        study = Study(self.estimand, self.x, self.group, s, self.balance, y)
+        return (
+            replace(study, stages=self.stages, panel=self.panel) if self.stages else study
+        )
 
     @property
     def n_own(self) -> int:
@@ -66,17 +73,16 @@ class Sample:
     @property
     def is_followed(self) -> Array:
         """Mark the rows that carry weight, and so need a time to an event or an outcome."""
-        return self.estimand.needs_outcome(self.group)
+        return self.group < self.estimand.n_weighted
 
     @property
     def persons(self) -> Array | None:
         """In a panel, each row's person, from 0."""
-        return None
+        return None if self.panel is None else self.panel.person
 
     def some_rows(self, marks: Array) -> str:
         """Count the marked rows, and give the index labels of the first few."""
-        rows = np.flatnonzero(marks)
-        return f"{counted(len(rows), 'row')} (labelled {listing(self.labels(rows), 5)})"
+        return some_labels(self.labels(np.flatnonzero(marks)))
 
     def require_rows(self, what: str) -> None:
         """Refuse by name what needs every row at once, where they are not in memory."""
@@ -174,7 +180,7 @@ class Sample:
         return np.searchsorted(self._every, part._every)
 
     def take(self, rows: Array) -> Sample:
-        """Return some of the rows, by their ascending positions here."""
+        """Return some rows, by their ascending positions here, without any stages."""
         s, y = (None if values is None else values[rows] for values in (self.s, self.y))
         balance = None if self.balance is None else self.balance.take(rows)
         own, theirs = np.split(self._every[rows], [np.searchsorted(rows, self.n_own)])

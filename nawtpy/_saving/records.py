@@ -21,6 +21,7 @@ from .._estimators.survival.life_table import FollowUp
 from .._features.guide import Columns, Guide
 from .._features.guide_ridge import Prior
 from .._features.kernel import Basis
+from .._fitting.stages import KnownCell
 from .._formula.design_info import DesignInfo
 from .._formula.factors import Factor
 from .._formula.formula import Formula
@@ -40,9 +41,11 @@ from .._likelihood.penalty import Standardiser
 from .._linalg.matrix import Matrix
 from .._model.model import NAWT
 from .._model.results import NAWTResults
-from .._propensity.estimands import ESTIMANDS, Estimand, pairwise
+from .._propensity.estimands import ESTIMANDS, Estimand, Staging, pairwise, staged
 from .._propensity.fit import PropensityEstimate
 from .._propensity.spec import Spec
+from .._propensity.stage_data import PanelIndex, StageData
+from .._results.dose_response import DoseResponse
 from .._results.effect import Effect, WeightingFacts
 from .._results.effects import Effects
 from .._results.regression import RegressionResults
@@ -50,10 +53,11 @@ from .._results.resamples import BootstrapResults
 from .._results.survival import Survival
 from .._results.survival_report import SurvivalReport
 from .._sample.fingerprint import Fingerprint
-from .._sample.model_info import ModelInfo
+from .._sample.model_info import ModelInfo, StageInfo
 from .._sample.request import Request
 from .._sample.sample import Sample
 from .._sample.scope import Scope, Subset, TargetRows
+from .._sample.stages.formulas import StageFormula
 from .._sample.target import Target
 from .._variance.survey import SurveyDesign
 from ..nawtilus import Fit
@@ -86,6 +90,12 @@ def _results(_analysis: Analysis) -> NAWTResults:
     return NAWTResults(model._of_analysis(_analysis), _analysis)
 
 
+def _estimand(name: str, making: Any, staging: Staging | None = None) -> Estimand:
+    if staging is not None:
+        return staged(name, staging)
+    return pairwise(name, *making) if making else ESTIMANDS[name]
+
+
 KINDS = {
     "results": Kind(NAWTResults, "_analysis", _results),
     "model": Kind(
@@ -100,7 +110,7 @@ KINDS = {
         "estimand cov_type _asked _estimates _coefficients _rows _weighting _imputations "
         "_bands",
     ),
-    "effects": Kind(Effects, "_axes _keys _effects _estimates _cautions _across"),
+    "effects": Kind(Effects, "_axes _keys _effects _estimates _cautions _across _free"),
     "regression": Kind(
         RegressionResults,
         "_coefficients _outcome _names _family _estimand nobs cov_type _cautions _trim "
@@ -111,8 +121,12 @@ KINDS = {
     "time_to_event": Kind(
         TimeToEvent, "analysis follow_up untrimmed time event cause entry"
     ),
-    "survival_report": Kind(SurvivalReport, "measures cautions description"),
+    "survival_report": Kind(SurvivalReport, "measures warnings description"),
     "median_bands": Kind(MedianBands, "bands correlation"),
+    "dose_response": Kind(
+        DoseResponse,
+        "_dose _outcome _knots _estimates _quantiles _counts _cov_type _rows _weighting",
+    ),
     "band": Kind(Band, "times survival se df"),
     "follow_up": Kind(FollowUp, "time event entry competing"),
     "nawtilus_fit": Kind(Fit, "results clevel call"),
@@ -122,9 +136,9 @@ KINDS = {
     "record": Kind(
         Record,
         "spec alpha skipped models sizes covariance estimates notes "
-        "penalty imbalances caps basis",
+        "penalty imbalances caps basis cells titles",
     ),
-    "remains": Kind(WithoutRows, "llf yardsticks scope survival"),
+    "remains": Kind(WithoutRows, "llf yardsticks scope lead"),
     "yardsticks": Kind(ReferenceEstimates, "standard crude imbalances distances"),
     "weighting_facts": Kind(
         WeightingFacts, "name label trim sizes imbalance population scope"
@@ -150,11 +164,11 @@ KINDS = {
         "estimand method alpha alpha_grid omega link twostep penalty l1_ratio trim "
         "truncate",
     ),
-    "estimand": Kind(
-        Estimand,
-        "name making",
-        lambda name, making: pairwise(name, *making) if making else ESTIMANDS[name],
+    "estimand": Kind(Estimand, "name making staging", _estimand),
+    "staging": Kind(
+        Staging, "groups n_arms n_weighted target outside navigated usual has_histories"
     ),
+    "known_cell": Kind(KnownCell, "found basis"),
     "asked": Kind(
         EffectLabel,
         "outcome estimator scale measure details learner subgroup if_no_error if_exact "
@@ -167,7 +181,7 @@ KINDS = {
     "request": Kind(
         Request,
         "source formula balance outcome weights treated subset missing target "
-        "subset_label event",
+        "subset_label event stages panel",
     ),
     "target": Kind(Target, "source weights means"),
     "formula": Kind(Formula, "text response factors terms by_dot is_matrix"),
@@ -177,7 +191,7 @@ KINDS = {
         ModelInfo,
         "formula layout matrix_names treatment treated outcome weights balance counts "
         "dropped_rows missing_in dropped_columns has_intercept pooled estimand unseen "
-        "levels target_rows is_partitioned follow_up panel",
+        "levels target_rows is_partitioned follow_up panel stages no_effect",
     ),
     "scope": Kind(Scope, "treatment weights rows subset target means"),
     "fingerprint": Kind(Fingerprint, "n checksums sketches"),
@@ -185,7 +199,13 @@ KINDS = {
     "target_rows": Kind(TargetRows, "rows means content weighted_content"),
     "layout": Kind(DesignInfo, "factors memories levels widths columns inputs"),
     "column": Kind(Column, "name term parts"),
-    "sample": Kind(Sample, "request positions x t s y balance estimand outside residuals"),
+    "sample": Kind(
+        Sample, "request positions x t s y balance estimand outside residuals stages panel"
+    ),
+    "stage_formula": Kind(StageFormula, "kind formula"),
+    "stage_info": Kind(StageInfo, "name kind layout n_rows n_lost"),
+    "stage_data": Kind(StageData, "kind name x names value present estimand labels"),
+    "panel_index": Kind(PanelIndex, "person period labels"),
     "source": Kind(Source, "frame labelled extras"),
     "matrix": Kind(Matrix, "dense dummies is_dummy"),
     "dummies": Kind(

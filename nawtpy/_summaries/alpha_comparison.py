@@ -5,17 +5,17 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._arguments import powers
-from .._balance.omitted_levels import OmittedLevels
 from .._diagnostics.failures import REASONS, which
 from .._effects.label import EffectLabel
 from .._effects.mean_effects import outcome_of
 from .._errors import InputError, NoSolutionError
 from .._estimators.comparison import Comparison
 from .._estimators.means import Means
-from .._fitting.search import Diverged, NoOverlap
+from .._fitting.search import Diverged, PairFailure
 from .._fitting.selection import distances, fit_at
 from .._inference.analysis import Analysis
 from .._results.effect_sets import by_arm
@@ -37,16 +37,21 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
         raise InputError(
             f"The {estimand.name} always uses alpha=0, so there is nothing to compare."
         )
+    info = analysis.info
+    if info.has_dose:
+        info.refuse_stages("compare", "A dose takes alpha=0 alone.")
     if estimand.is_published:
         analysis.sample.everyone("compare")
     default = sorted({0.0, 1.0, 2.0, 3.0, 4.0, analysis.record.alpha or 0.0})
     grid = default if alphas is None else powers(alphas, "alphas")
     covariance = analysis.record.covariance.as_sandwich()
     y = None
-    if outcome is not None or analysis.info.outcome is not None:
+    if outcome is not None and info.no_effect is not None:
+        raise InputError(info.no_effect)
+    if outcome is not None or info.has_effect:
         y, label, _ = outcome_of(analysis.sample, outcome)
     base = replace(weighting.spec, omega=None)
-    if base.traits.learns_features:  # its penalty belongs to its basis
+    if base.traits.learns_features or base.penalty is None:  # it is the method's own
         base = replace(base, penalty=0.0, l1_ratio=0.0)
     base = replace(base, method="score") if base.traits.balances else base
     solved = {}
@@ -57,7 +62,7 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
         try:
             other = fit_at(weighting.study, replace(base, alpha=alpha))
             solved[len(rows) - 1] = other
-            rows[-1] |= _diagnostics(other, analysis.omitted)
+            rows[-1] |= _diagnostics(other, analysis)
             if y is not None:
                 fitted = replace(
                     analysis.fitted, weighting=other, spec=other.spec, covariance=covariance
@@ -65,21 +70,26 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
                 found = fitted.compare(lambda _: Comparison((Means(y),)))
                 frame = by_arm(analysis, EffectLabel(label), found).summary_frame()
                 estimates[alpha] = frame.to_dict("records")
-        except Diverged as failure:
-            rows[-1]["note"] = (
-                f"no solution: {which(failure.pair, estimand)}{REASONS[failure.stage]}"
+        except PairFailure as failure:
+            where = (
+                f"in {failure.where}, " if info.stages else which(failure.pair, estimand)
             )
-        except NoOverlap as failure:
-            rows[-1]["note"] = (
-                f"no solution, {which(failure.pair, estimand)}for lack of overlap"
-            )
+            rows[-1]["note"] = f"no solution, {where}for lack of overlap"
+            if isinstance(failure, Diverged):
+                rows[-1]["note"] = f"no solution: {where}{REASONS[failure.stage]}"
         except NoSolutionError as failure:
             rows[-1]["note"] = str(failure)
-    own, *others = distances([weighting, *solved.values()])
+    own, *others = [np.nan] * (1 + len(solved))
+    if not info.stages:
+        own, *others = distances([weighting, *solved.values()])
+    elif solved:  # a fit by histories has other cells
+        others = distances([*solved.values()])
     for i, distance in zip(solved, others, strict=True):
         rows[i]["distance"] = distance
     index = pd.Index(grid, name="alpha")
-    arms = analysis.info.arm_keys[1:] or [None]
+    arms = [None] * len(estimand.headline)
+    if arms[1:]:
+        arms = list(info.arm_keys[1:])
     if arms[1:]:
         index = pd.MultiIndex.from_product([grid, arms], names=["alpha", "arm"])
     rows = [
@@ -94,19 +104,24 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
         )
         if arms[1:]:
             table.attrs["note"] += f" Each arm is compared with {estimand.arms[0].name}."
-    if weighting.spec.alpha is None:
+    if weighting.spec.alpha is None and not info.stages:
         note = table.attrs.get("note", "")
         table.attrs["note"] = f"{note} The fit's own distance is {own:.4g}.".lstrip()
     return table
 
 
-def _diagnostics(weighting: Weights, omitted: OmittedLevels) -> dict[str, object]:
+def _diagnostics(weighting: Weights, analysis: Analysis) -> dict[str, object]:
     sizes = effective_sizes(weighting)
+    note = "standard IPW" if weighting.spec.is_standard else ""
+    if analysis.info.stages:
+        worst = np.abs(analysis.checked.differences(weighting)[1]).max()
+        least = sizes[weighting.estimand.headline_arms].min()
+        return {"effective_n": least, "max_imbalance": worst, "note": note}
     n_models = len(weighting.propensity.models)
     weighted = [arm.is_reweighted for arm in weighting.arms]
     return {
         "effective_n": sizes[n_models:-1][weighted].min(),
         "effective_n_score": sizes[:n_models].min(),
-        "max_imbalance": worst_imbalance(weighting, omitted),
-        "note": "standard IPW" if weighting.spec.is_standard else "",
+        "max_imbalance": worst_imbalance(weighting, analysis.omitted),
+        "note": note,
     }

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._effects.mean_effects import outcome_of
+from .._errors import InputError
 from .._estimators.comparison import Comparison
 from .._estimators.means import Means
 from .._inference.analysis import Analysis
@@ -21,9 +22,11 @@ if TYPE_CHECKING:
 def alphas(analysis: Analysis, values: Any, outcome: Any, ax: Axes | None) -> Figure:
     weighting = analysis.weighting
     used = analysis.record.alpha
+    if analysis.info.no_effect is not None:
+        raise InputError(analysis.info.no_effect)
     y, name, _ = outcome_of(analysis.sample, outcome)
     table = comparison_table(analysis, values, outcome)
-    contrasts = weighting.estimand.against()
+    contrasts = weighting.estimand.headline
     grid = table.index.get_level_values(0).unique().sort_values().to_numpy(float)
     ax = axes(ax)
     own = (

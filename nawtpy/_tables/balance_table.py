@@ -23,6 +23,8 @@ from .table import NotedFrame
 
 DENOMINATORS = ("target", "treated", "control", "pooled", "all", "none")
 BINARY = ("raw", "standardize")
+#: What a table by arm or by stage prints, so that it is one block.
+BRIEF = ("diff_unadjusted", "diff_adjusted", "ks_adjusted")
 STAGES = ("unadjusted", "adjusted")
 
 
@@ -30,6 +32,12 @@ def compared_names(estimand: Estimand) -> tuple[str, str]:
     """Name the first and the second of those whose covariates are compared."""
     names = [population.name for population in (*estimand.arms, estimand.target)]
     return ("target", "arm") if len(estimand.groups) > 2 else (names[0], names[1])
+
+
+def read_scaling(denominator: Any, binary: Any) -> tuple[str, bool]:
+    """Return the denominator, and whether it divides binary covariates too."""
+    denominator = choice(denominator, "denominator", DENOMINATORS)
+    return denominator, choice(binary, "binary", BINARY) == "standardize"
 
 
 def balance_table(
@@ -42,23 +50,22 @@ def balance_table(
 ) -> tuple[pd.DataFrame, Array]:
     """Return the table, and what a standardised difference of 1 is on each of its rows."""
     weighting = analysis.weighting
-    denominator = choice(denominator, "denominator", DENOMINATORS)
+    denominator, binary_too = read_scaling(denominator, binary)
     if len(weighting.arms) > 2 and denominator in ("treated", "control"):
         raise InputError(
             f"denominator={denominator!r} does not apply to more than two arms. Use "
             "'target', 'pooled' or 'all'."
         )
-    binary_too = choice(binary, "binary", BINARY) == "standardize"
     matrices = [(weighting.study.x, analysis.info.design_info.names)]
     if every_level and analysis.omitted:
         matrices.append((analysis.omitted.of(weighting.study.x), analysis.omitted.names))
     if addcov is not None:
         matrices.append(read_covariates(analysis.sample, addcov, caller_names()))
-    steps = [_steps(x, weighting.estimand) for x, _ in matrices]
+    steps = [binary_steps(x, weighting.estimand) for x, _ in matrices]
 
     def on(place: Array | None) -> pd.DataFrame:
         parts = [
-            _rows(weighting, x, place, names, step, denominator, binary_too)
+            balance_rows(weighting, x, place, names, step, denominator, binary_too)
             for (x, names), step in zip(matrices, steps, strict=True)
         ]
         found = _joined(parts)
@@ -99,6 +106,8 @@ def balance_table(
         note += f" Each subgroup of {name} has its own means and standard deviations."
     table = NotedFrame(found.drop(columns="unit"))
     table.attrs["note"] = note
+    if len(weighting.estimand.groups) > 2:
+        table._brief = BRIEF
     return table, found["unit"].to_numpy()
 
 
@@ -115,7 +124,7 @@ def _spread(estimand: Estimand, denominator: str) -> str:
     ) or f"sd of {whose[denominator]}"
 
 
-def _steps(x: Matrix, estimand: Estimand) -> Array:
+def binary_steps(x: Matrix, estimand: Estimand) -> Array:
     """Return the gap between each binary column's two values; NaN for the others."""
     x = x.take(slice(0, -1)) if estimand.is_published else x
     low, high = x.extremes
@@ -130,7 +139,7 @@ def _steps(x: Matrix, estimand: Estimand) -> Array:
     return np.where(is_binary, high - low, np.nan)
 
 
-def _rows(
+def balance_rows(
     weighting: Weights,
     x: Matrix,
     place: Array | None,
@@ -201,7 +210,7 @@ def worst_imbalance(weighting: Weights, omitted: OmittedLevels) -> float:
     """Return the largest adjusted difference in the default table or an omitted level."""
     x = omitted.after(weighting.study.x)
     found = Moments.of(weighting, x)
-    steps = _steps(x, weighting.estimand)
+    steps = binary_steps(x, weighting.estimand)
     varies = np.less(*x.extremes)
     scale = np.where(np.isnan(steps), found.sd(), steps)
     return float(np.abs(found.gaps[1][:, varies] / scale[varies]).max(initial=0.0))

@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 
 from .._inference.estimates import Estimates
+
+
+def arm_words(name: object) -> str:
+    """Return an arm's name for a label; a bare number would not be known for one."""
+    return f"arm {name}" if re.fullmatch(r"-?[\d.]+|True|False", str(name)) else str(name)
 
 
 def inference_header(first: str, use_t: bool, alpha: float) -> list[str]:

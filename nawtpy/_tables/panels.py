@@ -25,12 +25,17 @@ class Panel(SimpleTable):
         rows: Sequence[Sequence[Any]],
         widths: Sequence[int],
         title: str = "",
+        printed: Sequence[Sequence[Any]] | None = None,
+        printed_header: Sequence[str] | None = None,
     ):
-        self._table = Table._of(header, rows)
-        self._lines = [[cell(value) for value in row] for row in rows]
-        self._header = list(header)
+        """Programs read `header` and `rows`. A reader gets any `printed` in their place."""
+        printed = rows if printed is None else printed
+        self._header = list(printed_header or header)
+        self._table = Table._of(self._header, printed)
+        self._lines = [[cell(value) for value in row] for row in printed]
         self._widths = widths
-        super().__init__(self._lines, headers=self._header, title=title)
+        stored = [[cell(value) for value in row] for row in rows]
+        super().__init__(stored, headers=list(header), title=title)
 
     def _layout(self, row: list[str]) -> list[str]:
         """A name too long for its column goes on lines of its own above the numbers."""
@@ -38,6 +43,8 @@ class Panel(SimpleTable):
             f" {v:>{w - 1}}" for v, w in zip(row[1:], self._widths, strict=True)
         )
         room = WIDTH - len(numbers.lstrip()) - 2
+        if not numbers.strip():
+            return textwrap.wrap(row[0], WIDTH)
         if len(row[0]) <= room:
             return [(row[0].ljust(room + 2) + numbers.lstrip()).rstrip()]
         return [*textwrap.wrap(row[0], WIDTH), numbers.rjust(WIDTH).rstrip()]
@@ -101,11 +108,22 @@ class Sheet(Exports, Summary):
 
     _leading: Sequence[Panel] = ()
 
-    def __init__(self, tables: list[Panel], leading: list[Panel], notes: list[str]):
+    #: How many of the notes, the first ones, need the reader's attention.
+    _n_cautions = 0
+
+    def __init__(
+        self,
+        tables: list[Panel],
+        leading: list[Panel],
+        cautions: list[str],
+        notes: list[str],
+    ):
         super().__init__()
         self.tables = tables
         self._leading = leading
-        self.add_extra_txt([f"[{i}] {cell(note)}" for i, note in enumerate(notes, 1)])
+        self._n_cautions = len(cautions)
+        every = enumerate([*cautions, *notes], 1)
+        self.add_extra_txt([f"[{i}] {cell(note)}" for i, note in every])
 
     def _export(self, form: str) -> str:
         # Tables are lists, which compare by value, so they are told apart by identity.
@@ -113,11 +131,16 @@ class Sheet(Exports, Summary):
         rest = [table for table in self.tables if id(table) not in map(id, first)]
         write = methodcaller("as_latex_tabular" if form == "latex" else f"as_{form}")
         notes = str(self.extra_txt or "").splitlines()
-        if form != "text":
+        parts = {
+            "Cautions:": notes[: self._n_cautions],
+            "Notes:": notes[self._n_cautions :],
+        }
+        notes = [line for title, part in parts.items() if part for line in (title, *part)]
+        if form == "text":
+            notes = [*map(wrap, notes)]
+        else:
             lead = "\\noindent " if form == "latex" else ""
             notes = [lead + NOTE_IN[form](note) for note in notes]
-        elif notes:
-            notes = ["Notes:", *map(wrap, notes)]
         between = "\n\n" if form == "latex" else "\n"
         rule = "=" * WIDTH
         whole = between.join([*map(write, first), *notes, *map(write, rest)])

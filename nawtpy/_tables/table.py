@@ -246,7 +246,7 @@ def _table(frame: pd.DataFrame, digits: int | None, **layout: Any) -> Table:
 
 
 class NotedFrame(pd.DataFrame):
-    """A DataFrame that prints every row and column, and then its note.
+    """A DataFrame that prints every row, and then its note.
 
     Anything derived from it, or pickled, is a plain DataFrame.
     """
@@ -254,8 +254,22 @@ class NotedFrame(pd.DataFrame):
     def _table(self, digits: int | None = None, **layout: Any) -> Table:
         return _table(self, digits, **layout)
 
+    #: Where it is too wide to read, the columns that it prints.
+    _brief: Sequence[str] = ()
+
+    @property
+    def _note(self) -> str:
+        note: str = self.attrs.get("note", "")
+        if not self._brief:
+            return note
+        others = [name for name in self if name not in self._brief]
+        return f"{note} Further columns: {', '.join(others)}."
+
     def _printed(self, method: Callable[..., str], **options: Any) -> str:
         shown = pd.DataFrame(self)
+        if self._brief:
+            shown = shown.filter(self._brief)
+            options.pop("line_width", None)
         if self.index.nlevels > 1:  # pandas would round two subgroups' labels into one
             shown.index = pd.MultiIndex.from_arrays(
                 _levels(self.index), names=self.index.names
@@ -266,10 +280,10 @@ class NotedFrame(pd.DataFrame):
 
     def __repr__(self) -> str:
         table = self._printed(pd.DataFrame.to_string, line_width=WIDTH)
-        return f"{table}\n\n{wrap(self.attrs.get('note', ''))}".rstrip()
+        return f"{table}\n\n{wrap(self._note)}".rstrip()
 
     def _repr_html_(self) -> str:
-        note = NOTE_IN["html"](self.attrs.get("note", ""))
+        note = NOTE_IN["html"](self._note)
         return self._printed(pd.DataFrame.to_html) + note
 
     def __reduce_ex__(self, protocol: Any) -> Any:

@@ -31,6 +31,8 @@ class ParameterBlock:
     size: int = 1
     #: Inverts minus the Jacobian of the block's equations in its own parameters.
     invert: Callable[[Array], Array] = _invert_diagonal
+    #: Under HC3, a greater leverage counts as this one; see `leave_one_out`.
+    most_leverage: float | None = None
 
 
 #: For each block, the derivative of a per-row value in that block's linear predictor.

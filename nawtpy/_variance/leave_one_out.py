@@ -5,6 +5,9 @@ One Newton step from the estimate towards that without row i is -(A - A_i)^-1 ps
 has rank one in each block, the Sherman-Morrison formula turns this into -A^-1 psi*_i, where
 psi*_i has the same instruments as psi_i and other residuals. For least squares those are
 the familiar e_i / (1 - h_i), with h_i the leverage (MacKinnon and White 1985).
+
+One Newton step overshoots as a leverage nears 1. A thin history's rows may have such a
+leverage and yet little bearing on the estimate, so a block may set a limit on it.
 """
 
 from __future__ import annotations
@@ -75,6 +78,8 @@ def leave_one_out_residuals(
                 pull += leverage * residuals[key]
                 if key in own_derivatives:
                     one_less_leverage += leverage * own_derivatives[key]
+        if block.most_leverage is not None:
+            one_less_leverage = np.maximum(one_less_leverage, 1 - block.most_leverage)
         _check_leverage(one_less_leverage, rows)
         changes[block] = pull / one_less_leverage
         for key, own_derivative in own_derivatives.items():

@@ -10,6 +10,8 @@ import numpy as np
 from .._errors import NoSolutionError
 from .._linalg.arrays import ALL, Array, Rows, is_ones, squares, total, weighted
 from .._propensity.fit import PropensityFit
+from .._propensity.stage_data import DOSE
+from .cells import GroupModels
 from .product import WeightedRows, Weights
 
 
@@ -24,14 +26,44 @@ def normalise(weights: Array) -> Array:
     return (weights / weights.sum(axis=1, keepdims=True)).sum(axis=0)
 
 
-def scaled_weights(weighting: Weights, sums: Array | None) -> Callable[[Rows], Array]:
-    """Return what gives any rows' final weights, which add up to `sums` in each arm."""
+def scaled_weights(
+    weighting: Weights, sums: Array | None, is_stabilised: bool = False
+) -> Callable[[Rows], Array]:
+    """Return what gives the weights of any rows, which need not be in memory.
+
+    They add up to `sums` in each arm; or else are raw, or times each arm's share.
+    """
     factors = np.ones(len(weighting.arms))
     if sums is not None:
         factors = sums / weighting.reduce(
             lambda chunk: arm_weights(weighting, chunk).sum(axis=1)
         )
+    elif is_stabilised:
+        groups = range(weighting.estimand.n_own)
+        totals = weighting.reduce(lambda c: np.array([c.marks((g,)) @ c.s for g in groups]))
+        factors = totals[: len(factors)] / totals.sum()
     return lambda rows: factors @ arm_weights(weighting, weighting.on(rows))
+
+
+def final_weights(weighting: Weights, scale: str) -> Array:
+    """Return s w of every row in memory, on one of the scales of `get_weights`."""
+    chunk = weighting.on()
+    weights = np.sum([chunk.full_weight(arm) for arm in weighting.weighted_rows], axis=0)
+    if scale == "raw":
+        return weights
+    if scale == "stabilized" or weighting.is_one_arm:
+        weights = weights * weighting.shares
+    if scale == "stabilized":
+        return weights
+    arm = chunk.group.astype(np.intp)
+    if weighting.is_one_arm:
+        arm = 1 * (arm >= weighting.estimand.n_weighted)
+    totals = np.bincount(arm, weights)
+    wanted = np.bincount(arm) if scale == "mean" else 1.0
+    return (
+        weights
+        * np.divide(wanted, totals, out=np.zeros(len(totals)), where=totals != 0)[arm]
+    )
 
 
 def omegas(fit: PropensityFit, rows: Rows = ALL) -> Array:
@@ -47,8 +79,27 @@ def omegas(fit: PropensityFit, rows: Rows = ALL) -> Array:
     return np.array(values)
 
 
+def by_stage(
+    weighting: Weights, values: Callable[[PropensityFit, Rows], Array]
+) -> dict[str, Array]:
+    """Return what each stage's models give on their cells' rows, and NaN on the others."""
+    columns: dict[str, Array] = {}
+    for stage in weighting.fitted_stages:
+        for cell in stage.cells if stage.data.kind != DOSE else ():
+            assert isinstance(cell.model, GroupModels)
+            fit = cell.model.fit
+            labels = [f"{stage.data.name}: {name}" for name in fit.estimand.model_names]
+            for label, own in zip(
+                labels or [stage.data.name], values(fit, ALL), strict=True
+            ):
+                columns.setdefault(label, np.full(len(stage.step), np.nan))[cell.rows] = own
+    return columns
+
+
 def effective_sizes(weighting: Weights) -> Array:
     """Return (sum w)^2 / sum w^2 of each score model, each arm and the sample."""
+    if weighting.study.stages:
+        return _sizes_after_stages(weighting)
     fit = weighting.propensity
     is_power = fit.spec.alpha is not None and not fit.spec.traits.combines
 
@@ -63,6 +114,18 @@ def effective_sizes(weighting: Weights) -> Array:
 
     totals, squared = weighting.reduce(sums)
     return totals**2 / squared
+
+
+def _sizes_after_stages(weighting: Weights) -> Array:
+    """Return that of each arm and the sample; 0 for an arm that has no rows."""
+    study = weighting.study
+    weights = final_weights(weighting, "raw")
+    size = len(study.estimand.groups)
+    totals, squared = (
+        np.bincount(study.group.astype(int), w, size) for w in (weights, weights**2)
+    )
+    arms = (totals**2 / np.where(squared > 0, squared, 1.0))[: len(study.estimand.arms)]
+    return np.r_[arms, study.s.sum() ** 2 / squares(study.s)]
 
 
 def pair_sizes(fit: PropensityFit) -> Array:
@@ -94,11 +157,14 @@ def truncated(weighting: Weights, share: float) -> Weights:
     """Cap each arm's weights, before the sampling weights, at a quantile of them."""
     chunk = weighting.on()
     caps = []
-    for arm in weighting.arms:
-        w = chunk.weight(arm)
+    for arm in weighting.weighted_rows if weighting.is_one_arm else weighting.arms:
+        w = chunk.weight(arm) * (weighting.shares if weighting.is_one_arm else 1.0)
         own = chunk.members(arm)
         order = np.flatnonzero(own)[np.argsort(w[own])]
-        caps.append(float(weighted_quantile(w[order], chunk.s[order], share)))
+        # A resample may lack a history.
+        caps.append(
+            float(weighted_quantile(w[order], chunk.s[order], share)) if len(order) else 1.0
+        )
     if min(caps) < 1e-100:
         raise NoSolutionError(
             f"truncate={share:g} leaves an arm no weight, since a few rows hold all of it. "

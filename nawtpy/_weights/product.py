@@ -23,8 +23,10 @@ from .._linalg.arrays import ALL, CHUNK, Array, Rows, add, block_diagonal, weigh
 from .._propensity.estimands import Estimand, WeightFormula, among
 from .._propensity.fit import BatchFit, PropensityFit
 from .._propensity.spec import Spec
+from .._propensity.stage_data import DOSE
 from .._propensity.study import Study
 from .._variance.blocks import Equations, Linearised, ParameterBlock
+from .fitted_stage import FittedStage
 from .stage import Stage
 
 _Sum = TypeVar("_Sum")
@@ -67,7 +69,7 @@ class Weights:
     def arms(self) -> tuple[WeightFormula, ...]:
         """The arms to estimate, each with any cap on its weights."""
         arms = self.estimand.arms
-        if self.caps is not None:
+        if self.caps is not None and not self.study.stages:
             pairs = zip(arms, self.caps, strict=True)
             arms = tuple(replace(arm, cap=cap) for arm, cap in pairs)
         return arms if self.chosen is None else tuple(arms[at] for at in self.chosen)
@@ -75,7 +77,39 @@ class Weights:
     @property
     def followed_arms(self) -> tuple[WeightFormula, ...]:
         """The arms as a curve over time sees them."""
-        return self.arms
+        return tuple(map(self.estimand.over_time, self.arms))
+
+    @property
+    def weighted_rows(self) -> tuple[WeightFormula, ...]:
+        """Arms that between them have every row with a weight."""
+        return (self.estimand.all_weighted,) if self.study.stages else self.arms
+
+    @property
+    def fitted_stages(self) -> list[FittedStage]:
+        """The stages, where the study has several or a dose; otherwise none."""
+        return [stage for stage in self.stages if isinstance(stage, FittedStage)]
+
+    @property
+    def is_one_arm(self) -> bool:
+        """Whether the weights are scaled and capped all together, once stabilised."""
+        study = self.study
+        return study.panel is not None or any(each.kind == DOSE for each in study.stages)
+
+    @cached_property
+    def shares(self) -> Array:
+        """With stages, what stabilises each row's weight: the share of its history."""
+        study = self.study
+        shares = reduce(np.multiply, (stage.share for stage in self.fitted_stages))
+        return shares if study.panel is None else study.panel.running_product(shares)
+
+    @cached_property
+    def limits(self) -> Array | None:
+        """With stages, the cap on each row's weight after any truncation."""
+        if self.caps is None or not self.study.stages:
+            return None
+        if self.is_one_arm:
+            return self.caps[0] / self.shares
+        return np.take(self.caps, self.study.group.astype(np.intp), mode="clip")
 
     @cached_property
     def coefficients(self) -> Array:
@@ -138,6 +172,7 @@ class WeightedRows:
         self.estimand = study.estimand
         self.arms = weighting.arms
         self.rows = rows
+        self.limits = None if weighting.limits is None else weighting.limits[rows]
         self.group = study.group[rows]
         self.s = study.s[rows] if batch is None else batch.s[:, rows]
         self.stages = [stage.on(rows, batch) for stage in weighting.stages]
@@ -168,7 +203,11 @@ class WeightedRows:
     def weight(self, of: WeightFormula) -> Array:
         """Return an arm's weight w, or the target's g."""
         product = self._product(of)
-        return product if of.cap is None else np.minimum(product, of.cap)
+        cap = self._cap(of)
+        return product if cap is None else np.minimum(product, cap)
+
+    def _cap(self, of: WeightFormula) -> Array | float | None:
+        return self.limits if of.role == "arm" else of.cap
 
     def full_weight(self, of: WeightFormula) -> Array:
         """Return s w, or s g."""
@@ -192,8 +231,8 @@ class WeightedRows:
         if not of.is_reweighted:
             return {}
         free = self.full_weight(of)
-        if of.cap is not None:
-            free = free * (self._product(of) <= of.cap * _AT_THE_CAP)
+        if (cap := self._cap(of)) is not None:
+            free = free * (self._product(of) <= cap * _AT_THE_CAP)
         return {
             block: free * derivative
             for stage in self.stages

@@ -1,4 +1,7 @@
-"""What a stage of the weights provides. `PropensityFit` is one, and `product` uses them."""
+"""What a stage of the weights provides. `product` multiplies them.
+
+A study with one formula has one, a `PropensityFit`. Any other has a `FittedStage` for each.
+"""
 
 from __future__ import annotations
 

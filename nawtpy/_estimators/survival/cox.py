@@ -86,7 +86,7 @@ class _Cox:
     def __init__(self, weighting: Weights, wanted: Hazards, part: int):
         self.weighting = weighting
         self.ties = wanted.ties
-        self.arms = [weighting.followed_arms[at] for at in wanted.arms]
+        self.arms = [arm for arm in weighting.followed_arms if arm.groups[0] in wanted.arms]
         self.names = [Name("mean", arm.name, part) for arm in self.arms]
         marks = np.array([arm.holds(weighting.study.group) for arm in self.arms])
         is_used = marks.any(axis=0)

@@ -12,11 +12,13 @@ from ..._frames.columns import missing_rows
 from ..._frames.identifiers import label_codes
 from ..._frames.source import Positions, Source
 from ..._linalg.arrays import ALL, Array, Distinct
+from ..._propensity.estimands import among
 from ..._propensity.spec import Spec
 from ..._variance.survey import SurveyDesign
 from ..model_info import ModelInfo
-from ..reading import read_sample
 from ..sample import Sample
+from ..stages.panel import require_constant
+from ..stages.reading import read_model
 from .outcome_columns import read_vector
 
 _FEW_CLUSTERS = 30
@@ -28,7 +30,7 @@ def read_drawn(
 ) -> tuple[Sample, ModelInfo, SurveyDesign]:
     """Return the rows that have their group and stratum, and how they were drawn."""
     if gaps := unassigned(sample, given):
-        sample, info = read_sample(sample.request, spec, gaps)
+        sample, info = read_model(sample.request, spec, gaps)
     return sample, info, read_survey_design(sample, **given)
 
 
@@ -50,7 +52,15 @@ def read_survey_design(
     An outside target is a sample of its own. Its rows are independent, unless it has
     columns of the same names.
     """
+    if sample.request.panel is not None and groups is None:
+        groups = sample.source[sample.request.panel[0].columns[0]]
+        if strata is None:
+            return SurveyDesign(sample.persons)
     own = _of_rows(sample.source, sample.rows, groups, strata, lonely)
+    if sample.persons is not None and own.clusters is not None:
+        require_constant(
+            own.clusters, sample.persons, "the cluster and stratum", sample.some_rows
+        )
     if own.clusters is None or sample.outside is None:
         return own
     theirs = SurveyDesign()
@@ -116,14 +126,19 @@ def cluster_notes(
     """Refuse clusters that leave no variance to estimate, and caution about few."""
     clusters = survey.clusters
     t = sample.group
-    groups = sample.estimand.n_own
+    estimand = sample.estimand
+    groups: list[tuple[int, ...]] = [(group,) for group in range(estimand.n_own)]
+    if estimand.staging is not None:  # only the arms that are compared
+        groups = [
+            estimand.over_time(estimand.arms[arm]).groups for arm in estimand.headline_arms
+        ]
     if clusters is None:
         return []
 
     def present(rows: Positions) -> tuple[Distinct, ...]:
         codes = clusters[rows]
         own = t[rows]
-        parts = *(codes[own == group] for group in range(groups)), codes[own < groups]
+        parts = *(codes[among(own, each)] for each in groups), codes[own < estimand.n_own]
         return tuple(Distinct(np.unique(part)) for part in parts)
 
     found = sample.x.reduce(present, 1 / 8) if place is None else present(place)

@@ -10,10 +10,12 @@ import numpy as np
 
 from ..._errors import InputError, counted, listing, suggestion, warn
 from ..._estimators.survival.life_table import FollowUp
+from ..._estimators.survival.times import is_same
 from ..._frames.columns import factorize, widen
 from ..._linalg.arrays import Array
 from ..labels import label_in
 from ..sample import Sample
+from ..stages.panel import check_last
 from ..treatment import matches
 from .outcome_columns import read_on, read_vector
 
@@ -71,10 +73,14 @@ def read_follow_up(
     entry_label = None
     if entry is not None:
         entries, entry_label, _ = read_on(sample, entry, "entry", needed)
+    elif sample.panel is not None:
+        entries = sample.panel.lagged(times, 0.0) * needed
     follow_up = FollowUp.tied(times, events, entries, competing)
     labels = Labels(
         time_label, event_label, None if cause is None else str(cause), entry_label
     )
+    if sample.panel is not None:
+        _check_intervals(sample, follow_up, labels, needed)
     check_times(sample, follow_up, labels, needed)
     if cause is None:
         _check_events(events[needed], event_label)
@@ -99,6 +105,30 @@ def check_times(sample: Sample, data: FollowUp, labels: Labels, needed: Array) -
             "Give a row that leaves on its first day a later time, or leave it out with "
             "subset=."
         )
+
+
+def _check_intervals(sample: Sample, data: FollowUp, labels: Labels, needed: Array) -> None:
+    """In a panel, each row is an interval of time that follows the person's last."""
+    assert sample.panel is not None and data.entry is not None
+    if labels.entry is None and (empty := needed & (data.time <= data.entry)).any():
+        raise InputError(
+            f"In a panel, the time {labels.time!r} is when a row's interval ends, so it "
+            "must be positive and rise within a person. It does not on "
+            f"{sample.some_rows(empty)}. If it counts periods from 0, add 1; or say where "
+            "each starts with entry=."
+        )
+    before = sample.panel.lagged(data.time, 0.0)
+    if (overlaps := needed & (data.entry < before) & ~is_same(data.entry, before)).any():
+        raise InputError(
+            f"The entry {labels.entry!r} is before the end of the person's last interval "
+            f"on {sample.some_rows(overlaps)}, so they would be at risk twice. It must be "
+            "where that row's own interval starts; leave entry out for the previous time."
+        )
+    ends = (data.event if data.competing is None else data.event + data.competing) > 0
+    advice = (
+        "The event is each row's own. Mark only the row on which it happens, and end there."
+    )
+    check_last(sample.panel, ends, f"the event {labels.event!r}", advice, sample.some_rows)
 
 
 def _read_events(sample: Sample, event: Any, needed: Array) -> tuple[Array, str]:

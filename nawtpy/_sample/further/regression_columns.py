@@ -31,6 +31,10 @@ class RegressionColumns(NamedTuple):
     offset: Array
     #: The centres and knots that the formula learnt.
     transform_states: list[TransformState]
+    #: Marks the rows that it is fitted to.
+    used: Array
+    #: The data's columns that its right side reads.
+    columns: set[str]
 
 
 def read_regression(
@@ -45,7 +49,7 @@ def read_regression(
     """
     if isinstance(text, str) and not text.partition("~")[0].strip() or "~" not in str(text):
         raise InputError("regress needs the outcome on the left of a ~, as in 'y ~ treat'.")
-    needed = sample.estimand.needs_outcome(sample.group)
+    needed = sample.is_followed
     request = sample.request
     part = sample if needed.all() else sample.take(np.flatnonzero(needed))
     source = sample.source.scratch()
@@ -57,6 +61,13 @@ def read_regression(
     )
     response = formula.response
     assert response is not None
+    if sample.panel is not None:  # an outcome may be measured in some periods only
+        for gap in gaps_in(source, [response]).values():
+            if gap is not None and (is_known := needed & ~gap[sample.rows]).any():
+                needed = needed & np.isin(
+                    sample.panel.period, sample.panel.period[is_known]
+                )
+                part = sample.take(np.flatnonzero(needed))
     factors = [response, *formula.factors]
     mask, values, transform_states = evaluate_on(part, source, factors, "regress", learnt)
     y = _column(values[0], f"The outcome {response.label!r}")
@@ -68,7 +79,12 @@ def read_regression(
     offset = np.zeros(len(y))
     for i, factor in enumerate(formula.factors):
         is_left = factor.python == request.response.python and not factor.is_column
-        if is_left and learnt is None and not same_cells(values[1 + i].data, part.group):
+        if (
+            is_left
+            and learnt is None
+            and not sample.stages
+            and not same_cells(values[1 + i].data, part.group)
+        ):
             raise InputError(
                 f"On the regression's rows, {factor.label} divides them otherwise than it "
                 "did as the model's left side. Compute it as a column, and use that in "
@@ -81,7 +97,14 @@ def read_regression(
     rows = np.maximum(np.cumsum(needed) - 1, 0)
     x = x if needed.all() else x.take(rows)
     return RegressionColumns(
-        y[rows], response.label, x, design_info.names, offset[rows], transform_states
+        y[rows],
+        response.label,
+        x,
+        design_info.names,
+        offset[rows],
+        transform_states,
+        needed,
+        formula.columns,
     )
 
 

@@ -10,6 +10,7 @@ from ..._errors import InputError, counted, listing
 from ..._frames.columns import numbers
 from ..._linalg.arrays import ALL, Array
 from ..sample import Sample
+from ..stages.panel import require_constant
 
 # A column's total is within this factor of the sampling weights', even in a small survey.
 _FURTHEST_TOTAL = 4.0
@@ -50,6 +51,10 @@ def read_replicates(sample: Sample, columns: Sequence[str]) -> Array:
                 "rows out with subset=."
             )
         row[: sample.n_own] = weights[sample.rows] / main[sample.rows]
+        if sample.persons is not None:
+            require_constant(
+                row, sample.persons, f"the replicate weight {name!r}", sample.some_rows
+            )
         totals.append(weights[sample.rows].sum())
     _check_combined(multipliers[:, : sample.n_own], main[sample.rows], totals, columns)
     return multipliers

@@ -1,0 +1,185 @@
+"""What a fit's summary says: cautions that need action, and notes that describe."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._diagnostics.failures import sure_call
+from .._diagnostics.notes import GUIDED, UNEVEN, balance_notes, worst
+from .._diagnostics.stage_notes import uneven_stages
+from .._errors import listing
+from .._inference.analysis import Analysis
+from .._inference.record import Record
+from .._inference.reference_estimates import ReferenceEstimates
+from .._linalg.ties import first_largest
+from .._results.effects import Effects
+from .._sample.mask import reasons
+from .._tables.table import number
+from .panels import repeated_models
+
+# NAWT's standard error is "much the larger" beyond this multiple of standard IPW's.
+_MUCH_LARGER = 1.5
+
+
+def fit_cautions(analysis: Analysis) -> list[str]:
+    record = analysis.record
+    info = analysis.info
+    notes = [note for note in record.notes if not note.startswith(GUIDED)]
+    if analysis.imbalances is None:
+        return notes
+    after = analysis.imbalances[1]
+    if info.stages:
+        return notes + uneven_stages(
+            record.spec, after, analysis.balance_names, info, UNEVEN
+        )
+    return notes + balance_notes(record.spec, after, info, analysis.omitted)
+
+
+def comparison_notes(
+    effects: Effects, standards: Effects | None, analysis: Analysis
+) -> list[str]:
+    if standards is None:
+        return []
+    notes = [f"Standard IPW: {note}" for note in standards._estimates.failure_notes]
+    with np.errstate(all="ignore"):
+        at = int(first_largest(effects._estimates.se / standards._estimates.se))
+    ours = effects._estimates.se[at]
+    theirs = standards._estimates.se[at]
+    standard = standards._effects[at]
+    which = "This standard error"
+    if len(effects) > 1:
+        which = f"The standard error of {effects._words()[at][0]}"
+    if not ours > _MUCH_LARGER * theirs > 0:
+        return notes
+    spec = analysis.record.spec
+    if spec.traits.sees_outcome:
+        advice = "They balance more than means, and the error includes the likely bias."
+    elif spec.traits.learns_features:
+        advice = "They balance every curve; method='guided' balances those that matter."
+    elif analysis.info.stages:
+        advice = "Compare their balance: standard IPW may be precise but biased."
+    else:
+        advice = f"Try {sure_call(spec, analysis.info)}."
+        if spec.alpha and not analysis.info.is_partitioned:
+            advice += " See compare() for other values of alpha."
+    return notes + [
+        f"{which} is {ours / theirs:.1f} times that of standard IPW "
+        f"({number(standard.se)}): these weights are much less precise on these data. "
+        + advice
+    ]
+
+
+def descriptions(analysis: Analysis, reference_estimates: ReferenceEstimates) -> list[str]:
+    notes = [note for note in analysis.record.notes if note.startswith(GUIDED)]
+    if isinstance(reference_estimates.standard, str):
+        notes.append(f"Standard IPW is not shown. {reference_estimates.standard}")
+    notes += _choice_notes(analysis.record, analysis.estimand.name)
+    notes += _model_notes(analysis) + _stage_notes(analysis)
+    return [*notes, _scale_note(analysis, reference_estimates)]
+
+
+def _stage_notes(analysis: Analysis) -> list[str]:
+    info = analysis.info
+    notes = []
+    if info.estimand.has_histories and len(info.estimand.arms) > 2:
+        notes.append(
+            f"An arm is a history of {info.treatment}, in that order. effects() compares "
+            "them all, and regress() fits a marginal structural model."
+        )
+    if info.panel is not None and info.estimand.is_contrast:
+        notes.append(
+            "An arm is those who have kept one level of the treatment so far (per "
+            "protocol). Each formula is one model for all periods."
+        )
+    if len(info.stages) > 1 or info.panel is not None:
+        notes.append(
+            "The weight is a product of stages. Each must have every confounder that is "
+            "known by then, and its balance is measured under the weights of those before "
+            "it."
+        )
+    return notes
+
+
+def _choice_notes(record: Record, estimand: str) -> list[str]:
+    """Say what was settled from the data, and whether the standard errors allow for it."""
+    spec = record.spec
+    notes = []
+    if record.covariance.kind == "bootstrap":
+        after = " Each bootstrap replicate repeats the choice."
+    elif record.covariance.kind == "replicates":
+        after = " Each replicate repeats the choice."
+    else:
+        after = " The standard errors ignore the choice."
+    if spec.trim is not None:
+        notes.append(
+            f"Trimming changes the population: the {estimand} is that of the rows "
+            f"whose logistic score lies from {spec.trim[0]:g} to {spec.trim[1]:g}.{after}"
+        )
+        if record.covariance.plan is not None:
+            notes[-1] += " Those of an unadjusted effect do not."
+    if isinstance(spec.alpha, str):
+        grid, skipped = (
+            ", ".join(f"{a:g}" for a in v) for v in (spec.alpha_grid, record.skipped)
+        )
+        passed = f" (no solution at {skipped})" if skipped else ""
+        notes.append(
+            f"Alpha {record.alpha:g} was chosen from {grid} by the {spec.alpha} rule"
+            f"{passed}.{after}"
+        )
+    if isinstance(spec.penalty, str):
+        notes.append(f"The penalty was chosen by the {spec.penalty} rule.{after}")
+    if spec.penalty and not spec.traits.learns_features:
+        notes.append(
+            "The penalty shrinks the coefficients, and their intervals do not allow for "
+            "that bias."
+        )
+    return notes
+
+
+def _model_notes(analysis: Analysis) -> list[str]:
+    record = analysis.record
+    info = analysis.info
+    notes = []
+    if record.j_tests() and record.covariance.has_design:
+        notes.append(
+            "The J test assumes independent rows, so with clusters it has no p-value."
+        )
+    if info.balance:
+        notes.append(f"Balance conditions: {info.balance}.")
+    if info.dropped_rows:
+        notes.append(f"Rows dropped: {reasons(info.dropped_rows, info.missing_in)}.")
+    if info.estimand.is_published:
+        notes.append("The target's means are taken as exact, with no sampling error.")
+    elif info.estimand.outside:
+        notes.append("The target's rows are taken as a sample, and add their own error.")
+        if lost := info.target_rows - info.counts[-1]:
+            notes[-1] += f" {lost:,} of its {info.target_rows:,} rows are left out."
+    if info.dropped_columns:
+        notes.append(f"Redundant columns dropped: {listing(info.dropped_columns)}.")
+    if any(repeated_models(analysis)):
+        notes.append("At alpha 0, two arms share one score model, which is shown once.")
+    if info.estimand.model_names and record.spec.traits.combines:
+        notes.append("Paired figures are those of the two score models: control / treated.")
+    return notes
+
+
+def _scale_note(analysis: Analysis, reference_estimates: ReferenceEstimates) -> str:
+    note = (
+        "A standardised difference (SMD) is a gap in means over the target's sd before "
+        "weighting. Here binary columns are divided too; balance() and compare() leave "
+        "them raw."
+    )
+    if analysis.info.has_dose:
+        of_dose = "For the dose, an imbalance is its correlation with a covariate."
+        return f"{of_dose} {note}" if analysis.info.has_dropout else of_dose
+    if analysis.estimand.is_published:
+        return note.replace("the target's sd", "the sample's sd")
+    if reference_estimates.distances is None or not reference_estimates.distances.any():
+        return note
+    size, name = worst(reference_estimates.distances[1], analysis.balance_names)
+    where = f" ({name!r})" if name else ""
+    return (
+        f"{note} The largest gap between distribution functions (Kolmogorov-Smirnov) is "
+        f"{reference_estimates.distances[0].max():.3f} before weighting and "
+        f"{size:.3f} after{where}."
+    )

@@ -1,0 +1,264 @@
+"""The tables of a fit's summary, other than that of its effect."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import compress, groupby, zip_longest
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from .._diagnostics.notes import worst
+from .._errors import capitalised
+from .._inference.analysis import Analysis
+from .._inference.record import Record
+from .._inference.reference_estimates import ReferenceEstimates
+from .._inference.replicate_weights import ReplicatePlan
+from .._propensity.estimands import Pair
+from .._propensity.stage_data import DROPOUT
+from .._results.effect import Effect
+from .._sample.model_info import ModelInfo
+from .._tables.inference_rows import arm_words, coefficient_table
+from .._tables.panels import Imbalances, Panel
+
+#: The widths of an estimate, its error, its test and its limits.
+NUMBERS = (11, 11, 9, 7, 11, 11)
+_MOST_HISTORIES = 10
+
+
+def repeated_models(analysis: Analysis) -> list[bool]:
+    """Mark the models that are an earlier one again, as a pair's two are at alpha 0."""
+    firsts = analysis.record.settled.repeats(analysis.estimand.pairs)
+    return [first != at for at, first in enumerate(firsts)]
+
+
+def model_panel(analysis: Analysis, names: Sequence[str], alpha: float) -> Panel:
+    """Return the coefficients; or where one means nothing alone, each column's balance."""
+    traits = analysis.record.spec.traits
+    if analysis.info.stages:
+        if traits.balances:
+            return _columns(analysis, analysis.balance_names)
+        return _stage_coefficients(analysis, names, alpha)
+    if not traits.learns_features:
+        return _coefficients(analysis, names, alpha)
+    is_own = list(names) == analysis.coefficient_names
+    return _columns(analysis, analysis.info.design_info.names if is_own else names)
+
+
+def _coefficients(analysis: Analysis, names: Sequence[str], alpha: float) -> Panel:
+    record = analysis.record
+    repeated = repeated_models(analysis)
+    columns = [analysis.info.design_info.names[j] for kept in record.kept for j in kept]
+    is_own = list(names) == analysis.coefficient_names
+    if repeated == [False, True] and is_own:
+        names = columns
+    estimates = record.estimates.pick("coefficient")
+    header, rows = coefficient_table(estimates, "Score model", names, alpha)
+    sizes = [len(kept) for kept in record.kept]
+    is_shown = ~np.repeat(repeated, sizes)
+    printed = None
+    if is_own and repeated.count(False) > 1:
+        titles = np.repeat(
+            [_title(analysis, pair) for pair in analysis.estimand.pairs], sizes
+        )
+        printed = _under_titles(
+            [*compress(zip(titles, columns, rows, strict=True), is_shown)]
+        )
+    return Panel(header, [*compress(rows, is_shown)], NUMBERS, printed=printed)
+
+
+def _title(analysis: Analysis, pair: Pair) -> str:
+    """Say whose weights a model gives, and what it is a model of."""
+    estimand = analysis.estimand
+    (first,), (second,) = (
+        [arm_words(estimand.groups[g]) for g in side] for side in pair.sides
+    )
+    if analysis.record.alpha == 0:
+        return f"Odds of {second} against {first}"
+    arm = arm_words(estimand.groups[estimand.reweighted_by(pair)[0]])
+    return f"To weight {arm}: odds of {second} against {first}"
+
+
+def _under_titles(rows: Sequence[tuple[str, str, list[object]]]) -> list[list[object]]:
+    """Put each run of rows under its title, with the shorter name that is then enough."""
+    printed: list[list[object]] = []
+    for title, run in groupby(rows, key=itemgetter(0)):
+        printed.append([title, *[""] * len(NUMBERS)])
+        printed += [[f"  {name}", *row[1:]] for _, name, row in run]
+    return printed
+
+
+def _stage_coefficients(analysis: Analysis, names: Sequence[str], alpha: float) -> Panel:
+    estimates = analysis.record.estimates.pick("coefficient")
+    header, rows = coefficient_table(estimates, "Score model", names, alpha)
+    if list(names) != analysis.coefficient_names:
+        return Panel(header, rows, NUMBERS)
+    titled = []
+    seen = set()
+    remaining = iter(rows)
+    for (stage, label, columns), model in zip(
+        analysis.record.titles, analysis.record.models, strict=True
+    ):
+        own = [next(remaining) for _ in columns]
+        title = f"Stage {stage}"
+        if analysis.record.alpha != 0 and label:
+            title += f", to weight {label}"
+        elif " to " in label:
+            title += f", {label}"
+        if (key := (stage, model.coefs.tobytes())) not in seen:  # as at alpha 0
+            titled += [(title, name, row) for name, row in zip(columns, own, strict=True)]
+        seen.add(key)
+    return Panel(header, rows, NUMBERS, printed=_under_titles(titled))
+
+
+def _columns(analysis: Analysis, names: Sequence[str]) -> Panel:
+    assert analysis.imbalances is not None
+    rows = {
+        name: [name, *(f"{round(gap, 3) + 0.0:.3f}" for gap in gaps)]
+        for name, gaps in zip(names, analysis.imbalances.T, strict=False)
+        if gaps.any()
+    }
+    header = [capitalised(_measure(analysis.info)), "unadjusted", "adjusted"]
+    return Panel(header, [*rows.values()], (12, 12))
+
+
+def _measure(info: ModelInfo) -> str:
+    if not info.has_dose:
+        return "standardised difference"
+    return "correlation or difference" if info.has_dropout else "correlation"
+
+
+def stage_panel(analysis: Analysis) -> Panel:
+    """Return each stage's rows, how many it lost, and its largest imbalance."""
+    assert analysis.imbalances is not None
+    ends = np.cumsum([len(names) for names in analysis.checked.by_stage])[:-1]
+    each = np.split(np.abs(analysis.imbalances), ends, axis=1)
+    rows = [
+        [stage.name, stage.n_rows, stage.n_lost, *(f"{v:.3f}" for v in sizes.max(axis=1))]
+        for stage, sizes in zip(analysis.info.stages, each, strict=True)
+    ]
+    header = ["Stage", "rows", "lost", "worst before", "worst after"]
+    return Panel(header, rows, (11, 9, 15, 14))
+
+
+def balance_panel(analysis: Analysis, reference_estimates: ReferenceEstimates) -> Panel:
+    before, after = (None, None) if analysis.imbalances is None else analysis.imbalances
+    stages = {
+        "Unadjusted": before,
+        "Adjusted": after,
+        "Standard IPW": reference_estimates.imbalances,
+    }
+    rows = []
+    for stage, imbalances in stages.items():
+        if imbalances is None:
+            rows.append([stage, "not available", ""])
+        else:
+            size, name = worst(imbalances, analysis.balance_names)
+            rows.append([stage, name, f"{size:.3f}"])
+    return Imbalances(["Worst imbalance", "covariate", _measure(analysis.info)], rows, ())
+
+
+def fact_rows(
+    record: Record, info: ModelInfo, treatment: str, effect: Effect | None
+) -> list[list[str]]:
+    spec = record.spec
+    covariance = record.covariance
+    estimand = info.estimand
+    is_treated = len(estimand.arms) == estimand.n_own or (
+        bool(info.stages) and estimand.name != "AO"
+    )
+    target = {"": "", "means": "published means", "rows": f"{info.counts[-1]} rows"}
+    method = spec.method
+    if spec.method == "gmm":
+        method += ", two-step" if spec.twostep else ", continuously updating"
+    alpha = "none" if record.alpha is None else f"{record.alpha:g}"
+    if isinstance(spec.alpha, str):
+        alpha += f" ({spec.alpha})"
+    left: dict[str, Any] = {
+        "Treatment:" if is_treated else "Missing if:": estimand.n_own > 1 and treatment,
+        "Treated level:" if is_treated else "Missing level:": info.treated,
+        "Outcome:": info.outcome or ", ".join(info.follow_up or ["none"]),
+        "Drop-out:": ", ".join(
+            s.name[len(DROPOUT) + 1 : -1] for s in info.stages if s.kind == DROPOUT
+        ),
+        "Panel:": info.panel and ", ".join(info.panel),
+        "Estimand:": estimand.name,
+        "Target:": target[estimand.outside],
+        "Estimator:": effect
+        and effect.estimator != "hajek"
+        and effect._effect_label.estimator_label,
+        "Method:": method,
+        "Alpha:": "own omega" if spec.omega else alpha,
+        "Penalty:": record.penalty and _penalty(record, info),
+        "Trimmed to:": spec.trim and "scores {:g} to {:g}".format(*spec.trim),
+        "Truncated at:": spec.truncate and f"quantile {spec.truncate:g}",
+        "Score share:": _per_model([m.scratio for m in record.models]),
+        "Sample weights:": info.weights,
+    }
+    tests = record.j_tests()
+    right: dict[str, Any] = {
+        "No. Observations:": str(info.nobs),
+        "Rows dropped:": str(info.n_dropped),
+        "Link:": not info.has_dose and spec.link,
+        "Converged:": str(record.converged),
+        "Covariance Type:": covariance.kind,
+        "Clusters:": covariance.n_clusters and str(covariance.n_clusters),
+        "Replicate weights:": isinstance(covariance.plan, ReplicatePlan)
+        and str(len(covariance.plan.columns)),
+        "Strata:": covariance.n_strata and str(covariance.n_strata),
+        "J statistic:": _per_model([test[0] for test in tests]),
+        "J df:": " / ".join(str(test[1]) for test in tests),
+        "J p-value:": _per_model([test[2] for test in tests]),
+    }
+    sides = ([[k, v] for k, v in side.items() if v] for side in (left, right))
+    return [a + b for a, b in zip_longest(*sides, fillvalue=["", ""])]
+
+
+def _penalty(record: Record, info: ModelInfo) -> str:
+    if info.stages and record.spec.penalty is None:
+        return "ridge (default)"
+    share = record.spec.l1_ratio
+    kind = {0.0: "ridge", 1.0: "lasso"}.get(share, f"l1_ratio {share:g}")
+    return f"{record.penalty:.3g} ({kind})"
+
+
+def _per_model(values: Sequence[float | None]) -> str:
+    return " / ".join(f"{value:.3f}" for value in values if value is not None)
+
+
+def sizes_panel(record: Record, info: ModelInfo) -> Panel:
+    estimand = info.estimand
+    sizes = record.effective_sizes(estimand)
+    header = ["Sample size", "rows", "effective"]
+    arms = estimand.arms
+    if len(arms) > _MOST_HISTORIES:
+        arms = tuple(arms[at] for at in estimand.headline_arms[:_MOST_HISTORIES])
+    lines = [
+        [arm.name, info.counts[arm.groups[0]], f"{sizes[arm.name]:.1f}"] for arm in arms
+    ]
+    printed = [
+        [capitalised(arm_words(name)) if len(arms) < 3 else arm_words(name), *rest]
+        for name, *rest in lines
+    ]
+    if info.panel is not None:
+        header[:2] = "Kept one level to the end", "persons"
+    if len(estimand.groups) > 2 or estimand.outside or info.stages:
+        return Panel(header, lines, (11, 11), printed=printed)
+
+    counts = [line[1] for line in lines]
+    if record.spec.traits.learns_features:  # its score model is not held to any size
+        sizes = {arm.name: sizes[arm.name] for arm in arms}
+    else:
+        counts = [info.nobs] * len(estimand.pairs) + counts
+        whose = [f" that weights the {name} rows" for name in estimand.model_names] or [""]
+        each = zip(whose, sizes.values(), strict=False)
+        printed += [
+            [f"Score model{words}", info.nobs, f"{size:.1f}"] for words, size in each
+        ]
+    stored = ["Sample size", *(name.replace("_", ", ") for name in sizes)]
+    rows: list[list[Any]] = [
+        ["Rows", *counts],
+        ["Effective", *(f"{v:.1f}" for v in sizes.values())],
+    ]
+    return Panel(stored, rows, (11, 11), printed=printed, printed_header=header)
