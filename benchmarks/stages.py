@@ -1,4 +1,4 @@
-"""Error, coverage and speed of stages, panels, doses, mediation, survival and replicates."""
+"""Error, coverage and speed of stages, doses, mediation, survival and replicates."""
 
 import argparse
 import tracemalloc

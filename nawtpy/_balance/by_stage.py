@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.arrays import ALL, Array, Rows
+from .._linalg.arrays import ALL, Array, Rows, ones
 from .._linalg.matrix import Matrix
 from .._propensity.stage_data import DOSE
 from .._propensity.study import Study
 from .._weights.fitted_stage import FittedStage
 from .._weights.product import Weights
-from .moments import Moments
+from .moments import standardised_differences
 from .omitted_levels import NO_LEVELS, OmittedLevels
 
 
@@ -55,15 +55,14 @@ class StageView(NamedTuple):
         known = FittedStage(stage.data, [], self.factor, target, self.factor)
         return Weights(study, self.whole.spec, (known,))
 
-    def differences(self, x: Matrix, omitted: OmittedLevels = NO_LEVELS) -> Array:
-        """Return each column's standardised difference before and after, (2, k + r).
+    def differences(self, x: Matrix) -> Array:
+        """Return each column's standardised difference before and after, (2, k).
 
         For a dose, that is its correlation with the dose. x has all the study's rows.
         """
         x = x.take(self.rows)
         if self.stage.data.kind != DOSE:
-            return Moments.of(self.weighting(x), x, omitted=omitted).worst
-        x = omitted.after(x)
+            return standardised_differences(self.weighting(x), NO_LEVELS)
         x = x.shifted(x.typical)
         each = self.before, self.before * self.factor
         return np.array([_correlations(x, self.value, w / w.sum()) for w in each])
@@ -121,10 +120,13 @@ def stage_differences(
     }
     parts = []
     for position in range(len(study.stages)):
-        for source in sources(position, study.panel is not None):
-            x = study.stages[source].x
-            if (view := views.get(position)) is None:
-                parts.append(np.zeros((2, len(x) + len(omitted[source]))))
-            else:
-                parts.append(view.differences(x, omitted[source]))
+        each = [
+            omitted[at].after(study.stages[at].x)
+            for at in sources(position, study.panel is not None)
+        ]
+        if (view := views.get(position)) is None:
+            parts.append(np.zeros((2, sum(map(len, each)))))
+        else:
+            x = Matrix.stack(each, [ones(len(study))] * len(each)) if each[1:] else each[0]
+            parts.append(view.differences(x))
     return np.hstack(parts)

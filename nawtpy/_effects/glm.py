@@ -38,13 +38,19 @@ def fit_glm(
     family: Any, x: Matrix, y: Array, weights: Array, offset: Array
 ) -> Array | None:
     """Return the coefficients; None unless these rows give finite and unique ones."""
-    from statsmodels.genmod.families import links
+    from statsmodels.genmod.families import Gaussian, links
 
     if not len(y) or len(Design.build(x, np.ones(len(y)))) < len(x):
         return None
     link = family.link
     (low, high) = outcome_range(family)
     weights = weights / weights.sum()
+    if isinstance(family, Gaussian) and type(link) is links.Identity:  # least squares
+        coefs = _solve(x, weights, np.ones(()), y - offset)
+        if coefs is None:
+            return None
+        # A second step takes up the first one's rounding error.
+        return coefs + _solve(x, weights, np.ones(()), y - offset - x.times(coefs))
     centre = 0.5 if high == 1 else weights @ y
     if isinstance(link, links.Log) and centre <= 0:
         centre = weights @ np.abs(y)

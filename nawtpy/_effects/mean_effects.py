@@ -143,13 +143,12 @@ def estimate_effects(
     outcome, options = wanted[0]
     _check_stages(analysis, options, contrasts)
     own = analysis.info.outcome
-    known = analysis.record
     is_plain = (options.estimator, options.scale) == ("hajek", "difference")
     is_plain &= all(given is None for given in (options.quantile, options.per, levels))
-    is_plain &= all(Name("effect", label) in known.estimates.places for label in contrasts)
-    if is_plain and own and len(wanted) == 1 and _is_own_outcome(analysis, outcome):
-        return [EffectLabel(options.name or own)], known.estimates
-
+    is_plain &= len(wanted) == 1 and analysis.info.has_effect
+    if is_plain and own and _is_own_outcome(analysis, outcome):
+        if all(Name("effect", label) in analysis.estimates.places for label in contrasts):
+            return [EffectLabel(options.name or own)], analysis.estimates
     *learnt, of_per = (_Learnt() for _ in range(len(wanted) + 1))
 
     def read(drawn: Drawn) -> tuple[list[EffectLabel], Comparison]:

@@ -241,21 +241,23 @@ def _thinly_supported(
     clusters = survey.clusters
     loadings = design.raw_map @ design.invert(z.cross(1.0 * used, z))
     loadings /= np.abs(loadings).max(axis=1, keepdims=True)
+    # Each chunk has whole units.
     order = np.flatnonzero(used)
-    units = order if clusters is None else clusters[order]
-    order = order[np.argsort(units, kind="stable")]
-    units = np.sort(units)
-    total, squares, last = np.zeros((3, len(loadings)))
-    for rows in chunks(len(order), 1 + len(z) // 16):
-        # A unit may go on from the chunk before, so its variance is carried over.
-        starts = np.diff(units[rows], prepend=units[max(rows.start - 1, 0)]) != 0
-        each = np.c_[last, z.take(order[rows]).times(loadings) ** 2]
-        v = np.add.reduceat(each, np.flatnonzero(np.r_[True, starts]), axis=1)
-        total = total + v[:, :-1].sum(1)
-        squares = squares + (v[:, :-1] ** 2).sum(1)
-        last = v[:, -1]
-    behind = (total + last) ** 2 / (squares + last**2)
-    few = behind < min(_FEW_UNITS, len(np.unique(units)) / 2)
+    starts = np.arange(len(order))
+    if clusters is not None:
+        order = order[np.argsort(clusters[order], kind="stable")]
+        starts = np.flatnonzero(np.diff(clusters[order], prepend=-1))
+    ends = np.r_[starts[1:], len(order)]
+    total, squares = np.zeros((2, len(loadings)))
+    for units in chunks(len(starts), (1 + len(z) // 16) * len(order) / len(starts)):
+        first = starts[units.start]
+        v = z.take(order[first : ends[units.stop - 1]]).times(loadings) ** 2
+        if clusters is not None:
+            v = np.add.reduceat(v, starts[units] - first, axis=1)
+        total += v.sum(axis=1)
+        squares += np.einsum("ji,ji->j", v, v)
+    behind = total**2 / squares
+    few = behind < min(_FEW_UNITS, len(starts) / 2)
     is_sandwich = clusters is not None and found.replicates is None
     hopeless = few & (behind < _FEW_UNITS / 2) & is_sandwich
     found.cov[hopeless] = found.cov[:, hopeless] = np.nan

@@ -31,14 +31,16 @@ class Shares:
             self.totals = np.bincount(group, weighting.study.s, len(estimand.groups))
 
     def of_all(self, batch: BatchFit | None = None) -> Array:
-        return self.weights(self.weighting.on(batch=batch))
+        if batch is not None:
+            return self.weighting.on(batch=batch).of_all(self.weighting.weighted_rows)
+        raw = self.weighting.raw
+        return raw * self.weighting.shares if self.is_stabilised else raw
 
     def _scaled(self, values: Array, chunk: WeightedRows) -> Array:
         return values * self.weighting.shares[chunk.rows] if self.is_stabilised else values
 
     def weights(self, chunk: WeightedRows) -> Array:
-        each = [chunk.full_weight(arm) for arm in self.weighting.weighted_rows]
-        return self._scaled(np.sum(each, axis=0), chunk)
+        return self._scaled(self.weighting.raw[chunk.rows], chunk)
 
     def derivatives(self, chunk: WeightedRows) -> dict[ParameterBlock, Array]:
         """Return those of the weights, in the stages' blocks and in the shares'."""

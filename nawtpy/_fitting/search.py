@@ -13,12 +13,13 @@ from .._errors import NoSolutionError
 from .._estimators.equations import estimate
 from .._likelihood.links import LINKS
 from .._likelihood.newton import MAX_ITERATIONS, Solution, newton_search, pseudo_likelihood
-from .._likelihood.objectives import Balancing, Objective, Power
+from .._likelihood.objectives import Balancing, Mirror, Objective, Power
 from .._likelihood.penalty import penalised_search
 from .._likelihood.pilot import BESIDE, Pilot, find_pilot, is_concave_between, is_even
 from .._likelihood.separation import find_direction, limits
 from .._linalg.arrays import Array, Rows
 from .._linalg.design import Design
+from .._linalg.matrix import Matrix
 from .._linalg.scheduler import together
 from .._propensity.estimands import Pair
 from .._propensity.fit import PropensityEstimate, PropensityFit, PropensityModel
@@ -368,13 +369,26 @@ def _from_pilot(
     return fit if is_safe and is_beside else None
 
 
+def _rows_needed(problem: Problem, objective: Objective) -> tuple[Matrix, Array, Array]:
+    """Return x, t and s. Covariate balance needs only the means of the matched side."""
+    x = problem.design.columns
+    if objective not in (Balancing(), Mirror(Balancing())):
+        return x, problem.t, problem.s
+    matched = float(objective == Balancing())
+    weights = problem.s * (problem.t == matched)
+    rows = np.flatnonzero((problem.t != matched) & (problem.s != 0))
+    means = Matrix(x.sums(weights / weights.sum())[:, None])
+    t = np.r_[problem.t[rows], matched]
+    return x.take(rows).followed_by(means), t, np.r_[problem.s[rows], weights.sum()]
+
+
 def _penalised(
     problem: Problem, pair: Pair, spec: Spec, search: Search
 ) -> PropensityEstimate:
     assert problem.penalty is not None
     design = problem.design
     objective = spec.objective(pair)
-    data = design.columns, problem.t, problem.s, problem.penalty
+    data = *_rows_needed(problem, objective), problem.penalty
     zeros = np.zeros(len(design.columns))
 
     def maximise(start: Array, limit: int, objective: Objective = objective) -> Solution:

@@ -133,10 +133,11 @@ class _Fitter:
         step = np.ones(len(self.study))
         target_step = None
         for cell in cells:
-            step[cell.rows], of_target = cell.model.factors()
+            rows = ALL if len(cell.rows) == len(step) else cell.rows
+            step[rows], of_target = cell.model.factors()
             if of_target is not None:
                 target_step = np.ones(len(step))
-                target_step[cell.rows] = of_target
+                target_step[rows] = of_target
         self.has_target |= data.kind != DROPOUT
         stage = FittedStage(
             data,
@@ -148,7 +149,8 @@ class _Fitter:
             not self.has_target,
             self.study.panel,
         )
-        self.factors = self.factors * step
+        if self.by_history:
+            self.factors = self.factors * step
         if data.kind == TREATMENT:
             self.latest = data.value.astype(np.intp)
             self.history = self.history * len(data.estimand.groups) + self.latest
@@ -181,12 +183,16 @@ class _Fitter:
                 past = ((each, int(each.value[rows[0]])) for each in self.treatments)
                 yield ", ".join(f"{each.name}={each.labels[at]}" for each, at in past), rows
             return
-        is_open = data.present.copy()
-        for level in range(self.latest.max() + 1) if data.kind == TREATMENT else ():
+        is_open = data.present
+        if data.kind == TREATMENT and self.latest.max() >= 0:
             # Where everyone at one level goes on alike, there is nothing to model.
-            at_level = data.present & (self.latest == level)
-            if np.count_nonzero(np.bincount(data.value[at_level].astype(np.intp))) == 1:
-                is_open &= ~at_level
+            size = len(data.estimand.groups)
+            moves = (self.latest + 1) * size + data.value.astype(np.intp)
+            counts = np.bincount(moves, data.present, (self.latest.max() + 2) * size)
+            varies = np.count_nonzero(counts.reshape(-1, size), axis=1) > 1
+            if not varies[1:].all():
+                varies[0] = True  # those with no treatment before
+                is_open = is_open & varies[self.latest + 1]
         yield "", np.flatnonzero(is_open)
 
     def _cells(self, data: StageData) -> Iterator[Cell]:
@@ -271,7 +277,7 @@ class _Fitter:
 
 
 def _chunks(study: Study, stages: Sequence[FittedStage]) -> list[Array] | None:
-    """Return sets of rows for the sandwich: whole persons, or rows that share cells."""
+    """Return sets of rows for the sandwich: whole persons, or rows of one path."""
     if study.panel is not None:
         order = study.panel.order
         cuts = np.arange(CHUNK, len(order), CHUNK)
@@ -280,7 +286,10 @@ def _chunks(study: Study, stages: Sequence[FittedStage]) -> list[Array] | None:
         return None
     path = np.zeros(len(study), np.intp)
     for stage in stages:
-        path = path * (len(stage.cells) + 1) + stage.places[0] + 1
+        data = stage.data
+        size = len(data.estimand.groups) + 1
+        if data.kind != DOSE:
+            path = path * size + (data.value.astype(np.intp) + 1) * data.present
         path = (np.cumsum(np.bincount(path) > 0) - 1)[path]
     order = np.argsort(path.astype(np.min_scalar_type(path.max())), kind="stable")
     paths = np.split(order, np.cumsum(np.bincount(path))[:-1])

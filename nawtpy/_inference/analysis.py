@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +11,7 @@ from .._balance.omitted_levels import NO_LEVELS, OmittedLevels
 from .._caching import cached_property
 from .._diagnostics.first_levels import omitted_levels
 from .._diagnostics.imbalances import Checked
-from .._errors import DataRemoved
+from .._errors import DataRemoved, NoSolutionError
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
 from .._propensity.estimands import Estimand
@@ -19,9 +20,10 @@ from .._sample.sample import Sample
 from .._sample.scope import Scope
 from .._variance.survey import SurveyDesign
 from .._weights.product import Weights
+from .estimates import Estimates
 from .record import Record
 from .reference_estimates import ReferenceEstimates, measure, standard_fit
-from .stacking import Drawn, FittedSample
+from .stacking import Drawn, FittedSample, own_estimates
 
 
 @dataclass(frozen=True)
@@ -89,6 +91,21 @@ class Analysis:
         return self.record.fit_on(self.sample.study)
 
     @cached_property
+    def estimates(self) -> Estimates:
+        """The coefficients and, if the model has an outcome, its Hajek effect.
+
+        Many stages have hundreds of coefficients, whose covariance a regression never
+        needs.
+        """
+        return self.record.estimates or own_estimates(self.fitted)
+
+    def completed(self) -> Analysis:
+        """Return it with the estimates in its record, unless there are none to be had."""
+        with suppress(NoSolutionError):
+            return replace(self, record=replace(self.record, estimates=self.estimates))
+        return self
+
+    @cached_property
     def standard(self) -> Weights:
         """Standard IPW on the same rows."""
         return standard_fit(self.weighting)
@@ -153,6 +170,7 @@ class Analysis:
             imbalances=self.imbalances,
             basis=None,
             cells=(),
+            estimates=self.estimates,
         )
         return Analysis(
             self.info,

@@ -34,7 +34,8 @@ class Record:
     sizes: Array
     covariance: CovarianceChoice
     #: Of the coefficients and, if the model has an outcome, of its Hajek effect.
-    estimates: Estimates
+    #: With stages, a sandwich waits until it is asked for; see `Analysis.estimates`.
+    estimates: Estimates | None
     #: The cautions that `fit` gave.
     notes: tuple[str, ...]
     #: The one used.

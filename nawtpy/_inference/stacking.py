@@ -25,7 +25,7 @@ from .._variance.leave_one_out import OneRowDecides
 from .._variance.survey import SurveyDesign, TargetAlone
 from .._weights.product import Weights
 from .bootstrap import BootstrapPlan, replicate
-from .covariance_choice import CovarianceChoice
+from .covariance_choice import PLAIN, CovarianceChoice
 from .estimates import Estimates
 from .replicate_weights import ReplicatePlan, refit_each, replicate_covariance
 
@@ -228,6 +228,22 @@ class FittedSample:
             raise InputError(_off_scale(error, estimator.scale)) from None
         _make_zeros_exact(found, estimator.scale, self.weighting.estimand.is_contrast)
         return found
+
+
+def own_estimates(fitted: FittedSample) -> Estimates:
+    """Return the coefficients and, given an outcome, its Hajek effect."""
+
+    def of(fitted: FittedSample) -> Estimates:
+        return fitted.compare(own_outcome) if fitted.info.has_effect else fitted.infer(None)
+
+    try:
+        return of(fitted)
+    except OneRowDecides:
+        if not fitted.spec.traits.learns_features:
+            raise
+    # Such a method always answers, and here the honest error is none at all.
+    found = of(replace(fitted, covariance=PLAIN))
+    return replace(found, cov=np.nan * found.cov)
 
 
 def own_outcome(

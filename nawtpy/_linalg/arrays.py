@@ -69,16 +69,6 @@ class Greatest:
         return Greatest(np.maximum(self.values, other.values))
 
 
-@dataclass(frozen=True)
-class Distinct:
-    """Sorted values without repeats, which two chunks combine by their union."""
-
-    values: Array
-
-    def __add__(self, other: Distinct) -> Distinct:
-        return Distinct(np.union1d(self.values, other.values))
-
-
 def block_diagonal(blocks: Sequence[Array]) -> Array:
     """SciPy's function of this name takes a tenth of a small fit's time."""
     heights, widths = zip(*[block.shape for block in blocks], strict=True)

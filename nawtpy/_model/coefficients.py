@@ -59,7 +59,9 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
         self.scale = 1.0
         self.cov_type = record.covariance.kind
         self.converged = record.converged
-        self.use_t = bool(np.isfinite(record.estimates.df[: len(self._names)]).any())
+        self.use_t = self.cov_type != "HC0"
+        if record.estimates is not None:
+            self.use_t = bool(np.isfinite(record.estimates.df[: len(self._names)]).any())
         self.mle_retvals = {
             "converged": self.converged,
             "iterations": max(fitted.iterations for fitted in record.models),
@@ -67,7 +69,7 @@ class CoefficientResults(Hypotheses, GenericLikelihoodModelResults):
 
     @cached_property
     def _coefficients(self) -> Estimates:  # type: ignore[override]
-        return self._analysis.record.estimates.pick("coefficient")
+        return self._analysis.estimates.pick("coefficient")
 
     @property
     def exog(self) -> Any:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from .._balance.by_stage import stage_views
@@ -32,10 +31,10 @@ from .._fitting.search import Diverged, NoOverlap, PairFailure, Search
 from .._fitting.selection import fit_weights
 from .._fitting.stages import KnownCell
 from .._inference.analysis import Analysis
-from .._inference.covariance_choice import PLAIN, CovarianceChoice
+from .._inference.covariance_choice import CovarianceChoice
 from .._inference.estimates import Estimates
 from .._inference.record import Record
-from .._inference.stacking import Drawn, FittedSample, own_outcome
+from .._inference.stacking import Drawn, FittedSample, own_estimates
 from .._linalg.arrays import Array
 from .._linalg.scheduler import together
 from .._parallel import progress
@@ -45,7 +44,6 @@ from .._sample.further.clusters import cluster_notes, lonely_notes
 from .._sample.model_info import ModelInfo
 from .._sample.reading import read_trimmed
 from .._sample.sample import Sample
-from .._variance.leave_one_out import OneRowDecides
 from .._weights.arms import effective_sizes
 from .._weights.cells import RIDGE
 from .._weights.product import Weights
@@ -92,8 +90,10 @@ def analyse(
             "are not the estimate. Raise maxiter.",
         )
         warn(notes[0], ConvergenceWarning)
-    estimates = checks.estimates or _estimates(fitted)
-    warn_all(estimates.failure_notes)
+    estimates = checks.estimates
+    if estimates is None and not (info.stages and covariance.plan is None):
+        estimates = own_estimates(fitted)
+        warn_all(estimates.failure_notes)
 
     alpha = weighting.spec.alpha
     penalty = weighting.spec.penalty
@@ -157,7 +157,7 @@ def _check(fitted: FittedSample) -> _Checks:
         partial(cluster_notes, sample, survey),
         partial(effective_sizes, weighting),
         partial(standardised_differences, weighting, omitted),
-        partial(_estimates, fitted) if sample.x.is_deferred else lambda: None,
+        partial(own_estimates, fitted) if sample.x.is_deferred else lambda: None,
         *range_jobs(weighting, sample, info, omitted),
     ]
     few, sizes, imbalances, estimates, *ranges = together(jobs, sample.x.is_deferred)
@@ -199,19 +199,3 @@ def _start(search: Search, before: ModelInfo, after: ModelInfo) -> Array | None:
     if search.start is None or not set(after.design_info.names) <= set(names):
         return None
     return search.start[:, [names.index(name) for name in after.design_info.names]]
-
-
-def _estimates(fitted: FittedSample) -> Estimates:
-    """Return the coefficients and, given an outcome, its Hajek effect."""
-
-    def of(fitted: FittedSample) -> Estimates:
-        return fitted.compare(own_outcome) if fitted.info.has_effect else fitted.infer(None)
-
-    try:
-        return of(fitted)
-    except OneRowDecides:
-        if not fitted.spec.traits.learns_features:
-            raise
-    # Such a method always answers, and here the honest error is none at all.
-    found = of(replace(fitted, covariance=PLAIN))
-    return replace(found, cov=np.nan * found.cov)

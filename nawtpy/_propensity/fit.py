@@ -291,9 +291,10 @@ class PropensityRows:
         t = model.problem.t[self.rows]
         s = model.problem.weights[self.rows]
         score, curvature = self.fit.objectives[at].derivatives(eta, t)
-        functions = [
-            EstimatingFunction(x, weighted(score, s), {block: -weighted(curvature, s)})
-        ]
+        # Under covariate balance, only the reweighted rows' equations have a derivative.
+        is_flat = self.fit.spec.traits.balances and not curvature.any()
+        derivatives = {} if is_flat else {block: -weighted(curvature, s)}
+        functions = [EstimatingFunction(x, weighted(score, s), derivatives)]
         if model.problem.penalty is not None:
             # Each row bears its share of the penalty, which centres the equations.
             pull = -model.problem.penalty.gradient(model.working)[:, None]

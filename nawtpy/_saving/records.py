@@ -227,6 +227,8 @@ def encode(value: Any) -> Any:
     tag = next((_TAGS[cls] for cls in type(value).__mro__ if cls in _TAGS), None)
     if tag is None:
         return plain.to_plain(value)
+    if isinstance(value, Analysis):
+        value = value.completed()
     if isinstance(value, Sample):
         value.require_rows("Saving anything but the results of a fit")
     parts = {

@@ -53,7 +53,7 @@ def _coefficients(analysis: Analysis, names: Sequence[str], alpha: float) -> Pan
     is_own = list(names) == analysis.coefficient_names
     if repeated == [False, True] and is_own:
         names = columns
-    estimates = record.estimates.pick("coefficient")
+    estimates = analysis.estimates.pick("coefficient")
     header, rows = coefficient_table(estimates, "Score model", names, alpha)
     sizes = [len(kept) for kept in record.kept]
     is_shown = ~np.repeat(repeated, sizes)
@@ -90,7 +90,7 @@ def _under_titles(rows: Sequence[tuple[str, str, list[object]]]) -> list[list[ob
 
 
 def _stage_coefficients(analysis: Analysis, names: Sequence[str], alpha: float) -> Panel:
-    estimates = analysis.record.estimates.pick("coefficient")
+    estimates = analysis.estimates.pick("coefficient")
     header, rows = coefficient_table(estimates, "Score model", names, alpha)
     if list(names) != analysis.coefficient_names:
         return Panel(header, rows, NUMBERS)

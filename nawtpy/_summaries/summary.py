@@ -97,7 +97,7 @@ def _effect_lead(
 
 
 def _other_lead(analysis: Analysis, alpha: float) -> _Lead:
-    cautions = analysis.record.estimates.failure_notes
+    cautions = analysis.estimates.failure_notes
     report = leading_report(analysis)
     if report is None:
         why = analysis.info.no_effect if analysis.info.outcome is not None else None
@@ -157,7 +157,7 @@ def _headline(effects: Effects, others: dict[str, Effects | None], alpha: float)
 def own_effects(analysis: Analysis) -> Effects:
     """Return the effects that the fit itself estimated."""
     assert analysis.info.outcome is not None
-    return by_arm(analysis, EffectLabel(analysis.info.outcome), analysis.record.estimates)
+    return by_arm(analysis, EffectLabel(analysis.info.outcome), analysis.estimates)
 
 
 def glance(analysis: Analysis) -> Table:

@@ -53,6 +53,7 @@ def leave_one_out_residuals(
     instruments: dict[FunctionKey, Matrix] = {}
     residuals: dict[FunctionKey, Array] = {}
     changes: dict[ParameterBlock, Array] = {}
+    felt = {b for own in equations.values() for f in own.functions for b in f.derivatives}
     for block, own in equations.items():
         own_derivatives: dict[FunctionKey, Array | float] = {}
         for position, function in enumerate(own.functions):
@@ -70,11 +71,14 @@ def leave_one_out_residuals(
                 residuals[key] = residuals[key] / (1.0 - own.share)
             continue
 
+        if block not in felt:
+            continue
+
         pull = np.zeros(own.columns.n)
         one_less_leverage = np.ones(own.columns.n)
         for key, part in bread[block].items():
             if key in residuals:
-                leverage = own.columns.dots(instruments[key].times(part))
+                leverage = _leverage(own.columns, part, instruments[key])
                 pull += leverage * residuals[key]
                 if key in own_derivatives:
                     one_less_leverage += leverage * own_derivatives[key]
@@ -85,6 +89,13 @@ def leave_one_out_residuals(
         for key, own_derivative in own_derivatives.items():
             residuals[key] = residuals[key] - own_derivative * changes[block]
     return list(residuals.values())
+
+
+def _leverage(columns: Matrix, part: Array, instruments: Matrix) -> Array:
+    """Return x_i' part z_i for each row's columns x and instruments z."""
+    if len(instruments) == 1 and not instruments.has_dummies:
+        return columns.times(part[:, 0]) * instruments.dense[0]
+    return columns.dots(instruments.times(part))
 
 
 def _check_leverage(one_less_leverage: Array, rows: Rows) -> None:

@@ -24,6 +24,8 @@ from .leave_one_out import FunctionKey, leave_one_out_residuals
 
 # Beyond this many values for each row, a chunk has fewer rows so that it stays as small.
 _WIDE = 48
+# Up to this many values in the widest model, the first pass keeps its equations.
+_MOST_KEPT = 2_000_000
 
 #: Sums a function over chunks of rows; a larger second argument asks for shorter chunks.
 OverRows = Callable[[Callable[[Rows], Any], float], Any]
@@ -76,7 +78,9 @@ class Influence:
 def influence(system: System, leave_out: bool = False) -> Influence:
     """Return the rows' influences; with `leave_out`, those of HC3."""
     position = {block: at for at, block in enumerate(system.blocks)}
-    equations_on = _remembering_whole(system.equations, system.n_rows)
+    equations_on = system.equations
+    if not system.columns.is_deferred:
+        equations_on = _remembering(system.equations, system.n_rows * len(system.columns))
     n_dense = system.columns.is_dummy.tolist().count(False)
     has_dummies = system.columns.has_dummies
 
@@ -130,18 +134,22 @@ def influence(system: System, leave_out: bool = False) -> Influence:
     )
 
 
-def _remembering_whole(
+def _remembering(
     equations: Callable[[Rows], Equations], n: int
 ) -> Callable[[Rows], Equations]:
-    """Where one chunk holds all n rows, both passes use the same equations."""
-    whole: Equations = {}
+    """Where the n values are few enough to keep the equations, both passes use the same."""
+    if n > _MOST_KEPT:
+        return equations
+    kept: dict[tuple[int, int], Equations] = {}
 
     def on(rows: Rows) -> Equations:
-        if not (isinstance(rows, slice) and rows == slice(0, n)):
-            return equations(rows)
-        if not whole:
-            whole.update(equations(rows))
-        return whole
+        if isinstance(rows, slice):
+            key = rows.start, rows.stop
+        else:  # such chunks are the same in each pass, but for a published row at the end
+            key = rows[0], len(rows)
+        if key not in kept:
+            kept[key] = equations(rows)
+        return kept[key]
 
     return on
 

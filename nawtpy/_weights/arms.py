@@ -47,15 +47,14 @@ def scaled_weights(
 
 def final_weights(weighting: Weights, scale: str) -> Array:
     """Return s w of every row in memory, on one of the scales of `get_weights`."""
-    chunk = weighting.on()
-    weights = np.sum([chunk.full_weight(arm) for arm in weighting.weighted_rows], axis=0)
+    weights = weighting.raw
     if scale == "raw":
-        return weights
+        return weights.copy()
     if scale == "stabilized" or weighting.is_one_arm:
         weights = weights * weighting.shares
     if scale == "stabilized":
         return weights
-    arm = chunk.group.astype(np.intp)
+    arm = weighting.study.group.astype(np.intp)
     if weighting.is_one_arm:
         arm = 1 * (arm >= weighting.estimand.n_weighted)
     totals = np.bincount(arm, weights)
@@ -119,7 +118,7 @@ def effective_sizes(weighting: Weights) -> Array:
 def _sizes_after_stages(weighting: Weights) -> Array:
     """Return that of each arm and the sample; 0 for an arm that has no rows."""
     study = weighting.study
-    weights = final_weights(weighting, "raw")
+    weights = weighting.raw
     size = len(study.estimand.groups)
     totals, squared = (
         np.bincount(study.group.astype(int), w, size) for w in (weights, weights**2)

@@ -11,7 +11,7 @@ import numpy as np
 from .._features.learnt import LearntColumns
 from .._likelihood.objectives import Objective
 from .._likelihood.penalty import Standardiser, penalised_design
-from .._linalg.arrays import Array, Rows, add
+from .._linalg.arrays import Array, Rows, add, chunks
 from .._linalg.design import Design
 from .._linalg.matrix import Matrix
 from .._propensity.fit import PropensityEstimate, PropensityFit, PropensityRows
@@ -151,13 +151,15 @@ class GroupModels:
         return [(label, tuple(self.columns[j] for j in each.kept)) for label, each in pairs]
 
     def factors(self) -> tuple[Array, Array | None]:
-        chunk = self.fit.on()
         group = self.fit.study.group
         own = np.ones(len(group))
-        for arm in self.fit.estimand.arms:
-            if (factor := chunk.factor(arm)) is not None:
-                own = np.where(arm.holds(group), factor, own)
-        return own, chunk.factor(self.fit.estimand.target)
+        for rows in chunks(len(group)):
+            chunk = self.fit.on(rows)
+            for arm in self.fit.estimand.arms:
+                if (factor := chunk.factor(arm)) is not None:
+                    in_arm = arm.holds(group[rows])
+                    own[rows] = own[rows] * ~in_arm + factor * in_arm
+        return own, self.fit.on().factor(self.fit.estimand.target)
 
     def on(self, rows: Rows) -> _GroupRows:
         return _GroupRows(self.fit.on(rows))

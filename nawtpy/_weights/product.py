@@ -96,6 +96,11 @@ class Weights:
         return study.panel is not None or any(each.kind == DOSE for each in study.stages)
 
     @cached_property
+    def raw(self) -> Array:
+        """s w of every row, for rows that are in memory. It must not be changed."""
+        return self.on().of_all(self.weighted_rows)
+
+    @cached_property
     def shares(self) -> Array:
         """With stages, what stabilises each row's weight: the share of its history."""
         study = self.study
@@ -212,6 +217,10 @@ class WeightedRows:
     def full_weight(self, of: WeightFormula) -> Array:
         """Return s w, or s g."""
         return weighted(self.weight(of), self.s)
+
+    def of_all(self, arms: Sequence[WeightFormula]) -> Array:
+        """Return the sum of some arms' s w."""
+        return reduce(np.add, map(self.full_weight, arms))
 
     def members(self, arm: WeightFormula) -> Array:
         """Mark an arm's rows, but for any that a stage leaves no weight by construction."""

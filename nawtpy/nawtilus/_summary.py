@@ -44,7 +44,7 @@ class FitSummary(Fields, Sheet):
 
 def _coefficient_table(fit: Fit) -> pd.DataFrame:
     analysis = fit.results._analysis
-    found = analysis.record.estimates.pick("coefficient")
+    found = analysis.estimates.pick("coefficient")
     z = "t" if np.isfinite(found.df).any() else "z"
     columns = {
         "Estimate": found.values,

@@ -11,7 +11,7 @@ from ..._errors import InputError, listing
 from ..._frames.columns import missing_rows
 from ..._frames.identifiers import label_codes
 from ..._frames.source import Positions, Source
-from ..._linalg.arrays import ALL, Array, Distinct
+from ..._linalg.arrays import ALL, Array
 from ..._propensity.estimands import among
 from ..._propensity.spec import Spec
 from ..._variance.survey import SurveyDesign
@@ -135,14 +135,17 @@ def cluster_notes(
     if clusters is None:
         return []
 
-    def present(rows: Positions) -> tuple[Distinct, ...]:
+    def present(rows: Positions) -> Array:
+        """Mark the clusters that each group has, and that any has."""
         codes = clusters[rows]
-        own = t[rows]
-        parts = *(codes[among(own, each)] for each in groups), codes[own < estimand.n_own]
-        return tuple(Distinct(np.unique(part)) for part in parts)
+        marks = np.zeros((len(groups) + 1, survey.n_clusters or 0), bool)
+        for row, each in zip(marks, [*groups, range(estimand.n_own)], strict=True):
+            row[codes[among(t[rows], each)]] = True
+        return marks
 
-    found = sample.x.reduce(present, 1 / 8) if place is None else present(place)
-    *each, total = (len(part.values) for part in found)
+    *each, total = (
+        sample.x.reduce(present, 1 / 64) if place is None else present(place)
+    ).sum(axis=1)
     fewest = min(each)
     if fewest < 2:
         raise InputError(

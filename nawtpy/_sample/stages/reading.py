@@ -211,7 +211,9 @@ def _read_later_treatment(
     left: Value, name: str, treated: object, spec: Spec
 ) -> tuple[Groups, Estimand]:
     """It may have one level, and need not have the first treatment's `treated` one."""
-    if np.ndim(left.data) == 1:
+    data = left.data
+    is_binary = isinstance(data, np.ndarray) and 0 < np.count_nonzero(data == 1) < len(data)
+    if np.ndim(data) == 1 and not (is_binary and treated is None):
         levels = factorize(left.data, name)[1]
         if len(levels) == 1:
             groups = Groups(np.zeros(len(left.data)), tuple(levels))
