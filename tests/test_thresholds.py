@@ -42,7 +42,7 @@ FOR_SPEED = [
     (pilot, {"_ABOVE": 250, "_PER_COLUMN": 1, "_SHARE": 2, "_LEVERAGE": 1.0}),
     (arrays, {"CHUNK": 256, "LONG": 64, "_CACHED": 500, "_WIDE": 4}),
     (matrix, {"LONG": 64}),
-    (sandwich, {"_WIDE": 4}),
+    (sandwich, {"_WIDE": 4, "_MOST_KEPT": 0}),
     (ranges, {"_LOOK": 10}),
     (reference_estimates, {"_CHEAP": 0}),
 ]

@@ -150,7 +150,7 @@ def test_the_summary_the_plot_and_saving(data):
     assert [text.get_text() for text in ax.texts][-len(counts) :] == [*map(str, counts)]
     pyplot.close("all")
     table = flat(nawt.effect_table([found.risk(24, "ratio"), found.hazard_ratio()]))
-    assert "ATT (risk by 24, ratio) ATT (hazard ratio)" in table
+    assert "ATT (risk ratio by 24) ATT (hazard ratio)" in table
     with pytest.raises(nawt.InputError, match="differ in survival"):
         nawt.pool([found.risk(24), found.risk(12)])
 

@@ -24,7 +24,7 @@ def test_the_summary_shows_the_effect_first(ks):
         assert fact in text
     assert "ATT 10.5280 1.1934" in text
     assert "Standard IPW 15.0190 2.8345" in text
-    assert "Effective 610.4 156.9 475.0" in text
+    assert "Control 525 156.9 Treated 475 475.0 Score model 1000 610.4" in text
     assert text.index("ATT 10.5") < text.index("Intercept")
     assert "Likelihood" not in text
     assert "Effect " not in flat(nawt.from_formula(TRUE, ks).fit().summary())

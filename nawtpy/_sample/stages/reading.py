@@ -16,7 +16,7 @@ from ..._linalg.arrays import Array
 from ..._propensity.estimands import STAYING, Estimand, pairwise
 from ..._propensity.spec import Spec
 from ..._propensity.stage_data import DOSE, DROPOUT, TREATMENT, PanelIndex, StageData
-from ..mask import MISSING, Mask, reasons
+from ..mask import MISSING, Mask
 from ..model_info import ModelInfo, StageInfo
 from ..reading import (
     assemble,
@@ -53,8 +53,9 @@ def read_model(
     read = [reader.read(stage) for stage in request.stages]
     if MISSING in mask.dropped and len(request.stages) > 1:
         warn(
-            f"Dropped {reasons({MISSING: mask.dropped[MISSING]}, list(mask.culprits))}, "
-            "before the first stage. No weights allow for those rows."
+            f"Dropped {counted(mask.dropped[MISSING], 'row')} with missing values in "
+            f"{listing(list(mask.culprits))}, before the first stage. No weights allow for "
+            "those rows."
         )
     return _joined(request, mask, weights, panel, read)
 
