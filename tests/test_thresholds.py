@@ -28,7 +28,7 @@ from nawtpy._balance import ranges
 from nawtpy._dask import sample as partitioned
 from nawtpy._dask import subsample
 from nawtpy._effects import survival_curves as survival
-from nawtpy._features import guide, kernel
+from nawtpy._features import guide_proposals, kernel
 from nawtpy._fitting import search
 from nawtpy._inference import reference_estimates
 from nawtpy._likelihood import pilot
@@ -48,7 +48,7 @@ FOR_SPEED = [
 ]
 #: Those above which a method uses some rows or points for all. The invariances still hold.
 APPROXIMATE = [
-    (guide, {"_SEARCH_ROWS": 200}),
+    (guide_proposals, {"_SEARCH_ROWS": 200}),
     (kernel, {"_CANDIDATES": 150, "_KNOTS": 16}),
     (survival, {"_MOST_POINTS": 8}),
 ]
@@ -57,7 +57,7 @@ SIGNS = {
     "pilot": (search, "_from_pilot", lambda found, *_: found is not None),
     "narrow product": (arrays, "_narrow_gram", lambda *_: True),
     "first look": (ranges, "_drawn", lambda *_: True),
-    "guide": (guide, "search", lambda _, z, s, y: len(y) < len(DATA)),
+    "guide": (guide_proposals, "search", lambda _, z, s, y, kind: len(y) < len(DATA)),
     "kernel": (
         kernel,
         "_candidates",
@@ -200,7 +200,10 @@ def tied_outcomes(kind, n):
 
 @pytest.mark.parametrize("kind", ["binary", "count", "whole numbers", "half of each arm"])
 def test_guided_balance_of_tied_outcomes_ignores_order_and_units(kind):
-    data, options = tied_outcomes(kind, guide._SEARCH_ROWS + 400), {"method": "guided"}
+    data, options = (
+        tied_outcomes(kind, guide_proposals._SEARCH_ROWS + 400),
+        {"method": "guided"},
+    )
     other = data.sort_values("v").assign(u=lambda d: 7 * d.u + 100)
     first = fit("treat ~ u + v + married", data, estimand="ATE", **options)
     second = fit("treat ~ married + v + u", other, estimand="ATE", **options)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -72,3 +73,28 @@ class _Guided:
         target = chunk.full_weight(weighting.estimand.target)
         bias = self.guide.bias(z, shares - target / target.sum())
         return Stack(means).linearise()._replace(values=self.solve(), extra_error=bias)
+
+
+def cluster_df(weighting: Weights, clusters: Array | None) -> float:
+    """Return how many clusters an effect rests on, where the guide has found their noise.
+
+    An arm's cell with the shares w of its weight adds v = ratio (sum w)^2 + sum w^2 to the
+    variance. Satterthwaite's degrees of freedom are (sum v)^2 / sum v^2, over the cells of
+    the two arms that have fewest.
+    """
+    guide = weighting.study.basis
+    if clusters is None or not (isinstance(guide, Guide) and guide.cluster_ratio):
+        return np.inf
+    if not weighting.spec.traits.sees_outcome:
+        return np.inf
+    weights = arm_weights(weighting, weighting.on())
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    parts = np.array(
+        [
+            guide.cluster_ratio * np.bincount(clusters, w) ** 2
+            + np.bincount(clusters, w**2)
+            for w in shares
+        ]
+    )
+    pairs = combinations(parts, min(len(parts), 2))
+    return min(float(np.sum(v) ** 2 / np.square(v).sum()) for v in pairs)

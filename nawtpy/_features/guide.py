@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +19,10 @@ from .._likelihood.penalty import Standardiser, feature_offsets, penalised_desig
 from .._linalg.arrays import Array, chunks
 from .._linalg.design import Design
 from .._linalg.matrix import Matrix
-from .guide_ridge import ArmSums, Prior, left_out, posterior, tune, with_needed
-from .guide_terms import LINE, GuideTerm, evaluate, search
+from .guide_proposals import assignment_rules, propose
+from .guide_ridge import Prior, cluster_ratio, left_out, posterior, tune, with_needed
+from .guide_sums import ArmSums
+from .guide_terms import LINE, GuideTerm, evaluate
 from .kernel import Basis
 
 #: The default penalty, times the number of rows.
@@ -34,8 +37,10 @@ _PAIRED = 10
 # How many features the kernel has, and how many of them may differ between arms.
 _KERNEL = 100
 _DIFFERING = 60
-# The search for terms sees at most this many rows.
-_SEARCH_ROWS = 6000
+# A prior variance, over the noise's, that hardly shrinks a line.
+_FLAT = 10.0
+# Clusters count as assigned whole up to this share of the treatment's variance within them.
+_MOST_WITHIN = 0.45
 # In terms, a column counts as no further than this many standard deviations from its mean.
 _FURTHEST = 6.0
 # The greatest multiplier of the ridge, which leaves a column all but unbalanced.
@@ -88,18 +93,44 @@ class Guide:
     unit: float
     #: For each of the model's columns, how much the outcome depends on it.
     relevance: Array
+    #: The variance of the noise that a cluster's rows share, over that of a row's own.
+    cluster_ratio: float = 0.0
 
     @classmethod
-    def learn(cls, x: Matrix, t: Array, s: Array, y: Array, arms: Sequence[int]) -> Guide:
-        """Fit an additive regression, widen it where that says, and fit it again."""
+    def learn(
+        cls,
+        x: Matrix,
+        t: Array,
+        s: Array,
+        y: Array,
+        arms: Sequence[int],
+        assigned: Array | None = None,
+        clusters: Array | None = None,
+    ) -> Guide:
+        """Fit an additive regression, widen it where that says, and fit it again.
+
+        Rows have an outcome if their t is among the `arms`. `assigned` is the group of
+        each row of the sample, with an outcome or not, and -1 for any others.
+        """
         weights = _arm_weights(t, s, arms)
         y, levels, unit = _standardised(y, weights)
-        columns, prior, relevance, leading, rest = _additive(x, s, weights, y)
-        columns, prior = _widened(columns, prior, relevance, leading, x, s, y)
-        found, loading = _proposals(columns, leading, x, weights, rest)
-        columns = replace(columns, terms=[*columns.terms, *found])
-        moments = ArmSums.of(x, weights, y, columns)
-        prior = tune(moments, with_needed(moments, tune(moments, prior), loading))
+        assigned = t if assigned is None else assigned
+        whole = clusters if _are_assigned_whole(clusters, assigned, s) else None
+        first = _additive(x, s, weights, y, whole)
+        columns, prior = _widened(first, x, s, y)
+
+        z = columns.standardised(x)
+        order = np.searchsorted(columns.variables, first.leading)
+        suggested = propose(z, order, weights, first.rest, for_rules=True)[0]
+        rules = assignment_rules(x, z, order, assigned, s, clusters, suggested)
+        found, loading = propose(z, order, weights, first.rest)
+        of_rules = len(x) + columns.basis.size + len(columns.terms) + np.arange(len(rules))
+        columns = replace(columns, terms=[*columns.terms, *rules, *found])
+
+        moments = ArmSums.of(x, weights, y, columns, clusters if first.ratio else None)
+        moments = replace(moments, ratio=first.ratio)
+        prior = tune(moments, prior.plus(of_rules, of_rules, 1.0))
+        prior = tune(moments, with_needed(moments, prior, loading))
         intercepts, slopes, noise = posterior(moments, prior)
         used = np.union1d(np.arange(len(x)), prior.column)
         return cls(
@@ -111,7 +142,8 @@ class Guide:
             float(noise),
             levels,
             unit,
-            relevance,
+            first.relevance,
+            first.ratio,
         )
 
     def _features(self, x: Matrix) -> Array:
@@ -171,7 +203,7 @@ class Guide:
         """
         weights = _arm_weights(t, s, self.arms)
         residuals = np.where(weights > 0, y - self.predictions(z), 0.0).sum(axis=0)
-        return left_out(z, weights, self.prior, residuals, clusters)
+        return left_out(z, weights, self.prior, residuals, clusters, self.cluster_ratio)
 
     def bias(self, z: Matrix, gaps: Array) -> Array:
         """Return the biases left in the arms' means, as loadings on sources of variance 1.
@@ -205,14 +237,26 @@ def _standardised(y: Array, weights: Array) -> tuple[Array, Array, float]:
     return y / unit, origins + means, float(unit)
 
 
+class _Additive(NamedTuple):
+    """The first regression, and what it hands on to the second."""
+
+    columns: Columns
+    prior: Prior
+    relevance: Array
+    leading: Array
+    #: The outcome less the other columns' curves, and less its cluster's likely noise.
+    rest: Array
+    ratio: float
+
+
 def _additive(
-    x: Matrix, s: Array, weights: Array, y: Array
-) -> tuple[Columns, Prior, Array, Array, Array]:
+    x: Matrix, s: Array, weights: Array, y: Array, clusters: Array | None
+) -> _Additive:
     """Fit a sum of one curve in each column, made of its line and its cosines.
 
     A column's relevance is the standard deviation of its curve within arms. The leading
     columns have the most of it, times their variance as scaled, so that the levels of a
-    large category do not crowd out the rest. Last comes y less the other columns' curves.
+    large category do not crowd out the rest.
     """
     basis = Basis.additive(x, s)
     standard = Standardiser.standard(x, s)
@@ -226,40 +270,96 @@ def _additive(
     prior = Prior(none, np.empty((len(weights), 0)), none, none, none)
     for own in np.flatnonzero(scale), np.arange(len(x), len(owners)):
         prior = prior.plus(own, owners[own], 0.1)
-    moments = ArmSums.of(x, weights, y, columns)
+    moments = ArmSums.of(x, weights, y, columns, clusters)
+    if clusters is not None:
+        moments = _with_cluster_noise(moments, prior)
     prior = tune(moments, prior, prune=False)
     slopes = posterior(moments, prior)[1][0]
     gram = moments.grams.sum(axis=0)[:-1, :-1] * (owners == owners[:, None])
     squares = np.bincount(owners, slopes * (gram @ slopes), len(x))
-    relevance = np.sqrt(np.maximum(squares, 0.0) / moments.sizes.sum())
+    relevance = np.sqrt(np.maximum(squares, 0.0) / moments.size)
     varying = np.flatnonzero(scale)
     claims = relevance[varying] * (scale[varying] / standard.scale[varying]) ** 2
     leading = varying[np.argsort(-claims, kind="stable")[:_LEADING]]
-    slopes[np.isin(owners, leading)] = 0.0
-    curves = [columns(x.take(rows)).times(slopes) for rows in chunks(x.n, 4)]
-    return columns, prior, relevance, leading, y - np.concatenate(curves)
+    others = np.where(np.isin(owners, leading), 0.0, slopes)
+
+    def curves(slopes: Array) -> Array:
+        return np.concatenate(
+            [columns(x.take(rows)).times(slopes) for rows in chunks(x.n, 4)]
+        )
+
+    rest = y - curves(others)
+    if moments.ratio:
+        assert clusters is not None
+        intercepts = posterior(moments, prior)[0]
+        rest -= _cluster_noise(
+            y - curves(slopes), intercepts, weights, clusters, moments.ratio
+        )
+    return _Additive(columns, prior, relevance, leading, rest, moments.ratio)
 
 
-def _widened(
-    columns: Columns,
-    prior: Prior,
-    relevance: Array,
-    leading: Array,
-    x: Matrix,
-    s: Array,
-    y: Array,
-) -> tuple[Columns, Prior]:
+def _are_assigned_whole(clusters: Array | None, assigned: Array, s: Array) -> bool:
+    """Whether most of the variance of the groups' indicators lies between clusters.
+
+    Where a cluster has rows of every arm, its noise cancels from the effect.
+    """
+    if clusters is None:
+        return False
+    members = s * (assigned == np.unique(assigned[assigned >= 0])[:, None])
+    cells = np.array([np.bincount(clusters, own) for own in members])
+    sizes = cells.sum(axis=0)
+    within = sizes.sum() - (np.square(cells).sum(axis=0) / np.where(sizes, sizes, 1)).sum()
+    total = sizes.sum() - np.square(cells.sum(axis=1)).sum() / sizes.sum()
+    return bool(within <= _MOST_WITHIN * total + 1e-9 * sizes.sum())
+
+
+def _with_cluster_noise(moments: ArmSums, prior: Prior) -> ArmSums:
+    """Take as the clusters' noise all that straight lines leave of their means.
+
+    Few clusters cannot tell a curve from noise, and to learn noise is the costlier error.
+    """
+    lines = prior.take(prior.family == 0)
+    lines = replace(lines, variance=np.full(len(lines.column), _FLAT))
+    moments = replace(moments, ratio=cluster_ratio(moments, lines))
+    if not moments.ratio:
+        return moments
+    # Curves explain some of the rows' own noise, beside which the clusters' is then larger.
+    shrinkage = (
+        posterior(moments, tune(moments, prior, prune=False))[2]
+        / posterior(moments, lines)[2]
+    )
+    return replace(moments, ratio=moments.ratio / min(shrinkage, 1.0))
+
+
+def _cluster_noise(
+    residuals: Array, intercepts: Array, weights: Array, clusters: Array, ratio: float
+) -> Array:
+    """Return the best linear prediction of the noise that each row's cell shares."""
+    noise = np.zeros(len(residuals))
+    for own, intercept in zip(weights, intercepts, strict=True):
+        totals = np.bincount(clusters, own * (residuals - intercept))
+        shrunk = ratio * totals / (1 + ratio * np.bincount(clusters, own))
+        noise += (own > 0) * shrunk[clusters]
+    return noise
+
+
+def _widened(first: _Additive, x: Matrix, s: Array, y: Array) -> tuple[Columns, Prior]:
     """Add a kernel, the leading columns' squares and products, and the arms' differences.
 
     The kernel stretches a column by the root of 0.2 + 0.8 relevance / mean relevance.
     The arms may differ in the leading columns' lines, and in the kernel.
     """
+    columns, prior, relevance, leading = first[:4]
     basis = columns.basis
     variables = np.sort(leading)
     mean = max(relevance.sum(), 1e-9) / max(len(np.flatnonzero(columns.scaling.scale)), 1)
     scale = basis.coordinates.scale * np.sqrt(0.2 + 0.8 * np.round(relevance / mean, 4))
     basis = replace(basis, coordinates=replace(basis.coordinates, scale=scale))
-    basis = replace(basis.with_kernel(x, np.round(np.e * y, 3), s, _KERNEL), wave_scale=1.0)
+    # The outcome only breaks ties among the kernel's points, and is rounded so that its
+    # last digits cannot. An irrational multiple keeps round values off the edges of that
+    # rounding.
+    tie_breaker = np.round(np.e * y, 3)
+    basis = replace(basis.with_kernel(x, tie_breaker, s, _KERNEL), wave_scale=1.0)
     lines = [(int(j), LINE, 0.0) for j in np.searchsorted(variables, leading)]
     curved = np.isin(leading, [j for j, _, _ in basis.ranks])
     terms = [[lines[j]] * 2 for j in np.flatnonzero(curved)]
@@ -271,51 +371,3 @@ def _widened(
     prior = prior.plus(leading, 0, 0.1 / max(len(leading), 1), differs=True)
     centre = x.sums(s / s.sum())[variables]
     return Columns(columns.scaling, basis, variables, centre, terms), prior
-
-
-def _proposals(
-    columns: Columns, leading: Array, x: Matrix, weights: Array, y: Array
-) -> tuple[list[GuideTerm], Array]:
-    """Search the leading columns and the arms for terms.
-
-    Returns the terms in the columns alone, and their loadings, of shape (arms, terms).
-    The search settles ties by position, so each variable's sign, the arms' order and the
-    rows' are first set by the data.
-    """
-    order = np.searchsorted(columns.variables, leading)
-    s = weights.sum(axis=0)
-    z = columns.standardised(x)[order]
-    rows = np.flatnonzero(s)
-    generic = np.cos(y - s @ y / s.sum())
-    # A sum this small is rounding error, as where half of each arm has a binary outcome.
-    small = 1e-9 * s.sum()
-    signs = np.where(z @ (s * generic) < -small, -1, 1)
-    ranks = _ranks(weights @ generic, small)
-    marks = np.eye(len(weights))[np.argsort(ranks, kind="stable")]
-    arms = (marks @ (weights > 0)).argmax(axis=0)
-    mixture = np.zeros(len(s))
-    for factor, column in zip(signs * np.exp(np.arange(len(z)) / 20), z, strict=True):
-        mixture += factor * column  # a matrix product may round equal rows differently
-    # Rows that tie on their outcome and weight go by their variables, and then their arm.
-    first = _ranks((generic * np.sqrt(s))[rows], 1e-13)
-    rows = rows[np.lexsort([y[rows], arms[rows], mixture[rows], first])]
-    rows = rows[:: -(-len(rows) // _SEARCH_ROWS)]
-    searched = np.vstack([z[:, rows] * signs[:, None], marks @ (weights[:, rows] > 0)])
-    found = search(searched, s[rows] / s[rows].mean(), y[rows])
-    k = len(order)
-    places = order.tolist()
-    sign = signs.tolist()
-    terms: list[GuideTerm] = [
-        [(places[j], shape * sign[j], cut * sign[j]) for j, shape, cut in term if j < k]
-        for term in found
-    ]
-    of_arms = [[(j - k, shape, cut) for j, shape, cut in term if j >= k] for term in found]
-    return terms, evaluate(of_arms, marks).T
-
-
-def _ranks(values: Array, rounding: float) -> Array:
-    """Number the distinct values from 0, taking as one those within `rounding`."""
-    order = np.argsort(values)
-    ranks = np.zeros(len(values), int)
-    ranks[order[1:]] = np.cumsum(np.diff(values[order]) > rounding)
-    return ranks

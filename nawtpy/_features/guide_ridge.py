@@ -7,18 +7,16 @@ differ. So all that is needed of the rows is each arm's Gram matrix.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from scipy.linalg import helmert
 
-from .._linalg.arrays import Array, chunks
+from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
+from .guide_sums import LEAST_NOISE, ArmSums
 
-# The noise variance is at least this share of the outcome's, and a prior variance at most
-# the noise's over this. That keeps an outcome with no noise within double precision.
-_LEAST_NOISE = 1e-5
 # Rounds of updates to the prior variances, each time that columns join the regression.
 _ROUNDS = 6
 # The parameters that a family is charged, so that one with little to show fades away.
@@ -29,52 +27,10 @@ _NEGLIGIBLE = 0.25
 _MOST = 200
 # The squared z that a term needs, beside the smooth columns.
 _BAR = 12.0
-
-
-@dataclass(frozen=True)
-class ArmSums:
-    """Each arm's weighted sums, about its own means, of p columns and then the outcome."""
-
-    #: Of shapes (arms,), (arms, p + 1) and (arms, p + 1, p + 1).
-    sizes: Array
-    means: Array
-    grams: Array
-
-    @classmethod
-    def of(
-        cls, x: Matrix, weights: Array, y: Array, columns: Callable[[Matrix], Matrix]
-    ) -> ArmSums:
-        """`weights` has a row for each arm, which is zero off that arm."""
-        means = []
-        grams = []
-        for own in weights:
-            members = np.flatnonzero(own)
-            sums = np.zeros(())
-            gram = np.zeros(())
-            for part in chunks(len(members), 4 if x.dummies is None else 0.5):
-                rows = members[part]
-                block = columns(x.take(rows))
-                block = block.with_dense(np.vstack([block.dense, y[rows]]))
-                sums = sums + block.sums(own[rows])
-                gram = gram + block.cross(own[rows], block)
-            means.append(sums / own.sum())
-            grams.append(gram - np.outer(sums, means[-1]))
-        return cls(weights.sum(axis=1), np.array(means), np.array(grams))
-
-    def noise(self, squares: float, used: int = 0) -> float:
-        """Return the noise variance, from the penalised sum of squared residuals."""
-        df = max(float(self.sizes.sum()) - len(self.sizes) - used, 1.0)
-        return max(squares / df, _LEAST_NOISE)
-
-    def equations(self, column: Array, loading: Array) -> tuple[Array, Array, float]:
-        """Return Z'Z, Z'y and y'y, where Z's column j is `column[j]` times its loading."""
-        gram = np.zeros((len(column), len(column)))
-        cross = np.zeros(len(column))
-        for own, load in zip(self.grams, loading, strict=True):
-            block = own.take(column, axis=0).take(column, axis=1)
-            gram += block * np.outer(load, load)
-            cross += load * own[column, -1]
-        return gram, cross, float(self.grams[:, -1, -1].sum())
+# The clusters' variance, over a row's own, is one of these. It counts if twice the gain
+# in the log-likelihood is above the bar, which chance alone passes once in 400 times.
+_RATIOS = np.geomspace(1e-3, 1e3, 43)
+_CLUSTER_BAR = 7.9
 
 
 @dataclass(frozen=True)
@@ -157,7 +113,7 @@ def tune(moments: ArmSums, prior: Prior, prune: bool = True) -> Prior:
         g = _totals(group, used)
         pool = _totals(family, used * np.sqrt(squares / (g + 1e-9)))
         pool = np.square(pool / (_totals(family, used) + _CHARGE))
-        variance = ((squares + pool) / (g + 1)).clip(1e-10, 1 / _LEAST_NOISE)
+        variance = ((squares + pool) / (g + 1)).clip(1e-10, 1 / LEAST_NOISE)
         prior = replace(prior, variance=variance)
         if prune:  # a column's contrasts stay or go together
             alike = group * moments.means.shape[1] + prior.column
@@ -191,6 +147,33 @@ def posterior(moments: ArmSums, prior: Prior) -> tuple[Array, Array, float]:
     slopes = prior.by_column(prior.loading * root * (half @ factor), p)
     intercepts = moments.means[:, -1] - np.sum(moments.means[:, :-1] * slopes, axis=1)
     return intercepts, slopes, moments.noise(total - half @ half)
+
+
+def cluster_ratio(moments: ArmSums, prior: Prior) -> float:
+    """Return the variance of the clusters' noise over a row's own; 0 unless it is clear.
+
+    It maximises the restricted likelihood. Minus twice its logarithm is, with D^2 the prior
+    variances and W the cells' total weights,
+
+        (n - arms) log(noise) + sum log(1 + ratio W) + log det(I + D Z'Z D)
+        + sum log(each arm's precision).
+    """
+    sizes = np.concatenate([arm.cell_sizes for arm in moments.totals])
+
+    def deviance(ratio: float) -> float:
+        given = replace(moments, ratio=ratio)
+        gram, cross, total = given.equations(prior.column, prior.loading)
+        factor, _, half = _whitened(gram, cross, prior.variance)
+        return float(
+            (given.size - len(given.totals)) * np.log(given.noise(total - half @ half))
+            + np.log1p(ratio * sizes).sum()
+            - 2 * np.log(factor.diagonal()).sum()
+            + np.log(given.precisions).sum()
+        )
+
+    deviances = [deviance(ratio) for ratio in _RATIOS]
+    best = int(np.argmin(deviances))
+    return float(_RATIOS[best]) if deviance(0.0) - deviances[best] > _CLUSTER_BAR else 0.0
 
 
 def with_needed(moments: ArmSums, prior: Prior, loading: Array) -> Prior:
@@ -227,16 +210,20 @@ def with_needed(moments: ArmSums, prior: Prior, loading: Array) -> Prior:
 
 
 def left_out(
-    z: Matrix, weights: Array, prior: Prior, residuals: Array, clusters: Array
+    z: Matrix, weights: Array, prior: Prior, residuals: Array, clusters: Array, ratio: float
 ) -> Array:
     """Turn the residuals into those of the fit without the row's cluster.
 
     Let U have a row for each of a cluster's, such that UU' is the posterior covariance of
     their fitted values over the noise variance. With the rows of U and of the residuals e
     multiplied by the roots of their weights, the answer is (I - UU')^-1 e. For a large
-    cluster that is found as e + U (I - U'U)^-1 U'e.
+    cluster that is found as e + U (I - U'U)^-1 U'e. Where the clusters share noise, in the
+    `ratio` of `ArmSums`, U and e are first made independent, and that is then undone.
     """
-    moments = ArmSums.of(z, weights, residuals, lambda block: block)
+    moments = ArmSums.of(
+        z, weights, residuals, lambda block: block, clusters if ratio else None
+    )
+    moments = replace(moments, ratio=ratio)
     gram = moments.equations(prior.column, prior.loading)[0]
     factor = _inverse_factor(gram, prior.variance)
     # By arm, what takes a row's columns to its row of U. The last places are intercepts'.
@@ -244,7 +231,7 @@ def left_out(
     for own, load in zip(maps[:, :, : len(factor)], prior.loading, strict=True):
         np.add.at(own, prior.column, (factor * load * np.sqrt(prior.variance)).T)
     origins = np.einsum("aj,ajk->ak", moments.means[:, :-1], maps)
-    origins[:, len(factor) :] = -np.diag(moments.sizes**-0.5)
+    origins[:, len(factor) :] = -np.diag(moments.precisions**-0.5)
     roots = np.sqrt(weights.sum(axis=0))
     found = np.zeros(z.n)
     for rows in _batches(clusters, np.flatnonzero(roots)):
@@ -253,14 +240,32 @@ def left_out(
             u[own] = z.take(rows[own]).times(to_u.T).T - origin
         u *= roots[rows, None]
         e = (roots[rows] * residuals[rows])[..., None]
+        if ratio:
+            u, e = (_shrink_means(each, weights[:, rows], ratio, -0.5) for each in (u, e))
         turned = u.swapaxes(1, 2)
         eye = (1 + 1e-10) * np.eye(min(u.shape[1:]))  # a cluster may be a whole arm
         if len(eye) == rows.shape[1]:
             e = np.linalg.solve(eye - u @ turned, e)
         else:
             e += u @ np.linalg.solve(eye - turned @ u, turned @ e)
+        if ratio:
+            e = _shrink_means(e, weights[:, rows], ratio, 0.5)
         found[rows] = e[..., 0] / roots[rows]
     return found
+
+
+def _shrink_means(values: Array, weights: Array, ratio: float, power: float) -> Array:
+    """Multiply each cell's mean by (1 + ratio W)^power, where W is its total weight.
+
+    `values` are times the roots of their weights, and of shape (clusters, size, columns).
+    `weights` has the shape (arms, clusters, size).
+    """
+    for own in weights:
+        total = own.sum(axis=1)[:, None, None]
+        axis = np.sqrt(own[..., None] / np.where(total > 0, total, 1.0))
+        change = (1 + ratio * total) ** power - 1
+        values = values + change * axis * (axis.swapaxes(1, 2) @ values)
+    return values
 
 
 def _batches(clusters: Array, rows: Array) -> Iterator[Array]:

@@ -238,7 +238,8 @@ class _Fitter:
             s = s * self.factors[which]
             scaling = ridge_scaling(x, scale[varying])
         y = None if study.y is None else study.y[which]
-        cell = Study(estimand, x, group, s, y=y)
+        clusters = None if study.clusters is None else study.clusters[which]
+        cell = Study(estimand, x, group, s, y=y, clusters=clusters)
         has_outcome = study.estimand.needs_outcome(study.group[which])
         known = None if self.known is None else next(self.known)
         try:

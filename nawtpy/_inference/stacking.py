@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import InputError, listing, quietly, warn
 from .._estimators.comparison import SCALES, Comparison
 from .._estimators.equations import Estimator, Name, Undefined, estimate
-from .._estimators.guided_means import OwnMeans
+from .._estimators.guided_means import OwnMeans, cluster_df
 from .._estimators.means import Means
 from .._fitting.replicates import Resampler
 from .._linalg.arrays import Array
@@ -103,7 +103,10 @@ class FittedSample:
             raise OneRowDecides(self._lone_row(error.args[0], estimator)) from None
         plan = self.covariance.plan
         if plan is None:
-            return Estimates(names, values, *sandwich)
+            most = cluster_df(self.weighting, survey.clusters)
+            return Estimates(
+                names, values, *sandwich._replace(df=sandwich.df.clip(max=most))
+            )
 
         if reader is not None and self.untrimmed is not None:
             with reading_untrimmed():
@@ -186,7 +189,7 @@ class FittedSample:
                 )
         return Resampler(
             self.weighting,
-            source.sample.study,
+            source.sample.study.clustered(self.spec, source.survey.clusters),
             self.spec,
             source.survey,
             estimator,

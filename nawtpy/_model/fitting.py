@@ -40,6 +40,7 @@ from .._linalg.scheduler import together
 from .._parallel import progress
 from .._propensity.spec import Spec
 from .._propensity.stage_data import TREATMENT
+from .._propensity.study import Study
 from .._sample.further.clusters import cluster_notes, lonely_notes
 from .._sample.model_info import ModelInfo
 from .._sample.reading import read_trimmed
@@ -69,7 +70,8 @@ def analyse(
                 covariance = covariance.of(covariance.survey.take(rows))
                 warn_all(trimmed_target_notes(untrimmed.info, info))
                 search = replace(search, start=_start(search, untrimmed.info, info))
-        weighting, skipped = _fit(sample, spec, search)
+        study = sample.study.clustered(spec, covariance.survey.clusters)
+        weighting, skipped = _fit(study, spec, search)
     except (PairFailure, TrimmedAway) as error:
         if isinstance(error, PairFailure) and info.stages:
             raise stage_failure(error, spec, info) from None
@@ -129,12 +131,12 @@ def _check_columns(spec: Spec, sample: Sample, info: ModelInfo) -> list[str]:
     return notes
 
 
-def _fit(sample: Sample, spec: Spec, search: Search) -> tuple[Weights, tuple[float, ...]]:
+def _fit(study: Study, spec: Spec, search: Search) -> tuple[Weights, tuple[float, ...]]:
     if not spec.is_penalised:
-        return fit_weights(sample.study, spec, search)
+        return fit_weights(study, spec, search)
     title = spec.traits.title if spec.traits.learns_features else "Penalised fit"
     with progress(title) as tick:
-        return fit_weights(sample.study, spec, replace(search, tick=tick))
+        return fit_weights(study, spec, replace(search, tick=tick))
 
 
 class _Checks(NamedTuple):

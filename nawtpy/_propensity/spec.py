@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from .._features import guide, kernel
 from .._features.guide import Guide
@@ -13,7 +12,6 @@ from .._features.learnt import LearntColumns
 from .._likelihood.links import LINKS
 from .._likelihood.objectives import Balancing, Custom, Mixture, Objective, Power
 from .._linalg.arrays import Array
-from .._linalg.matrix import Matrix
 from .estimands import Pair
 
 
@@ -24,8 +22,8 @@ class Method:
     balances: bool = False
     #: It combines the power and the balancing weightings, in a way set by the data.
     combines: bool = False
-    #: Learns further functions to balance, from x, t, s, the outcome and the arms' codes.
-    learn: Callable[[Matrix, Array, Array, Any, range], LearntColumns] | None = None
+    #: Learns further functions to balance, from the arguments of `Guide.learn`.
+    learn: Callable[..., LearntColumns] | None = None
     sees_outcome: bool = False
     #: The default penalty, times the number of rows.
     penalty: float = 0.0
@@ -49,7 +47,7 @@ METHODS = {
     "kernel": Method(
         "Kernel balance",
         balances=True,
-        learn=lambda x, t, s, y, arms: Basis.learn(x, t, s),
+        learn=lambda x, t, s, *_: Basis.learn(x, t, s),
         penalty=kernel.PENALTY,
         cov_type="HC3",
     ),

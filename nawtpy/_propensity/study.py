@@ -50,6 +50,8 @@ class Study:
     #: Where the weight is a product of several stages, those; x is then one stage's.
     stages: tuple[StageData, ...] = ()
     panel: PanelIndex | None = None
+    #: Each row's cluster, for a method that must not learn the clusters' noise.
+    clusters: Array | None = None
 
     def __len__(self) -> int:
         return self.x.n
@@ -89,7 +91,22 @@ class Study:
         y = None if self.y is None else self.y[rows]
         stages = tuple(stage.take(rows) for stage in self.stages)
         panel = None if self.panel is None else self.panel.take(rows)
-        return Study(self.estimand, x, t, s, balance, y, stages=stages, panel=panel)
+        clusters = None if self.clusters is None else self.clusters[rows]
+        return Study(
+            self.estimand,
+            x,
+            t,
+            s,
+            balance,
+            y,
+            stages=stages,
+            panel=panel,
+            clusters=clusters,
+        )
+
+    def clustered(self, spec: Spec, clusters: Array | None) -> Study:
+        """Return the study with its clusters, if the method looks at them."""
+        return replace(self, clusters=clusters) if spec.traits.sees_outcome else self
 
     def learn(self, spec: Spec, has_outcome: Array | None = None) -> LearntColumns | None:
         """Return any columns that the method learns, from all rows' outcomes or some."""
@@ -99,7 +116,9 @@ class Study:
         if has_outcome is not None and spec.traits.sees_outcome:
             group = np.where(has_outcome, group, -1)
         arms = range(len(self.estimand.arms))
-        return spec.traits.learn(self.x, group, np.abs(self.s), self.y, arms)
+        assigned = np.where(self.group < self.estimand.n_own, self.group, -1)
+        s = np.abs(self.s)
+        return spec.traits.learn(self.x, group, s, self.y, arms, assigned, self.clusters)
 
     def prepared(self, spec: Spec, basis: LearntColumns | None) -> Study:
         """Return the study with the design that a specification's penalty needs."""

@@ -54,11 +54,13 @@ def process(guide, x):
     return np.einsum("aji,bjk->aibk", z, z, optimize=True)
 
 
-def kriging(cov, t, s, y, used):
+def kriging(cov, t, s, y, used, shared=None):
     """Return each arm's fit at every row, by the dual form with free intercepts."""
     arm, rows = t[used].astype(int), np.flatnonzero(used)
     marks = np.eye(len(cov))[arm]
     own = cov[arm, rows][:, arm, rows] + np.diag(1 / s[used])
+    if shared is not None:
+        own = own + shared[np.ix_(rows, rows)]
     system = np.block([[own, marks], [marks.T, np.zeros((len(cov), len(cov)))]])
     dual, levels = np.split(
         np.linalg.solve(system, np.r_[y[used], 0 * marks[0]]), [len(arm)]
@@ -194,3 +196,26 @@ def test_an_outcome_without_noise_gives_the_exact_effect():
     y = 2 * x[1] - x[3] + 5 * t
     w = outputs(x, t, s, y)[0] / len(t)
     assert_allclose(np.average(y, weights=s * t) - w @ y, 5, atol=1e-5)
+
+
+def test_with_cluster_noise_the_fit_and_its_residuals_are_generalised_least_squares():
+    rng = np.random.default_rng(0)
+    x, _, s, y = draw()
+    clusters = np.r_[np.zeros(100, int), 1 + np.arange(140) // 7]
+    t = 1.0 * (clusters % 2)
+    t[:3] = 1  # one cluster has rows of both arms
+    y = y + 2 * rng.normal(size=21)[clusters]
+    x = Matrix(x)
+    guide = Guide.learn(x, t, s, y, [0, 1], clusters=clusters)
+    assert guide.cluster_ratio > 1
+    cov, precision = process(guide, x), s * s.sum() / np.sum(s**2)
+    cell = 2 * clusters + t
+    shared = guide.cluster_ratio * (cell == cell[:, None])
+    z = guide.design(x).columns
+    assert_allclose(
+        guide.predictions(z), kriging(cov, t, precision, y, s > 0, shared), atol=1e-6
+    )
+    residuals = guide.left_out(z, t, s, y, clusters)
+    for own in (clusters == c for c in range(3)):
+        refit = kriging(cov, t, precision, y, ~own, shared)
+        assert_allclose(residuals[own], y[own] - refit[t[own].astype(int), own], atol=1e-6)
