@@ -235,3 +235,15 @@ def guide_notes(weighting: Weights, info: ModelInfo) -> list[str]:
         f"{GUIDED}: they balance what predicts {outcome!r}. {found} The interval allows "
         "for bias from the terms that they learnt, and not from any that they missed."
     ]
+
+
+def other_outcome_note(spec: Spec, info: ModelInfo, asked: str, refit: str = "") -> str:
+    """Say that a guided fit was not guided by what is `asked`; "" for other methods."""
+    if not spec.traits.sees_outcome:
+        return ""
+    guide = info.outcome if info.follow_up is None else info.follow_up[1]
+    return (
+        f"These weights were guided by {guide!r}, and may leave unbalanced what matters to "
+        f"{asked!r}, so its interval may miss too often. Refit with "
+        f"from_formula(..., method='guided', outcome={refit or repr(asked)})."
+    )

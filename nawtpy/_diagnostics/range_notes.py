@@ -11,6 +11,7 @@ import numpy as np
 from .._balance.omitted_levels import NO_LEVELS, OmittedLevels
 from .._balance.ranges import Beyond, beyond_range
 from .._errors import listing, warn
+from .._formula.design_info import DesignInfo
 from .._frames.columns import widen
 from .._linalg.arrays import Array
 from .._linalg.matrix import Matrix
@@ -118,11 +119,8 @@ def _covariates(
     names = design_info.names
     shown = set(alone.values())
     behind = {
-        name: _values(sample.subsample, name)
-        for i, factor in enumerate(design_info.factors)
-        if i not in shown and design_info.levels[i] is None
-        for name in factor.columns
-        if name not in names
+        name: raw_values(sample.subsample, name)
+        for name in columns_behind(design_info, shown)
     }
     behind = {
         name: values
@@ -134,12 +132,24 @@ def _covariates(
     if behind:
         raw = [*behind]
         x = sample.derived(
-            lambda part: Matrix(np.array([_values(part, n) for n in raw], float))
+            lambda part: Matrix(np.array([raw_values(part, n) for n in raw], float))
         )
         found.append(_Covariates(x, NO_LEVELS, raw, np.ones(len(raw), bool)))
     return found
 
 
-def _values(sample: Sample, name: str) -> Any:
+def columns_behind(design_info: DesignInfo, shown: set[int]) -> list[str]:
+    """Return the data's columns that numeric factors read, but for the factors `shown`."""
+    names = [
+        name
+        for at, factor in enumerate(design_info.factors)
+        if at not in shown and design_info.levels[at] is None
+        for name in factor.columns
+        if name not in design_info.names
+    ]
+    return list(dict.fromkeys(names))
+
+
+def raw_values(sample: Sample, name: str) -> Any:
     everyone = sample.everyone()
     return widen(everyone.source[name], everyone.rows)

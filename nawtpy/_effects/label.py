@@ -30,6 +30,8 @@ class EffectLabel:
     if_exact: str = ""
     #: What it assumes, beyond the weights.
     assumption: str = ""
+    #: What is to be said against it.
+    caution: str = ""
     #: The outcome whose effect divides this one's.
     per: str | None = None
     #: The label of the time to an event, where that is known.

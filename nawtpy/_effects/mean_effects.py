@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import choice, in_range, refuse_clashes, whole
+from .._diagnostics.notes import other_outcome_note
 from .._diagnostics.stage_notes import few_follow
 from .._errors import InputError, listing, warn, warn_all
 from .._estimators.comparison import SCALES, Comparison
@@ -169,7 +170,7 @@ def estimate_effects(
 
     effect_label, estimator = read(analysis.fitted.drawn)
     found = analysis.fitted.compare(lambda drawn: read(drawn)[1], estimator)
-    warn_all(found.failure_notes)
+    warn_all(found.failure_notes + [each.caution for each in effect_label if each.caution])
     if options.quantile is not None:
         analysis.fitted.warn_if_jackknife("quantile")
     for at in found.positions("effect"):
@@ -213,6 +214,7 @@ def _measure(
 ) -> tuple[EffectLabel, Estimator]:
     """Read what is to be measured in each arm, and train any learner."""
     sample = drawn.sample
+    spec = analysis.record.spec
     y, label, columns = outcome_of(sample, outcome, argument)
     if options.scale == "odds_ratio":
         low, high = sample.x.reduce(lambda rows: Greatest.of_both_signs(y[rows])).range
@@ -222,6 +224,13 @@ def _measure(
                 f"from {low:g} to {high:g}. Use scale='ratio' or 'difference'."
             )
     effect_label = EffectLabel(options.name or label, options.estimator, options.scale)
+    is_own = (
+        sample.y is not None and spec.traits.sees_outcome and np.array_equal(y, sample.y)
+    )
+    if not is_own and argument == "outcome":
+        effect_label = replace(
+            effect_label, caution=other_outcome_note(spec, drawn.info, label)
+        )
     subgroups = Subgroups() if levels is None else levels.on(sample)
     if options.quantile is not None:
         sample.require_rows("quantile")
@@ -229,8 +238,7 @@ def _measure(
             y, options.quantile, subgroups
         )
     is_plain = options.estimator == "hajek" and levels is None
-    is_guided = analysis.record.spec.traits.sees_outcome
-    if is_plain and is_guided and sample.y is not None and np.array_equal(y, sample.y):
+    if is_plain and is_own:
         return effect_label, OwnMeans(y, drawn.survey.clusters)
     x = None
     names = drawn.info.design_info.names

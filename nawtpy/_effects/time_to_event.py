@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._caching import cached_property
+from .._diagnostics.notes import other_outcome_note
 from .._errors import InputError, warn_all
 from .._estimators.comparison import Comparison
 from .._estimators.equations import Estimator, Name
@@ -142,7 +143,7 @@ class TimeToEvent:
 
     @cached_property
     def cautions(self) -> list[str]:
-        notes = list(self.eventless.values())
+        notes = [*self.eventless.values(), *filter(None, [self._other_outcome_note])]
         for cohort in self.cohorts if self.follow_up.entry is not None else ():
             counts = cohort.follow_up.table(np.ones(len(cohort.rows)))
             is_thin = counts.at_risk < _FEW_AT_RISK
@@ -157,6 +158,15 @@ class TimeToEvent:
                     "later time with subset=, and raise their entry to that time."
                 )
         return notes
+
+    @property
+    def _other_outcome_note(self) -> str:
+        info = self.analysis.info
+        event = self.event.removesuffix(" (any cause)").partition(" = ")[0]
+        if event == info.outcome or (self.time, event) == info.follow_up:
+            return ""
+        refit = repr((self.time, event))
+        return other_outcome_note(self.analysis.record.spec, info, event, refit)
 
     def last_times(self) -> list[Array]:
         """Return when each arm's rows leave it; in a panel, when its persons do."""

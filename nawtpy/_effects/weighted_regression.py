@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments import choice
+from .._diagnostics.notes import other_outcome_note
 from .._errors import InputError, NoSolutionError, listing, warn_all
 from .._estimators.equations import Estimator, Name
 from .._estimators.shares import Shares
@@ -173,6 +174,10 @@ def estimate_regression(analysis: Analysis, formula: Any, family: Any) -> Fitted
     )
     notes = _thinly_supported(found, estimator, weights > 0, analysis.fitted.drawn.survey)
     notes += _lacking_history(sample, terms)
+    if terms.label != analysis.info.outcome:
+        notes += filter(
+            None, [other_outcome_note(analysis.record.spec, analysis.info, terms.label)]
+        )
     warn_all([*found.failure_notes, *notes])
     link = type(family.link).__name__.lower()
     if (terms.used != sample.is_followed).any():

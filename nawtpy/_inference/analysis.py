@@ -10,6 +10,7 @@ from .._balance.moments import standardised_differences
 from .._balance.omitted_levels import NO_LEVELS, OmittedLevels
 from .._caching import cached_property
 from .._diagnostics.first_levels import omitted_levels
+from .._diagnostics.hidden_notes import hidden_notes
 from .._diagnostics.imbalances import Checked
 from .._errors import DataRemoved, NoSolutionError
 from .._linalg.arrays import Array
@@ -35,6 +36,7 @@ class WithoutRows:
     scope: Scope | None = None
     #: For a time to an event or a dose, the report that leads the summary.
     lead: Any = None
+    hidden: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,6 +153,14 @@ class Analysis:
         return self.find_reference_estimates("hajek", "difference")
 
     @cached_property
+    def hidden(self) -> tuple[str, ...]:
+        """Cautions about steps, squares and products that are left unbalanced."""
+        if isinstance(self.data, WithoutRows):
+            return self.data.hidden
+        dependence = self.record.covariance.dependence
+        return tuple(hidden_notes(self.weighting, self.data, self.info, dependence))
+
+    @cached_property
     def scope(self) -> Scope | None:
         """None where a file of 0.3.1 or earlier was saved without its data."""
         if isinstance(self.data, WithoutRows):
@@ -175,5 +185,5 @@ class Analysis:
         return Analysis(
             self.info,
             record,
-            WithoutRows(llf, self.reference_estimates, self.scope, lead),
+            WithoutRows(llf, self.reference_estimates, self.scope, lead, self.hidden),
         )

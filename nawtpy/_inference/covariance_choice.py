@@ -8,6 +8,7 @@ from typing import Any
 
 from .._arguments import choice, refuse_unknown
 from .._errors import InputError
+from .._features.score_test import Dependence
 from .._variance.survey import SurveyDesign
 from .bootstrap import BootstrapPlan
 from .replicate_weights import ReplicatePlan
@@ -35,6 +36,11 @@ class CovarianceChoice:
     def has_design(self) -> bool:
         """Whether the rows are not taken to be independent."""
         return self.n_clusters is not None or self.kind == "replicates"
+
+    @property
+    def dependence(self) -> Dependence:
+        scales = self.plan.scales if isinstance(self.plan, ReplicatePlan) else None
+        return Dependence(self.survey.clusters, self.survey.replicates, scales)
 
     def of(self, survey: SurveyDesign) -> CovarianceChoice:
         """Return the same kind of covariance, for rows that were drawn in some way."""

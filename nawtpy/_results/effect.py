@@ -367,6 +367,9 @@ class Effect(Portable):
         ]
 
     def _cautions(self) -> list[str]:
+        return [*filter(None, [self._effect_label.caution]), *self._error_cautions()]
+
+    def _error_cautions(self) -> list[str]:
         if np.isnan(self.se):
             return [self._effect_label.if_no_error]
         if is_weak(self._terms):
@@ -393,6 +396,8 @@ class Effect(Portable):
             return "the number of replicate weights less one, unless df was given"
         if self.cov_type == "cluster":
             why = "the number of clusters less that of strata, or less one"
+            if self._weighting is not None and METHODS[self._weighting.name].sees_outcome:
+                why += " (or the number that carry the weight, if clusters share noise)"
             is_outside = self.estimand in ("TATE", "target mean")
             return (
                 f"{why}, in the sample or a target's rows, whichever has fewer"

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._diagnostics.notes import UNBALANCED, UNEVEN, few_rows_notes, worst
+from .._diagnostics.hidden_notes import subgroup_hidden_notes
+from .._diagnostics.notes import UNEVEN, few_rows_notes, worst
 from .._errors import InputError, warn
 from .._inference.analysis import Analysis
 from .._linalg.arrays import Array
@@ -58,11 +59,13 @@ def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[st
     places = levels.on(analysis.sample).places
     whole = WeightingFacts.of(analysis)
     cautions = []
-    warnings = []
     found = []
-    for label, place in zip(labels, places, strict=True):
+    dependence = analysis.record.covariance.dependence
+    hidden = subgroup_hidden_notes(
+        weighting, analysis.sample, analysis.info, dependence, places
+    )
+    for label, place, unseen in zip(labels, places, hidden, strict=True):
         sizes, notes = _sizes(analysis, place, label)
-        warnings += notes
         differences = analysis.checked.differences(weighting, place)[1]
         size, name = worst(differences, analysis.balance_names)
         if size > UNEVEN:
@@ -70,14 +73,17 @@ def examine(analysis: Analysis, levels: Levels) -> tuple[list[Subgroup], list[st
                 f"Where {label}, the weights leave {name!r} unbalanced, with a "
                 f"standardised difference of {size:.2f}."
             )
-        if size > UNBALANCED:
-            warnings.append(notes[-1])
+        if unseen:
+            notes.append(f"Where {label}, the means hide an imbalance. {unseen}")
         cautions += notes
         facts = replace(whole, sizes=sizes, imbalance=size)
         rows = place < analysis.info.nobs
         found.append(Subgroup(label, int(rows.sum()), facts))
-    is_uneven = any(subgroup.weighting.imbalance > UNEVEN for subgroup in found)
+    is_uneven = any(hidden) or any(
+        subgroup.weighting.imbalance > UNEVEN for subgroup in found
+    )
     advice = [_interact(levels.given)] if is_uneven else []
+    warnings = list(cautions)
     if len(warnings) > 3:
         warnings[3:] = [f"summary() has {len(warnings) - 3} more such cautions."]
     if warnings:
@@ -91,7 +97,8 @@ def _interact(by: Any) -> str:
     first = "" if isinstance(by, str) else "make the subgroup a column and "
     return (
         f"Weights balance a subgroup only if the score model lets them: {first}"
-        f"interact the formula with it, as in '~ {term} * (...)'. See balance(by=...)."
+        f"interact the formula with it, as in '~ {term} * (...)', which method='cb' "
+        "balances exactly. See balance(by=...)."
     )
 
 

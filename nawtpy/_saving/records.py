@@ -138,14 +138,15 @@ KINDS = {
         "spec alpha skipped models sizes covariance estimates notes "
         "penalty imbalances caps basis cells titles",
     ),
-    "remains": Kind(WithoutRows, "llf yardsticks scope lead"),
+    "remains": Kind(WithoutRows, "llf yardsticks scope lead hidden"),
     "yardsticks": Kind(ReferenceEstimates, "standard crude imbalances distances"),
     "weighting_facts": Kind(
         WeightingFacts, "name label trim sizes imbalance population scope"
     ),
     "basis": Kind(Basis, "scaling ranks coordinates wave_scale landmarks mixing"),
     "guide": Kind(
-        Guide, "columns arms prior intercepts slopes noise levels unit relevance"
+        Guide,
+        "columns arms prior intercepts slopes noise levels unit relevance cluster_ratio",
     ),
     "guide_columns": Kind(Columns, "scaling basis variables centre terms kept"),
     "prior": Kind(Prior, "column loading variance group family"),
@@ -172,7 +173,7 @@ KINDS = {
     "asked": Kind(
         EffectLabel,
         "outcome estimator scale measure details learner subgroup if_no_error if_exact "
-        "assumption per time ends",
+        "assumption caution per time ends",
     ),
     "covariance": Kind(CovarianceChoice, "kind sampling plan n_clusters n_strata"),
     "sampling": Kind(SurveyDesign, "clusters leave_out strata outside counted replicates"),

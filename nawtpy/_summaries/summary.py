@@ -69,7 +69,7 @@ def summarize(
     return Sheet(
         [facts, *lead.tables, model_panel(analysis, names, alpha), sizes, balance, *stages],
         [facts, *lead.tables, *stages, balance, sizes],
-        fit_cautions(analysis) + lead.cautions,
+        [*fit_cautions(analysis), *analysis.hidden, *lead.cautions],
         lead.remarks + descriptions(analysis, references),
     )
 

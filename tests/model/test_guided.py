@@ -3,9 +3,18 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import ESTIMANDS, MILD, assert_same_effect, fit, flat, make_people
+from support import (
+    ESTIMANDS,
+    MILD,
+    assert_same_effect,
+    fit,
+    flat,
+    make_people,
+    with_follow_up,
+)
 
 import nawtpy as nawt
 
@@ -99,3 +108,67 @@ def test_the_summarys_standard_ipw_is_that_of_a_fit_of_its_own(ks):
     expected = fit("treat ~ x1 + x2", ks, "HC3", alpha=0).effect()
     found = guided.standard.pick("effect")
     assert_allclose([*found.values, *found.se], [expected.estimate, expected.se])
+
+
+def schools(seed, noise=0.7, whole=True):
+    rng = np.random.default_rng(seed)
+    school = np.repeat(np.arange(30), 20)
+    level, size, luck = rng.normal(size=(3, 30))[:, school]
+    draw = rng.logistic(size=30)[school] if whole else rng.logistic(size=600)
+    data = pd.DataFrame({"school": school, "level": level, "size": size})
+    data = data.assign(age=rng.normal(size=600), treat=1 * (draw < 0.4 * level))
+    return data.assign(y=level + data.age + noise * luck + rng.normal(size=600))
+
+
+def by_school(data, cov_type="cluster", method="guided", **more):
+    design = {"groups": "school"} | more if cov_type != "HC3" else None
+    return fit("treat ~ level + size + age", data, cov_type, design, method=method)
+
+
+@pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
+def test_the_noise_of_clusters_that_are_treated_whole_is_not_learnt():
+    data = schools(0)
+    res, unaware = by_school(data), by_school(data, "HC3")
+    assert res.effective_n["control"] > 1.3 * unaware.effective_n["control"]
+    assert res.effect().df < 29
+    assert_same_effect(by_school(data.sample(frac=1, random_state=0)), res, 1e-6)
+    assert_same_effect(pickle.loads(pickle.dumps(res)), res)
+    resampled = by_school(data, "bootstrap", nrep=2, seed=0)
+    assert_allclose(resampled.weights, res.weights)
+
+
+@pytest.mark.filterwarnings("ignore::nawtpy.NAWTWarning")
+def test_other_clusters_are_not_taken_for_noisy_ones():
+    assert by_school(schools(0, noise=0)).effect().df == 29
+    data = schools(0, whole=False)
+    assert_allclose(by_school(data).weights, by_school(data, "HC3").weights)
+
+
+def test_a_rule_that_moves_the_outcome_little_is_balanced(monkeypatch):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(2000, 3)), columns=["u", "v", "w"])
+    rule = (data.u > 0.3) & (data.v < 0.5)
+    data["treat"] = 1 * (rng.logistic(size=2000) < 2.5 * rule - 1.5)
+    data["y"] = 0.4 * rule + data.u + rng.normal(size=2000)
+
+    def gap():
+        weights = fit("treat ~ u + v + w", data, method="guided").weights
+        return abs(weights * (2 * data.treat - 1) @ rule)
+
+    found = gap()
+    monkeypatch.setattr("nawtpy._features.guide.assignment_rules", lambda *_: [])
+    assert found < 0.7 * gap()
+
+
+def test_another_outcome_is_told_what_guided_the_weights(data):
+    res = fit(FORMULA, with_follow_up(data), None, method="guided")
+    refit = "guided by 'y'.*method='guided', outcome="
+    with pytest.warns(nawt.NAWTWarning, match=f"{refit}'married'"):
+        assert "guided by 'y'" in flat(res.effect("married").summary())
+    with pytest.warns(nawt.NAWTWarning, match=refit):
+        assert "guided by 'y'" in flat(res.effects(["y", "married"]).summary())
+    with pytest.warns(nawt.NAWTWarning, match=refit):
+        res.regress("married ~ treat")
+    with pytest.warns(nawt.NAWTWarning, match=rf"{refit}\('months', 'died'\)"):
+        res.survival("months", "died")
+    assert "guided by" not in flat(res.effect("y", quantile=0.5).summary())

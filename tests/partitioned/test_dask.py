@@ -84,7 +84,8 @@ def test_results_equal_those_in_memory(i, estimand, data):
     pd.testing.assert_series_equal(lazy.weights.compute(), res.weights, rtol=1e-8)
 
 
-def test_reports_and_saving(data, tmp_path):
+def test_reports_and_saving(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(subsample, "ROWS", 900)  # which the search past the means sees
     lazy, res = both(FORMULA, data, alpha=1)
     expected = flat(res.summary())
     start = expected.index(" The largest gap between")

@@ -1,0 +1,210 @@
+"""Cautions about imbalance that the means hide, with terms to paste into the formula."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from keyword import iskeyword
+from typing import NamedTuple
+
+import numpy as np
+
+from .._balance.by_stage import stage_views
+from .._balance.hidden_terms import Comparison, Term, find_hidden
+from .._features.guide import Guide
+from .._features.score_test import Dependence
+from .._formula.design_info import DesignInfo
+from .._linalg.arrays import Array, ones
+from .._linalg.matrix import Matrix
+from .._propensity.stage_data import DOSE
+from .._sample.model_info import ModelInfo
+from .._sample.sample import Sample
+from .._weights.product import Weights
+from .notes import UNEVEN
+from .range_notes import columns_behind, raw_values
+
+
+class _Variable(NamedTuple):
+    """What stands for it in a formula. A category's levels share their label."""
+
+    label: str
+    is_category: bool
+
+
+class _Model(NamedTuple):
+    """A propensity model, or that of one stage, on the rows at hand."""
+
+    stage: str
+    comparison: Comparison
+    variables: list[_Variable]
+    #: Where its rows are among the sample's.
+    rows: Array
+
+
+def hidden_notes(
+    weighting: Weights, sample: Sample, info: ModelInfo, dependence: Dependence
+) -> list[str]:
+    """Return a caution for each model that lacks a step, a square or a product."""
+    models = list(_models(weighting, sample, info, dependence))
+    advice = (
+        "Add such terms to the formula, and fit again. Or use method='guided', which "
+        "finds those that matter to the outcome."
+    )
+    if weighting.spec.traits.learns_features or info.stages or info.is_partitioned:
+        advice = "Add such terms to the formula, and fit again."
+    notes = []
+    for model in models:
+        if found := find_hidden(model.comparison, UNEVEN, len(models)):
+            where = f" at {model.stage}" if model.stage else ""
+            if sample.x.is_deferred and (n := model.comparison.x.n) < sample.x.n:
+                where = f" in a random {n:,} of the rows"
+            notes.append(
+                f"The means hide an imbalance{where}, so the estimate may be biased. "
+                f"{_described(found, model)} {advice}"
+            )
+    return notes
+
+
+def subgroup_hidden_notes(
+    weighting: Weights,
+    sample: Sample,
+    info: ModelInfo,
+    dependence: Dependence,
+    places: Sequence[Array],
+) -> list[str]:
+    """Describe what the means hide within each of some subgroups; "" where nothing."""
+    models = list(_models(weighting, sample, info, dependence))
+    notes = [""] * len(places)
+    for model in models:
+        for at, place in enumerate(places):
+            part = model.comparison.take(np.flatnonzero(np.isin(model.rows, place)))
+            has_all = all(w.any(axis=1).all() for w in (part.first, part.second))
+            if has_all and part.target.any() and not notes[at]:
+                found = find_hidden(part, UNEVEN, len(models) * len(places))
+                notes[at] = _described(found, model) if found else ""
+    return notes
+
+
+def _described(found: Sequence[tuple[Term, float]], model: _Model) -> str:
+    sizes: dict[str, float] = {}
+    for term, size in found:
+        sizes.setdefault(_written(term, model.variables), size)
+    terms = ", ".join(
+        f"{text} (standardised difference {size:.2f})" for text, size in sizes.items()
+    )
+    what = "drop-out" if model.stage.startswith("dropout(") else "the treatment"
+    if model.comparison.residuals is not None:
+        what += " and the outcome"
+    return f"The weights do not balance what predicts {what} beyond chance: {terms}."
+
+
+def _models(
+    weighting: Weights, sample: Sample, info: ModelInfo, dependence: Dependence
+) -> Iterator[_Model]:
+    if weighting.estimand.is_published:
+        return
+    residuals = _guide_residuals(weighting)
+    if not info.stages:
+        at_hand = sample.x.subsample
+        variables, names = _variables(
+            sample.subsample, sample.x.take(at_hand), info.design_info
+        )
+        comparison = Comparison.of(
+            weighting, variables, at_hand, dependence.take(at_hand), residuals
+        )
+        rows = np.arange(variables.n)
+        if sample.x.is_deferred:  # but for the rows that were added to show extremes
+            comparison = comparison.take(np.flatnonzero(at_hand.shares == 1))
+        yield _Model("", comparison, names, rows)
+        return
+    for view in stage_views(weighting):
+        data = view.stage.data
+        if data.kind == DOSE:
+            continue
+        rows = np.arange(len(weighting.study))[view.rows]
+        x = data.x.take(view.rows)
+        variables, names = _variables(
+            sample, x, info.stages[view.position].design_info, rows
+        )
+        own = None if residuals is None or view.position else residuals[rows]
+        comparison = Comparison.of(
+            view.weighting(x), variables, slice(0, x.n), dependence.take(rows), own
+        )
+        yield _Model(data.name, comparison, names, rows)
+
+
+def _guide_residuals(weighting: Weights) -> Array | None:
+    """Return what guided balance's regression leaves of the outcome, if there is one."""
+    study = weighting.study
+    if not (weighting.spec.traits.sees_outcome and isinstance(study.basis, Guide)):
+        return None
+    assert study.penalised is not None and study.y is not None
+    fitted = study.basis.predictions(study.penalised.columns)
+    is_own = study.group == np.array(study.basis.arms)[:, None]
+    return np.where(is_own, study.y - fitted, 0.0).sum(axis=0)
+
+
+def _variables(
+    sample: Sample, x: Matrix, design_info: DesignInfo, rows: Array | None = None
+) -> tuple[Matrix, list[_Variable]]:
+    """Return the columns that are one factor alone, and the data behind other factors.
+
+    Of several numeric functions of the same data, such as age and its square, one is
+    enough.
+    """
+    alone = {}
+    numeric: dict[tuple[str, ...], int] = {}
+    for j, column in enumerate(design_info.columns):
+        at = column.parts[0][0] if len(column.parts) == 1 else None
+        if at is not None and design_info.levels[at] is not None:
+            alone[j] = at
+        elif at is not None and design_info.widths[at] == 1:
+            factor = design_info.factors[at]
+            if factor.is_column or factor.columns not in numeric:
+                numeric[factor.columns] = j
+    alone |= {j: design_info.columns[j].parts[0][0] for j in numeric.values()}
+    alone = dict(sorted(alone.items()))
+    variables = x.select(np.array([*alone], int))
+    names = []
+    for at in alone.values():
+        factor = design_info.factors[at]
+        label = _quoted(factor.columns[0]) if factor.is_column else factor.label
+        names.append(_Variable(label, design_info.levels[at] is not None))
+
+    for name in columns_behind(design_info, set(alone.values())):
+        values = raw_values(sample, name)
+        if (name,) in numeric or not (isinstance(values, np.ndarray) and values.ndim == 1):
+            continue
+        values = np.asarray(values if rows is None else values[rows], float)
+        if np.isfinite(values).all():
+            variables = Matrix.stack([variables, Matrix(values[None])], [ones(x.n)] * 2)
+            names.append(_Variable(_quoted(name), False))
+    return variables, names
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() and not iskeyword(name) else f"Q({name!r})"
+
+
+def _written(term: Term, variables: Sequence[_Variable]) -> str:
+    """Write a term with no spaces of its own, so that no line breaks within it."""
+    each = [variables[j] for j in term.variables]
+    if len(each) == 1:
+        return f"I({_operand(each[0].label)}>{term.points[0]:.12g})"
+    centred = [
+        f"({_operand(variable.label)}{-point:+.12g})" if point else _operand(variable.label)
+        for variable, point in zip(each, term.points, strict=True)
+    ]
+    if term.variables[0] == term.variables[1]:
+        return f"I({centred[0]}**2)"
+    if not any(variable.is_category for variable in each):
+        return f"I({centred[0]}*{centred[1]})"
+    return ":".join(
+        f"I{text}" if point else variable.label
+        for variable, text, point in zip(each, centred, term.points, strict=True)
+    )
+
+
+def _operand(label: str) -> str:
+    """Return a factor as it can stand in arithmetic: I(a / b) becomes (a / b)."""
+    return label[1:] if re.fullmatch(r"I\(.*\)", label) else label
