@@ -132,7 +132,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parts = ["cautions", "clusters", "rules", "subgroups"]
     parser.add_argument("--quick", action="store_true", help="two samples, to see it run")
-    parser.add_argument("--samples", type=int, default=400)
+    parser.add_argument("--samples", type=int, default=200)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     args = parser.parse_args()
     samples = 2 if args.quick else args.samples

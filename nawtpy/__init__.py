@@ -20,7 +20,7 @@ from ._summaries.effect_table import effect_table
 from ._tables.table import Table, format_table
 from ._tables.table_one import TableOne
 
-__version__ = "0.3.1"
+__version__ = "0.4.0"
 
 nawt = NAWT
 from_formula = NAWT.from_formula
