@@ -23,6 +23,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            docstring_options: {warn_unknown_params: false}  # those given as **options
             docstring_section_style: list
             heading_level: 2
             inherited_members: true

@@ -19,7 +19,8 @@ OUTSIDE = {
 }
 TITLES = {"licence.md": "Licence", "notice.md": "The data's sources"}
 EQUATIONS = re.compile(
-    r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>|:math:<code>(.*?)</code>', re.S
+    r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>|:math:<code>(.*?)</code>',
+    re.S,
 )
 
 

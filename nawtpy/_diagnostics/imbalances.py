@@ -45,6 +45,8 @@ class Checked(NamedTuple):
     def names(self) -> list[str]:
         if not self.info.stages:
             return self.info.design_info.names + self.omitted[0].names
+        if len(self.info.stages) == 1:
+            return self.by_stage[0]
         pairs = zip(self.info.stages, self.by_stage, strict=True)
         return [f"{name} at {stage.name}" for stage, names in pairs for name in names]
 

@@ -26,6 +26,8 @@ _MOST_THIN = 0.03
 # Few rows follow an arm to the end if they are fewer than this, or worth fewer.
 _FEW_FOLLOW = 30
 _FEW_EFFECTIVE = 10
+# A dose's weights should keep this share of the sample's effective size.
+_LEAST_EFFECTIVE = 0.15
 # A stabilised weight is extreme at this many times their mean.
 _EXTREME = 50.0
 
@@ -64,7 +66,7 @@ def stage_cautions(weighting: Weights, info: ModelInfo, sizes: Array) -> list[st
     notes = _thin_histories(weighting) + _weightless(weighting)
     if info.no_effect is None or info.panel is not None:
         notes += few_follow(info, sizes, info.estimand.headline_arms)
-    return notes + _extreme_weights(weighting, info)
+    return notes + _narrow_doses(weighting, info, sizes) + _extreme_weights(weighting, info)
 
 
 def few_follow(info: ModelInfo, sizes: Array, arms: Sequence[int]) -> list[str]:
@@ -80,6 +82,22 @@ def few_follow(info: ModelInfo, sizes: Array, arms: Sequence[int]) -> list[str]:
                 "from the other rows."
             )
     return notes
+
+
+def _narrow_doses(weighting: Weights, info: ModelInfo, sizes: Array) -> list[str]:
+    """A dose has no arms whose ranges could show poor overlap, but uneven weights do."""
+    if not info.has_dose:
+        return []
+    s = weighting.study.s[weighting.study.group == 0]
+    whole = s.sum() ** 2 / (s @ s)
+    if not sizes[0] < _LEAST_EFFECTIVE * whole:
+        return []
+    return [
+        f"Poor overlap (positivity): the weights leave an effective sample size of "
+        f"{sizes[0]:,.0f} out of {whole:,.0f}, since some kinds of row seldom or never "
+        "have some doses. The curve then rests on few rows, and may be biased. Narrow the "
+        "population with subset=, to those who could have any of the doses."
+    ]
 
 
 def _thin_histories(weighting: Weights) -> list[str]:
@@ -144,7 +162,9 @@ def uneven_stages(
     size, name = worst(imbalances, names)
     if not size > above:
         return []
-    is_dose = info.has_dose and name.endswith(f" at {info.stages[0].name}")
+    is_dose = info.has_dose and (
+        len(info.stages) == 1 or name.endswith(info.stages[0].name)
+    )
     measure = "correlation" if is_dose else "standardised difference"
     advice = "Add its square or its products to that stage's formula."
     if spec.truncate is not None:

@@ -55,6 +55,13 @@ def test_a_lumpy_dose_has_a_curve():
         assert np.isfinite(curve).all(axis=None) and (curve.se > 0).all()
 
 
+def test_doses_that_some_rows_cannot_have_bring_a_warning():
+    data = nawt.datasets.load_nhefs().query("smokeintensity <= 25")
+    with pytest.warns(nawt.NAWTWarning, match="Poor overlap"):
+        nawt.from_formula(f"dose(smkintensity82_71) ~ {TEXTBOOK}", data).fit()
+    assert "Poor overlap" not in flat(fit(DOSE, WHOLE).summary())
+
+
 def test_bad_doses():
     with pytest.raises(nawt.InputError, match=r"too few values.*C\(a1\)"):
         fit("dose(a1) ~ u1", WHOLE)
