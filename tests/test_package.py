@@ -12,7 +12,6 @@ import pytest
 import refresh
 
 import nawtpy as nawt
-from nawtpy._results.survival import Survival
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -113,7 +112,8 @@ def test_the_reference_has_every_public_name():
         nawt.NAWTResults,
         nawt.Effect,
         nawt.Effects,
-        Survival,
+        nawt.Survival,
+        nawt.DoseResponse,
         nawt.BootstrapResults,
         nawt.Table,
         nawt.nawtilus.Fit,

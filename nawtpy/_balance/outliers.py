@@ -25,7 +25,7 @@ class Outliers(NamedTuple):
 def find_outliers(x: Matrix) -> Iterator[Outliers]:
     """A few rows show which columns can be let off without sorting them."""
     some = x.spaced_out
-    (low, high) = x.extremes
+    low, high = x.extremes
     quarter = some.shape[1] // 4
     widths = (high - low)[~x.is_dummy]
     (places,) = (widths > _GAP * (some[:, -1 - quarter] - some[:, quarter])).nonzero()

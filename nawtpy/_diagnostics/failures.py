@@ -74,7 +74,7 @@ def no_solution(
     if info.estimand.is_published and not isinstance(error, TrimmedAway):
         message = _out_of_reach(error.pair, sample, info)
     elif isinstance(error, Diverged):
-        message = _diverged(error.stage, error.pair, spec, info)
+        message = _diverged(error.reason, error.pair, spec, info)
     elif isinstance(error, NoOverlap):
         message = _no_overlap(error, spec, sample, info)
     else:

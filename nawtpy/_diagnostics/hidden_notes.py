@@ -55,7 +55,7 @@ def hidden_notes(
     notes = []
     for model in models:
         if found := find_hidden(model.comparison, UNEVEN, len(models)):
-            where = f" at {model.stage}" if model.stage else ""
+            where = f" in the stage {model.stage}" if model.stage else ""
             if sample.x.is_deferred and (n := model.comparison.x.n) < sample.x.n:
                 where = f" in a random {n:,} of the rows"
             notes.append(
@@ -78,6 +78,8 @@ def subgroup_hidden_notes(
     for model in models:
         for at, place in enumerate(places):
             part = model.comparison.take(np.flatnonzero(np.isin(model.rows, place)))
+            # A guide balances what matters in the whole sample, and not within each part.
+            part = part._replace(residuals=None)
             has_all = all(w.any(axis=1).all() for w in (part.first, part.second))
             if has_all and part.target.any() and not notes[at]:
                 found = find_hidden(part, UNEVEN, len(models) * len(places))

@@ -48,7 +48,7 @@ class Checked(NamedTuple):
         if len(self.info.stages) == 1:
             return self.by_stage[0]
         pairs = zip(self.info.stages, self.by_stage, strict=True)
-        return [f"{name} at {stage.name}" for stage, names in pairs for name in names]
+        return [f"{name}, stage {stage.name}" for stage, names in pairs for name in names]
 
     def differences(self, weighting: Weights, place: Array | None = None) -> Array:
         """Return them before and after weighting, (2, names), on all rows or some."""

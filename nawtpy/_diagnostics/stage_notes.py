@@ -37,7 +37,7 @@ def stage_failure(
 ) -> NoSolutionError:
     why = "the covariates all but determine it"
     if isinstance(error, Diverged):
-        why = REASONS[error.stage]
+        why = REASONS[error.reason]
     elif isinstance(error, NoOverlap):
         why = (
             f"for lack of overlap (positivity), {counted(int(error.alone.sum()), 'row')} "
@@ -166,7 +166,7 @@ def uneven_stages(
         len(info.stages) == 1 or name.endswith(info.stages[0].name)
     )
     measure = "correlation" if is_dose else "standardised difference"
-    advice = "Add its square or its products to that stage's formula."
+    advice = "Let that stage's formula bend, with squares or products of its covariates."
     if spec.truncate is not None:
         advice = "Capping the weights costs balance: leave truncate out."
     elif spec.traits.balances:
@@ -174,6 +174,6 @@ def uneven_stages(
     elif info.panel is None:
         advice = "Leave alpha out, for the default, which balances each stage."
     return [
-        f"The weights leave {name} unbalanced, with a {measure} of {size:.2f}, so the "
+        f"The weights leave {name!r} unbalanced, with a {measure} of {size:.2f}, so the "
         f"estimate may be biased. {advice} See balance()."
     ]

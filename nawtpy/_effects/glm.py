@@ -43,7 +43,7 @@ def fit_glm(
     if not len(y) or len(Design.build(x, np.ones(len(y)))) < len(x):
         return None
     link = family.link
-    (low, high) = outcome_range(family)
+    low, high = outcome_range(family)
     weights = weights / weights.sum()
     if isinstance(family, Gaussian) and type(link) is links.Identity:  # least squares
         coefs = _solve(x, weights, np.ones(()), y - offset)
@@ -127,7 +127,7 @@ def _terms(family: Any, eta: Array, y: Array) -> tuple[Array, Array, Array]:
 
     link = family.link
     variance = family.variance
-    (low, high) = outcome_range(family)
+    low, high = outcome_range(family)
     known = {links.CLogLog: stats.gumbel_l, links.LogLog: stats.gumbel_r}
     if high == 1 and isinstance(link, links.Logit):  # the base of every link onto (0, 1)
         # The mean is a distribution function F. Its logarithms keep their digits in the

@@ -14,7 +14,7 @@ from .._diagnostics.stage_notes import few_follow
 from .._errors import InputError, listing, warn, warn_all
 from .._estimators.comparison import SCALES, Comparison
 from .._estimators.equations import Estimator, Name
-from .._estimators.guided_means import OwnMeans
+from .._estimators.guided_means import OutcomeMeans
 from .._estimators.means import ESTIMATORS, Means
 from .._estimators.quantiles import Quantiles
 from .._estimators.subgroups import Subgroups
@@ -192,7 +192,13 @@ def _check_stages(analysis: Analysis, options: Options, contrasts: tuple[int, ..
     if estimand.has_histories:  # the fit itself has warned of the usual two
         arms = {arm for at in contrasts for arm in estimand.contrasts[at]}
         arms -= {0, len(estimand.arms) - 1} if info.no_effect is None else set()
-        warn_all(few_follow(info, analysis.record.sizes, sorted(arms))[:3])
+        warn_all(
+            few_follow(
+                info,
+                analysis.record.sizes,
+                sorted(arms, key=lambda arm: (info.counts[arm], arm)),
+            )[:3]
+        )
 
 
 @dataclass
@@ -239,7 +245,7 @@ def _measure(
         )
     is_plain = options.estimator == "hajek" and levels is None
     if is_plain and is_own:
-        return effect_label, OwnMeans(y, drawn.survey.clusters)
+        return effect_label, OutcomeMeans(y, drawn.survey.clusters)
     x = None
     names = drawn.info.design_info.names
     if options.covariates is not None:

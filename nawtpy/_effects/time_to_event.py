@@ -144,6 +144,13 @@ class TimeToEvent:
     @cached_property
     def cautions(self) -> list[str]:
         notes = [*self.eventless.values(), *filter(None, [self._other_outcome_note])]
+        info = self.analysis.info
+        if info.panel is None and (lost := sum(stage.n_lost for stage in info.stages)):
+            notes.append(
+                f"The {lost:,} rows that drop out count for nothing here, not even for the "
+                "time before they left. If they were lost during follow-up, give a row for "
+                "each person and period, and panel=('id', 'period')."
+            )
         for cohort in self.cohorts if self.follow_up.entry is not None else ():
             counts = cohort.follow_up.table(np.ones(len(cohort.rows)))
             is_thin = counts.at_risk < _FEW_AT_RISK

@@ -18,8 +18,8 @@ from .means import ArmMean, Means
 
 
 @dataclass(frozen=True)
-class OwnMeans(Estimator):
-    """The Hajek means of the model's own outcome, which the weights may have seen."""
+class OutcomeMeans(Estimator):
+    """The Hajek means of the fit's own outcome: plain `Means`, unless it is guided."""
 
     y: Array
     #: Each row's cluster, from 0; None where rows are independent.
@@ -42,7 +42,9 @@ class _Guided:
     without its row or cluster. The bias that the imbalance may cause adds its variance.
     """
 
-    def __init__(self, weighting: Weights, guide: Guide, own_means: OwnMeans, means: Stack):
+    def __init__(
+        self, weighting: Weights, guide: Guide, own_means: OutcomeMeans, means: Stack
+    ):
         self.weighting = weighting
         self.guide = guide
         self.own_means = own_means

@@ -40,7 +40,7 @@ _DIFFERING = 60
 # A prior variance, over the noise's, that hardly shrinks a line.
 _FLAT = 10.0
 # Clusters count as assigned whole up to this share of the treatment's variance within them.
-_MOST_WITHIN = 0.45
+_MOST_WITHIN = 0.7
 # In terms, a column counts as no further than this many standard deviations from its mean.
 _FURTHEST = 6.0
 # The greatest multiplier of the ridge, which leaves a column all but unbalanced.
@@ -95,6 +95,8 @@ class Guide:
     relevance: Array
     #: The variance of the noise that a cluster's rows share, over that of a row's own.
     cluster_ratio: float = 0.0
+    #: With such noise, how much more variance it costs to balance each column.
+    design_effects: Array | None = None
 
     @classmethod
     def learn(
@@ -144,6 +146,7 @@ class Guide:
             unit,
             first.relevance,
             first.ratio,
+            moments.design_effects()[used] if first.ratio else None,
         )
 
     def _features(self, x: Matrix) -> Array:
@@ -178,7 +181,11 @@ class Guide:
         variance = variance[own].mean(axis=0)
         k = len(scaling.scale)
         least = _OWN_COLUMNS / max(len(np.flatnonzero(scaling.scale)), 1)
-        variance[:k] = np.maximum(variance[:k], least)
+        costs = (
+            np.ones(len(variance)) if self.design_effects is None else self.design_effects
+        )
+        variance[:k] = np.maximum(variance[:k], least / costs[:k])
+        variance /= costs
         variance = np.r_[variance, own * _FITTED / self.noise]
         members = s * (t == arms[0]) if len(arms) == 1 else s
         share = 1 - members.sum() / s.sum() if len(arms) == 1 else 1.0
@@ -260,7 +267,7 @@ def _additive(
     """
     basis = Basis.additive(x, s)
     standard = Standardiser.standard(x, s)
-    (low, high) = x.extremes
+    low, high = x.extremes
     curved = [j for j, _, _ in basis.ranks]
     scale = np.divide(2.0, high - low, out=np.zeros(len(x)), where=standard.scale > 0)
     scale[curved] = standard.scale[curved]
@@ -299,7 +306,7 @@ def _additive(
 
 
 def _are_assigned_whole(clusters: Array | None, assigned: Array, s: Array) -> bool:
-    """Whether most of the variance of the groups' indicators lies between clusters.
+    """Whether much of the variance of the groups' indicators lies between clusters.
 
     Where a cluster has rows of every arm, its noise cancels from the effect.
     """

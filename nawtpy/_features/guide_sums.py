@@ -94,6 +94,21 @@ class ArmSums:
         """Of shape (arms, p + 1, p + 1)."""
         return self._centred[2]
 
+    def design_effects(self) -> Array:
+        """Return the variance of each column's sum of products with the noise, (p + 1,).
+
+        It is over what that would be with no shared noise: 1 + ratio sum S^2 / sum w z^2,
+        for the columns z about their arms' means.
+        """
+        between = np.zeros(())
+        within = np.zeros(())
+        for arm in self.totals:
+            _, means, gram = arm.centred(0.0)
+            centred = arm.cell_sums - np.outer(arm.cell_sizes, means)
+            between = between + np.square(centred).sum(axis=0)
+            within = within + gram.diagonal()
+        return np.asarray(1 + self.ratio * between / np.maximum(within, 1e-9 * self.size))
+
     def noise(self, squares: float, used: int = 0) -> float:
         """Return the variance of a row's own noise, from the penalised sum of squares."""
         df = max(self.size - len(self.totals) - used, 1.0)

@@ -160,7 +160,7 @@ def _ranked(x: Matrix, ranks: Sequence[tuple[int, Array, Array]]) -> Matrix:
 def _unit_total(x: Matrix, s: Array, curved: list[int]) -> Standardiser:
     """Standardise, a two-valued column by half its range, to a total variance of 1."""
     standard = Standardiser.standard(x, s)
-    (low, high) = x.extremes
+    low, high = x.extremes
     varies = standard.scale > 0
     scale = np.divide(2.0, high - low, out=np.zeros(len(x)), where=varies)
     scale[curved] = standard.scale[curved]

@@ -43,11 +43,11 @@ class PairFailure(NoSolutionError):
 
 
 class Diverged(PairFailure):
-    """A search found no finite optimum. `stage` is a method, or else the obstacle."""
+    """A search found no finite optimum. `reason` is the method, or else the obstacle."""
 
-    def __init__(self, stage: str):
-        super().__init__(stage)
-        self.stage = stage
+    def __init__(self, reason: str):
+        super().__init__(reason)
+        self.reason = reason
 
 
 class NoOverlap(PairFailure):
@@ -138,7 +138,7 @@ def fit_model(
             search = replace(search, rehearsed=rehearsed)
         while True:
             try:
-                find = _SEARCHES.get(spec.method, _weighted)
+                find = _SEARCHES.get(spec.method, _maximise_objective)
                 found = find(study, problem, pair, spec, search)
                 if problem.directions:
                     found = replace(found, directions=problem.directions)
@@ -278,7 +278,7 @@ def _given(problem: Problem, search: Search) -> Array | None:
     return design.to_working(np.pad(search.start[design.kept], (0, features)))
 
 
-def _weighted(
+def _maximise_objective(
     study: Study,
     problem: Problem,
     pair: Pair,
@@ -286,6 +286,7 @@ def _weighted(
     search: Search,
     share: float | None = None,
 ) -> PropensityEstimate:
+    """Fit one pair under its own objective, such as the paper's power weighting."""
     if problem.penalty is not None:
         return _penalised(problem, pair, spec, search)
     design = problem.design
@@ -422,7 +423,7 @@ def _mixture(
     def imprecision(method: str) -> float:
         alone = replace(spec, method=method)
         model = PropensityModel(
-            pair, problem, _weighted(study, problem, pair, alone, Search())
+            pair, problem, _maximise_objective(study, problem, pair, alone, Search())
         )
         weighting = Weights.of(PropensityFit(study, alone, (model,)))
         return np.sqrt(np.diag(estimate(weighting)[1].cov)) @ sd
@@ -431,14 +432,14 @@ def _mixture(
     balancing = imprecision("cb")
     total = power + balancing  # zero only for a model with no covariates
     share = float(balancing / total) if total > 0 else 0.5
-    return _weighted(study, problem, pair, spec, search, share)
+    return _maximise_objective(study, problem, pair, spec, search, share)
 
 
 def _gmm(
     study: Study, problem: Problem, pair: Pair, spec: Spec, search: Search
 ) -> PropensityEstimate:
     design = problem.design
-    logistic = _weighted(study, problem, Pair(), Spec(alpha=0.0), Search())
+    logistic = _maximise_objective(study, problem, Pair(), Spec(alpha=0.0), Search())
     anchor = design.to_working(logistic.coefs)
     criterion = Criterion(study, problem, spec, pair, anchor)
     starts = iter([_given(problem, search), anchor])

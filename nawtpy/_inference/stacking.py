@@ -12,7 +12,7 @@ import numpy as np
 from .._errors import InputError, listing, quietly, warn
 from .._estimators.comparison import SCALES, Comparison
 from .._estimators.equations import Estimator, Name, Undefined, estimate
-from .._estimators.guided_means import OwnMeans, cluster_df
+from .._estimators.guided_means import OutcomeMeans, cluster_df
 from .._estimators.means import Means
 from .._fitting.replicates import Resampler
 from .._linalg.arrays import Array
@@ -223,7 +223,7 @@ class FittedSample:
     def compare(
         self, reader: Callable[[Drawn], Comparison], estimator: Comparison | None = None
     ) -> Estimates:
-        """Do as `infer` for an effect."""
+        """Estimate a `Comparison`; raise `InputError` where its scale is undefined."""
         estimator = estimator or reader(self.drawn)
         try:
             found = self.infer(reader, estimator)
@@ -256,7 +256,7 @@ def own_outcome(
     names = tuple(drawn.info.design_info.names)
     y = drawn.sample.y
     means = (
-        OwnMeans(y, drawn.survey.clusters)
+        OutcomeMeans(y, drawn.survey.clusters)
         if estimator == "hajek"
         else Means(y, estimator, names=names)
     )

@@ -143,7 +143,7 @@ def newton_search(
                 good |= _ascends(step, gradient, hessian, *trial)
             if all(good.tolist()):
                 coefs = further
-                (gradient, hessian) = trial
+                gradient, hessian = trial
                 damping[:] = 1.0
                 continue
             coefs = np.where(good[:, None], further, coefs)

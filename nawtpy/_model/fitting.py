@@ -7,9 +7,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from .._balance.by_stage import stage_views
+from .._balance.by_stage import StageView, stage_views
 from .._balance.moments import standardised_differences
 from .._diagnostics.failures import no_solution
 from .._diagnostics.first_levels import omitted_levels
@@ -187,12 +188,25 @@ def _check_stages(fitted: FittedSample) -> _Checks:
     warn_all(
         notes + uneven_stages(fitted.spec, imbalances[1], checked.names, info, UNBALANCED)
     )
-    if info.stages[0].kind == TREATMENT and info.panel is None:
-        first = next(stage_views(weighting)).weighting(sample.x)
-        alone = info._replace(estimand=first.estimand)
-        jobs = range_jobs(first, sample, alone, checked.omitted[0])
-        notes += range_notes([case for job in jobs for case in job()], alone)
+    if info.stages[0].kind == TREATMENT:
+        notes += _first_stage_ranges(fitted, checked)
     return _Checks(notes + lonely_notes(survey), sizes, imbalances)
+
+
+def _first_stage_ranges(fitted: FittedSample, checked: Checked) -> list[str]:
+    """Check the first treatment's overlap; in a panel, that of the first period."""
+    sample = fitted.sample
+    view: StageView | None = next(stage_views(fitted.weighting))
+    if view is not None and sample.panel is not None:
+        is_first = sample.panel.period == 0
+        view = view.among(is_first)
+        sample = sample.take(np.flatnonzero(is_first))
+    if view is None:
+        return []
+    first = view.weighting(sample.x)
+    alone = fitted.info._replace(estimand=first.estimand)
+    jobs = range_jobs(first, sample, alone, checked.omitted[0])
+    return range_notes([case for job in jobs for case in job()], alone)
 
 
 def _start(search: Search, before: ModelInfo, after: ModelInfo) -> Array | None:

@@ -218,7 +218,7 @@ def overlap(analysis: Analysis, ax: Axes | None) -> Figure:
     if len(analysis.estimand.groups) > 2:
         return _overlap_by_arm(analysis, ax)
     weighting = analysis.weighting
-    (p, whose) = _common_propensity(analysis)
+    p, whose = _common_propensity(analysis)
     ax = axes(ax)
     edges = _edges(p)
     names = compared_names(weighting.estimand)
@@ -259,7 +259,7 @@ def _overlap_by_arm(analysis: Analysis, ax: Axes | None) -> Figure:
         for arm in arms
     ]
     propensities = 1 / (1 + np.array(odds))
-    (before, after) = ByWeightSet.rows(weighting.on()).before_after
+    before, after = ByWeightSet.rows(weighting.on()).before_after
     ax = axes(ax, (6.0, 1.4 + 1.3 * len(arms)))
     edges = _edges(propensities)
     styles: dict[str, dict[str, Any]] = {

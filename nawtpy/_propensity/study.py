@@ -43,7 +43,8 @@ class Study:
     balance: Matrix | None = None
     #: The outcome, which the method or the choice of alpha may look at.
     y: Array | None = None
-    #: The design that a penalty works on, and the functions that widen it.
+    #: The design that a penalty works on, and what makes it: a kernel's `Basis`, a `Guide`,
+    #: or a cell's `HistoryRidge`.
     penalised: Design | None = None
     basis: LearntColumns | None = None
     shared: SharedWork = field(default_factory=SharedWork, compare=False)
@@ -133,7 +134,7 @@ class Study:
         """Return a pair's problem, under the penalty of any `spec`."""
         if spec is not None and spec.is_penalised:
             assert self.penalised is not None and isinstance(spec.penalty, float)
-            (t, s) = self._sides(pair)
+            t, s = self._sides(pair)
             sizes = self.penalised.shrunk
             if self.basis is not None:
                 sizes = sizes * self.basis.ridge(

@@ -395,7 +395,9 @@ class Effect(Portable):
         if self.cov_type == "replicates":
             return "the number of replicate weights less one, unless df was given"
         if self.cov_type == "cluster":
-            why = "the number of clusters less that of strata, or less one"
+            why = (
+                "the number of clusters minus the number of strata, which is 1 without any"
+            )
             if self._weighting is not None and METHODS[self._weighting.name].sees_outcome:
                 why += " (or the number that carry the weight, if clusters share noise)"
             is_outside = self.estimand in ("TATE", "target mean")

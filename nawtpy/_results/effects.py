@@ -125,7 +125,7 @@ class Effects(Portable, Mapping[Any, Effect]):
         """
         r = self._hypothesis()
         found = self._estimates
-        (cov, fewest) = found.joint(r)
+        cov, fewest = found.joint(r)
         df = len(r)
         gaps = r @ found.values
         cov = r @ cov @ r.T
@@ -245,6 +245,10 @@ class Effects(Portable, Mapping[Any, Effect]):
             remarks.append(
                 f"Test of {null}: statistic {statistic:.3f}, df {df}, p {pvalue:.3f}."
             )
+            if any(each.df < 30 for each in self._effects):
+                remarks[-1] += (
+                    " It is an F test, which allows for the few degrees of freedom."
+                )
         for words, effect in zip(self._words(), self._effects, strict=True):
             where = f"For {', '.join(words)}"
             if effect._effect_label.subgroup and len(words) == 1:

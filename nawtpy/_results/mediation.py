@@ -15,7 +15,7 @@ from .._effects.label import EffectLabel
 from .._effects.mean_effects import outcome_of, read_contrast
 from .._errors import InputError, listing, warn_all
 from .._estimators.equations import Name
-from .._estimators.guided_means import OwnMeans
+from .._estimators.guided_means import OutcomeMeans
 from .._estimators.means import Means
 from .._estimators.mediation import CROSS, Mediation
 from .._fitting.search import PairFailure
@@ -124,7 +124,7 @@ class _Reader:
             )
         record = self.analysis.record
         is_guide = record.spec.traits.sees_outcome and np.array_equal(y, sample.study.y)  # type: ignore[arg-type]
-        means = OwnMeans(y, drawn.survey.clusters) if is_guide else Means(y)
+        means = OutcomeMeans(y, drawn.survey.clusters) if is_guide else Means(y)
         return Mediation(
             means, y, both.x, self.arms, partial(fit_alone, spec=record.settled)
         )

@@ -77,6 +77,8 @@ class RegressionResults(Portable, Hypotheses):
             f"weighted for the {self._estimand}. The {self.cov_type} standard errors "
             "allow for the estimated weights."
         )
+        if (fewest := self._coefficients.df.min()) < 30:
+            title += f" The t tests have as few as {fewest:.1f} degrees of freedom."
         if m := self._coefficients.imputations:
             title += f" Pooled over {m} imputations by Rubin's rules."
         header, rows = coefficient_table(self._coefficients, "", self._names, alpha)

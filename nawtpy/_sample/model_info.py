@@ -98,6 +98,11 @@ class ModelInfo(NamedTuple):
         if self.estimand.has_histories and isinstance(value, tuple | list):
             if tuple(value) in self.levels:
                 return self.levels.index(tuple(value))
+            if len(value) != len(self.levels[0]):
+                raise InputError(
+                    f"{argument}: a history has one level for each of {self.treatment}, as "
+                    f"in {self.levels[0]!r}, not {value!r}."
+                )
             raise InputError(
                 f"{argument}: no row follows the history {value!r} to the end. The "
                 f"histories of {self.treatment} are {listing(self.levels, 10)}."

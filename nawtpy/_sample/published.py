@@ -210,5 +210,6 @@ def _check_mean(name: str, mean: Any, low: float, high: float) -> None:
     if not low <= float(mean) <= high:
         raise InputError(
             f"target[{name!r}] is {mean:g}, which is out of reach: the sample's values "
-            f"run from {low:g} to {high:g}, so no weights give that mean. Check its units."
+            f"run from {low:g} to {high:g}, so no weights give that mean. Check its units. "
+            "For a square, give the squared mean plus the variance."
         )

@@ -168,7 +168,7 @@ def assemble(
     source = request.source
     formula = request.formula
     outcome = request.outcome
-    (t, levels) = groups
+    t, levels = groups
     rows = mask.rows
     split = len(formula.factors)
     design_info, x = DesignInfo.learn(

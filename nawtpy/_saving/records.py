@@ -146,7 +146,8 @@ KINDS = {
     "basis": Kind(Basis, "scaling ranks coordinates wave_scale landmarks mixing"),
     "guide": Kind(
         Guide,
-        "columns arms prior intercepts slopes noise levels unit relevance cluster_ratio",
+        "columns arms prior intercepts slopes noise levels unit relevance cluster_ratio "
+        "design_effects",
     ),
     "guide_columns": Kind(Columns, "scaling basis variables centre terms kept"),
     "prior": Kind(Prior, "column loading variance group family"),

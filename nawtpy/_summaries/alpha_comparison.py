@@ -76,7 +76,7 @@ def comparison_table(analysis: Analysis, alphas: Any, outcome: Any) -> pd.DataFr
             )
             rows[-1]["note"] = f"no solution, {where}for lack of overlap"
             if isinstance(failure, Diverged):
-                rows[-1]["note"] = f"no solution: {where}{REASONS[failure.stage]}"
+                rows[-1]["note"] = f"no solution: {where}{REASONS[failure.reason]}"
         except NoSolutionError as failure:
             rows[-1]["note"] = str(failure)
     own, *others = [np.nan] * (1 + len(solved))

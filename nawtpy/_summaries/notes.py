@@ -89,7 +89,8 @@ def _stage_notes(analysis: Analysis) -> list[str]:
     if info.panel is not None and info.estimand.is_contrast:
         notes.append(
             "An arm is those who have kept one level of the treatment so far (per "
-            "protocol). Each formula is one model for all periods."
+            "protocol). Each formula is one model for all periods. The imbalances here are "
+            "of all periods together, and balance() has each period's."
         )
     if len(info.stages) > 1 or info.panel is not None:
         notes.append(

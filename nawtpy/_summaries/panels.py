@@ -242,7 +242,7 @@ def sizes_panel(record: Record, info: ModelInfo) -> Panel:
         for name, *rest in lines
     ]
     if info.panel is not None:
-        header[:2] = "Kept one level to the end", "persons"
+        header[:2] = "In the arm in the last period", "persons"
     if len(estimand.groups) > 2 or estimand.outside or info.stages:
         return Panel(header, lines, (11, 11), printed=printed)
 

@@ -76,7 +76,10 @@ def balance_table(
     first, second = compared_names(weighting.estimand)
     scaling = "are not standardized"
     if denominator != "none":
-        scaling = f"are divided by the {_spread(weighting.estimand, denominator)} (n - 1)"
+        spread = _spread(weighting.estimand, denominator)
+        if weighting.estimand.is_published and denominator == "target":
+            spread = "sd of the sample"  # published means have none
+        scaling = f"are divided by the {spread} (n - 1)"
         raw = "; binary covariates are left raw, as differences in proportions"
         scaling += ", binary covariates too" if binary_too else raw
     note = f"Differences in means, {second} minus {first}, {scaling}."

@@ -137,7 +137,7 @@ def _block(diff: Array | None = None, **statistics: Array) -> Array:
 
 def _note(analysis: Analysis, variables: list[Variable]) -> str:
     info = analysis.info
-    (first, second) = compared_names(analysis.estimand)
+    first, second = compared_names(analysis.estimand)
     target = analysis.estimand.target.name
     which = "the"
     if len(analysis.estimand.groups) > 2:

@@ -36,7 +36,8 @@ class FittedStage:
 
     data: StageData
     cells: Sequence[Cell]
-    #: Each row's factor at this stage, and any factor of the target's weight.
+    #: Each row's factor at this stage, before a panel's running product, and any factor of
+    #: the target's weight. For drop-out, those who stay have 1 / P(stay).
     step: Array
     target_step: Array | None
     #: The share of the row's history that is in its group, which stabilises the factor.

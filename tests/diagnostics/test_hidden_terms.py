@@ -180,11 +180,12 @@ def test_guided_balance_speaks_only_of_what_matters_to_the_outcome(monkeypatch):
     assert "I(u**2)" in named(res)
 
 
-def test_a_subgroup_whose_means_balance_still_warns_of_its_own_curve():
+@pytest.mark.parametrize("method", ["cb", "guided"])
+def test_a_subgroup_whose_means_balance_still_warns_of_its_own_curve(method):
     data = study("none", 6000)
     bent = np.where(data.region == "west", 0.4, -0.4) * (data.u**2 - 1)
     data["treat"] = 1 * (np.random.default_rng(1).random(6000) < expit(bent))
-    res = fit("treat ~ region * (u + v)", data, method="cb")
+    res = fit("treat ~ region * (u + v)", data.assign(y=data.y + data.u**2), method=method)
     with pytest.warns(
         nawt.NAWTWarning, match=r"region = east, the means hide.*I\(u\*\*2\)"
     ):

@@ -6,6 +6,7 @@ import warnings
 from unittest import mock
 
 import numpy as np
+from stage_support import BY_PERSON, LOST, PANEL, PERIODS, ROWS
 from support import DATA, fit, make_people, with_arms, with_follow_up
 
 import nawtpy as nawt
@@ -102,6 +103,48 @@ def additions(data):
         }
 
 
+def stages():
+    """What format 4 first held."""
+    rows = ROWS[:150]
+    replicates = "replicates", {"weights": ["rw1", "rw2", "rw3", "rw4"], "scale": "brr"}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        few = rows[
+            [
+                "a1",
+                "u1",
+                "u2",
+                "y_all",
+                "sw",
+                "time",
+                "cause",
+                "entry",
+                *replicates[1]["weights"],
+            ]
+        ]
+        res = fit("a1 ~ u1", few, *replicates, sample_weights="sw", outcome="y_all")
+        stripped = fit("a1 ~ u1", few, outcome=("time", "cause"))
+        stripped.remove_data()
+        dose = fit(["dose(dose) ~ u1", LOST], rows, None)
+        return {
+            "histories": fit(["a1 ~ u1", "a2 ~ u2", LOST], rows, None, truncate=0.99),
+            "panel": fit(
+                PANEL,
+                PERIODS[PERIODS.id < 80],
+                None,
+                outcome=("period", "died"),
+                **BY_PERSON,
+            ),
+            "dose": dose,
+            "dose response": dose.dose_response(),
+            "replicates": res,
+            "mediation": res.mediation("u2"),
+            "competing": res.survival("time", "cause", cause=1, entry="entry"),
+            "median": res.survival("time", few.cause > 0).median(),
+            "stripped survival": stripped,
+        }
+
+
 def figures(saved):
     """Return the numbers in a summary."""
     return [float(text) for text in re.findall(r"-?\d+\.\d+", str(saved.summary()))]
@@ -109,6 +152,7 @@ def figures(saved):
 
 def contents():
     results, added = examples(), additions(with_follow_up(with_arms(make_people(150))))
+    added |= stages()
     return {
         "additions": {name: (each, figures(each)) for name, each in added.items()},
         "results": results,

@@ -120,3 +120,16 @@ def test_clusters_must_hold_whole_persons():
     model = nawt.from_formula(PANEL, PERIODS, **BY_PERSON)
     with pytest.raises(nawt.InputError, match="same on all of a person's rows"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "period"})
+
+
+def test_poor_overlap_in_the_first_period_brings_a_warning():
+    is_spared = (PERIODS.period == 1) & (PERIODS.sick < -0.3)
+    data = PERIODS.assign(a=PERIODS.a.mask(is_spared, 0))
+    with pytest.warns(nawt.NAWTWarning, match="Poor overlap.*'sick'"):
+        panel(data.assign(before=data.groupby("id").a.shift(fill_value=0)))
+
+
+def test_survival_with_drop_out_and_no_panel_points_to_one():
+    res = fit([A1, "dropout(lost) ~ u2"], ROWS)
+    with pytest.warns(nawt.NAWTWarning, match="count for nothing here.*panel="):
+        res.survival("time", "died")

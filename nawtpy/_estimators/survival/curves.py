@@ -62,8 +62,8 @@ class ByHorizon(Estimator):
     def solver(self, weighting: Weights) -> Stack:
         return Stack([_Functional(weighting, arm, self) for arm in weighting.followed_arms])
 
-    def terms(self, times: Array) -> tuple[float, Array]:
-        """Return a and c, such that the value is a + sum_j c_j F(times_j)."""
+    def linear_form(self, times: Array) -> tuple[float, Array]:
+        """Return a and c, where the value is a + sum_j c_j F(times_j) for the risk F."""
         if self.is_area:
             # F keeps its value from each time to the next, or to the horizon.
             widths = np.diff(np.minimum(times, self.horizon), append=self.horizon)
@@ -85,7 +85,9 @@ class _Functional:
         self.arm = arm
         self.subgroups = wanted.subgroups
         self.cohorts = list(cohorts(weighting, arm, wanted.follow_up, wanted.subgroups))
-        self.terms = [wanted.terms(each.follow_up.grid.times) for each in self.cohorts]
+        self.terms = [
+            wanted.linear_form(each.follow_up.grid.times) for each in self.cohorts
+        ]
         self.names = [Name("mean", arm.name, each.part) for each in self.cohorts]
 
     def _tables(self, weights: Array) -> list[LifeTable]:
