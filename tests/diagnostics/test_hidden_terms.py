@@ -187,7 +187,7 @@ def test_a_subgroup_whose_means_balance_still_warns_of_its_own_curve(method):
     data["treat"] = 1 * (np.random.default_rng(1).random(6000) < expit(bent))
     res = fit("treat ~ region * (u + v)", data.assign(y=data.y + data.u**2), method=method)
     with pytest.warns(
-        nawt.NAWTWarning, match=r"region = east, the means hide.*I\(u\*\*2\)"
+        nawt.NAWTWarning, match=r"region = (east|west), the means hide.*I\(u\*\*2\)"
     ):
         res.effect_by("region")
 

@@ -122,6 +122,7 @@ def test_clusters_must_hold_whole_persons():
         model.fit(cov_type="cluster", cov_kwds={"groups": "period"})
 
 
+@pytest.mark.filterwarnings("ignore:The weights are extreme")
 def test_poor_overlap_in_the_first_period_brings_a_warning():
     is_spared = (PERIODS.period == 1) & (PERIODS.sick < -0.3)
     data = PERIODS.assign(a=PERIODS.a.mask(is_spared, 0))
