@@ -83,7 +83,9 @@ def subgroup_hidden_notes(
             has_all = all(w.any(axis=1).all() for w in (part.first, part.second))
             if has_all and part.target.any() and not notes[at]:
                 found = find_hidden(part, UNEVEN, len(models) * len(places))
-                notes[at] = _described(found, model) if found else ""
+                notes[at] = (
+                    _described(found, model._replace(comparison=part)) if found else ""
+                )
     return notes
 
 

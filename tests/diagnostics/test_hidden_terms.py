@@ -185,9 +185,9 @@ def test_a_subgroup_whose_means_balance_still_warns_of_its_own_curve(method):
     data = study("none", 6000)
     bent = np.where(data.region == "west", 0.4, -0.4) * (data.u**2 - 1)
     data["treat"] = 1 * (np.random.default_rng(1).random(6000) < expit(bent))
-    res = fit("treat ~ region * (u + v)", data.assign(y=data.y + data.u**2), method=method)
+    res = fit("treat ~ region + u + v", data.assign(y=data.y + data.u**2), method=method)
     with pytest.warns(
-        nawt.NAWTWarning, match=r"region = (east|west), the means hide.*I\(u\*\*2\)"
+        nawt.NAWTWarning, match=r"region = east, the means hide.*I\(u\*\*2\)"
     ):
         res.effect_by("region")
 
