@@ -49,7 +49,8 @@ def expected():
 @pytest.fixture(params=[in_memory, on_dask])
 def joined(request):
     """Makes data whose halves take their labels from two columns."""
-    return request.param
+    with dask.config.set({"dataframe.convert-string": False}):
+        yield request.param
 
 
 SAME = {
