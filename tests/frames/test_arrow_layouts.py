@@ -105,16 +105,11 @@ def test_as_a_series_beside_the_data(layout):
 @pytest.mark.parametrize("layout", ["text views", "dictionaries"])
 def test_in_a_dask_frame(layout, expected):
     data = in_pandas(layout)
-    try:
-        pickle.dumps(data)
-    except pa.ArrowInvalid:
-        pytest.skip("This pandas cannot pickle that layout, so Dask cannot hold it.")
     with dask.config.set({"scheduler": "synchronous", "dataframe.convert-string": False}):
-        # Older versions of from_pandas hash the rows, which fails on these layouts.
-        parts = [data[: len(data) // 2], data[len(data) // 2 :]]
-        frame = dd.from_map(
-            lambda at: parts[at], [0, 1], meta=data[:0], enforce_metadata=False
-        )
+        try:
+            frame = dd.from_pandas(data, 2)
+        except pa.ArrowException:
+            pytest.skip("These versions of Dask and pandas cannot hold that layout.")
         res = fit(
             "given ~ age + side",
             frame,
