@@ -44,6 +44,7 @@ FOR_SPEED = [
     (matrix, {"LONG": 64}),
     (sandwich, {"_WIDE": 4, "_MOST_KEPT": 0}),
     (ranges, {"_LOOK": 10}),
+    (search, {"_MOST_COPIED": 0}),
     (reference_estimates, {"_CHEAP": 0}),
 ]
 #: Those above which a method uses some rows or points for all. The invariances still hold.

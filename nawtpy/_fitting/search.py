@@ -34,6 +34,9 @@ _SETTLING = 0.25
 # A concave penalised objective's maximum can be far away where the groups do not overlap.
 _MAX_ITERATIONS_IF_CONCAVE = 5000
 
+# Beyond this many values, a copy of one side's rows costs more memory than it saves time.
+_MOST_COPIED = 40_000_000
+
 
 class PairFailure(NoSolutionError):
     #: The score model that has no solution.
@@ -373,7 +376,7 @@ def _from_pilot(
 def _rows_needed(problem: Problem, objective: Objective) -> tuple[Matrix, Array, Array]:
     """Return x, t and s. Covariate balance needs only the means of the matched side."""
     x = problem.design.columns
-    if objective not in (Balancing(), Mirror(Balancing())):
+    if objective not in (Balancing(), Mirror(Balancing())) or x.dense.size > _MOST_COPIED:
         return x, problem.t, problem.s
     matched = float(objective == Balancing())
     weights = problem.s * (problem.t == matched)
